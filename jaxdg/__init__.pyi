@@ -1,0 +1,55 @@
+"""The public names, in a form that type checkers read. `__init__.py` imports each on first use."""
+
+from . import plot as plot
+from ._src.base.pytree import stack as stack
+from ._src.engines.conformance import check_function as check_function
+from ._src.engines.conformance import check_policy as check_policy
+from ._src.engines.simulate import Run as Run
+from ._src.engines.simulate import simulate as simulate
+from ._src.functions.base import SetFunction as SetFunction
+from ._src.functions.concave import ConcaveOverModular as ConcaveOverModular
+from ._src.functions.coverage import Coverage as Coverage
+from ._src.functions.cut import Cut as Cut
+from ._src.functions.facility import FacilityLocation as FacilityLocation
+from ._src.functions.from_callable import FromCallable as FromCallable
+from ._src.functions.generators import random_functions as random_functions
+from ._src.functions.log_det import LogDet as LogDet
+from ._src.functions.modular import Modular as Modular
+from ._src.functions.signed_power import SignedPower as SignedPower
+from ._src.functions.submodularity import find_violation as find_violation
+from ._src.functions.table import Table as Table
+from ._src.functions.table import tabulate as tabulate
+from ._src.kernels.constants import confidence_width as confidence_width
+from ._src.kernels.constants import tau_max as tau_max
+from ._src.kernels.gains import estimate_gains as estimate_gains
+from ._src.kernels.sampling import sample_sets as sample_sets
+from ._src.kernels.update import loss as loss
+from ._src.kernels.update import smallest_loss as smallest_loss
+from ._src.kernels.update import update_exploration as update_exploration
+from ._src.policies.anytime import Anytime as Anytime
+from ._src.policies.base import Policy as Policy
+from ._src.policies.base import Setting as Setting
+from ._src.policies.baselines import RGL as RGL
+from ._src.policies.baselines import UniformRandom as UniformRandom
+from ._src.policies.dg_etc import DGETC as DGETC
+from ._src.policies.double_greedy import DoubleGreedyPolicy as DoubleGreedyPolicy
+from ._src.policies.live import Live as Live
+from ._src.problems.noise import Bernoulli as Bernoulli
+from ._src.problems.noise import ClippedGaussian as ClippedGaussian
+from ._src.problems.noise import Gaussian as Gaussian
+from ._src.problems.noise import Noise as Noise
+from ._src.problems.noise import Uniform as Uniform
+from ._src.problems.offline import double_greedy as double_greedy
+from ._src.problems.offline import solve as solve
+from ._src.problems.problem import Problem as Problem
+from ._src.readers.load import load as load
+from ._src.sweep.store import open_results as open_results
+from ._src.sweep.summary import summarize as summarize
+from ._src.sweep.sweep import sweep as sweep
+from ._src.theory.bounds import bounds as bounds
+from ._src.theory.hardness import hardness as hardness
+from ._src.theory.orders import search_order as search_order
+from ._src.theory.predict import predict as predict
+from ._src.theory.probe import probe as probe
+
+__version__: str

@@ -1,0 +1,1 @@
+"""The private implementation. Nothing here is a stable interface."""

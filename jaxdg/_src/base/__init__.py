@@ -1,0 +1,1 @@
+"""Pytrees, precision, argument checks and random streams."""

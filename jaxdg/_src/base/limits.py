@@ -1,0 +1,8 @@
+"""The stated limits. This module imports nothing, so the command line can read it at once."""
+
+MAX_HORIZON = 10**15  # Round counts stay exact in float64.
+MAX_ENUMERATED_ITEMS = 24
+MAX_ITEMS = 1_000_000
+MAX_SEEDS = 10**8
+MAX_CHECKPOINTS = 10_000
+MAX_FILE_BYTES = 2**30  # After decompression.

@@ -1,0 +1,70 @@
+"""Getting 64 bits without changing a global setting."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def is_traced(*trees: Any) -> bool:
+    """Tells whether any leaf is being traced by `jit`, `grad` or `vmap`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def has_x64() -> bool:
+    """Tells whether JAX computes in 64 bits here."""
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
+def require_x64(caller: str) -> None:
+    """Raises unless JAX computes in 64 bits."""
+    if not has_x64():
+        raise RuntimeError(
+            f"{caller} needs 64-bit arithmetic. Put this line at the top of your program: "
+            'jax.config.update("jax_enable_x64", True)'
+        )
+
+
+def in_x64(fn: Callable[P, T]) -> Callable[P, T]:
+    """Runs `fn` in 64 bits where that can be switched on, which is outside any transformation.
+
+    When it does switch, JAX arrays come back as NumPy arrays, so that nothing rounds them later.
+    """
+
+    @functools.wraps(fn)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if has_x64() or is_traced(args, list(kwargs.values()), jnp.add(0, 0)):
+            return fn(*args, **kwargs)
+        with jax.enable_x64(True):
+            result = fn(*args, **kwargs)
+            return result if is_traced(result) else _to_numpy(result)
+
+    return wrapped
+
+
+def _to_numpy(tree: T) -> T:
+    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)):
+        return tree
+    return jax.tree.map(lambda x: np.asarray(x)[()] if isinstance(x, jax.Array) else x, tree)
+
+
+def as_arrays(tree: T) -> T:
+    """Turns every leaf into a JAX array, with floats at the widest precision in force."""
+
+    def convert(leaf: Any) -> jax.Array:
+        leaf = jnp.asarray(leaf)
+        return leaf.astype(float) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return jax.tree.map(convert, tree)
+
+
+def rounding(scale: Any) -> jax.Array:
+    """Returns the size below which a difference of values of size `scale` is only rounding."""
+    scale = jnp.asarray(scale, float)
+    return 32 * jnp.finfo(scale.dtype).eps * jnp.abs(scale)

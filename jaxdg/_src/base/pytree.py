@@ -1,0 +1,102 @@
+"""The base class that makes functions, noises, problems and policies into pytrees."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self, TypeVar
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+
+class Module:
+    """A pytree whose floats, arrays and nested modules are leaves, and whose rest is static.
+
+    Attributes named in `_host_only` are left out of the pytree, so that objects which differ only
+    there share compiled code. They fall back to their class-level default after a transformation.
+    """
+
+    _host_only: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(
+            cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
+        )
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        fields = vars(self)
+        # JAX rebuilds trees around placeholders, so a leaf once must stay a leaf whatever it holds.
+        known = fields.get("_leaf_names", ())
+        names, static = [], []
+        for name, value in sorted(fields.items()):
+            if name == "_leaf_names" or name in self._host_only:
+                continue
+            if name in known or _holds_data(value):
+                names.append(name)
+            else:
+                static.append((name, tuple(value) if isinstance(value, list) else value))
+        return [fields[name] for name in names], (tuple(names), tuple(static))
+
+    def _flatten_with_keys(self) -> tuple[list[Any], Any]:
+        children, layout = self._flatten()
+        return list(zip(map(jax.tree_util.GetAttrKey, layout[0]), children, strict=True)), layout
+
+    @classmethod
+    def _unflatten(cls, layout: Any, children: Any) -> Self:
+        names, static = layout
+        module = object.__new__(cls)
+        vars(module).update(static, **dict(zip(names, children, strict=True)), _leaf_names=names)
+        return module
+
+    def _replace(self, **fields: Any) -> Self:
+        """Returns a copy with some attributes changed, without running the constructor."""
+        module = copy.copy(self)
+        vars(module).update(fields)
+        return module
+
+    def _parameters(self) -> dict[str, Any]:
+        """Returns the public attributes that belong to the pytree."""
+        return {k: v for k, v in vars(self).items() if k[0] != "_" and k not in self._host_only}
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={_brief(value)}" for name, value in self._parameters().items())
+        return f"{type(self).__name__}({fields})"
+
+
+def _holds_data(value: Any) -> bool:
+    if isinstance(value, float | np.ndarray | np.floating | Module | jax.Array):
+        return True
+    if isinstance(value, dict):
+        return True
+    return isinstance(value, tuple | list) and any(map(_holds_data, value))
+
+
+def _brief(value: Any) -> str:
+    if getattr(value, "ndim", 0):
+        return f"{value.dtype}{list(value.shape)}"
+    if isinstance(value, np.ndarray | np.generic):
+        return repr(value.item())
+    return getattr(value, "__qualname__", None) or repr(value)
+
+
+def stack(trees: Sequence[T]) -> T:
+    """Stacks functions or problems of one shape along a new first axis, ready for `jax.vmap`.
+
+    Args:
+        trees: n pytrees of the same family and shapes.
+
+    Returns:
+        One pytree whose every leaf has a leading axis of length n, in float64.
+    """
+    flat = [jax.tree.flatten(tree) for tree in trees]
+    if len({(layout, tuple(map(np.shape, leaves))) for leaves, layout in flat}) != 1:
+        raise ValueError("stack needs one or more objects of the same family and the same shapes")
+    columns = zip(*(leaves for leaves, _ in flat), strict=True)
+    return jax.tree.unflatten(flat[0][1], [np.array(column) for column in columns])
+
+
+def unstack(tree: T) -> list[T]:
+    """Splits a stacked pytree along its first axis."""
+    leaves, layout = jax.tree.flatten(jax.device_get(tree))
+    return [jax.tree.unflatten(layout, row) for row in zip(*leaves, strict=True)]

@@ -1,0 +1,105 @@
+"""Counter-based random numbers that fuse into the engines' loops.
+
+The generator is JAX's own, Threefry-2x32 with 20 rounds (Salmon et al., SC 2011), and a test holds
+the two equal bit for bit. It is spelt out here because on CPU `jax.random` lowers it to a loop that
+XLA cannot fuse, which makes a draw inside an engine about ten times dearer.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+class Stream(NamedTuple):
+    """A 64-bit key. Each counter gives one independent draw; use a counter once."""
+
+    high: Array
+    low: Array
+
+    @classmethod
+    def of(cls, key: Array) -> "Stream":
+        """Makes a stream from a JAX key of any kind."""
+        data = jax.random.key_data(key)
+        if data.ndim != 1:
+            raise ValueError("expected one key, not an array of keys: use jax.vmap over keys")
+        if data.shape != (2,):
+            data = jax.random.bits(key, (2,), jnp.uint32)
+        return cls(data[0], data[1])
+
+    @classmethod
+    def from_seed(cls, seed: int) -> "Stream":
+        """Makes a stream from an integer of up to 64 bits, whatever JAX's settings."""
+        return cls(*np.array(divmod(seed, 1 << 32), np.uint32))
+
+    def key(self) -> Array:
+        """Returns the stream as a JAX key, for users' code."""
+        return jax.random.wrap_key_data(jnp.stack(self), impl="threefry2x32")
+
+    def child(self, counter: ArrayLike) -> "Stream":
+        """Returns an independent stream."""
+        return Stream(*self._words(counter, derive=True))
+
+    def _words(self, counter: ArrayLike, derive: bool = False) -> tuple[Array, Array]:
+        counter = jnp.asarray(counter).astype(int)
+        upper = (counter >> 31 >> 1).astype(jnp.uint32) | np.uint32(derive << 31)
+        return threefry(self.high, self.low, upper, counter.astype(jnp.uint32))
+
+    def uniform(self, counter: ArrayLike) -> Array:
+        """Draws from [0, 1), with 52 random bits in 64-bit mode."""
+        upper, lower = self._words(counter)
+        return _unit(upper, lower)
+
+    def uniform_pair(self, counter: ArrayLike) -> tuple[Array, Array]:
+        """Draws two numbers from (0, 1), with 32 random bits each."""
+        first, second = self._words(counter)
+        half = np.uint32(1 << 31)
+        return _unit(first, half), _unit(second, half)
+
+    def normal_pair(self, counter: ArrayLike) -> tuple[Array, Array]:
+        """Draws two standard normals by Box-Muller: 40 bits of radius (to 7.5), 24 of angle."""
+        upper, lower = self._words(counter)
+        radius = jnp.sqrt(-2 * jnp.log(_unit(upper, (lower << 24) | np.uint32(1 << 23))))
+        turn = ((lower >> 8).astype(jnp.int32).astype(float) + 0.5) * 2.0**-24
+        cos, sin = _circle(turn)
+        return radius * cos, radius * sin
+
+
+def threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
+    """Encrypts the counter (x0, x1) under the key (key0, key1), all uint32."""
+    keys = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
+    x0, x1 = x0 + key0, x1 + key1
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            x0 = x0 + x1
+            x1 = ((x1 << bits) | (x1 >> (32 - bits))) ^ x0
+        x0 = x0 + keys[group % 3]
+        x1 = x1 + keys[(group + 1) % 3] + np.uint32(group)
+    return x0, x1
+
+
+def _unit(upper: Array, lower: ArrayLike) -> Array:
+    """Reads two words as the binary digits of a number in [0, 1)."""
+    if jax.dtypes.canonicalize_dtype(float) == np.float32:
+        return (upper >> 8).astype(float) * 2.0**-24
+    digits = (upper.astype(jnp.uint64) << 20) | (jnp.asarray(lower) >> 12).astype(jnp.uint64)
+    return jax.lax.bitcast_convert_type(digits | np.uint64(0x3FF << 52), jnp.float64) - 1
+
+
+def _circle(turn: Array) -> tuple[Array, Array]:
+    """Returns the point at angle 2π(turn - ½), to 1e-13. Unlike `jnp.cos`, this vectorises."""
+    x = (turn - 0.5) * (math.pi / 2)
+    cos, sin = jnp.zeros_like(x), jnp.zeros_like(x)
+    for k in reversed(range(8)):
+        cos = cos * (x * x) + (-1) ** k / math.factorial(2 * k)
+        sin = sin * (x * x) + (-1) ** k / math.factorial(2 * k + 1)
+    sin = sin * x
+    for _ in range(2):
+        cos, sin = cos * cos - sin * sin, 2 * sin * cos
+    return cos, sin

@@ -1,0 +1,1 @@
+"""The paper's formulas: pure, with no I/O."""

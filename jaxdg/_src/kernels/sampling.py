@@ -1,0 +1,90 @@
+"""DG-Sp (Algorithm 3) and the four sets of an exploration block. Items count from 0."""
+
+import chex
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxdg._src.base.precision import has_x64
+from jaxdg._src.base.streams import Stream
+
+WORD = 16  # Items that share one uniform number, in 64-bit mode.
+
+
+def sample_sets(key: Array, p: ArrayLike, item: ArrayLike) -> tuple[Array, Array]:
+    """DG-Sp, Algorithm 3: draws the two sets that double greedy holds on reaching an item.
+
+    Each earlier item j is in both sets with probability p[j], and otherwise in neither.
+
+    Args:
+        key: A JAX random key.
+        p: float[d], the items' probabilities.
+        item: The item reached, from 0. With `item = d` the two sets are the same.
+
+    Returns:
+        X, bool[d], which holds no item from `item` on, and Y, bool[d], which holds them all.
+
+    Example:
+        >>> x, y = dg.sample_sets(jax.random.key(0), jnp.array([1.0, 0.0, 0.5]), 2)
+        >>> x.tolist(), y.tolist()
+        ([True, False, False], [True, False, True])
+    """
+    p = jnp.asarray(p, float)
+    chex.assert_rank(p, 1)
+    sets = block_sets(draw_masks(Stream.of(key), p, 1)[0], item)
+    return sets[0], sets[2]
+
+
+def block_sets(prefix: Array, item: ArrayLike) -> Array:
+    """Returns X, X + i, Y and Y - i as [..., 4, d], from the choices [..., d] before item i.
+
+    The choices may be booleans or probabilities. Those from item i on are ignored.
+    """
+    j = jnp.arange(prefix.shape[-1])
+    rest = jnp.stack([jnp.zeros_like(j, bool), j == item, j >= item, j > item])
+    kept, rest, prefix = jnp.broadcast_arrays(j < item, rest, prefix[..., None, :])
+    return jnp.where(kept, prefix, rest)
+
+
+def block_indices(prefix: Array, item: ArrayLike, d: int) -> tuple[Array, ...]:
+    """Returns what `block_sets` does, for sets held as the bits of an int32."""
+    bit = jnp.left_shift(jnp.int32(1), jnp.asarray(item, jnp.int32))
+    everything = (1 << d) - 1
+    x = prefix & (bit - 1)
+    y = x | (everything & -bit)
+    return x, (x | bit) & everything, y, y & ~bit
+
+
+def to_masks(index: ArrayLike, d: int) -> Array:
+    """Returns bool[..., d], whose item j is bit j of the index."""
+    index, shifts = jnp.broadcast_arrays(
+        jnp.asarray(index, jnp.int32)[..., None], jnp.arange(d, dtype=jnp.int32)
+    )
+    return (index >> shifts) & 1 == 1
+
+
+def draw_masks(stream: Stream, p: Array, n: int) -> Array:
+    """Draws n sets as bool[n, d], each holding item j with probability p[j]."""
+    d = p.shape[0]
+    width = min(d, WORD) if has_x64() else 1
+    words = -(-d // width)
+    grouped = jnp.pad(p, (0, words * width - d)).reshape(1, words, width)
+    uniform = stream.uniform(jnp.arange(n * words).reshape(n, words))
+    return to_masks(decode(uniform, grouped), width).reshape(n, -1)[:, :d]
+
+
+def decode(uniform: Array, p: Array) -> Array:
+    """Turns each uniform number into independent coins with biases p[..., :], as bits of an int32.
+
+    Each coin splits what is left of the unit interval in two, so an outcome's share of it is its
+    probability, to about 2**-52. At most `WORD` coins may share a number.
+    """
+    width = jnp.ones_like(uniform)
+    word = jnp.zeros(uniform.shape, jnp.int32)
+    for j in range(p.shape[-1]):
+        heads_width = width * p[..., j]
+        heads = (uniform < heads_width) | (p[..., j] >= 1)
+        uniform = jnp.where(heads, uniform, uniform - heads_width)
+        width = jnp.where(heads, heads_width, width - heads_width)
+        word = word | jnp.where(heads, jnp.int32(1 << j), jnp.int32(0))
+    return word

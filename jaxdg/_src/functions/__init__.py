@@ -1,0 +1,1 @@
+"""Set functions as pytrees, one family a file."""

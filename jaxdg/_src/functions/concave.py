@@ -1,0 +1,45 @@
+"""Concave functions of modular ones."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdg._src.base import checks
+from jaxdg._src.base.control import power
+from jaxdg._src.functions.rows import RowFunction
+
+
+class ConcaveOverModular(RowFunction):
+    """Σ over features of (the set's total of that feature)**exponent, plus the costs left out.
+
+    Its mean has no closed form here: past 24 items it runs on the `batch` engine.
+
+    Args:
+        features: float[features, d], non-negative, dense or sparse.
+        exponent: In (0, 1].
+        costs: float[d] or one number, non-negative. Costs make the function non-monotone.
+
+    Example:
+        >>> dg.ConcaveOverModular([[9.0, 16.0]]).table().tolist()
+        [0.0, 3.0, 4.0, 5.0]
+    """
+
+    def __init__(self, features: Any, exponent: float = 0.5, costs: Any = 0.0) -> None:
+        self.features = self._store("features", features, costs)
+        self.exponent = checks.real("exponent", exponent, 0, 1, above=True)
+
+    def value(self, mask: Array) -> Array:
+        totals = jnp.sum(self.features * self._gather(mask), axis=1)
+        return power(totals, self.exponent).sum() + self._saved(mask)
+
+    def _scaled(self, factor: Any) -> Self:
+        features = self.features * factor ** (1 / self.exponent)
+        return self._replace(features=features, costs=self.costs * factor)
+
+    def _project(self) -> Self:
+        return self._replace(
+            features=jnp.maximum(self.features, 0),
+            exponent=jnp.clip(self.exponent, 0.1, 1),
+            costs=jnp.maximum(self.costs, 0),
+        )

@@ -1,0 +1,83 @@
+"""Turns users' graphs into the sorted list of node pairs that `Cut` stores."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxdg._src.base import checks
+from jaxdg._src.base.limits import MAX_ITEMS
+from jaxdg._src.base.precision import is_traced
+
+_ALL_PAIRS_UP_TO = 16  # Graphs this small store every pair, so that all of one size stack.
+
+
+def as_matrix(graph: Any, directed: bool | None) -> tuple[Any, bool, tuple[str, ...] | None]:
+    """Returns a graph's square matrix (sparse unless traced), its direction and its labels."""
+    labels = None
+    if hasattr(graph, "is_directed") and hasattr(graph, "nodes"):
+        import networkx
+
+        directed = graph.is_directed() if directed is None else directed
+        labels = tuple(map(str, graph.nodes))
+        checks.count("the number of nodes", len(labels), 1, MAX_ITEMS)
+        graph = networkx.to_scipy_sparse_array(graph, dtype=float)
+    if not scipy.sparse.issparse(graph):
+        graph = checks.real_array("the adjacency matrix", graph, 2)
+    if graph.ndim != 2 or graph.shape[0] != graph.shape[1]:
+        raise ValueError(f"the adjacency matrix must be square, not of shape {graph.shape}")
+    checks.count("the number of nodes", graph.shape[0], 1, MAX_ITEMS)
+    if is_traced(graph):
+        return graph, bool(directed), labels
+    matrix = scipy.sparse.csr_array(graph, dtype=np.float64, copy=True)
+    matrix.sum_duplicates()
+    _check_weights(matrix, bool(directed), labels)
+    return matrix, bool(directed), labels
+
+
+def _check_weights(matrix: Any, directed: bool, labels: tuple[str, ...] | None) -> None:
+    def first(entries: Any, bad: np.ndarray) -> str:
+        k = int(np.argmax(bad))
+        ends = [labels[j] if labels else int(j) for j in (entries.row[k], entries.col[k])]
+        return f"({ends[0]!r}, {ends[1]!r})"
+
+    arcs = matrix.tocoo()
+    if (bad := ~np.isfinite(arcs.data)).any():
+        raise ValueError(f"edge {first(arcs, bad)} has a NaN or infinite weight")
+    if (bad := (arcs.data < 0) & (arcs.row != arcs.col)).any():
+        raise ValueError(
+            f"edge {first(arcs, bad)} has a negative weight, and such a cut is not submodular"
+        )
+    if not directed and arcs.nnz:
+        skew = abs(matrix - matrix.T).tocoo()
+        if (bad := skew.data > 1e-12 * np.abs(arcs.data).max()).any():
+            raise ValueError(
+                f"the adjacency matrix is not symmetric at {first(skew, bad)}: pass "
+                "directed=True, or give both halves of an undirected graph, as in A + A.T"
+            )
+
+
+def to_pairs(matrix: Any, directed: bool) -> tuple[np.ndarray, np.ndarray, Any]:
+    """Returns pairs lo < hi, sorted by (hi, lo), and their weights. Self-loops are dropped.
+
+    The weights are [pairs] if undirected, else [pairs, 2] for lo → hi and hi → lo. Weightless
+    loops pad the list to one of four lengths an octave, so that similar graphs share compiled code.
+    """
+    d = matrix.shape[0]
+    traced = is_traced(matrix)
+    lo: np.ndarray
+    hi: np.ndarray
+    if traced or d <= _ALL_PAIRS_UP_TO:
+        hi, lo = np.tril_indices(d, -1)
+        matrix = matrix if traced else matrix.toarray()
+    else:
+        linked = scipy.sparse.tril(abs(matrix) + abs(matrix.T), -1, format="csr")
+        linked.sort_indices()
+        hi, lo = linked.nonzero()
+    step = 1 << max(3, len(lo).bit_length() - 3)
+    padding = (0, max(-len(lo) % step, step - len(lo)))
+    lo, hi = (np.pad(x, padding, constant_values=d - 1).astype(np.int32) for x in (lo, hi))
+    xp: Any = jnp if traced else np
+    weights = xp.where((lo < hi)[:, None], xp.stack([matrix[lo, hi], matrix[hi, lo]], axis=1), 0.0)
+    return lo, hi, weights if directed else weights.mean(axis=1)

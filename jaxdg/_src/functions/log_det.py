@@ -1,0 +1,68 @@
+"""Log-determinants."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdg._src.base import checks
+from jaxdg._src.base.precision import is_traced
+from jaxdg._src.functions.base import SetFunction
+
+
+class LogDet(SetFunction):
+    """log det K[S, S], plus Σ max(0, -log λ) over K's eigenvalues, which keeps it non-negative.
+
+    Its mean has no closed form here: past 24 items it runs on the `batch` engine.
+
+    Args:
+        kernel: K, float[d, d], symmetric and positive definite, dense or sparse.
+
+    Example:
+        >>> round(float(dg.LogDet([[3.0, 1.0], [1.0, 3.0]])([True, True])), 4)  # log 8
+        2.0794
+    """
+
+    _is_submodular = True
+
+    def __init__(self, kernel: Any) -> None:
+        self.kernel = kernel = checks.real_array("kernel", kernel, 2)
+        if kernel.shape[0] != kernel.shape[1]:
+            raise ValueError(f"kernel must be square, not of shape {kernel.shape}")
+        self._set_size(kernel.shape[0])
+        if not is_traced(kernel):
+            if np.abs(kernel - kernel.T).max() > 1e-10 * np.abs(kernel).max():
+                raise ValueError("kernel must be symmetric")
+            least, *_, most = np.tile(np.linalg.eigvalsh(kernel), 2)
+            if least <= 1e-14 * most:
+                raise ValueError(f"kernel must be positive definite, but has eigenvalue {least:g}")
+
+    def _log_eigenvalues(self) -> Array:
+        return jnp.log(jnp.linalg.eigvalsh(self.kernel))
+
+    def value(self, mask: Array) -> Array:
+        # Elimination in plain array operations: batched LAPACK calls are slow on small matrices.
+        def eliminate(matrix: Array, j: Array) -> tuple[Array, Array]:
+            pivot = jnp.where(mask[j], matrix[j, j], 1.0)
+            return matrix - mask[j] * jnp.outer(matrix[j], matrix[j]) / pivot, jnp.log(pivot)
+
+        kernel = jnp.asarray(self.kernel)
+        _, logs = jax.lax.scan(eliminate, (kernel + kernel.T) / 2, jnp.arange(self.d))
+        return logs.sum() + jnp.maximum(-self._log_eigenvalues(), 0).sum()
+
+    @property
+    def _work(self) -> int:
+        return self.d**3
+
+    def _upper_bound(self) -> Array:
+        return jnp.abs(self._log_eigenvalues()).sum()
+
+    def _reordered(self, order: Array) -> Self:
+        return self._replace(kernel=jnp.asarray(self.kernel)[order][:, order])
+
+    def _project(self) -> Self:
+        eigenvalues, vectors = jnp.linalg.eigh(self.kernel)
+        eigenvalues = jnp.maximum(eigenvalues, 1e-6 * jnp.abs(eigenvalues).max())
+        return self._replace(kernel=(vectors * eigenvalues[None, :]) @ vectors.T)

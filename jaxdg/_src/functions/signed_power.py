@@ -1,0 +1,138 @@
+"""The paper's example g."""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxdg._src.base import checks
+from jaxdg._src.base.control import power
+from jaxdg._src.base.precision import is_traced
+from jaxdg._src.base.streams import Stream
+from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.functions.block_law import BlockLaw, Walker, finish_by_block
+from jaxdg._src.functions.power_mean import Contour, RandomSum
+
+
+class SignedPower(SetFunction):
+    """The paper's example: g(X) = (Σ ξ₊)**ν - (Σ ξ₋)**(1/ν) + ‖ξ₋‖₁**(1/ν), with sums over X.
+
+    Its optimum, hardness and mean have closed forms at any d.
+
+    Args:
+        xi: float[d], in [-1, 1]. The best set holds the items with ξ ≥ 0.
+        nu: The curvature, in (0, 1]. At 1 the function is linear.
+
+    Example:
+        >>> float(dg.SignedPower([0.25, -0.5], 0.5)([True, False]))
+        0.75
+    """
+
+    _is_submodular = True
+
+    def __init__(self, xi: ArrayLike | list[float], nu: float) -> None:
+        self.xi = checks.real_array("xi", xi, 1)
+        self.nu = checks.real("nu", nu, 0, 1, above=True)
+        self._set_size(self.xi.shape[0])
+        if not is_traced(self.xi) and np.abs(self.xi).max() > 1:
+            worst = np.abs(self.xi).argmax()
+            raise ValueError(f"xi must lie in [-1, 1], but entry {worst} is {self.xi[worst]}")
+
+    def _sides(self) -> tuple[Array, Array]:
+        """Returns the weights [2, d] and exponents [2] of the concave and the convex side."""
+        xi = jnp.asarray(self.xi)
+        weights = jnp.stack([jnp.where(xi >= 0, xi, 0), jnp.where(xi < 0, -xi, 0)])
+        return weights, jnp.stack([self.nu, 1 / self.nu])
+
+    def _join(self, powers: Array) -> Array:
+        """Returns g from the two sides' powers [2, ...]."""
+        weights, exponents = self._sides()
+        return powers[0] + jnp.maximum(power(weights[1].sum(), exponents[1]) - powers[1], 0)
+
+    def value(self, mask: Array) -> Array:
+        weights, exponents = self._sides()
+        return self._join(power(jnp.where(mask[None], weights, 0).sum(axis=1), exponents))
+
+    def mean(self, x: Array) -> Array:
+        def side(weights: Array, exponent: Array) -> Array:
+            contour = Contour.of(exponent, weights.sum())
+            return contour.mean(contour.total(weights, jnp.asarray(x, float)), jnp.zeros(()))
+
+        weights, exponents = self._sides()
+        powers = jax.vmap(side)(weights, exponents)
+        return powers[0] - powers[1] + power(weights[1].sum(), exponents[1])
+
+    def _maximiser(self) -> Array:
+        return jnp.asarray(self.xi) >= 0
+
+    def _upper_bound(self) -> Array:
+        return self.value(self._maximiser())
+
+    def _hardest_blocks(self) -> tuple[Array, Array, Array]:
+        # Only one gain is ever positive. It is least after every earlier item was taken if ξ ≥ 0,
+        # and after none was if ξ < 0.
+        weights, exponents = self._sides()
+        before, after = _sums_before(weights), _sums_after(weights)
+
+        def gain(side: int, base: Array) -> Array:
+            return power(base + weights[side], exponents[side]) - power(base, exponents[side])
+
+        wanted = self._maximiser()
+        alpha = jnp.where(wanted, gain(0, before[0]), -gain(1, jnp.zeros(self.d)))
+        beta = jnp.where(wanted, -gain(0, before[0] + after[0]), gain(1, after[1]))
+        return jnp.tri(self.d, k=-1, dtype=bool) & wanted[:, None], alpha, beta
+
+    def _walker(self) -> Walker:
+        return _Walker(self)
+
+    def _reordered(self, order: Array) -> Self:
+        return self._replace(xi=jnp.asarray(self.xi)[order])
+
+    def _project(self) -> Self:
+        return self._replace(xi=jnp.clip(self.xi, -1, 1), nu=jnp.clip(self.nu, 0.1, 1))
+
+
+def _sums_before(weights: Array) -> Array:
+    return jnp.pad(jnp.cumsum(weights, axis=1)[:, :-1], ((0, 0), (1, 0)))
+
+
+def _sums_after(weights: Array) -> Array:
+    return _sums_before(weights[:, ::-1])[:, ::-1]
+
+
+class _Walker:
+    """Carries the law of each side's sum over the prefix. The means are exact; the covariance is
+    that of the two-point law with the same three moments."""
+
+    def __init__(self, f: SignedPower) -> None:
+        self.f = f
+        weights, exponents = f._sides()
+        self.contours = jax.vmap(Contour.of)(exponents, weights.sum(axis=1))
+        self.weights = jnp.pad(weights, ((0, 0), (0, 1)))
+        self.after = _sums_after(self.weights)
+
+    def start(self) -> RandomSum:
+        return jax.vmap(Contour.term)(self.contours, jnp.zeros(2), jnp.zeros(2))
+
+    def block(self, memo: RandomSum, p: Array, item: Array, stream: Stream) -> BlockLaw:
+        def side(contour: Contour, law: RandomSum, own: Array, after: Array) -> tuple[Array, Array]:
+            offsets = jnp.stack([0 * own, own, own + after, after])
+            points, chances = law.two_points()
+            values = power(points[None, :] + offsets[:, None], contour.exponent)
+            jump = values[:, 1] - values[:, 0]
+            means = jax.vmap(contour.sharp_mean, (None, 0))(law, offsets)
+            return means, chances.prod() * jnp.outer(jump, jump)
+
+        powers, covariances = jax.vmap(side)(
+            self.contours, memo, self.weights[:, item], self.after[:, item]
+        )
+        return BlockLaw.of(self.f._join(powers), covariances.sum(axis=0))
+
+    def advance(self, memo: RandomSum, law: BlockLaw, item: Array, p_item: Array) -> RandomSum:
+        term = jax.vmap(Contour.term, (0, 0, None))(self.contours, self.weights[:, item], p_item)
+        return memo.plus(term)
+
+    finish = finish_by_block

@@ -1,0 +1,90 @@
+"""Looks for a counterexample to submodularity."""
+
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdg._src.base import checks
+from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
+from jaxdg._src.base.precision import in_x64
+from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.functions.table import second_differences
+
+_TOLERANCE = 1e-9  # Relative to the largest value.
+_SAMPLES = 4096
+
+
+class Violation(NamedTuple):
+    """A set S and items i, j outside it with f(S + i + j) - f(S + j) > f(S + i) - f(S).
+
+    Attributes:
+        mask: S, as bool[d].
+        i: One item.
+        j: The other item.
+        excess: By how much the left side is larger.
+    """
+
+    mask: np.ndarray
+    i: int
+    j: int
+    excess: float
+
+
+@in_x64
+def find_violation(f: SetFunction) -> Violation | None:
+    """Checks that f is submodular, and returns a counterexample if it is not.
+
+    Up to d = 24 every case is checked. Beyond, 4,096 random cases are, so None proves nothing.
+    Excesses under 1e-9 of the largest value count as rounding.
+
+    Example:
+        >>> dg.find_violation(dg.Table([0, 1, 1, 3]))
+        Violation(mask=array([False, False]), i=0, j=1, excess=1.0)
+    """
+    checks.instance_of("f", f, SetFunction, "jaxdg.Table(values)")
+    if f.d > MAX_ENUMERATED_ITEMS:
+        return _sample(f)
+    return _in_table(np.asarray(f.table()), f.d)
+
+
+def warn_if_not_submodular(
+    f: SetFunction, table: np.ndarray | None = None, stacklevel: int = 2
+) -> None:
+    """Warns of a counterexample. Give f's table if it is at hand."""
+    if f._known_submodular:
+        return
+    if found := find_violation(f) if table is None else _in_table(table, f.d):
+        warnings.warn(
+            "the function is not submodular, so the paper's guarantee is void: on the set "
+            f"{np.flatnonzero(found.mask).tolist()}, items {found.i} and {found.j} gain "
+            f"{found.excess:g} more together than apart",
+            stacklevel=stacklevel,
+        )
+
+
+def _in_table(values: np.ndarray, d: int) -> Violation | None:
+    tolerance = _TOLERANCE * np.abs(values).max()
+    for i, j, excess in second_differences(values, d):
+        if excess.max() > tolerance:
+            above, between, below = np.unravel_index(excess.argmax(), excess.shape)
+            index = above << (j + 1) | between << (i + 1) | below
+            return Violation(index >> np.arange(d) & 1 == 1, i, j, float(excess.max()))
+    return None
+
+
+def _sample(f: SetFunction) -> Violation | None:
+    rng, rows = np.random.default_rng(0), np.arange(64)
+    evaluate = jax.jit(lambda f, masks: f(masks))
+    for _ in range(_SAMPLES // len(rows)):
+        i = rng.integers(f.d, size=len(rows))
+        j = (i + rng.integers(1, f.d, size=len(rows))) % f.d
+        masks = np.tile(rng.random((len(rows), f.d)) < rng.random((len(rows), 1)), (4, 1, 1))
+        masks[:, rows, i] = np.array([[0], [1], [0], [1]])
+        masks[:, rows, j] = np.array([[0], [0], [1], [1]])
+        values = np.asarray(evaluate(f, masks))
+        excess = values[3] - values[2] - values[1] + values[0]
+        if excess[k := excess.argmax()] > _TOLERANCE * np.abs(values).max():
+            return Violation(masks[0, k], int(i[k]), int(j[k]), float(excess[k]))
+    return None

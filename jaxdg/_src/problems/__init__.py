@@ -1,0 +1,1 @@
+"""A function, its noise, its bound and its optimum."""

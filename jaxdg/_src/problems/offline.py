@@ -1,0 +1,104 @@
+"""Offline Double Greedy (Algorithm 1), which sees exact values."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdg._src.base import checks
+from jaxdg._src.base.precision import as_arrays, in_x64
+from jaxdg._src.base.streams import Stream
+from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.kernels.update import greedy_probability
+
+MAX_REPEATS = 10**7
+_NUMBERS_AT_ONCE = 1 << 22
+
+
+class Solution(NamedTuple):
+    """A set found offline.
+
+    Attributes:
+        mask: bool[d], the set.
+        value: float[], f of the set.
+        guarantee: float[], the share of the optimum that it is proved to reach if f is submodular.
+    """
+
+    mask: Array
+    value: Array
+    guarantee: Array
+
+
+@in_x64
+def double_greedy(f: SetFunction, key: Array | None = None) -> Solution:
+    """Double Greedy, Algorithm 1 (Buchbinder, Feldman, Naor and Schwartz, FOCS 2012).
+
+    Args:
+        f: The function.
+        key: A JAX key, for the randomised algorithm, which reaches ½ of the optimum on average.
+            Without one, an item is taken when α ≥ β, which always reaches ⅓.
+
+    Example:
+        >>> dg.double_greedy(dg.Modular([2.0, -1.0, 3.0])).mask.tolist()
+        [True, False, True]
+    """
+    checks.instance_of("f", f, SetFunction, "jaxdg.Table(values)")
+    return _double_greedy(f, None if key is None else Stream.of(key))
+
+
+@jax.jit
+def _double_greedy(f: SetFunction, stream: Stream | None) -> Solution:
+    f = as_arrays(f)
+    gains = f._gains()
+
+    def decide(item: Array, mask: Array) -> Array:
+        alpha, beta = gains(mask, item)
+        if stream is None:
+            return mask.at[item].set(alpha >= beta)
+        return mask.at[item].set(stream.uniform(item) < greedy_probability(alpha, beta))
+
+    mask = jax.lax.fori_loop(0, f.d, decide, jnp.zeros(f.d, bool))
+    return Solution(mask, f(mask), jnp.asarray(1 / 3 if stream is None else 1 / 2))
+
+
+@in_x64
+def solve(f: SetFunction, key: Array, repeats: int = 1024, delta: float = 0.01) -> Solution:
+    """Returns the best of many runs of randomised Double Greedy, vmapped.
+
+    With probability 1 - δ it exceeds (½ - log(1/δ) / repeats) of the optimum, as the paper proves
+    for repeats > 2 log(1/δ). That share is the result's `guarantee`, or 0 with too few repeats.
+
+    Args:
+        f: The function.
+        key: A JAX key.
+        repeats: The number of runs.
+        delta: The chance that the guarantee may fail, in (0, 1].
+
+    Example:
+        >>> best = dg.solve(dg.Table([0, 1, 2, 0.5]), jax.random.key(0))
+        >>> best.mask.tolist(), round(float(best.guarantee), 4)
+        ([False, True], 0.4955)
+    """
+    checks.instance_of("f", f, SetFunction, "jaxdg.Table(values)")
+    repeats = checks.count("repeats", repeats, 1, MAX_REPEATS)
+    share = 0.5 + math.log(checks.real("delta", delta, 0, 1, above=True)) / repeats
+    mask, value = _best_of(f, Stream.of(key), repeats)
+    return Solution(mask, value, jnp.asarray(max(share, 0.0)))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _best_of(f: SetFunction, stream: Stream, repeats: int) -> tuple[Array, Array]:
+    lanes = max(1, min(repeats, 4096, _NUMBERS_AT_ONCE // f._work))
+
+    def improve(group: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        indices = jnp.minimum(group * lanes + jnp.arange(lanes), repeats - 1)
+        runs = jax.vmap(lambda k: _double_greedy(f, stream.child(k)))(indices)
+        top = jnp.argmax(runs.value)
+        better = ~(runs.value[top] <= best[1])  # A NaN wins, so that it is seen.
+        return jnp.where(better, runs.mask[top], best[0]), jnp.maximum(runs.value[top], best[1])
+
+    start = (jnp.zeros(f.d, bool), jnp.asarray(-jnp.inf, float))
+    return jax.lax.fori_loop(0, -(-repeats // lanes), improve, start)

@@ -1,0 +1,1 @@
+"""The step, batch and leap engines, behind `simulate`."""

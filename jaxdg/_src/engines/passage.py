@@ -1,0 +1,190 @@
+"""Draws the block at which UpdExp first fires, in a few moves whatever the horizon.
+
+UpdExp fires when the margin ℓ*(Σα, Σβ) + g√τ reaches 0. A normal random walk is a Brownian motion
+read at whole times, and the time at which a Brownian motion meets a straight wall can be drawn
+exactly. So each move puts a wall just inside the true boundary, jumps to the first whole block
+after the wall is met, and applies the real test there. docs/engines.md derives the walls.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdg._src.base.control import divide, root, select
+from jaxdg._src.base.streams import Stream
+from jaxdg._src.engines.walk import Walk, Z, origin
+from jaxdg._src.functions.block_law import BlockLaw
+from jaxdg._src.kernels.update import can_stop, is_interior
+
+# The last stretch is replaced by its mean length when it is this small a part of τ ...
+_NEGLIGIBLE_SHARE = 1e-3
+# ... and τ's standard deviation is at least this many blocks. Otherwise it is drawn too.
+_SMOOTH_BLOCKS = 64
+
+
+class _Form(NamedTuple):
+    """A linear function of (α, β)."""
+
+    a: Array
+    b: Array
+
+    def at(self, alpha: Array, beta: Array) -> Array:
+        return self.a * alpha + self.b * beta
+
+    def drift(self, law: BlockLaw) -> Array:
+        return self.at(law.alpha, law.beta)
+
+    def covariances(self, law: BlockLaw) -> tuple[Array, Array]:
+        return self.at(law.var_alpha, law.cov_gains), self.at(law.cov_gains, law.var_beta)
+
+    def sd(self, law: BlockLaw) -> Array:
+        return root(self.at(*self.covariances(law)))
+
+
+def _lower_bounds(alpha: Array, beta: Array) -> tuple[_Form, _Form]:
+    """Returns two forms whose minimum is ℓ* at this point and at most ℓ* everywhere, lower first.
+
+    They are the losses at p = 0 and p = 1 against the best q in the minimax form of ℓ*.
+    """
+    end = jnp.where(alpha >= beta, beta < 0, alpha > 0)
+    q = jnp.where(is_interior(alpha, beta), divide(3 * beta - alpha, 2 * (alpha + beta)), end)
+    half = jnp.full_like(q, -0.5)
+    remove, add = _Form(q, half), _Form(half, 1 - q)
+    return select(alpha >= beta, (add, remove), (remove, add))
+
+
+def _tangent(alpha: Array, beta: Array) -> tuple[_Form, _Form]:
+    """Returns the tangent to ℓ* = -(α - β)² / 2(α + β), and the form w with which that surface
+    is the tangent less w² / 2(α + β)."""
+    r = divide(alpha - beta, alpha + beta)
+    return _Form(r * r / 2 - r, r * r / 2 + r), _Form(1 - r, -1 - r)
+
+
+def _is_curved(alpha: Array, beta: Array) -> Array:
+    return is_interior(alpha, beta) & (alpha > 0)
+
+
+def _safe_blocks(distance: Array, drift: Array, sd: Array) -> Array:
+    """Returns for how long distance + drift·t - Z·sd·√t stays positive."""
+    discriminant = (Z * sd) ** 2 - 4 * drift * distance
+    bottom = Z * sd + root(discriminant)
+    return jnp.where(discriminant < 0, jnp.inf, divide(2 * distance, bottom, jnp.inf) ** 2)
+
+
+def _opening(law: BlockLaw, g: Array) -> Array:
+    """Returns how many blocks pass from the start before UpdExp can fire."""
+    blocks = jnp.asarray(jnp.inf)
+    for form in _lower_bounds(law.alpha, law.beta):
+        room, fall = g - Z * form.sd(law), jnp.maximum(-form.drift(law), 0)
+        blocks = jnp.minimum(blocks, jnp.where(room > 0, divide(room, fall, jnp.inf) ** 2, 0))
+    return jnp.floor(blocks)
+
+
+def _place_wall(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> tuple[_Form, Array, Array]:
+    """Returns a form, a slope and a span: for that many blocks, the margin is at least
+    form(sums) + g√τ + slope·t, unless the walk strays by over Z standard deviations."""
+    alpha, beta = walk.sums(law)
+    root_tau = jnp.sqrt(walk.tau)
+    near, far = _lower_bounds(alpha, beta)
+    tangent, across = _tangent(alpha, beta)
+    stray = Z * across.sd(law)
+    curved = _is_curved(alpha, beta) & (4 * root_tau * stray**2 < g * (alpha + beta))
+    wall = select(curved, tangent, near)
+
+    # A long span bends the chord of g√τ away from the boundary: take just enough to arrive.
+    fall = jnp.maximum(-wall.drift(law) - g / (2 * root_tau), 0)
+    distance, reach = wall.at(alpha, beta) + g * root_tau, 4 * wall.sd(law)
+    arrival = divide(reach + root(reach**2 + 4 * fall * distance), 2 * fall, jnp.inf) ** 2
+    span = jnp.minimum(jnp.minimum(arrival + 1, walk.tau), limit - walk.tau)
+    slope = g / (jnp.sqrt(walk.tau + span) + root_tau)
+
+    def out_of_reach(form: _Form) -> Array:
+        distance = form.at(alpha, beta) + g * root_tau
+        return _safe_blocks(distance, form.drift(law) + slope, form.sd(law))
+
+    one = jnp.ones(())
+    remove, add, total = _Form(one, -one / 2), _Form(-one / 2, one), _Form(one, one)
+    span = jnp.minimum(span, out_of_reach(select(curved, remove, far)))
+    keeps_half = _safe_blocks((alpha + beta) / 2, total.drift(law), total.sd(law))
+    span = jnp.where(curved, jnp.minimum(span, jnp.minimum(out_of_reach(add), keeps_half)), span)
+    span = jnp.maximum(jnp.floor(span), 1)
+    bend = divide((jnp.abs(across.drift(law)) * jnp.sqrt(span) + stray) ** 2, alpha + beta)
+    return wall, slope - jnp.where(curved, bend, 0), span
+
+
+def _move(
+    walk: Walk, law: BlockLaw, g: Array, limit: Array, stream: Stream, counter: Array
+) -> Walk:
+    """Jumps to the first whole block after the wall is met, or to the end of its span."""
+    wall, slope, span = _place_wall(walk, law, g, limit)
+    distance = jnp.maximum(wall.at(*walk.sums(law)) + g * jnp.sqrt(walk.tau), 1e-60)
+    drift, sd = wall.drift(law) + slope, wall.sd(law)
+    end_normal, time_normal = stream.normal_pair(counter)
+    rest_normal, side_normal = stream.normal_pair(counter + 1)
+    meet_uniform, root_uniform = stream.uniform_pair(counter + 2)
+
+    # Draw the span's end, then whether the Brownian bridge to it meets the wall, then when:
+    # t / (span - t) is inverse Gaussian (drawn as in Michael, Schucany and Haas, 1976).
+    variance = sd**2 * span
+    end_noise = sd * jnp.sqrt(span) * end_normal
+    end = distance + drift * span + end_noise
+    meets = (end <= 0) | (meet_uniform < jnp.exp(-2 * distance * divide(end, variance, jnp.inf)))
+    end, chi = jnp.abs(end), variance * time_normal**2 / (2 * distance)
+    big = end + chi + jnp.sqrt(chi * (chi + 2 * end))
+    other = jnp.where(root_uniform * (end + big) <= big, big, divide(end**2, big))
+    time = span * distance / (distance + other)
+    blocks = jnp.where(meets, jnp.clip(jnp.ceil(time), 1, span), span)
+    met_noise = sd * root(blocks - time) * rest_normal - distance - drift * time
+    noise = jnp.where(meets, met_noise, end_noise)
+
+    # Share that noise between α and β, and add the independent part, which runs along the wall.
+    spread = law.var_alpha + law.var_beta
+    is_random = sd**2 > 1e-13 * spread
+    determinant = law.var_alpha * law.var_beta - law.cov_gains**2
+    side = jnp.where(is_random, divide(determinant, sd**2), divide(spread, wall.a**2 + wall.b**2))
+    side = root(blocks * side) * side_normal
+    share = jnp.where(is_random, divide(noise, sd**2), 0)
+    with_alpha, with_beta = wall.covariances(law)
+    return Walk(
+        walk.tau + blocks,
+        walk.off_alpha + share * with_alpha - side * wall.b,
+        walk.off_beta + share * with_beta + side * wall.a,
+    )
+
+
+def _last_stretch(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> Array:
+    """Returns the mean number of blocks left if their randomness is negligible, and else 0."""
+    alpha, beta = walk.sums(law)
+    root_tau = jnp.sqrt(walk.tau)
+    wall = select(_is_curved(alpha, beta), _tangent(alpha, beta)[0], _lower_bounds(alpha, beta)[0])
+    fall, sd = -wall.drift(law) - divide(g, 2 * root_tau), wall.sd(law)
+    # A normal walk's mean overshoot: Siegmund's series for a slow one, else the limit for a fast.
+    slow = 0.5826 * sd + fall / 4 + 0.0415 * divide(fall**2, sd)
+    overshoot = jnp.where(fall < 2 * sd, slow, divide(fall**2 + sd**2, 2 * fall))
+    blocks = jnp.round(divide(wall.at(alpha, beta) + g * root_tau + overshoot, fall))
+    tau_sd = divide(sd * root_tau, fall)
+    negligible = (blocks <= _NEGLIGIBLE_SHARE * walk.tau) & (tau_sd >= _SMOOTH_BLOCKS)
+    return jnp.where(negligible & (walk.tau + blocks + tau_sd < limit), jnp.maximum(blocks, 1), 0)
+
+
+def first_passage(stream: Stream, law: BlockLaw, g: Array, limit: Array) -> tuple[Walk, Array]:
+    """Returns the walk where UpdExp fires, or else after `limit` blocks, and whether it fired."""
+
+    def examine(walk: Walk) -> tuple[Walk, Array]:
+        fired = (walk.tau > 0) & can_stop(*walk.estimates(law), jnp.maximum(walk.tau, 1), g)
+        stretch = jnp.where(fired, 0, _last_stretch(walk, law, g, limit))
+        return walk._replace(tau=walk.tau + stretch), fired | (stretch > 0)
+
+    def advance(state: tuple[Walk, Array, Array]) -> tuple[Walk, Array, Array]:
+        walk, _, counter = state
+        return *examine(_move(walk, law, g, limit, stream, counter)), counter + 3
+
+    blocks = jnp.minimum(jnp.maximum(_opening(law, g), 1), limit)
+    walk = origin().leap(law, blocks, stream.normal_pair(0))
+    fired = (blocks > 0) & can_stop(*walk.estimates(law), jnp.maximum(blocks, 1), g)
+    walk, fired, _ = jax.lax.while_loop(
+        lambda state: ~state[1] & (state[0].tau < limit), advance, (walk, fired, jnp.int32(1))
+    )
+    return walk, fired

@@ -1,0 +1,1 @@
+"""DG-ETC, RGL, and the interfaces for other algorithms."""

@@ -1,0 +1,1 @@
+"""Hardness, bounds, the mean-field prediction and probing."""

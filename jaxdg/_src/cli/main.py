@@ -1,0 +1,90 @@
+"""The entry point: parses flags, sets JAX up, and turns errors into messages."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from jaxdg._src.base.text import printable
+from jaxdg._src.cli.parser import build_parser
+
+_CACHE_BYTES = 1 << 30
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs one command, and returns its exit status."""
+    parser = build_parser()
+    args = parser.parse_args(argv)
+    if args.command is None:
+        parser.print_help()
+        return 0
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            _dispatch(args)
+            sys.stdout.flush()
+    except KeyboardInterrupt:
+        _stop_now(getattr(args, "out", None))
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (ValueError, OSError, RuntimeError, MemoryError) as error:
+        _say("error", _explain(error))
+        return 1
+    return 0
+
+
+def _dispatch(args: Any) -> None:
+    import jax
+
+    from jaxdg._src.cli import commands
+
+    _use_cache()
+    with jax.enable_x64(True):
+        getattr(commands, args.command)(args)
+
+
+def _use_cache() -> None:
+    """Keeps compiled code in the user's cache folder, unless JAX was told of another."""
+    import jax
+    import platformdirs
+
+    if jax.config.values["jax_compilation_cache_dir"]:
+        return
+    folder = platformdirs.user_cache_path("jaxdg") / "compiled"
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return  # A read-only home only costs compile time.
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def _explain(error: BaseException) -> str:
+    if isinstance(error, MemoryError):
+        return "out of memory: try a smaller --shard-size, and --out"
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+    return str(error)
+
+
+def _say(kind: str, message: Any) -> None:
+    print(f"jaxdg: {kind}: {printable(message)}", file=sys.stderr, flush=True)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    _say("warning", message)
+
+
+def _stop_now(out: str | None) -> None:
+    """Exits without waiting for compiled code, which cannot be interrupted."""
+    if out is None:
+        _say("interrupted", "nothing was stored. With --out DIR, a sweep can resume.")
+    else:
+        _say("interrupted", f"finished shards are in {out}. Run the same command again to resume.")
+    os._exit(130)

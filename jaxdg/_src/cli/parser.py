@@ -1,0 +1,82 @@
+"""The flags. Nothing here imports JAX."""
+
+import argparse
+from decimal import Decimal, InvalidOperation
+
+import jaxdg
+from jaxdg._src.base.names import ENGINES, FORMATS, NOISE_NAMES, POLICY_NAMES
+
+
+def _whole(text: str) -> int:
+    """Reads 1000, 1_000 or 1e3 exactly."""
+    try:
+        number = Decimal(text)
+        if number.is_finite() and number.adjusted() > 40:
+            raise argparse.ArgumentTypeError(f"{text} is past the limit")
+        if number == int(number):
+            return int(number)
+    except (InvalidOperation, ValueError, OverflowError):
+        pass
+    raise argparse.ArgumentTypeError(f"expected a whole number such as 1000 or 1e13, not {text!r}")
+
+
+def _order(text: str) -> str | list[int]:
+    return text if text == "random" else [_whole(item) for item in text.split(",")]
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Returns the parser of every command."""
+    parser = argparse.ArgumentParser(
+        prog="jaxdg", description="Monte-Carlo experiments on submodular bandits, in JAX."
+    )
+    parser.add_argument("--version", action="version", version=f"jaxdg {jaxdg.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        sub.add_argument("--json", action="store_true", help="print JSON in place of a table")
+        return sub
+
+    run = command("run", "sweep policies over seeds; with no FILE, on the paper's example")
+    run.add_argument("file", nargs="?", metavar="FILE", help="an instance, or an experiment .toml")
+    _add_run_flags(run)
+    hardness = command("hardness", "print each item's DG-hardness")
+    solve = command("solve", "find a good set offline, by repeated Double Greedy")
+    for sub in (hardness, solve):
+        sub.add_argument("file", metavar="FILE", help="an instance file")
+    add = solve.add_argument
+    add("--repeats", type=_whole, default=1024, metavar="N", help="how many runs (default: 1024)")
+    add("--seed", type=_whole, default=0, metavar="N", help="the random seed (default: 0)")
+    for sub in (run, hardness, solve):
+        add = sub.add_argument_group("reading FILE").add_argument
+        add("--format", choices=FORMATS, help="override the format told from the contents")
+        add("--directed", action="store_true", default=None, help="read edges as arcs")
+        add("--header", action=argparse.BooleanOptionalAction, help="whether an edge list has one")
+    report = command(
+        "report", "redraw the summary and figures of a stored sweep, even a partial one"
+    )
+    report.add_argument("folder", metavar="DIR", help="the sweep's --out folder")
+    return parser
+
+
+def _add_run_flags(run: argparse.ArgumentParser) -> None:
+    add = run.add_argument_group(
+        "what to run (flags marked + may be repeated, for a grid)"
+    ).add_argument
+    add("--horizon", type=_whole, action="append", metavar="T", help="+ rounds, up to 1e15 (1e9)")
+    add("--policy", choices=POLICY_NAMES, action="append", help="+ (dg-etc)")
+    add("--delta", type=float, action="append", help="+ DG-ETC's confidence level in (0, 1] (1)")
+    add("--scale", type=float, action="append", help="+ a factor on g, outside the theorem (1)")
+    add("--noise", choices=NOISE_NAMES, action="append", help="+ (gaussian)")
+    add("--sigma", type=float, action="append", help="+ the noise's standard deviation (1)")
+    add("--c", type=float, help="the bound on f that policies are told (worked out)")
+    add("--optimum", type=float, help="the best value, which regret is measured from (worked out)")
+    add("--order", type=_order, help="item positions from 0, as in 2,0,1, or 'random' for each run")
+    add("--seeds", type=_whole, metavar="N", help="runs for each policy and horizon (1024)")
+    add("--seed", type=_whole, metavar="N", help="the root seed (0)")
+    add("--engine", choices=ENGINES, help="(auto: leap where it is accurate, else batch)")
+    add = run.add_argument_group("where to run it").add_argument
+    add("--out", metavar="DIR", help="store results, summary and figures; run again to resume")
+    add("--device", help="cpu, gpu, or some of them as in gpu:0,1 (all of the default kind)")
+    add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
+    add("--shard-size", type=_whole, metavar="N", help="runs in a unit of work (from the memory)")

@@ -1,0 +1,156 @@
+"""Experiments as plain data, from a TOML file or from the command line's flags."""
+
+import itertools
+import os
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from jaxdg._src.base import checks
+from jaxdg._src.base.names import NOISE_NAMES
+from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.functions.generators import random_functions
+from jaxdg._src.functions.signed_power import SignedPower
+from jaxdg._src.functions.table import Table
+from jaxdg._src.policies.base import Policy
+from jaxdg._src.policies.registry import make_policy
+from jaxdg._src.problems.noise import Bernoulli, ClippedGaussian, Gaussian, Noise, Uniform
+from jaxdg._src.problems.problem import Problem
+from jaxdg._src.readers.load import load
+from jaxdg._src.readers.source import open_source
+
+Spec = dict[str, Any]
+
+SWEEP_KEYS = ("seeds", "seed", "engine", "checkpoints")
+_TOP_KEYS = ("instances", "policies", "horizons", "noise", "sigma", *SWEEP_KEYS)
+_PROBLEM_KEYS = ("name", "noise", "sigma", "c", "optimum", "order")
+_KINDS = {  # The key that marks each kind of instance, and the others that go with it.
+    "file": ("format", "directed", "header"),
+    "xi": ("nu",),
+    "values": (),
+    "random": ("d", "count", "seed"),
+}
+_NOISES = {"gaussian": Gaussian, "clipped-gaussian": ClippedGaussian, "uniform": Uniform}
+
+
+def read_experiment(path: str | os.PathLike[str]) -> Spec:
+    """Parses a TOML file."""
+    source = open_source(path)
+    try:
+        return tomllib.loads(source.decode(source.read_bytes()))
+    except tomllib.TOMLDecodeError as error:
+        raise source.error(None, f"this is not valid TOML: {error}") from None
+
+
+def sweep_arguments(spec: Spec, folder: Path) -> dict[str, Any]:
+    """Returns the arguments of `sweep`, with every grid spelt out. Paths start from `folder`."""
+    _check_keys("key", spec, _TOP_KEYS)
+    for key in ("instances", "horizons"):
+        if key not in spec:
+            raise ValueError(f"the experiment needs {key!r}")
+    policies = _collect("policy", _entries(spec.get("policies", "dg-etc"), "policy"), _policies)
+    horizons = _grid("horizons", spec["horizons"])
+    for horizon in horizons:
+        checks.horizon(horizon)
+    shared: Spec = {key: spec[key] for key in ("noise", "sigma") if key in spec}
+    instances = _entries(spec["instances"], "file")
+    problems = _collect("instance", instances, lambda entry: _problems(entry, shared, folder))
+    options = {key: spec[key] for key in SWEEP_KEYS if key in spec}
+    return {"problems": problems, "policies": policies, "horizons": horizons, **options}
+
+
+def _check_keys(kind: str, entry: Spec, allowed: Any) -> None:
+    for key in entry:
+        checks.one_of(kind, key, allowed)
+
+
+def _grid(key: str, value: Any) -> list[Any]:
+    if value == []:
+        raise ValueError(f"{key} is empty")
+    return value if isinstance(value, list) else [value]
+
+
+def _entries(value: Any, short_key: str) -> list[Spec]:
+    """Reads a list of tables, in which a bare string stands for {short_key = string}."""
+    listed = _grid(f"the list of {short_key} entries", value)
+    if not all(isinstance(entry, str | dict) for entry in listed):
+        raise ValueError(f"each {short_key} entry must be a string or a table")
+    return [{short_key: entry} if isinstance(entry, str) else entry for entry in listed]
+
+
+def _collect(kind: str, entries: list[Spec], expand: Any) -> dict[str, Any]:
+    named: dict[str, Any] = {}
+    for name, value in itertools.chain.from_iterable(map(expand, entries)):
+        if named.setdefault(name, value) is not value:
+            raise ValueError(f"the {kind} {name!r} is given twice; each needs its own name")
+    return named
+
+
+def _points(entry: Spec, keys: tuple[str, ...]) -> Iterator[tuple[Spec, str]]:
+    """Yields each point of the grid over these keys, and a suffix that names what varies."""
+    axes = {key: _grid(key, entry[key]) for key in keys if key in entry}
+    for values in itertools.product(*axes.values()):
+        point = dict(zip(axes, values, strict=True))
+        yield point, "".join(f" {k}={v}" for k, v in point.items() if len(axes[k]) > 1)
+
+
+def _policies(entry: Spec) -> Iterator[tuple[str, Policy]]:
+    _check_keys("policy key", entry, ("policy", "name", "delta", "scale"))
+    if "policy" not in entry and "name" not in entry:
+        raise ValueError('each policy needs a key such as policy = "dg-etc"')
+    for point, suffix in _points(entry, ("delta", "scale")):
+        policy = make_policy(entry["policy" if "policy" in entry else "name"], **point)
+        is_renamed = "policy" in entry and "name" in entry
+        yield f"{entry['name']}{suffix}" if is_renamed else policy.name, policy
+
+
+def _noise(noise: str = "gaussian", sigma: float | None = None) -> Noise:
+    if checks.one_of("noise", noise, NOISE_NAMES) == "bernoulli":
+        return Bernoulli()
+    return _NOISES[noise](1.0 if sigma is None else sigma)
+
+
+def _problems(entry: Spec, shared: Spec, folder: Path) -> Iterator[tuple[str, Problem]]:
+    _check_keys(
+        "instance key", entry, [*_PROBLEM_KEYS, *_KINDS, *itertools.chain(*_KINDS.values())]
+    )
+    if len(kinds := [kind for kind in _KINDS if kind in entry]) != 1:
+        raise ValueError(f"each instance needs exactly one of the keys {', '.join(_KINDS)}")
+    _check_keys(f"key beside {kinds[0]!r}:", entry, [*_PROBLEM_KEYS, kinds[0], *_KINDS[kinds[0]]])
+    options = shared | entry
+    if options.get("noise") == "bernoulli" and "sigma" in entry:
+        raise ValueError("bernoulli noise takes no sigma: its sigma is c / 2")
+    noises = {}
+    for point, suffix in _points(options, ("noise", "sigma")):
+        if point.get("noise") == "bernoulli":
+            suffix = suffix.split(" sigma=")[0]
+        noises[suffix] = _noise(**point)
+    for name, f in _functions(entry, folder):
+        for point, bound in _points(entry, ("c",)):
+            problem = Problem(f, None, point.get("c"), entry.get("optimum"), entry.get("order"))
+            for suffix, noise in noises.items():
+                yield f"{name}{suffix}{bound}", problem._replace(noise=noise)
+
+
+def _functions(entry: Spec, folder: Path) -> Iterator[tuple[str, SetFunction]]:
+    for key, kind in (("file", str), ("name", str), ("directed", bool), ("header", bool)):
+        if not isinstance(entry.get(key, kind()), kind):
+            wanted = "a string" if kind is str else "true or false"
+            raise ValueError(f"{key} must be {wanted}, not {entry[key]!r}")
+    if "file" in entry:
+        path = folder / Path(entry["file"]).expanduser()
+        options = {key: entry[key] for key in _KINDS["file"] if key in entry}
+        yield entry.get("name", path.name), load(path, **options)
+    elif "values" in entry:
+        yield entry.get("name", "table"), Table(entry["values"])
+    elif "xi" in entry:
+        for point, suffix in _points({"nu": 1.0} | entry, ("nu",)):
+            yield entry.get("name", "example") + suffix, SignedPower(entry["xi"], **point)
+    else:
+        for point, suffix in _points({"d": 8} | entry, ("d",)):
+            drawn = random_functions(
+                entry["random"], point["d"], entry.get("count", 1), entry.get("seed", 0)
+            )
+            for k, f in enumerate(drawn):
+                yield f"{entry.get('name', entry['random'])}{suffix} #{k}", f

@@ -1,0 +1,1 @@
+"""Plan shards, run them, store and summarise the results."""

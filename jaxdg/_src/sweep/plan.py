@@ -1,0 +1,155 @@
+"""Cuts the runs that are not yet done into shards."""
+
+import collections
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdg._src.base.pytree import stack
+from jaxdg._src.engines import choice
+from jaxdg._src.engines.simulate import checkpoint_rounds
+from jaxdg._src.sweep import devices
+from jaxdg._src.sweep.experiment import Experiment
+from jaxdg._src.sweep.shard import Shard
+
+_RESULT_NUMBERS = 1 << 19  # In a shard's largest array, on CPU.
+_SHARD_SECONDS = 1.0  # About how much work a kill may lose, unless one batch takes longer.
+
+
+class Place(NamedTuple):
+    """Where a shard's results belong."""
+
+    instances: np.ndarray
+    policy: int
+    horizon: int
+    seeds: np.ndarray
+
+
+class _Group(NamedTuple):
+    """Instances of one shape, under one policy, horizon and engine."""
+
+    instances: np.ndarray
+    policy: int
+    horizon: int
+    engine: str
+    seconds_a_run: float
+
+
+def runs_a_chunk(experiment: Experiment) -> int:
+    """Returns the power of two of runs whose results make a few megabytes."""
+    runs = _RESULT_NUMBERS // max(experiment.items, experiment.checkpoints, 32)
+    return 1 << max(0, runs.bit_length() - 1)
+
+
+class Plan:
+    """The shards of an experiment, for so many workers on one kind of device."""
+
+    def __init__(
+        self, experiment: Experiment, shard_size: int | None, workers: int, device: Any
+    ) -> None:
+        self.experiment, self.shard_size = experiment, shard_size
+        self.workers, self.device = workers, device
+        by_shape = collections.defaultdict(list)
+        for i, problem in enumerate(experiment.problems):
+            leaves, layout = jax.tree.flatten(problem)
+            by_shape[layout, tuple(map(np.shape, leaves))].append(i)
+        self.groups = [
+            self._group(members[experiment.engines[members, j, k] == engine], j, k, engine)
+            for members in map(np.array, by_shape.values())
+            for j, k in np.ndindex(experiment.shape[1:3])
+            for engine in sorted(set(experiment.engines[members, j, k]))
+        ]
+        # Each kind of program goes once to the front, so that they compile side by side.
+        seen: collections.Counter[Any] = collections.Counter()
+        rank = {}
+        for group in self.groups:
+            kind = (group.instances[0], group.policy, group.engine)
+            rank[id(group)] = seen[kind]
+            seen[kind] += 1
+        self.groups.sort(key=lambda group: rank[id(group)])
+
+    def _group(self, instances: np.ndarray, j: int, k: int, engine: str) -> _Group:
+        e = self.experiment
+        seconds = choice.seconds_a_run(
+            engine, e.problems[instances[0]], e.policies[j], e.horizons[k]
+        )
+        return _Group(instances, j, k, engine, seconds)
+
+    @property
+    def seconds(self) -> float:
+        """A rough time for the whole experiment."""
+        a_seed = sum(group.seconds_a_run * len(group.instances) for group in self.groups)
+        return a_seed * self.experiment.seeds / self.workers
+
+    def _shapes(self, group: _Group) -> tuple[tuple[int, int], tuple[int, int]]:
+        """Returns the (instances, seeds) that fix the batch shape, and those of a shard."""
+        e, count = self.experiment, len(group.instances)
+        a_run = choice.bytes_a_run(group.engine, e.problems[group.instances[0]], e.checkpoints)
+        lanes = devices.widest_batch(self.device, group.engine, a_run)
+        # A small sweep is split so that every worker gets a part, unless it has cells to spare.
+        share = -(-count * e.seeds // self.workers)
+        if e.shape[1] * e.shape[2] >= self.workers and group.engine == "leap" and lanes >= 2048:
+            share = count * e.seeds
+        if self.shard_size is not None:
+            return _split(self.shard_size, count, e.seeds), _split(self.shard_size, count, e.seeds)
+        batch = _split(min(lanes, share), count, e.seeds)
+        runs = min(runs_a_chunk(e), share, int(_SHARD_SECONDS / group.seconds_a_run))
+        times = 1 << max(0, (runs // (batch[0] * batch[1])).bit_length() - 1)
+        if batch[1] < e.seeds:
+            return batch, (1, batch[1] * times)
+        return batch, (batch[0] * times, batch[1])
+
+    def shards(self, pending: Callable[[Place], np.ndarray]) -> Iterator[tuple[Place, Shard]]:
+        """Yields the shards in turn. `pending` gives bool[instances, seeds] for a place."""
+        generators = collections.deque(self._shards(group, pending) for group in self.groups)
+        # The first shard of each group goes first: they compile, and a report has every cell early.
+        for generator in generators:
+            if (first := next(generator, None)) is not None:
+                yield first
+        while generators:
+            yield from generators.popleft()
+
+    def _shards(
+        self, group: _Group, pending: Callable[[Place], np.ndarray]
+    ) -> Iterator[tuple[Place, Shard]]:
+        e, j, k = self.experiment, group.policy, group.horizon
+        batch, (rows, columns) = self._shapes(group)
+        rounds = checkpoint_rounds(e.horizons[k], e.checkpoints)
+        for row in range(0, len(group.instances), rows):
+            for column in range(0, e.seeds, columns):
+                seeds = np.arange(column, min(column + columns, e.seeds))
+                for place in _rectangles(
+                    Place(group.instances[row : row + rows], j, k, seeds), pending
+                ):
+                    problems = stack([e.problems[i] for i in place.instances])
+                    ids = e.cell_ids[place.instances, j, k]
+                    yield (
+                        place,
+                        Shard(
+                            problems,
+                            e.policies[j],
+                            rounds,
+                            group.engine,
+                            e.seed,
+                            ids,
+                            place.seeds,
+                            batch,
+                        ),
+                    )
+
+
+def _split(runs: int, instances: int, seeds: int) -> tuple[int, int]:
+    """Returns a block of (instances, seeds) with at most this many runs."""
+    return max(1, min(instances, runs // seeds)), min(seeds, runs)
+
+
+def _rectangles(place: Place, pending: Callable[[Place], np.ndarray]) -> Iterator[Place]:
+    """Splits a place's pending runs by which seeds each instance lacks."""
+    lacking = collections.defaultdict(list)
+    for instance, row in zip(place.instances, pending(place), strict=True):
+        lacking[row.tobytes()].append(instance)
+    for row_bytes, instances in lacking.items():
+        if (row := np.frombuffer(row_bytes, bool)).any():
+            yield place._replace(instances=np.array(instances), seeds=place.seeds[row])

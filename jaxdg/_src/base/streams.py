@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxdg._src.base.control import computed_once
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
@@ -51,6 +53,12 @@ class Stream(NamedTuple):
         upper = (counter >> 31 >> 1).astype(jnp.uint32) | np.uint32(derive << 31)
         return threefry(self.high, self.low, upper, counter.astype(jnp.uint32))
 
+    def _stored_words(self, counter: ArrayLike) -> tuple[Array, Array]:
+        """Returns the same as `_words`, but packed on the way, so that Threefry runs only once."""
+        upper, lower = (word.astype(jnp.uint64) for word in self._words(counter))
+        both = computed_once(upper << 32 | lower)
+        return (both >> 32).astype(jnp.uint32), both.astype(jnp.uint32)
+
     def uniform(self, counter: ArrayLike) -> Array:
         """Draws from [0, 1), with 52 random bits in 64-bit mode."""
         upper, lower = self._words(counter)
@@ -64,13 +72,14 @@ class Stream(NamedTuple):
 
     def normal_pair(self, counter: ArrayLike) -> tuple[Array, Array]:
         """Draws two standard normals by Box-Muller: 40 bits of radius (to 7.5), 24 of angle."""
-        upper, lower = self._words(counter)
+        upper, lower = self._stored_words(counter)
         radius = jnp.sqrt(-2 * jnp.log(_unit(upper, (lower << 24) | np.uint32(1 << 23))))
         turn = ((lower >> 8).astype(jnp.int32).astype(float) + 0.5) * 2.0**-24
         cos, sin = _circle(turn)
         return radius * cos, radius * sin
 
 
+@jax.jit
 def threefry(key0: Array, key1: Array, x0: Array, x1: Array) -> tuple[Array, Array]:
     """Encrypts the counter (x0, x1) under the key (key0, key1), all uint32."""
     keys = (key0, key1, key0 ^ key1 ^ np.uint32(0x1BD11BDA))
@@ -92,6 +101,7 @@ def _unit(upper: Array, lower: ArrayLike) -> Array:
     return jax.lax.bitcast_convert_type(digits | np.uint64(0x3FF << 52), jnp.float64) - 1
 
 
+@jax.jit
 def _circle(turn: Array) -> tuple[Array, Array]:
     """Returns the point at angle 2π(turn - ½), to 1e-13. Unlike `jnp.cos`, this vectorises."""
     x = (turn - 0.5) * (math.pi / 2)

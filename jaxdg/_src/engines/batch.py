@@ -67,7 +67,7 @@ def play(
 def _block_values(f: SetFunction, stream: Stream, p: Array, item: Array) -> Sequence[Array]:
     """Draws a chunk of blocks, and returns their four values, each float[CHUNK]."""
     if f.d <= sampling.WORD:
-        prefixes = sampling.decode(stream.uniform(jnp.arange(CHUNK)), p[None])
+        prefixes = sampling.draw_indices(stream, p[None], jnp.arange(CHUNK))
         return [f._at(index) for index in sampling.block_indices(prefixes, item, f.d)]
     return list(f(sampling.block_sets(sampling.draw_masks(stream, p, CHUNK), item)).T)
 
@@ -137,16 +137,16 @@ class _Explorer:
     def _total(self, walk: _Walk) -> _Walk:
         """Adds a chunk's totals. A sum of normal noises is one normal draw."""
         values, noise = self._draw(walk)
-        gaps = [self.problem._gap(value).sum() for value in values]
-        removed_alpha, removed_beta = block_gains(gaps)
+        totals = [value.sum() for value in values]
+        alpha, beta = block_gains(totals)
         spread = self.setting.sigma * (2 * CHUNK) ** 0.5
         noise_alpha, noise_beta = noise.normal_pair(0)
         return walk._replace(
             tau=walk.tau + CHUNK,
-            sum_alpha=walk.sum_alpha - removed_alpha + spread * noise_alpha,
-            sum_beta=walk.sum_beta - removed_beta + spread * noise_beta,
+            sum_alpha=walk.sum_alpha + alpha + spread * noise_alpha,
+            sum_beta=walk.sum_beta + beta + spread * noise_beta,
             played=walk.played + 4 * CHUNK,
-            regret=walk.regret + sum(gaps),
+            regret=walk.regret + CHUNK * sum(self.problem._gap(x / CHUNK) for x in totals),
         )
 
     def _inspect(self, walk: _Walk, curve: Array) -> tuple[_Walk, Array]:

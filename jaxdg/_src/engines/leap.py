@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import divide, root, when
+from jaxdg._src.base.control import computed_once, divide, root, when
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines.curve import Stretches, regret_at
 from jaxdg._src.engines.feeling import first_stop
@@ -37,6 +37,7 @@ def play(
     def explore(carry: tuple[Any, Array, Array], item: Array) -> tuple[Any, Any]:
         memo, p, played = carry
         walk_stream, law_stream, coin_stream = (stream.child(3 * item + k) for k in range(3))
+        walk_stream = computed_once(walk_stream)
         law = walker.block(memo, p, item, law_stream)
         limit = jnp.minimum(cap, jnp.floor((rounds - played) / 4))
         if policy._never_stops:

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import divide, root, select
+from jaxdg._src.base.control import computed_once, divide, root, select
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines.walk import Walk, Z, origin
 from jaxdg._src.functions.block_law import BlockLaw
 from jaxdg._src.kernels.update import can_stop, is_interior
 
 # The last stretch is replaced by its mean length when it is this small a part of τ ...
-_NEGLIGIBLE_SHARE = 1e-3
+_NEGLIGIBLE_SHARE = 2e-3
 # ... and τ's standard deviation is at least this many blocks. Otherwise it is drawn too.
 _SMOOTH_BLOCKS = 64
 
@@ -87,15 +87,18 @@ def _place_wall(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> tuple[_For
     form(sums) + g√τ + slope·t, unless the walk strays by over Z standard deviations."""
     alpha, beta = walk.sums(law)
     root_tau = jnp.sqrt(walk.tau)
-    near, far = _lower_bounds(alpha, beta)
+    near, far = computed_once(_lower_bounds(alpha, beta))
     tangent, across = _tangent(alpha, beta)
+    one = jnp.ones(())
     stray = Z * across.sd(law)
     curved = _is_curved(alpha, beta) & (4 * root_tau * stray**2 < g * (alpha + beta))
-    wall = select(curved, tangent, near)
+    wall, guard, curved = computed_once(
+        (select(curved, tangent, near), select(curved, _Form(one, -one / 2), far), curved)
+    )
 
     # A long span bends the chord of g√τ away from the boundary: take just enough to arrive.
     fall = jnp.maximum(-wall.drift(law) - g / (2 * root_tau), 0)
-    distance, reach = wall.at(alpha, beta) + g * root_tau, 4 * wall.sd(law)
+    distance, reach = wall.at(alpha, beta) + g * root_tau, 4.5 * wall.sd(law)
     arrival = divide(reach + root(reach**2 + 4 * fall * distance), 2 * fall, jnp.inf) ** 2
     span = jnp.minimum(jnp.minimum(arrival + 1, walk.tau), limit - walk.tau)
     slope = g / (jnp.sqrt(walk.tau + span) + root_tau)
@@ -104,9 +107,8 @@ def _place_wall(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> tuple[_For
         distance = form.at(alpha, beta) + g * root_tau
         return _safe_blocks(distance, form.drift(law) + slope, form.sd(law))
 
-    one = jnp.ones(())
-    remove, add, total = _Form(one, -one / 2), _Form(-one / 2, one), _Form(one, one)
-    span = jnp.minimum(span, out_of_reach(select(curved, remove, far)))
+    add, total = _Form(-one / 2, one), _Form(one, one)
+    span = jnp.minimum(span, out_of_reach(guard))
     keeps_half = _safe_blocks((alpha + beta) / 2, total.drift(law), total.sd(law))
     span = jnp.where(curved, jnp.minimum(span, jnp.minimum(out_of_reach(add), keeps_half)), span)
     span = jnp.maximum(jnp.floor(span), 1)
@@ -118,12 +120,13 @@ def _move(
     walk: Walk, law: BlockLaw, g: Array, limit: Array, stream: Stream, counter: Array
 ) -> Walk:
     """Jumps to the first whole block after the wall is met, or to the end of its span."""
-    wall, slope, span = _place_wall(walk, law, g, limit)
+    wall, slope, span = computed_once(_place_wall(walk, law, g, limit))
     distance = jnp.maximum(wall.at(*walk.sums(law)) + g * jnp.sqrt(walk.tau), 1e-60)
     drift, sd = wall.drift(law) + slope, wall.sd(law)
-    end_normal, time_normal = stream.normal_pair(counter)
-    rest_normal, side_normal = stream.normal_pair(counter + 1)
-    meet_uniform, root_uniform = stream.uniform_pair(counter + 2)
+    draws = (*stream.normal_pair(counter), *stream.normal_pair(counter + 1))
+    end_normal, time_normal, rest_normal, side_normal, meet_uniform, root_uniform = computed_once(
+        (*draws, *stream.uniform_pair(counter + 2))
+    )
 
     # Draw the span's end, then whether the Brownian bridge to it meets the wall, then when:
     # t / (span - t) is inverse Gaussian (drawn as in Michael, Schucany and Haas, 1976).
@@ -137,7 +140,7 @@ def _move(
     time = span * distance / (distance + other)
     blocks = jnp.where(meets, jnp.clip(jnp.ceil(time), 1, span), span)
     met_noise = sd * root(blocks - time) * rest_normal - distance - drift * time
-    noise = jnp.where(meets, met_noise, end_noise)
+    blocks, noise = computed_once((blocks, jnp.where(meets, met_noise, end_noise)))
 
     # Share that noise between α and β, and add the independent part, which runs along the wall.
     spread = law.var_alpha + law.var_beta
@@ -159,6 +162,7 @@ def _last_stretch(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> Array:
     alpha, beta = walk.sums(law)
     root_tau = jnp.sqrt(walk.tau)
     wall = select(_is_curved(alpha, beta), _tangent(alpha, beta)[0], _lower_bounds(alpha, beta)[0])
+    wall = computed_once(wall)
     fall, sd = -wall.drift(law) - divide(g, 2 * root_tau), wall.sd(law)
     # A normal walk's mean overshoot: Siegmund's series for a slow one, else the limit for a fast.
     slow = 0.5826 * sd + fall / 4 + 0.0415 * divide(fall**2, sd)
@@ -179,7 +183,7 @@ def first_passage(stream: Stream, law: BlockLaw, g: Array, limit: Array) -> tupl
 
     def advance(state: tuple[Walk, Array, Array]) -> tuple[Walk, Array, Array]:
         walk, _, counter = state
-        return *examine(_move(walk, law, g, limit, stream, counter)), counter + 3
+        return *examine(computed_once(_move(walk, law, g, limit, stream, counter))), counter + 3
 
     blocks = jnp.minimum(jnp.maximum(_opening(law, g), 1), limit)
     walk = origin().leap(law, blocks, stream.normal_pair(0))

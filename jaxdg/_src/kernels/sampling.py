@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxdg._src.base.control import computed_once, divide
 from jaxdg._src.base.precision import has_x64
 from jaxdg._src.base.streams import Stream
 
-WORD = 16  # Items that share one uniform number, in 64-bit mode.
+WORD = 16  # Items that share one 64-bit draw.
 
 
 def sample_sets(key: Array, p: ArrayLike, item: ArrayLike) -> tuple[Array, Array]:
@@ -66,25 +67,29 @@ def to_masks(index: ArrayLike, d: int) -> Array:
 def draw_masks(stream: Stream, p: Array, n: int) -> Array:
     """Draws n sets as bool[n, d], each holding item j with probability p[j]."""
     d = p.shape[0]
-    width = min(d, WORD) if has_x64() else 1
+    if not has_x64():
+        return stream.uniform(jnp.arange(n * d).reshape(n, d)) < p[None]
+    width = min(d, WORD)
     words = -(-d // width)
-    grouped = jnp.pad(p, (0, words * width - d)).reshape(1, words, width)
-    uniform = stream.uniform(jnp.arange(n * words).reshape(n, words))
-    return to_masks(decode(uniform, grouped), width).reshape(n, -1)[:, :d]
+    grouped = jnp.pad(p, (0, words * width - d)).reshape(words, 1, width)
+    indices = draw_indices(stream, grouped, jnp.arange(words * n).reshape(words, n))
+    return to_masks(indices.T, width).reshape(n, -1)[:, :d]
 
 
-def decode(uniform: Array, p: Array) -> Array:
-    """Turns each uniform number into independent coins with biases p[..., :], as bits of an int32.
+def draw_indices(stream: Stream, p: Array, counter: Array) -> Array:
+    """Draws a set for each counter as the bits of an int32, from p[..., :] of up to 16 items.
 
-    Each coin splits what is left of the unit interval in two, so an outcome's share of it is its
-    probability, to about 2**-52. At most `WORD` coins may share a number.
+    Eight coins share a uniform number: each splits the unit interval in two, and the side that
+    holds the number is stretched back to the whole. Every outcome's chance is right to 2**-32.
     """
-    width = jnp.ones_like(uniform)
-    word = jnp.zeros(uniform.shape, jnp.int32)
-    for j in range(p.shape[-1]):
-        heads_width = width * p[..., j]
-        heads = (uniform < heads_width) | (p[..., j] >= 1)
-        uniform = jnp.where(heads, uniform, uniform - heads_width)
-        width = jnp.where(heads, heads_width, width - heads_width)
-        word = word | jnp.where(heads, jnp.int32(1 << j), jnp.int32(0))
-    return word
+    p = jnp.moveaxis(p, -1, 0)
+    stretch_heads, stretch_tails = computed_once((divide(1, p), divide(1, 1 - p)))
+    uniforms, word = list(stream.uniform_pair(counter)), jnp.zeros(counter.shape)
+    for j in range(p.shape[0]):
+        u = uniforms[j % 2]
+        heads = u < p[j]
+        uniforms[j % 2] = jnp.where(heads, u * stretch_heads[j], (u - p[j]) * stretch_tails[j])
+        word += jnp.where(heads, 2.0**j, 0)
+    # Rounding can stretch the number to 1, and a certain coin must not care.
+    certain = jnp.where(p >= 1, 2.0 ** jnp.indices(p.shape)[0], 0).sum(axis=0)
+    return computed_once(word.astype(jnp.int32) | certain.astype(jnp.int32))

@@ -53,7 +53,7 @@ def run_shard(shard: Shard, device: Any, cancelled: threading.Event) -> Results:
                 if cancelled.is_set():
                     return {}
                 seeds = _window(shard.seeds, column, columns)
-                batch = run_batch(
+                batch = _compiled(device.platform)(
                     root, cell_ids, seeds, problems, shard.policy, shard.rounds, shard.engine
                 )
                 for name, values in jax.device_get(batch).items():
@@ -81,7 +81,15 @@ def _batch_shape(shard: Shard, device: Any) -> tuple[int, int]:
     return -(-instances // -(-instances // rows)), columns
 
 
-@functools.partial(jax.jit, static_argnames="engine")
+@functools.cache
+def _compiled(platform: str) -> Any:
+    # In JAX 0.10, XLA's older CPU code generator compiles the engines in half the time, and they
+    # run faster too.
+    is_old = platform == "cpu" and jax.__version_info__[:2] == (0, 10)
+    options = {"xla_cpu_use_fusion_emitters": False} if is_old else None
+    return jax.jit(run_batch, static_argnames="engine", compiler_options=options)
+
+
 def run_batch(
     root: Stream,
     cell_ids: Array,

@@ -20,6 +20,14 @@ def digest(*parts: Any) -> str:
     return state.hexdigest()[:32]
 
 
+def row_digests(stacked: Any, count: int) -> list[str]:
+    """Returns a hash for each tree in a stack. It does not depend on the other trees."""
+    shapes = digest(jax.tree.map(lambda leaf: str(leaf.shape[1:]), stacked)).encode()
+    leaves = [np.ascontiguousarray(leaf, "<f8") for leaf in jax.tree.leaves(stacked)]
+    rows = np.hstack([np.empty((count, 0)), *(leaf.reshape(count, -1) for leaf in leaves)])
+    return [hashlib.sha256(shapes + row.tobytes()).hexdigest()[:32] for row in rows]
+
+
 def _pieces(value: Any) -> Iterator[bytes]:
     if isinstance(value, Module):
         children, (names, static) = value._flatten()

@@ -1,5 +1,6 @@
 """The base class that makes functions, noises, problems and policies into pytrees."""
 
+import collections
 import copy
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self, TypeVar
@@ -64,12 +65,17 @@ class Module:
         return f"{type(self).__name__}({fields})"
 
 
+_DATA = (float, np.ndarray, Module, np.floating, dict)
+
+
 def _holds_data(value: Any) -> bool:
-    if isinstance(value, float | np.ndarray | np.floating | Module | jax.Array):
+    if isinstance(value, _DATA):
         return True
-    if isinstance(value, dict):
-        return True
-    return isinstance(value, tuple | list) and any(map(_holds_data, value))
+    if value is None or isinstance(value, int):
+        return False
+    if isinstance(value, tuple | list):
+        return any(map(_holds_data, value))
+    return isinstance(value, jax.Array)
 
 
 def _brief(value: Any) -> str:
@@ -89,11 +95,23 @@ def stack(trees: Sequence[T]) -> T:
     Returns:
         One pytree whose every leaf has a leading axis of length n, in float64.
     """
-    flat = [jax.tree.flatten(tree) for tree in trees]
-    if len({(layout, tuple(map(np.shape, leaves))) for leaves, layout in flat}) != 1:
+    groups = stack_by_shape(trees)
+    if len(groups) != 1:
         raise ValueError("stack needs one or more objects of the same family and the same shapes")
-    columns = zip(*(leaves for leaves, _ in flat), strict=True)
-    return jax.tree.unflatten(flat[0][1], [np.array(column) for column in columns])
+    return groups[0][1]
+
+
+def stack_by_shape(trees: Sequence[T]) -> list[tuple[np.ndarray, T]]:
+    """Returns, for each family and shape, the positions of its trees and their stack."""
+    groups = collections.defaultdict(list)
+    for position, tree in enumerate(trees):
+        leaves, layout = jax.tree.flatten(tree)
+        groups[layout, tuple([getattr(x, "shape", ()) for x in leaves])].append((position, *leaves))
+    stacks = []
+    for (layout, _), rows in groups.items():
+        positions, *leaves = map(np.array, zip(*rows, strict=True))
+        stacks.append((positions, jax.tree.unflatten(layout, leaves)))
+    return stacks
 
 
 def unstack(tree: T) -> list[T]:

@@ -21,6 +21,11 @@ def for_figure(text: Any, width: int = 48) -> str:
     return text.replace("$", r"\$")
 
 
+def counted(number: int, noun: str) -> str:
+    """Writes "1 edge" or "4,694 edges"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def short_count(number: float) -> str:
     """Writes a count as 2,003 or 1e13, whichever is shorter, and always exactly."""
     digits = str(int(number))

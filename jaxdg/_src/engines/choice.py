@@ -25,10 +25,8 @@ _HOUR = 3600.0
 def double_greedy_core(policy: Policy) -> DoubleGreedyPolicy | None:
     """Returns the double-greedy policy that the fast engines would run in this one's place."""
     core = policy.policy if type(policy) is Anytime else policy
-    methods = ("init", "ask", "tell")
-    if isinstance(core, DoubleGreedyPolicy) and all(
-        getattr(type(core), name) is getattr(DoubleGreedyPolicy, name) for name in methods
-    ):
+    kind, base = type(core), DoubleGreedyPolicy
+    if isinstance(core, base) and (kind.init, kind.ask, kind.tell) == (base.init, base.ask, base.tell):
         return core
     return None
 
@@ -53,7 +51,7 @@ def choose_engine(engine: str, problem: Problem, policy: Policy, horizon: Any) -
 
 def _counts_are_small(problem: Problem, horizon: Any) -> bool:
     """Tells whether sums of blocks may be far from normal. A traced value counts as large."""
-    if is_traced(horizon) or horizon > _QUIET_HORIZON:
+    if not isinstance(horizon, float) or horizon > _QUIET_HORIZON:
         return False
     if horizon < SHORTEST_LEAP:
         return True
@@ -85,7 +83,7 @@ def seconds_a_run(engine: str, problem: Problem, policy: Policy, horizon: float)
 def bytes_a_run(engine: str, problem: Problem, checkpoints: int) -> int:
     """Returns a generous estimate of the working memory that one more lane takes."""
     f = problem.f
-    numbers = 64 * f.d + 16 * checkpoints + 256
+    numbers = 32 * f.d + 16 * checkpoints + 256
     if problem.order is not None and f.d <= WORD:
         numbers += 4 << f.d
     if engine == "step":
@@ -97,7 +95,7 @@ def bytes_a_run(engine: str, problem: Problem, checkpoints: int) -> int:
     elif not walkers.has_closed_law(problem):
         numbers += 1024 * f._work
     elif problem.noise._is("_is_additive") and f._has_walker:
-        numbers += 4 * f._work + 8192
+        numbers += 2 * f._work + 8192
     else:
         numbers += 8 * walkers.COVARIANCE_DRAWS * f._work
     return 8 * int(np.ceil(numbers))

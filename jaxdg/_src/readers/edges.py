@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxdg._src.base.limits import MAX_ITEMS
+from jaxdg._src.base.text import counted
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.readers.source import Source
 
@@ -33,7 +34,7 @@ def build_cut(source: Source, edges: Edges, labels: Sequence[str], directed: boo
     lines, tails, heads = (np.array(x, np.int64) for x in edges[:3])
     weights, d = np.array(edges.weights, float), len(labels)
     if (loops := tails == heads).any():
-        source.notes.append(f"{loops.sum():,} self-loop{'s' * (loops.sum() > 1)} dropped")
+        source.notes.append(f"{counted(loops.sum(), 'self-loop')} dropped")
         lines, tails, heads, weights = (x[~loops] for x in (lines, tails, heads, weights))
     if (weights < 0).any():
         k = np.argmax(weights < 0)
@@ -58,7 +59,7 @@ def build_cut(source: Source, edges: Edges, labels: Sequence[str], directed: boo
     reverses = int((tails != tails[first]).sum())
     for count, kind in ((reverses, "reversed"), (len(lines) - len(kept) - reverses, "repeated")):
         if count:
-            source.notes.append(f"{count:,} {kind} edge{'s' * (count > 1)} merged")
+            source.notes.append(f"{counted(count, f'{kind} edge')} merged")
     source.facts = {"nodes": d, "edges": len(kept), "directed": directed}
     source.facts |= {"self_loops_dropped": int(loops.sum()), "merged": len(lines) - len(kept)}
     matrix = scipy.sparse.csr_array((weights[kept], (tails[kept], heads[kept])), shape=(d, d))

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-_CPU_BYTES = 256 << 20  # For each thread.
+_CPU_BYTES = 320 << 20  # For each thread.
 _CPU_LANES = {"leap": 2048, "batch": 16, "step": 256}  # Wider batches fall out of the cache.
 _ACCELERATOR_LANES = 1 << 18
 

@@ -1,7 +1,9 @@
 """A checked sweep request, and the record that identifies it."""
 
 import collections
+import hashlib
 import math
+import operator
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -9,8 +11,10 @@ import jax
 import numpy as np
 
 from jaxdg._src.base import checks
-from jaxdg._src.base.identity import digest, users_code
+from jaxdg._src.base.identity import digest, row_digests, users_code
 from jaxdg._src.base.limits import MAX_CHECKPOINTS, MAX_SEEDS
+from jaxdg._src.base.precision import as_arrays
+from jaxdg._src.base.pytree import stack_by_shape
 from jaxdg._src.engines.choice import choose_engine
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.policies.base import Policy
@@ -22,6 +26,7 @@ class Experiment:
     """Instances × policies × horizons × seeds.
 
     Attributes:
+        stacks: For each shape of problem, the instances that have it and their stack.
         engines: str[instance, policy, horizon], each cell's engine.
         cell_ids: int64[instance, policy, horizon], which picks each cell's random numbers. It comes
             from the cell's contents, so cells are independent and blind to their neighbours.
@@ -46,27 +51,34 @@ class Experiment:
         self.checkpoints = checks.count("checkpoints", checkpoints, 1, MAX_CHECKPOINTS)
         self.shape = (len(self.problems), len(self.policies), len(self.horizons), self.seeds)
         self.items = max(problem.f.d for problem in self.problems)
-        self.fingerprints = [_fingerprint(problem.f) for problem in self.problems]
+        self.stacks = stack_by_shape(self.problems)
+        self.fingerprints = np.empty(len(self.problems), object)
         self.engines = np.empty(self.shape[:3], object)
         self.cell_ids = np.empty(self.shape[:3], np.int64)
-        policy_ids = [digest(policy) for policy in self.policies]
-        for i, problem in enumerate(self.problems):
-            instance_id = digest(self.fingerprints[i], problem.noise, problem.order)
+        for members, stacked in self.stacks:
+            self.fingerprints[members] = _fingerprints(stacked.f, len(members))
+            rest = row_digests((stacked.noise, stacked.order), len(members))
+            ids = [_number(f + other) for f, other in zip(self.fingerprints[members], rest, strict=True)]
             for j, k in np.ndindex(self.shape[1:3]):
-                horizon = self.horizons[k]
-                self.engines[i, j, k] = choose_engine(engine, problem, self.policies[j], horizon)
-                cell = digest(f"{instance_id} {policy_ids[j]} {horizon:.0f}")
-                self.cell_ids[i, j, k] = int(cell[:15], 16)
+                policy, horizon = self.policies[j], self.horizons[k]
+                self.cell_ids[members, j, k] = np.array(ids) ^ _number(digest(policy, horizon))
+                self.engines[members, j, k] = [
+                    choose_engine(engine, self.problems[i], policy, horizon) for i in members
+                ]
 
     def record(self) -> dict[str, Any]:
         """Returns, as plain data, all that decides the runs, except how many there are."""
+        noises = {id(problem.noise): problem.noise for problem in self.problems}
+        described = {
+            key: {"noise": repr(noise), "noise_fingerprint": digest(noise, users_code(noise))}
+            for key, noise in noises.items()
+        }
         instances = {
             name: {
                 "family": type(problem.f).__name__,
                 "d": problem.f.d,
                 "fingerprint": fingerprint,
-                "noise": repr(problem.noise),
-                "noise_fingerprint": digest(problem.noise, users_code(problem.noise)),
+                **described[id(problem.noise)],
                 "c": float(problem.c),
                 "optimum": float(problem.optimum),
                 "order": np.asarray(problem.order).tolist(),
@@ -101,13 +113,22 @@ def first_difference(stored: Any, asked: Any, where: str = "") -> str | None:
     return None if stored == asked else f"{where.strip()} is {stored!r} there, but {asked!r} here"
 
 
-def _fingerprint(f: SetFunction) -> str:
-    if not f._holds_code:
-        return digest(f)
+def _number(text: str) -> int:
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8]) >> 2
+
+
+def _fingerprints(stacked: SetFunction, count: int) -> list[str]:
+    if not stacked._holds_code:
+        return row_digests(stacked, count)
     # Code cannot be hashed together with all that it closes over, so hash what it returns.
-    masks = np.random.RandomState(0).rand(256, f.d) < np.linspace(0, 1, 256)[:, None]
-    values = f.table() if f.d <= 16 else jax.lax.map(f, masks, batch_size=16)
-    return digest(jax.tree.leaves(f), np.asarray(values, np.float32))
+    masks = np.random.RandomState(0).rand(256, stacked.d) < np.linspace(0, 1, 256)[:, None]
+    fingerprints = []
+    for k in range(count):
+        f = jax.tree.map(operator.itemgetter(k), stacked)
+        values = f.table() if f.d <= 16 else jax.lax.map(as_arrays(f), masks, batch_size=16)
+        mantissas, exponents = np.frexp(np.asarray(values))
+        fingerprints.append(digest(jax.tree.leaves(f), mantissas.round(9), exponents))
+    return fingerprints
 
 
 def _listed(values: Any, what: str) -> list[Any]:
@@ -134,7 +155,7 @@ def _named_problems(problems: Any) -> tuple[list[str], list[Problem]]:
     names, listed = _named(problems, "problems")
     for problem in listed:
         checks.instance_of("each instance", problem, Problem, "jaxdg.Problem(f)")
-        if np.ndim(problem.c):
+        if getattr(problem.c, "ndim", 0):
             raise ValueError("sweep takes separate problems, not a stack: it stacks them itself")
     names = names or list(map(str, range(len(listed))))
     _check_distinct("instance", names)

@@ -1,15 +1,16 @@
 """Cuts the runs that are not yet done into shards."""
 
 import collections
+import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxdg._src.base.pytree import stack
 from jaxdg._src.engines import choice
 from jaxdg._src.engines.simulate import checkpoint_rounds
+from jaxdg._src.problems.problem import Problem
 from jaxdg._src.sweep import devices
 from jaxdg._src.sweep.experiment import Experiment
 from jaxdg._src.sweep.shard import Shard
@@ -35,6 +36,8 @@ class _Group(NamedTuple):
     horizon: int
     engine: str
     seconds_a_run: float
+    members: np.ndarray  # All the instances of this shape, in the order of `stacked`.
+    stacked: Problem
 
 
 def runs_a_chunk(experiment: Experiment) -> int:
@@ -51,31 +54,15 @@ class Plan:
     ) -> None:
         self.experiment, self.shard_size = experiment, shard_size
         self.workers, self.device = workers, device
-        by_shape = collections.defaultdict(list)
-        for i, problem in enumerate(experiment.problems):
-            leaves, layout = jax.tree.flatten(problem)
-            by_shape[layout, tuple(map(np.shape, leaves))].append(i)
-        self.groups = [
-            self._group(members[experiment.engines[members, j, k] == engine], j, k, engine)
-            for members in map(np.array, by_shape.values())
-            for j, k in np.ndindex(experiment.shape[1:3])
-            for engine in sorted(set(experiment.engines[members, j, k]))
-        ]
-        # Each kind of program goes once to the front, so that they compile side by side.
-        seen: collections.Counter[Any] = collections.Counter()
-        rank = {}
-        for group in self.groups:
-            kind = (group.instances[0], group.policy, group.engine)
-            rank[id(group)] = seen[kind]
-            seen[kind] += 1
-        self.groups.sort(key=lambda group: rank[id(group)])
-
-    def _group(self, instances: np.ndarray, j: int, k: int, engine: str) -> _Group:
-        e = self.experiment
-        seconds = choice.seconds_a_run(
-            engine, e.problems[instances[0]], e.policies[j], e.horizons[k]
-        )
-        return _Group(instances, j, k, engine, seconds)
+        self.groups = []
+        for members, stacked in experiment.stacks:
+            for j, k in np.ndindex(experiment.shape[1:3]):
+                engines = experiment.engines[members, j, k]
+                for engine in sorted(set(engines)):
+                    own = members[engines == engine]
+                    cell = experiment.problems[own[0]], experiment.policies[j], experiment.horizons[k]
+                    seconds = choice.seconds_a_run(engine, *cell)
+                    self.groups.append(_Group(own, j, k, engine, seconds, members, stacked))
 
     @property
     def seconds(self) -> float:
@@ -88,12 +75,9 @@ class Plan:
         e, count = self.experiment, len(group.instances)
         a_run = choice.bytes_a_run(group.engine, e.problems[group.instances[0]], e.checkpoints)
         lanes = devices.widest_batch(self.device, group.engine, a_run)
-        # A small sweep is split so that every worker gets a part, unless it has cells to spare.
-        share = -(-count * e.seeds // self.workers)
-        if e.shape[1] * e.shape[2] >= self.workers and group.engine == "leap" and lanes >= 2048:
-            share = count * e.seeds
         if self.shard_size is not None:
-            return _split(self.shard_size, count, e.seeds), _split(self.shard_size, count, e.seeds)
+            return (_split(self.shard_size, count, e.seeds),) * 2
+        share = -(-count * e.seeds // self.workers)  # So that every worker gets a part.
         batch = _split(min(lanes, share), count, e.seeds)
         runs = min(runs_a_chunk(e), share, int(_SHARD_SECONDS / group.seconds_a_run))
         times = 1 << max(0, (runs // (batch[0] * batch[1])).bit_length() - 1)
@@ -104,7 +88,7 @@ class Plan:
     def shards(self, pending: Callable[[Place], np.ndarray]) -> Iterator[tuple[Place, Shard]]:
         """Yields the shards in turn. `pending` gives bool[instances, seeds] for a place."""
         generators = collections.deque(self._shards(group, pending) for group in self.groups)
-        # The first shard of each group goes first: they compile, and a report has every cell early.
+        # Each group's first shard goes first, so that a partial report soon has every cell.
         for generator in generators:
             if (first := next(generator, None)) is not None:
                 yield first
@@ -123,7 +107,8 @@ class Plan:
                 for place in _rectangles(
                     Place(group.instances[row : row + rows], j, k, seeds), pending
                 ):
-                    problems = stack([e.problems[i] for i in place.instances])
+                    own = np.searchsorted(group.members, place.instances)
+                    problems = jax.tree.map(operator.itemgetter(own), group.stacked)
                     ids = e.cell_ids[place.instances, j, k]
                     yield (
                         place,

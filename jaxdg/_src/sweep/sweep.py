@@ -101,9 +101,10 @@ def sweep(
 
 def _inspect(experiment: Experiment, place: Place, results: Results, beaten: set[int]) -> None:
     """Refuses NaN, and warns once for each instance whose runs beat its stated optimum."""
-    for instance, curve, p in zip(place.instances, results["curve"], results["p"], strict=True):
+    has_nan = np.isnan(results["regret"].sum(axis=1) + results["p"].sum(axis=(1, 2)))
+    for instance, curve, is_broken in zip(place.instances, results["curve"], has_nan, strict=True):
         name, problem = experiment.names[instance], experiment.problems[instance]
-        if np.isnan(curve[:, -1].sum() + p.sum()):
+        if is_broken:
             raise ValueError(f"runs on {name!r} gave NaN: check its function, noise and policy")
         if problem.optimum_source == "exact" or instance in beaten:
             continue

@@ -56,6 +56,14 @@ def _store_lanes(size: int, batched: Any, tree: Any) -> tuple[Any, Any]:
     return computed_once(tree), batched[0]
 
 
+def per_lane(tree: T, key_word: Array) -> T:
+    """Returns a loop's starting values, batched under `vmap` as the random key is.
+
+    JAX would otherwise trace the loop again and again to find out that they become batched.
+    """
+    return jax.tree.map(lambda x: jnp.where(key_word == key_word, x, x), tree)
+
+
 def select(condition: ArrayLike, yes: T, no: T) -> T:
     """Chooses between two pytrees, leaf by leaf."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

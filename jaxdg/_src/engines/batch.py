@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdg._src.base.control import per_lane
 from jaxdg._src.base.streams import Stream
+from jaxdg._src.engines.walkers import tabulated
 from jaxdg._src.functions.base import SetFunction
-from jaxdg._src.functions.table import Table
 from jaxdg._src.kernels import sampling
 from jaxdg._src.kernels.constants import gain_scale
 from jaxdg._src.kernels.gains import block_gains
@@ -41,8 +42,7 @@ def play(
     checkpoints: Array,
 ) -> tuple[Progress, Array]:
     """Plays up to the last checkpoint, and returns the progress and the regret at each one."""
-    if setting.d <= sampling.WORD:
-        problem = problem._replace(f=Table(problem.f._table()))
+    problem = tabulated(problem, sampling.WORD)
     cap = policy._cap(setting)
 
     def explore(carry: Any, item: Array) -> tuple[Any, Progress]:
@@ -58,7 +58,9 @@ def play(
         return carry, Progress(walk.tau.astype(int), p_item, early, done)
 
     start = (jnp.zeros(setting.d), jnp.zeros(()), jnp.zeros(()), jnp.zeros_like(checkpoints))
-    (p, played, regret, curve), items = jax.lax.scan(explore, start, jnp.arange(setting.d))
+    (p, played, regret, curve), items = jax.lax.scan(
+        explore, per_lane(start, stream.low), jnp.arange(setting.d)
+    )
     later = regret + _commit(stream.child(setting.d), problem, p, played, checkpoints)
     progress = items._replace(committed=items.committed[-1])
     return progress, jnp.where(checkpoints > played, later, curve)
@@ -109,7 +111,7 @@ class _Explorer:
             return self._inspect(walk, curve)
 
         zero = jnp.zeros(())
-        start = _Walk(zero, zero, zero, jnp.array(False), played, regret)
+        start = per_lane(_Walk(zero, zero, zero, jnp.array(False), played, regret), self.stream.low)
         return jax.lax.while_loop(lambda state: is_open(state[0]), advance, (start, curve))
 
     def _draw(self, walk: _Walk) -> tuple[Sequence[Array], Stream]:
@@ -194,8 +196,10 @@ def _commit(stream: Stream, problem: Problem, p: Array, played: Array, checkpoin
             gaps = problem._gap(_block_values(f, stream.child(t), p, jnp.asarray(f.d))[0])
             return t + CHUNK, regret + jnp.where(jnp.arange(CHUNK) < end - t, gaps, 0).sum()
 
-        span = jax.lax.while_loop(lambda s: ~is_fixed & (s[0] < end), add, (start, jnp.zeros(())))
+        span = jax.lax.while_loop(
+            lambda s: ~is_fixed & (s[0] < end), add, per_lane((start, jnp.zeros(())), stream.low)
+        )
         return end, span[1]
 
-    _, regrets = jax.lax.scan(play_span, jnp.zeros(()), ends)
+    _, regrets = jax.lax.scan(play_span, ends[0] * 0, ends)
     return jnp.where(is_fixed, ends * problem._gap(f(p > 0.5)), jnp.cumsum(regrets))

@@ -26,7 +26,11 @@ def double_greedy_core(policy: Policy) -> DoubleGreedyPolicy | None:
     """Returns the double-greedy policy that the fast engines would run in this one's place."""
     core = policy.policy if type(policy) is Anytime else policy
     kind, base = type(core), DoubleGreedyPolicy
-    if isinstance(core, base) and (kind.init, kind.ask, kind.tell) == (base.init, base.ask, base.tell):
+    if isinstance(core, base) and (kind.init, kind.ask, kind.tell) == (
+        base.init,
+        base.ask,
+        base.tell,
+    ):
         return core
     return None
 

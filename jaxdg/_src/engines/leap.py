@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import computed_once, divide, root, when
+from jaxdg._src.base.control import computed_once, divide, per_lane, root, when
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines.curve import Stretches, regret_at
 from jaxdg._src.engines.feeling import first_stop
 from jaxdg._src.engines.passage import first_passage
 from jaxdg._src.engines.walk import Walk, cholesky, origin
-from jaxdg._src.engines.walkers import choose_walker
+from jaxdg._src.engines.walkers import SMALL, choose_walker, tabulated
 from jaxdg._src.functions.block_law import BlockLaw
 from jaxdg._src.policies.base import Progress, Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
@@ -28,6 +28,7 @@ def play(
 ) -> tuple[Progress, Array]:
     """Plays up to the last checkpoint, and returns the progress and the regret at each one."""
     d, rounds = setting.d, checkpoints[-1]
+    problem = tabulated(problem, SMALL)
     walker = choose_walker(problem)
     cap, g = policy._cap(setting), policy._threshold(setting)
 
@@ -52,7 +53,7 @@ def play(
         carry = (walker.advance(memo, law, item, p_item), p.at[item].set(p_item), end)
         return carry, (law, walk, played, early, done)
 
-    start = (walker.start(), jnp.zeros(d), jnp.zeros(()))
+    start = per_lane((walker.start(), jnp.zeros(d), jnp.zeros(())), stream.low)
     (memo, p, played), (laws, walks, starts, early, done) = jax.lax.scan(
         explore, start, jnp.arange(d)
     )
@@ -63,7 +64,7 @@ def play(
     commit_gap = problem._gap(jnp.where(is_fixed, problem.f(p > 0.5), mean))
 
     starts = jnp.append(starts, played)
-    lengths = jnp.diff(starts, append=rounds)
+    lengths = jnp.append(4 * walks.tau, rounds - played)
     variances = jnp.append(laws.var_total / 4, jnp.where(is_fixed, 0, variance))
 
     def draw_luck(_: Array) -> Array:
@@ -73,7 +74,8 @@ def play(
 
     gaps = tuple(jnp.append(problem._gap(value), commit_gap) for value in laws.values)
     luck = when(jnp.any(variances > 0), draw_luck, jnp.zeros(d + 1))
-    curve = regret_at(curve_stream, Stretches(starts, lengths, gaps, variances, luck), checkpoints)
+    stretches = Stretches(starts, lengths, gaps, variances, luck)
+    curve = regret_at(curve_stream, problem, p, stretches, checkpoints)
     return Progress(walks.tau.astype(int), p, early, done[-1]), curve
 
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import computed_once, divide, root, select
+from jaxdg._src.base.control import computed_once, divide, per_lane, root, select
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines.walk import Walk, Z, origin
 from jaxdg._src.functions.block_law import BlockLaw
@@ -116,6 +116,7 @@ def _place_wall(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> tuple[_For
     return wall, slope - jnp.where(curved, bend, 0), span
 
 
+@jax.jit
 def _move(
     walk: Walk, law: BlockLaw, g: Array, limit: Array, stream: Stream, counter: Array
 ) -> Walk:
@@ -157,6 +158,7 @@ def _move(
     )
 
 
+@jax.jit
 def _last_stretch(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> Array:
     """Returns the mean number of blocks left if their randomness is negligible, and else 0."""
     alpha, beta = walk.sums(law)
@@ -173,6 +175,7 @@ def _last_stretch(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> Array:
     return jnp.where(negligible & (walk.tau + blocks + tau_sd < limit), jnp.maximum(blocks, 1), 0)
 
 
+@jax.jit
 def first_passage(stream: Stream, law: BlockLaw, g: Array, limit: Array) -> tuple[Walk, Array]:
     """Returns the walk where UpdExp fires, or else after `limit` blocks, and whether it fired."""
 
@@ -188,7 +191,8 @@ def first_passage(stream: Stream, law: BlockLaw, g: Array, limit: Array) -> tupl
     blocks = jnp.minimum(jnp.maximum(_opening(law, g), 1), limit)
     walk = origin().leap(law, blocks, stream.normal_pair(0))
     fired = (blocks > 0) & can_stop(*walk.estimates(law), jnp.maximum(blocks, 1), g)
+    counter = per_lane(jnp.int32(1), stream.low)
     walk, fired, _ = jax.lax.while_loop(
-        lambda state: ~state[1] & (state[0].tau < limit), advance, (walk, fired, jnp.int32(1))
+        lambda state: ~state[1] & (state[0].tau < limit), advance, (walk, fired, counter)
     )
     return walk, fired

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import root, when
+from jaxdg._src.base.control import per_lane, root, when
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.functions.block_law import BlockLaw, Walker, finish_by_block
@@ -34,11 +34,14 @@ def why_mean_is_unknown(problem: Problem) -> str | None:
     return f"{reason}, and d = {problem.f.d} is past the limit of 24 items for enumeration"
 
 
+def tabulated(problem: Problem, up_to: int) -> Problem:
+    """Returns the problem with a table in place of its function, if it has few enough items."""
+    return problem._replace(f=Table(problem.f._table())) if problem.f.d <= up_to else problem
+
+
 def choose_walker(problem: Problem) -> Walker:
     """Returns the cheapest exact way to the mean gains, with the noise counted in."""
     f = problem.f
-    if f.d <= SMALL:
-        return _Enumerated(problem._replace(f=Table(f._table())))
     if not has_closed_law(problem):
         return _Enumerated(problem)
     if problem.noise._is("_is_additive") and (own := f._walker()) is not None:
@@ -116,8 +119,9 @@ class _Enumerated:
             terms = [*shifts, a * a, b * b, a * b, total * total, a * total, b * total]
             return first + self.chunk, sums + jnp.stack([jnp.sum(chance * x) for x in terms])
 
+        start = per_lane((jnp.int32(0), jnp.zeros(14)), stream.low)
         _, sums = jax.lax.while_loop(
-            lambda state: (outcomes > 1) & (state[0] < outcomes), add, (jnp.int32(0), jnp.zeros(14))
+            lambda s: (outcomes > 1) & (s[0] < outcomes), jax.jit(add), start
         )
         *values, alpha, beta, noise_alpha, noise_beta = (x + sums[k] for k, x in enumerate(centre))
         a, b, total = sums[4], sums[5], sums[0] + sums[1] + sums[2] + sums[3]

@@ -50,7 +50,7 @@ class Contour(NamedTuple):
     def of(cls, exponent: Array, largest: Array) -> "Contour":
         """Lays the hyperbola through the integrand's saddle point for x = largest."""
         shape, largest = jax.lax.stop_gradient((exponent, jnp.where(largest > 0, largest, 1.0)))
-        step = 0.125 / jnp.sqrt(jnp.maximum(1, shape / 5))
+        step = 0.125 / jnp.sqrt(jnp.maximum(1, shape / 2))
         u = (jnp.arange(NODES) + 0.5) * step
         size = (shape + 1) / (math.sqrt(2) - 1) / largest
         nodes = size * (math.sqrt(2) - jnp.cosh(u) + 1j * jnp.sinh(u))

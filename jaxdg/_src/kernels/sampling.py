@@ -1,6 +1,7 @@
 """DG-Sp (Algorithm 3) and the four sets of an exploration block. Items count from 0."""
 
 import chex
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -76,6 +77,7 @@ def draw_masks(stream: Stream, p: Array, n: int) -> Array:
     return to_masks(indices.T, width).reshape(n, -1)[:, :d]
 
 
+@jax.jit
 def draw_indices(stream: Stream, p: Array, counter: Array) -> Array:
     """Draws a set for each counter as the bits of an int32, from p[..., :] of up to 16 items.
 

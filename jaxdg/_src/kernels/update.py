@@ -1,5 +1,6 @@
 """The loss ℓ and UpdExp (Algorithm 4), in closed form. Everything works element by element."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -55,6 +56,7 @@ def greedy_probability(alpha: ArrayLike, beta: ArrayLike) -> Array:
     return jnp.where(removed > 0, divide(added, added + removed), 1.0)
 
 
+@jax.jit
 def can_stop(alpha: ArrayLike, beta: ArrayLike, tau: ArrayLike, g: ArrayLike) -> Array:
     """Lines 2 and 4 of Algorithm 4: tells whether some p has ℓ + g / √τ ≤ 0."""
     return smallest_loss(alpha, beta)[1] + g / jnp.sqrt(jnp.asarray(tau, float)) <= 0

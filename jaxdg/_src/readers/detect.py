@@ -2,7 +2,7 @@
 
 import re
 
-from jaxdg._src.readers.numbered import BANNER
+from jaxdg._src.readers.numbered import BANNER, PROBLEM_LINE
 from jaxdg._src.readers.or_library import field_count
 from jaxdg._src.readers.rows import Row, Rows, is_number, usual_width, whole
 from jaxdg._src.readers.source import Source
@@ -42,7 +42,7 @@ def detect_format(source: Source, table: Rows) -> str:
 
 def _is_dimacs(rows: list[Row]) -> bool:
     lines = [" ".join(row.fields).lower() for row in rows[:1000]]
-    if any(re.fullmatch(r"p (edges?|col|sp|max) \S+ \S+", line) for line in lines):
+    if any(PROBLEM_LINE.match(line) for line in lines):
         return True
     return all(re.fullmatch(r"c\b.*|e \d+ \d+( \S+)?", line) for line in lines) and any(
         len(row.fields) > 2 for row in rows

@@ -1,6 +1,7 @@
 """Edge lists: SNAP, CSV and TSV, with numbers or names as nodes."""
 
 import re
+import unicodedata
 
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.readers.edges import Edges, build_cut, check_size
@@ -76,8 +77,8 @@ def _canonical(name: str) -> str:
 
 
 def _natural(name: str) -> tuple[list[str | int], str]:
-    """Orders n2 before n10."""
-    parts = re.split(r"([0-9]{1,30})", name.casefold())
+    """Orders n2 before n10, whatever the case and accents."""
+    parts = re.split(r"([0-9]{1,30})", unicodedata.normalize("NFKD", name.casefold()))
     return [int(part) if k % 2 else part for k, part in enumerate(parts)], name
 
 

@@ -66,7 +66,7 @@ def _read(source: Source, directed: bool, format: str | None, header: bool | Non
     if data.startswith(values.NUMPY_MARK) and format in (None, "table"):
         source.format = "table"
         return values.read_numpy(source, data)
-    lines = split_lines(source.decode(data))
+    lines = numbered.without_dimacs_comments(split_lines(source.decode(data)))
     table = split_rows(source, lines)
     if not table.rows:
         raise source.error(None, "the file holds no data")

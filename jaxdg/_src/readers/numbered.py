@@ -6,9 +6,17 @@ from typing import Any
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.readers.edges import Edges, build_cut, check_size
 from jaxdg._src.readers.rows import Row, Rows, read_numbers, skip_titles, usual_width, whole
-from jaxdg._src.readers.source import Source
+from jaxdg._src.readers.source import Line, Source
 
 BANNER = re.compile(r"%+\s*matrixmarket\b", re.IGNORECASE)
+PROBLEM_LINE = re.compile(r"\s*p\W+(edges?|col|sp|max)\W+\d+\W+\d+", re.IGNORECASE)
+
+
+def without_dimacs_comments(lines: list[Line]) -> list[Line]:
+    """Drops the `c` lines of a DIMACS file, whose free text would mislead the splitting."""
+    if not any(PROBLEM_LINE.match(line.text) for line in lines[:1000]):
+        return lines
+    return [line for line in lines if not re.match(r'\s*"?[cC]\b', line.text)]
 
 
 def _header(source: Source, row: Row | None, names: str, skip: int = 0) -> list[int]:

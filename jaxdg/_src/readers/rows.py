@@ -101,7 +101,7 @@ def _split(text: str, delimiter: str | None) -> list[str]:
         text, delimiter = text.replace("\t", " ").strip(), " "
     if '"' not in text:
         return [field.strip() for field in text.split(delimiter)]
-    if text.count('"') % 2:
+    if text.count('"') % 2 and re.search(rf'(^|{re.escape(delimiter)})\s*"', text):
         raise csv.Error
     fields = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
     return [field.strip() for field in fields]

@@ -57,8 +57,13 @@ class Experiment:
         self.cell_ids = np.empty(self.shape[:3], np.int64)
         for members, stacked in self.stacks:
             self.fingerprints[members] = _fingerprints(stacked.f, len(members))
-            rest = row_digests((stacked.noise, stacked.order), len(members))
-            ids = [_number(f + other) for f, other in zip(self.fingerprints[members], rest, strict=True)]
+            rest = row_digests(
+                stacked._replace(f=None, c=None, optimum=None, _sources=None), len(members)
+            )
+            ids = [
+                _number(f + other)
+                for f, other in zip(self.fingerprints[members], rest, strict=True)
+            ]
             for j, k in np.ndindex(self.shape[1:3]):
                 policy, horizon = self.policies[j], self.horizons[k]
                 self.cell_ids[members, j, k] = np.array(ids) ^ _number(digest(policy, horizon))

@@ -60,7 +60,11 @@ class Plan:
                 engines = experiment.engines[members, j, k]
                 for engine in sorted(set(engines)):
                     own = members[engines == engine]
-                    cell = experiment.problems[own[0]], experiment.policies[j], experiment.horizons[k]
+                    cell = (
+                        experiment.problems[own[0]],
+                        experiment.policies[j],
+                        experiment.horizons[k],
+                    )
                     seconds = choice.seconds_a_run(engine, *cell)
                     self.groups.append(_Group(own, j, k, engine, seconds, members, stacked))
 

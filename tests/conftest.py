@@ -1,0 +1,28 @@
+import os
+import tempfile
+
+import jax
+import matplotlib
+import pytest
+
+matplotlib.use("Agg")
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_configure(config):
+    """Gives all test processes one compilation cache, outside the user's own."""
+    if "JAXDG_TEST_CACHE" not in os.environ:
+        folder = tempfile.TemporaryDirectory(prefix="jaxdg-tests-")
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXDG_TEST_CACHE"] = folder.name
+    cache = os.environ["JAXDG_TEST_CACHE"]
+    os.environ |= {"XDG_CACHE_HOME": cache, "JAX_COMPILATION_CACHE_DIR": cache, "MPLBACKEND": "Agg"}
+    jax.config.update("jax_compilation_cache_dir", cache)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def compile_quickly():
+    """Most tests take longer to compile than to run. `support.cell` undoes this for long runs."""
+    jax.config.update("jax_disable_most_optimizations", True)

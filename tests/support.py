@@ -1,0 +1,98 @@
+"""Reference values, small instances, and the statistical tests that the suite shares."""
+
+import json
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+import scipy.stats
+
+import jaxdg as dg
+
+ROOT = Path(__file__).parents[1]
+FORMULAS = json.loads((ROOT / "tests/golden/formulas.json").read_text())
+LAWS = json.loads((ROOT / "tests/golden/laws.json").read_text())
+FAMILIES = [
+    "signed-power",
+    "modular",
+    "cut",
+    "directed-cut",
+    "coverage",
+    "facility-location",
+    "log-det",
+    "concave-over-modular",
+]
+# Each assertion below fails a right answer with at most this probability, by Bonferroni's bound.
+LEVEL = 1e-4
+
+
+def golden_problem(name):
+    case = LAWS[name]
+    return dg.Problem(dg.Table(case["values"]), dg.Gaussian(case["sigma"]), c=case["c"])
+
+
+def public_instance(name):
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"the public instance {name} is not distributed with jaxdg")
+    return path
+
+
+def all_masks(d):
+    return np.arange(1 << d)[:, None] >> np.arange(d) & 1 == 1
+
+
+def python(code, **options):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+
+
+def assert_mean(sample, mean, sd=0.0, runs=1):
+    """A t-test on each column, counting the reference's own error. Certain values must match."""
+    sample, mean = np.asarray(sample, float), np.asarray(mean)
+    variance = np.maximum(sample.var(axis=0, ddof=1), np.square(sd))
+    error = np.sqrt(variance / len(sample) + np.square(sd) / runs)
+    limit = scipy.stats.t.isf(LEVEL / 2 / mean.size, len(sample) - 1) * error + 1e-9 * np.abs(mean)
+    assert np.all(np.abs(sample.mean(axis=0) - mean) <= limit), (sample.mean(axis=0), mean, limit)
+
+
+def assert_deciles(sample, deciles, runs):
+    """A Kolmogorov-Smirnov test at the reference's deciles, which allows for atoms."""
+    sample = np.asarray(sample, float).reshape(len(sample), -1, 1)
+    deciles, levels = np.reshape(deciles, (-1, 9)), np.arange(1, 10) / 10
+    limit = scipy.stats.kstwobign.isf(LEVEL / len(deciles)) * np.sqrt(1 / len(sample) + 1 / runs)
+    slack = 1e-9 * np.abs(deciles)
+    assert np.all((sample < deciles - slack).mean(axis=0) <= levels + limit)
+    assert np.all((sample <= deciles + slack).mean(axis=0) >= levels - limit)
+
+
+def assert_same_law(a, b):
+    """A two-sample Kolmogorov-Smirnov test on each column. Rounding counts as a tie."""
+    a, b = (np.asarray(x, float).reshape(len(x), -1) for x in (a, b))
+    step = 1e-9 * np.abs(np.vstack([a, b])).max(axis=0) + 1e-12
+    a, b = (np.round((x - a[0]) / step) for x in (a, b))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "ks_2samp")
+        values = scipy.stats.ks_2samp(a, b).pvalue
+    assert values.min() > LEVEL / len(values), f"column {values.argmin()}: p = {values.min():.1g}"
+
+
+def cell(problem, policy, horizon, seeds, engine, seed=0, **options):
+    """Returns one cell's runs as {name: array[seeds, ...]}."""
+    is_long = seeds * horizon > 1e6 if engine != "leap" else seeds * problem.f.d > 30_000
+    jax.config.update("jax_disable_most_optimizations", not is_long)
+    data = dg.sweep([problem], [policy], [horizon], seeds, seed, engine, **options)
+    assert data["engine"].item() == engine
+    return {name: values.values[0, 0, 0] for name, values in data.items()}
+
+
+def assert_engines_agree(problem, policy, horizon, seeds=400, engines=("leap", "batch")):
+    """Compares τ, p and regret in law. The two engines get independent root seeds."""
+    a = cell(problem, policy, horizon, 2048 if engines[0] == "leap" else seeds, engines[0], seed=1)
+    b = cell(problem, policy, horizon, seeds, engines[1], seed=2)
+    assert_same_law(*(np.column_stack([x["tau"], x["p"], x["regret"]]) for x in (a, b)))
+    assert_mean(b["curve"], a["curve"].mean(axis=0), a["curve"].std(axis=0), len(a["curve"]))
+    return a, b

@@ -1,0 +1,145 @@
+import csv
+import json
+import os
+
+import pytest
+from support import public_instance, python
+
+import jaxdg as dg
+from jaxdg._src.base.names import POLICY_NAMES
+from jaxdg._src.cli.main import main
+from jaxdg._src.policies.registry import POLICIES
+
+
+@pytest.fixture
+def jaxdg(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "tie.csv").write_text("0\n1\n1\n0.5\n")
+
+    def run(line, status=0):
+        assert main(line.split() if isinstance(line, str) else line) == status
+        return capsys.readouterr()
+
+    return run
+
+
+def test_help_does_not_import_jax():
+    done = python(
+        "import atexit, sys; atexit.register(lambda: print('jax' in sys.modules))\n"
+        "from jaxdg._src.cli.main import main; main(['run', '--help'])"
+    )
+    assert "--horizon" in done.stdout and done.stdout.endswith("False\n")
+    assert set(POLICY_NAMES) == set(POLICIES)
+
+
+def test_the_demonstration_shows_the_headline(jaxdg, tmp_path):
+    out = jaxdg("run --out demo").out
+    assert "dg-etc: from T = 1e13 to 1e15, regret grows as log T" in out
+    assert "rgl: from T = 1e13 to 1e15, regret grows as T^0.68" in out
+    assert len(list(tmp_path.glob("demo/*.png"))) == 4
+    with open("demo/summary.csv") as file:
+        rows = list(csv.DictReader(file))
+    reported = json.loads(jaxdg("report demo --json").out)["summary"]
+    assert [float(row["regret_mean"]) for row in rows] == [row["regret_mean"] for row in reported]
+
+
+def test_flags_reach_the_sweep(jaxdg):
+    flags = "--horizon 1e9 --seeds 24 --seed 5 --sigma 0.2 --delta 0.5 --c 2 --json"
+    row = json.loads(jaxdg(f"run tie.csv {flags}").out)["summary"][0]
+    problem = dg.Problem(dg.Table([0, 1, 1, 0.5]), dg.Gaussian(0.2), c=2)
+    expected = dg.sweep(problem, dg.DGETC(0.5), 1e9, 24, 5)["regret"].mean()
+    assert row["regret_mean"] == pytest.approx(float(expected), rel=1e-12)
+
+
+def test_experiment_files_have_grids_and_relative_paths(jaxdg, tmp_path):
+    (tmp_path / "sub").mkdir()
+    (tmp_path / "sub/e.toml").write_text(
+        'horizons = [1e9]\nseeds = 24\npolicies = [{policy = "dg-etc", delta = [1, 0.1]}, "rgl"]\n'
+        '[[instances]]\nfile = "../tie.csv"\nsigma = [0.1, 0.5]\n',
+        encoding="utf-8-sig",
+    )
+    result = json.loads(jaxdg("run sub/e.toml --json").out)
+    assert [(row["instance"], row["policy"]) for row in result["summary"]] == [
+        (f"tie.csv sigma={sigma}", policy)
+        for sigma in (0.1, 0.5)
+        for policy in ("dg-etc", "dg-etc(delta=0.1)", "rgl")
+    ]
+    assert result["instances"]["tie.csv sigma=0.5"]["sigma"] == 0.5
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("horizon = 1e9", "unknown key 'horizon'. Did you mean 'horizons'?"),
+        ('horizons = 1\ninstances = [{file = "tie.csv", sigam = 1}]', "Did you mean 'sigma'?"),
+        ("horizons = 1\ninstances = [{values = [0, 1], nu = 1}]", "key beside 'values'"),
+        ('horizons = 1\ninstances = [{file = "tie.csv", directed = "no"}]', "true or false"),
+        ('horizons = 1\ninstances = ["tie.csv", "tie.csv"]', "twice"),
+        ('horizons = "many"\ninstances = ["tie.csv"]', "horizon must be a number"),
+        ("horizons = [", "not valid TOML"),
+        ("seeds = 1", "needs 'instances'"),
+    ],
+)
+def test_bad_experiment_files(jaxdg, tmp_path, text, message):
+    (tmp_path / "e.toml").write_text(text)
+    assert message in jaxdg("run e.toml", 1).err
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("run missing.txt", "no such file"),
+        ("run . ", "a folder"),
+        ("run tie.csv --sigma -1", "sigma must be at least 0"),
+        ("run tie.csv --delta 2", "delta must be in (0, 1]"),
+        ("run tie.csv --horizon 1e16", "past the limit"),
+        ("run tie.csv --optimum 0.5", "below the function's maximum"),
+        ("run tie.csv --policy rgl --delta 0.5", "applies only to dg-etc"),
+        ("run tie.csv --noise bernoulli --sigma 1", "takes no sigma"),
+        ("run tie.csv --directed", "directed is for graphs"),
+        ("run tie.csv --out tie.csv", "is a file"),
+        ("run tie.csv --device tpu:x", "device must look like"),
+        ("solve tie.csv --repeats 0", "repeats"),
+        ("report nowhere", "holds no results.zarr"),
+    ],
+)
+def test_errors_are_one_plain_line(jaxdg, line, message):
+    error = jaxdg(line, 1).err
+    assert error.startswith("jaxdg: error: ") and message in error and error.count("\n") == 1
+
+
+def test_hardness_and_solve(jaxdg, tmp_path):
+    (tmp_path / "g.csv").write_text("from,to\nhub,a\nhub,b\n")
+    result = json.loads(jaxdg("hardness g.csv --json").out)
+    assert result["total"] == "inf" and result["read"]["edges"] == 2
+    assert [item["label"] for item in result["items"]] == ["a", "b", "hub"]
+    assert "Hardness H = 40" in jaxdg("hardness tie.csv").out
+    assert "Set of 1 of 3 items: hub" in jaxdg("solve g.csv --directed").out
+
+
+def test_solve_gives_a_facility_files_cost(jaxdg):
+    result = json.loads(jaxdg(["solve", str(public_instance("cap71.txt")), "--json"]).out)
+    assert result["cost"] == pytest.approx(932615.75)
+
+
+def test_users_text_stays_text(jaxdg, tmp_path):
+    (tmp_path / "g.csv").write_text("from,to\n[red]$\\oops$,\x1b[2J\n")
+    (tmp_path / "e.toml").write_text(
+        "horizons = 1e9\nseeds = 24\npolicies = 'rgl'\n"
+        "[[instances]]\nfile = 'g.csv'\nname = '=SUM(A1)[/x]$\\bad$'\n"
+    )
+    out = jaxdg("run e.toml --out out").out + jaxdg("hardness g.csv").out
+    assert "=SUM(A1)[/x]$\\bad$" in out and "[red]$\\oops$" in out and "\x1b" not in out
+    assert (tmp_path / "out/summary.csv").read_text().splitlines()[1].startswith("'=SUM(A1)")
+    assert "[red]$\\oops$" in dg.open_results("out")["label"].values.tolist()[0]
+
+
+def test_compiled_code_is_kept_in_the_users_cache(tmp_path):
+    env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    env |= {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path)}
+    flags = ["run", "--policy", "rgl", "--horizon", "1e9", "--seeds", "2"]
+    assert (
+        python(f"from jaxdg._src.cli.main import main; exit(main({flags}))", env=env).returncode
+        == 0
+    )
+    assert list(tmp_path.glob("**/jaxdg/compiled/*run_batch*"))

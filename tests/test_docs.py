@@ -1,0 +1,45 @@
+"""Runs the examples in the docstrings, the README and the manual."""
+
+import doctest
+import inspect
+import re
+
+import jax
+import jax.numpy as jnp
+import pytest
+from support import ROOT
+
+import jaxdg as dg
+from jaxdg._src.readers.experiments import read_experiment, sweep_arguments
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("name", dg.__all__)
+def test_docstring(name):
+    text = inspect.getdoc(getattr(dg, name))
+    assert text and f"`{name}`" in (ROOT / "docs/api.md").read_text()
+    test = doctest.DocTestParser().get_doctest(
+        text, {"dg": dg, "jax": jax, "jnp": jnp}, name, "", 0
+    )
+    assert doctest.DocTestRunner().run(test).failed == 0
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(), {"__name__": "example"}
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    blocks = re.findall(
+        r"(<!-- not run -->\n)?```(\w+)(?: title=(\S+))?\n(.*?)```", text, re.DOTALL
+    )
+    for skipped, language, title, code in blocks:
+        if title:
+            (tmp_path / title).write_text(code)
+        if language == "toml":
+            assert sweep_arguments(read_experiment(title), tmp_path)["problems"]
+        elif language == "python":
+            compiled = compile(code, str(page), "exec")
+            if not skipped:
+                exec(compiled, names)

@@ -1,0 +1,136 @@
+"""Each engine against the reference laws, and the engines against each other."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from support import (
+    FAMILIES,
+    LAWS,
+    assert_deciles,
+    assert_engines_agree,
+    assert_mean,
+    assert_same_law,
+    cell,
+    golden_problem,
+)
+
+import jaxdg as dg
+from jaxdg._src.base.streams import Stream
+from jaxdg._src.engines.passage import first_passage
+from jaxdg._src.functions.block_law import BlockLaw
+
+HORIZONS = {"leap": (1, 1e15), "batch": (1, 1e7), "step": (1, 2e5)}
+SEEDS = {"leap": 4096, "batch": 400, "step": 64}
+CASES = [
+    (engine, name)
+    for engine, (low, high) in HORIZONS.items()
+    for name, case in LAWS.items()
+    if low <= case["horizon"] <= high
+] + [("step", "averaged-tie")]
+
+
+@pytest.mark.parametrize(("engine", "name"), CASES)
+def test_engine_matches_the_reference(engine, name):
+    case = LAWS[name]
+    policy = dg.RGL() if case["policy"] == "rgl" else dg.DGETC(case["delta"])
+    runs = cell(golden_problem(name), policy, case["horizon"], SEEDS[engine], engine)
+    for field in ("tau", "p", "regret"):
+        assert_mean(runs[field], case[field]["mean"], case[field]["sd"], case["runs"])
+        assert_deciles(runs[field], case[field]["deciles"], case["runs"])
+    assert np.all(runs["committed"] == (name != "horizon-ends-exploring"))
+
+
+def test_curves_agree_in_law():
+    problem = golden_problem("directed-cut-5")
+    leap, batch = assert_engines_agree(problem, dg.DGETC(), 1e6)
+    assert_same_law(leap["curve"], batch["curve"])
+    # Increments too, as a curve could be right point by point and wrong as a path.
+    assert_same_law(np.diff(leap["curve"]), np.diff(batch["curve"]))
+    batch, step = assert_engines_agree(problem, dg.DGETC(scale=0.1), 20_001, 128, ("batch", "step"))
+    assert batch["stopped_early"].any()
+    assert_same_law(batch["curve"], step["curve"])
+
+
+@pytest.mark.parametrize("family", [*FAMILIES, "sum"])
+def test_leap_agrees_with_batch_on_each_family(family):
+    # At d = 11, each family's own way to the mean gains is used in place of a table.
+    if family == "sum":
+        f = sum(dg.random_functions(name, 11, 1)[0] for name in ("directed-cut", "coverage"))
+    else:
+        f = dg.random_functions(family, 11, 1)[0]
+    exact = dg.Problem(dg.Table(f.table()), dg.Gaussian(12.0 if "po" in family else 1.0))
+    policy = dg.DGETC(scale=0.3)
+    leap = cell(dg.Problem(f, exact.noise), policy, 1e6, 256, "leap", seed=1)
+    batch = cell(exact, policy, 1e6, 256, "batch", seed=2)
+    assert_same_law(*(np.column_stack([x["tau"], x["p"], x["regret"]]) for x in (leap, batch)))
+
+
+def test_leap_agrees_with_batch_on_a_32_node_cut():
+    arcs = scipy.sparse.random_array((32, 32), density=0.08, random_state=0)
+    problem = dg.Problem(dg.Cut(arcs, directed=True), dg.Gaussian(0.5))
+    leap, _ = assert_engines_agree(problem, dg.DGETC(scale=0.005), 2e5, 64)
+    assert leap["committed"].any() and np.any(leap["p"][leap["committed"]] % 1)
+
+
+class Coin(dg.Noise):
+    unbiased = True
+
+    def sample(self, key, values, c):
+        return values + jax.random.rademacher(key, jnp.shape(values), float)
+
+    def sub_gaussian(self, c):
+        return 1.0
+
+    def moments(self, values, c):
+        return values, 1.0
+
+
+@pytest.mark.parametrize("noise", [dg.ClippedGaussian(1.0), dg.Bernoulli(), Coin()], ids=repr)
+def test_leap_agrees_with_batch_under_other_noise(noise):
+    problem = dg.Problem(golden_problem("directed-cut-5").f, noise)
+    assert_engines_agree(problem, dg.DGETC(scale=0.3), 2e5, 200)
+
+
+def test_anytime_agrees_across_engines():
+    problem, policy = golden_problem("averaged-tie"), dg.Anytime(dg.DGETC(scale=0.1), 10_000)
+    problem = dg.Problem(problem.f, dg.Gaussian(1.0))
+    assert_engines_agree(problem, policy, 100_000, 128)
+    assert_engines_agree(problem, policy, 100_000, 128, ("batch", "step"))
+
+
+@pytest.mark.parametrize(
+    ("alpha", "beta", "sd", "correlation", "g"),
+    [
+        (1.0, -0.5, 1.0, 0.0, 10),  # An end zone.
+        (1.0, 0.0, 1.0, 0.3, 10),  # On the ridge at β = 0.
+        (0.9, 0.3, 1.0, 0.0, 4),  # On the crease at α = 3β.
+        (2.0, 1.0, 0.5, -0.9, 4),  # The curved zone.
+        (2.0, 1.0, 0.5, -1.0, 4),  # No noise but the prefix's.
+        (0.5, 0.5, 1.0, 0.0, 0.3),  # A tie, which a low g lets stop on either side.
+        (0.0, 0.0, 1.0, 0.0, 1.2),  # No gain at all.
+        (1.0, -1.0, 0.01, 0.0, 10),  # A nearly certain τ.
+    ],
+)
+def test_first_passage_matches_a_walk_of_single_steps(alpha, beta, sd, correlation, g):
+    runs, limit, rng = 6000, 800, np.random.default_rng(0)
+    sums, tau = np.zeros((2, runs)), np.zeros(runs)
+    mix = sd * np.array([[1, 0], [correlation, (1 - correlation**2) ** 0.5]])
+    is_open, update = np.ones(runs, bool), jax.jit(dg.update_exploration)
+    while is_open.any():
+        sums += is_open * (np.array([[alpha], [beta]]) + mix @ rng.normal(size=(2, runs)))
+        tau += is_open
+        is_open = ~np.asarray(update(*sums / tau, tau, float(g), limit)[1])
+
+    law = BlockLaw((), alpha, beta, sd**2, sd**2, correlation * sd**2, 0.0, 0.0, 0.0)
+    walk = passages(law, float(g), float(limit))
+    leapt = np.column_stack([walk.tau, *walk.sums(law)])
+    assert_same_law(leapt, np.column_stack([tau, *sums]))
+    assert_mean(leapt[:, 0], tau.mean(), tau.std(), runs)
+
+
+@jax.jit
+def passages(law, g, limit):
+    streams = jax.vmap(Stream.from_seed(0).child)(jnp.arange(50_000))
+    return jax.vmap(lambda stream: first_passage(stream, law, g, limit)[0])(streams)

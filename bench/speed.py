@@ -229,7 +229,18 @@ def loading():
 def g14(path):
     print("g14: 1,024 seeds of both policies at T = 1e13, whole process, cold cache")
     with tempfile.TemporaryDirectory() as folder:
-        flags = ["--horizon", "1e13", "--seeds", "1024", "--optimum", "3064", "--policy", "dg-etc", "--policy", "rgl"]
+        flags = [
+            "--horizon",
+            "1e13",
+            "--seeds",
+            "1024",
+            "--optimum",
+            "3064",
+            "--policy",
+            "dg-etc",
+            "--policy",
+            "rgl",
+        ]
         took, peak, _ = command("run", path, *flags, "--out", f"{folder}/out", cache=folder)
     verdict("seconds", took, at_most=120)
     verdict("peak MB", peak, at_most=2000)

@@ -152,6 +152,7 @@ def regret_distribution(
         if (values := np.sort(canvas.finals(measure, cell))).size:
             ranks = np.unique(np.linspace(0, values.size - 1, 2000).astype(int))
             x, y = np.append(values[0], values[ranks]), np.append(0, (ranks + 1) / values.size)
+            style["label"] += f": mean {values.mean():.4g}, s.d. {(values - values[0]).std():.2g}"
             canvas.steps(x, y, **style)
     canvas.ax.set(xlabel=f"final {_NAMES[measure]}", ylabel="share of runs at or below")
     return canvas.finish(f"T = {short_count(canvas.horizon)}", "", axis="x")

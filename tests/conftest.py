@@ -17,7 +17,7 @@ def pytest_configure(config):
         config.add_cleanup(folder.cleanup)
         os.environ["JAXDG_TEST_CACHE"] = folder.name
     cache = os.environ["JAXDG_TEST_CACHE"]
-    os.environ |= {"XDG_CACHE_HOME": cache, "JAX_COMPILATION_CACHE_DIR": cache, "MPLBACKEND": "Agg"}
+    os.environ |= {"XDG_CACHE_HOME": cache, "JAX_COMPILATION_CACHE_DIR": cache}
     jax.config.update("jax_compilation_cache_dir", cache)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 

@@ -124,6 +124,7 @@ def test_first_passage_matches_a_walk_of_single_steps(alpha, beta, sd, correlati
         is_open = ~np.asarray(update(*sums / tau, tau, float(g), limit)[1])
 
     law = BlockLaw((), alpha, beta, sd**2, sd**2, correlation * sd**2, 0.0, 0.0, 0.0)
+    jax.config.update("jax_disable_most_optimizations", False)
     walk = passages(law, float(g), float(limit))
     leapt = np.column_stack([walk.tau, *walk.sums(law)])
     assert_same_law(leapt, np.column_stack([tau, *sums]))

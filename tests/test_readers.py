@@ -17,6 +17,10 @@ GRAPHS = {
     "header": "source,target,weight\n" + EDGES,
     "header in another case": " Source , TARGET ,Weight\n" + EDGES,
     "unknown header": "left,right,km\n" + EDGES,
+    "unknown weight column": "source,target,km\n" + EDGES,
+    "numpy's savetxt": "".join(
+        " ".join(f"{float(x):.18e}" for x in line.split(",")) + "\n" for line in EDGES.split()
+    ),
     "title": "Road lengths, 2020\n\nfrom,to,weight\n" + EDGES,
     "title without header": "Road lengths\n" + EDGES,
     "columns moved": "weight,kind,to,from\n1.5,a,2,1\n2,a,3,2\n3,b,3,1\n1,b,4,3\n",
@@ -76,6 +80,16 @@ def test_what_was_dropped_and_merged_is_reported(load):
     assert "1 self-loop dropped; 1 reversed edge merged; 1 repeated edge merged" in origin
 
 
+def test_clear_thousands_marks_are_read(load):
+    for text in ('1,2,"1,250.5"', "1;2;1.250,5", "1;2;1\xa0250,5"):
+        assert load(text).weights.max() == 1250.5
+
+
+def test_names_that_look_alike_warn(load):
+    with pytest.warns(UserWarning, match="'ANA' and 'Ana' look alike"):
+        load(NAMED + "ANA,Zoë,1\n")
+
+
 def test_direction(load):
     f = load("1 2 1\n2 1 5\n", directed=True)
     assert f.table().tolist() == [0, 1, 5, 0]
@@ -94,6 +108,7 @@ def npy(array):
         "0\n1\n1.5\n0.5\n",
         "My table\nValue\n0\n1\n1.5\n0.5\n",
         "0,1,1.5,0.5",
+        "value,remark\n0,empty\n1,\n1.5,best\n0.5,full\n",
         "0\n1\n1,5\n0,5\n",
         "value\n0,0\n1,0\n1,5\n0,5\n",
         "index;value\n3;0,5\n0;0\n1;1\n2;1,5\n",
@@ -101,7 +116,7 @@ def npy(array):
         npy(np.array([0, 1, 1.5, 0.5], ">f4")),
         gzip.compress(npy(np.array([[0], [1], [1.5], [0.5]]))),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_value_tables(load, content):
     assert load(content).values.tolist() == [0, 1, 1.5, 0.5]
@@ -139,6 +154,8 @@ def test_or_library(load):
         ("3 2\n1 2\n2 3\n", "line 1: .*could be an edge, or a header.*--format"),
         ("who,whom\nann,bob\nbob,cy\n", "line 1: .*--header"),
         ("ann,bob\n#tag,bob\nbob,cy\n", "line 2: .*comment or an edge"),
+        ("#DIV/0!,2,1\n" + EDGES, "line 1: the node '#DIV/0!'"),
+        ("value\nn/a\n1\n2\n", "line 2: the value 'n/a'"),
         ("0\n1\n2\n", "line 3: .*power of two"),
         ("0\n1\n-2\n1\n", "line 3: .*negative"),
         ("2 2\n5 3.\n5 1.\n7\n1. 5.\n9\n4.\n", "line 7: the file is truncated"),
@@ -162,6 +179,7 @@ def test_overrides_settle_what_is_ambiguous(load):
     assert load(EDGES + "2,x,1\n", format="edges").labels[-1] == "x"
 
 
+@pytest.mark.filterwarnings("ignore:.*look alike")
 def test_mangled_files_never_raise_anything_else(load):
     rng, outcomes = np.random.default_rng(0), set()
     texts = [*GRAPHS.values(), "0\n1\n1.5\n0.5\n", "2 1\n5 3.\n5 1.\n7\n1. 5.\n"]

@@ -148,7 +148,8 @@ for attempt in range(21):
         problem = dg.Problem(dg.Table([0, 1, 1, 0.5]), dg.Gaussian(0.1), c=1)
         opening = store.Store.__init__
         store.Store.__init__ = lambda *a: (os.write(tell, b"."), opening(*a))[1]
-        dg.sweep({"tie": problem}, "rgl", 1e9, min(200 + 20 * attempt, 600), shard_size=7, out="out")
+        seeds = 200 + 20 * attempt
+        dg.sweep({"tie": problem}, "rgl", 1e9, seeds, shard_size=7, out="out")
         os._exit(0)
     os.close(tell)
     os.read(ready, 1)

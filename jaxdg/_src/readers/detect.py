@@ -6,7 +6,7 @@ from jaxdg._src.readers.numbered import BANNER, PROBLEM_LINE
 from jaxdg._src.readers.or_library import field_count
 from jaxdg._src.readers.rows import Row, Rows, is_number, usual_width, whole
 from jaxdg._src.readers.source import Source
-from jaxdg._src.readers.values import VALUE_HEADERS, is_indexed_header
+from jaxdg._src.readers.values import is_indexed_header, is_value_header
 
 
 def detect_format(source: Source, table: Rows) -> str:
@@ -50,7 +50,7 @@ def _is_dimacs(rows: list[Row]) -> bool:
 
 
 def _is_table(top: list[Row], first: Row, rest: list[Row], delimiter: str | None) -> bool:
-    if top and (is_indexed_header(top[-1]) or " ".join(top[-1].fields).lower() in VALUE_HEADERS):
+    if any(is_indexed_header(row) or is_value_header(row) for row in top):
         return True
     if not rest:
         return len(first.fields) not in (2, 3) and not (top and len(top[-1].fields) > 3)

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+import warnings
 
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.readers.edges import Edges, build_cut, check_size
@@ -26,6 +27,7 @@ _ENDS = (
     ("i", "j"),
 )
 _WEIGHT = re.compile("(edge)?(weights?|wt|w|value|cost|capacity|count|strength)")
+_NOT_WEIGHT = re.compile("time|date|year|id$|type|kind|label|key|index")
 _TOP = 20  # Titles and the header lie within this many rows.
 
 
@@ -61,6 +63,7 @@ def read_edge_list(
     check_size(source, None, len(labels))
     if not is_forced:
         _check_names(source, rows, names, labels)
+    _warn_of_twins(source, labels)
     index = {label: k for k, label in enumerate(labels)}
     ends = [index[name] for name in names]
     cells = ((number, fields[columns[2]] if columns[2:] else "1") for number, fields in rows)
@@ -82,7 +85,7 @@ def _natural(name: str) -> tuple[list[str | int], str]:
     return [int(part) if k % 2 else part for k, part in enumerate(parts)], name
 
 
-def _named_columns(source: Source, row: Row) -> list[int] | None:
+def _named_columns(source: Source, row: Row, below: list[Row]) -> list[int] | None:
     """Returns the columns of the two ends and any weight, if the row is a header that we know."""
     words = [re.sub(r"\(.*\)|[\W_]", "", field.lower()) for field in row.fields]
 
@@ -97,6 +100,9 @@ def _named_columns(source: Source, row: Row) -> list[int] | None:
     others = [k for k, word in enumerate(words) if k not in ends and word]
     weights = [k for k in others if words[k] == "weight"]
     weights = weights or [k for k in others if _WEIGHT.fullmatch(words[k])]
+    if not weights and len(others) == 1 and not _NOT_WEIGHT.search(words[k := others[0]]):
+        weights = [k for first in below if any(map(is_number, first.fields[k : k + 1]))]
+        source.notes += [f"column {row.fields[k]!r} read as the weight"] * len(weights)
     if len(weights) > 1:
         raise source.error(row.number, "several columns could be the weight: name one 'weight'")
     if any(is_number(row.fields[k]) for k in others):
@@ -116,7 +122,7 @@ def _find_body(source: Source, rows: list[Row], header: bool | None) -> tuple[in
         if k and len(rows[k - 1].fields) >= width and all(map(is_number, rows[k - 1].fields[:2])):
             break
         notes = len(source.notes)
-        if (columns := _named_columns(source, row)) is not None:
+        if (columns := _named_columns(source, row, rows[k + 1 : k + 2])) is not None:
             if not _recurs(rows, k) and not any(_recurs(rows, j) for j in range(k)):
                 return k + 1, columns
             del source.notes[notes:]
@@ -165,6 +171,17 @@ def _check_names(source: Source, rows: list[Row], names: list[str], labels: list
             f"the node {names[k][:40]!r} is not a whole number like the others; if it is a name, "
             "pass format='edges' (--format edges)",
         )
+
+
+def _warn_of_twins(source: Source, labels: list[str]) -> None:
+    """Warns of two nodes whose names may be one name typed in two ways."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        twin = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
+        if twin != label:
+            message = f"{source.path}: {twin!r} and {label!r} look alike, but are read as two nodes"
+            warnings.warn(message, stacklevel=6)
+            return
 
 
 def _check_comments(source: Source, table: Rows, rows: list[Row], directed: bool) -> None:

@@ -3,6 +3,7 @@
 import itertools
 import os
 import tomllib
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -37,8 +38,11 @@ _NOISES = {"gaussian": Gaussian, "clipped-gaussian": ClippedGaussian, "uniform":
 def read_experiment(path: str | os.PathLike[str]) -> Spec:
     """Parses a TOML file."""
     source = open_source(path)
+    text = source.decode(source.read_bytes()).replace("\xa0=", " =").replace("=\xa0", "= ")
+    for note in source.notes:
+        warnings.warn(f"{path}: {note}", stacklevel=2)
     try:
-        return tomllib.loads(source.decode(source.read_bytes()))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise source.error(None, f"this is not valid TOML: {error}") from None
 

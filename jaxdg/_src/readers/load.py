@@ -76,12 +76,7 @@ def _read(source: Source, directed: bool, format: str | None, header: bool | Non
     if source.format == "or-library":
         return read_or_library(source, table)
     if source.format == "table":
-        is_column = sum(values.is_number(row.fields[0]) for row in table.rows[:40]) > 1
-        if (
-            table.delimiter == ","
-            and is_column
-            and not any(map(values.is_indexed_header, table.rows[:20]))
-        ):
+        if table.delimiter == "," and values.is_one_column(table.rows):
             lines = [line._replace(text=line.text.rstrip(",")) for line in lines]
             table = split_rows(source, lines, None)  # Its commas mark decimals.
         return values.read_text_table(source, table.rows, table.delimiter)

@@ -12,8 +12,13 @@ from jaxdg._src.readers.source import Line, Source
 
 _NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+−]?\d+)?", re.ASCII)
 _WHOLE = re.compile(r"\+?(\d{1,30})([.,]0+)?", re.ASCII)
+_SCIENTIFIC = re.compile(r"\d(\.\d+)?[eE]\+\d\d", re.ASCII)
+# Thousands marks that cannot be decimal marks: spaces, or a mark followed by the other one.
+_THOUSANDS = re.compile(
+    r"\d{1,3}(?:([ \xa0\u202f])\d{3})+([.,]\d+)?|\d{1,3}(?:([.,])\d{3})+(?!\3)[.,]\d+"
+)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_COMMENT = ("#", "%", "//", '"#')
+_COMMENT = re.compile(r'\s*("?#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)|%|//)')
 _SPACED_DECIMAL = re.compile(r"([^\s,]+\s+){2}[-+]?\d+,\d+\S*|([-+]?\d+([.,]\d*)?\s+)+\d+(,\d*)?")
 _SAMPLE = 200
 
@@ -39,8 +44,12 @@ def is_number(field: str) -> bool:
 
 
 def whole(field: str) -> int | None:
-    """Returns a field's value if it is a whole number such as 7 or 7.0."""
-    return int(match[1]) if (match := _WHOLE.fullmatch(field)) else None
+    """Returns a field's value if it is a whole number such as 7, 7.0 or 7e+05."""
+    if match := _WHOLE.fullmatch(field):
+        return int(match[1])
+    if _SCIENTIFIC.fullmatch(field) and (number := float(field)).is_integer() and number < 2**53:
+        return int(number)
+    return None
 
 
 def usual_width(rows: list[Row]) -> int:
@@ -51,8 +60,8 @@ def usual_width(rows: list[Row]) -> int:
 
 def split_rows(source: Source, lines: list[Line], delimiter: str | None = "") -> Rows:
     """Splits lines at a delimiter, by default the one that most of them hold."""
-    comments = [line for line in lines if line.text.lstrip().startswith(_COMMENT)]
-    lines = [line for line in lines if not line.text.lstrip().startswith(_COMMENT)]
+    comments = [line for line in lines if _COMMENT.match(line.text)]
+    lines = [line for line in lines if not _COMMENT.match(line.text)]
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0].text, re.IGNORECASE)):
         delimiter, lines = declared[1], lines[1:]
     if delimiter == "":
@@ -111,7 +120,7 @@ def read_numbers(
     source: Source, cells: Iterable[tuple[int, str]], what: str, delimiter: str | None
 ) -> list[float]:
     """Reads (line, field) cells as finite numbers. All must mark decimals in the same way."""
-    cells = list(cells)
+    cells = [(line, field if is_number(field) else _ungrouped(field)) for line, field in cells]
     values = []
     for line, field in cells:
         if not is_number(field):
@@ -136,6 +145,11 @@ def read_numbers(
     if commas:
         source.notes.append("decimal commas")
     return values
+
+
+def _ungrouped(field: str) -> str:
+    match = _THOUSANDS.fullmatch(field)
+    return field.replace(match[1] or match[3], "") if match else field
 
 
 def skip_titles(source: Source, rows: list[Row]) -> list[Row]:

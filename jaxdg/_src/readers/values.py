@@ -11,8 +11,8 @@ from jaxdg._src.readers.rows import Row, is_number, note_skipped, read_numbers, 
 from jaxdg._src.readers.source import Source
 
 NUMPY_MARK = b"\x93NUMPY"
-VALUE_HEADERS = ("value", "values", "f", "f(s)", "f(a)")
-INDEX_HEADERS = ("", "index", "set", "subset", "mask", "k")
+_VALUE_HEADERS = ("value", "values", "f(s)", "f(a)")
+_INDEX_HEADERS = ("", "index", "set", "subset", "mask", "k")
 
 
 def _table(source: Source, values: object, line: int | None) -> Table:
@@ -44,10 +44,22 @@ def read_numpy(source: Source, data: bytes) -> Table:
     return _table(source, np.frombuffer(data, dtype, size, file.tell()), None)
 
 
+def is_value_header(row: Row) -> bool:
+    """Tells whether a row is a header such as `value`, perhaps beside a column of remarks."""
+    return len(row.fields) <= 2 and row.fields[0].lower() in _VALUE_HEADERS
+
+
 def is_indexed_header(row: Row) -> bool:
     """Tells whether a row is a header such as `index,value`."""
     fields = [field.lower() for field in row.fields]
-    return len(fields) == 2 and fields[0] in INDEX_HEADERS and fields[1] in VALUE_HEADERS
+    return len(fields) == 2 and fields[0] in _INDEX_HEADERS and fields[1] in _VALUE_HEADERS
+
+
+def is_one_column(rows: list[Row]) -> bool:
+    """Tells whether a table has several lines of values, and no header of two columns."""
+    top = rows[:40]
+    has_two = any(is_indexed_header(r) or (is_value_header(r) and r.fields[1:]) for r in top)
+    return sum(is_number(row.fields[0]) for row in top) > 1 and not has_two
 
 
 def read_text_table(source: Source, rows: list[Row], delimiter: str | None) -> Table:
@@ -57,9 +69,13 @@ def read_text_table(source: Source, rows: list[Row], delimiter: str | None) -> T
         return is_number(row.fields[0]) or row.fields[0].lower() in ("nan", "inf", "-inf")
 
     start = next((k for k, row in enumerate(rows) if is_data(row)), 0)
+    named = [k for k, row in enumerate(rows[:start]) if is_value_header(row)]
+    start = named[0] + 1 if named else start  # Below the header, a word is a damaged value.
     top, rows = rows[:start], rows[start:]
     if top:
         note_skipped(source, top)
+    if named and len(top[-1].fields) == 2:
+        rows = [row._replace(fields=row.fields[:1]) for row in rows]
     if len(rows) == 1:
         cells = [(rows[0].number, field) for field in rows[0].fields]
     elif top and is_indexed_header(top[-1]):

@@ -1,0 +1,17 @@
+import pytest
+from support import ROOT
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebook_runs_and_is_stored_with_its_figures(path, tmp_path):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+
+    def figures(notebook):
+        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+        assert not any(output.get("name") == "stderr" for output in outputs)
+        return sum("image/png" in output.get("data", {}) for output in outputs)
+
+    notebook = nbformat.read(path, as_version=4)
+    stored = figures(notebook)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=600)
+    assert figures(notebook) == stored > 0

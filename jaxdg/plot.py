@@ -84,7 +84,7 @@ def regret_by_horizon(
         canvas.line(x, mean, low, high, marker="o", markersize=5, **style)
         if (cut := committed < 1).any():
             canvas.ax.plot(x[cut], mean[cut], "o", ms=5, color=style["color"], mfc="white")
-            note = f"{figures.BAND}; hollow: not all committed"
+            note = f"{figures.BAND}\nhollow: not all committed"
     if bounds is not None:
         x = np.atleast_1d(bounds.horizon)
         y = np.atleast_1d(bounds.half_regret if measure == "half_regret" else bounds.tau.sum(-1))

@@ -45,6 +45,13 @@ def test_bad_problems_are_refused(build, cause):
         build()
 
 
+@pytest.mark.filterwarnings("error")
+def test_float32_rounding_is_neither_a_violation_nor_regret():
+    weights = jnp.array([0.1, 0.2, 0.3, 0.7], jnp.float32)
+    problem = dg.Problem(dg.FromCallable(lambda mask: weights @ mask, 4))
+    assert problem._gap(np.nextafter(np.float32(problem.optimum), 0).item()) == 0
+
+
 def test_doubtful_problems_warn():
     with pytest.warns(UserWarning, match="guarantee is void"):
         dg.Problem(dg.Table([0, 1, 1, 3]))

@@ -89,6 +89,13 @@ def test_a_different_experiment_is_refused(tmp_path, change, difference):
     xr.testing.assert_identical(dg.open_results(tmp_path), before)
 
 
+def test_a_half_grown_store_is_mended(tmp_path):
+    before = sweep(tmp_path, 6).load()
+    zarr.open_array(tmp_path / "results.zarr/regret", mode="r+").resize((1, 1, 2, 99))
+    xr.testing.assert_identical(sweep(tmp_path, 6), before)
+    assert zarr.open_array(tmp_path / "results.zarr/regret").shape == (1, 1, 2, 6)
+
+
 def test_a_callable_is_known_by_what_it_returns(tmp_path):
     def problems(scale):
         return dg.Problem(dg.FromCallable(lambda mask: scale * jnp.sqrt(mask.sum()), 2), c=9)

@@ -4,6 +4,7 @@ import contextlib
 import time
 from argparse import Namespace
 from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from pathlib import Path
 from typing import Any
 
@@ -98,7 +99,7 @@ def _cluster(address: str | None) -> Iterator[Any]:
         yield None
         return
     try:
-        from distributed import Client
+        from distributed import Client, KilledWorker
     except ImportError:
         raise RuntimeError("--scheduler needs Dask: install jaxdg's 'dask' extra") from None
     try:
@@ -108,7 +109,13 @@ def _cluster(address: str | None) -> Iterator[Any]:
     with client:
         if not client.nthreads():
             output.say("The cluster has no workers yet: waiting for one.", aside=True)
-        yield client
+        try:
+            yield client
+        except (KilledWorker, CancelledError) as error:
+            raise RuntimeError(
+                f"the cluster gave up on a shard ({type(error).__name__}): check that its workers "
+                "have jaxdg and enough memory. With --out, finished shards are kept."
+            ) from None
 
 
 def _instance(args: Namespace) -> tuple[SetFunction, Source]:

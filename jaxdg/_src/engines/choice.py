@@ -50,7 +50,12 @@ def choose_engine(engine: str, problem: Problem, policy: Policy, horizon: Any) -
         raise ValueError(f"engine 'leap' needs the exact mean reward, but {obstacle}: use 'batch'")
     if engine != "auto":
         return engine
-    return "batch" if obstacle or _counts_are_small(problem, horizon) else "leap"
+    if obstacle or _counts_are_small(problem, horizon):
+        return "batch"
+    if problem.f.d > WORD and isinstance(horizon, float) and not walkers.has_closed_law(problem):
+        # Leap may have to enumerate every prefix, which can take longer than real blocks.
+        return min(("batch", "leap"), key=lambda e: seconds_a_run(e, problem, policy, horizon))
+    return "leap"
 
 
 def _counts_are_small(problem: Problem, horizon: Any) -> bool:
@@ -67,14 +72,21 @@ def _counts_are_small(problem: Problem, horizon: Any) -> bool:
     return float(sigma) ** 2 * horizon ** (2 / 3) < 4 * jump**2
 
 
+def _has_own_walker(problem: Problem) -> bool:
+    return problem.f._has_walker and problem.noise._is("_is_additive")
+
+
 def seconds_a_run(engine: str, problem: Problem, policy: Policy, horizon: float) -> float:
-    """Returns a rough time for one run on one CPU core, if no item stops early."""
+    """Returns a rough time for one run on one CPU core, if no item stops early or is certain."""
     d, work = problem.f.d, problem.f._work
     if engine == "step":
         return horizon * (2e-7 + 2e-9 * work)
     if engine == "leap":
         epochs = max(1, math.log2(horizon / 500)) if isinstance(policy, Anytime) else 1
-        return epochs * 1e-6 * d
+        if d <= walkers.SMALL or _has_own_walker(problem):
+            return epochs * 1e-6 * d
+        sets = walkers.COVARIANCE_DRAWS * d if walkers.has_closed_law(problem) else 2.0 ** (d + 1)
+        return epochs * (1e-6 * d + 4e-9 * work * sets)
     a_round = 1e-8 if d <= WORD else 1e-9 * work
     core = double_greedy_core(policy)
     if core is not None and core.fixed_set:
@@ -98,7 +110,7 @@ def bytes_a_run(engine: str, problem: Problem, checkpoints: int) -> int:
         numbers += 512
     elif not walkers.has_closed_law(problem):
         numbers += 1024 * f._work
-    elif problem.noise._is("_is_additive") and f._has_walker:
+    elif _has_own_walker(problem):
         numbers += 2 * f._work + 8192
     else:
         numbers += 8 * walkers.COVARIANCE_DRAWS * f._work
@@ -119,7 +131,7 @@ def warn_if_slow(seconds: float, what: str) -> None:
         hours = seconds / _HOUR
         time = f"{hours:,.0f} hours" if hours < 72 else f"{hours / 24:,.0f} days"
         warnings.warn(
-            f"{what} may take up to about {time} on CPU. The time of the 'step' and 'batch' "
-            "engines grows with the horizon; that of 'leap' does not.",
+            f"{what} may take up to about {time} on CPU. The time of 'step' and 'batch' grows with "
+            "the horizon; that of 'leap' does not, but can grow as 2**d without a closed mean.",
             stacklevel=3,
         )

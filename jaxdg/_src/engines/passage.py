@@ -172,7 +172,9 @@ def _last_stretch(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> Array:
     blocks = jnp.round(divide(wall.at(alpha, beta) + g * root_tau + overshoot, fall))
     tau_sd = divide(sd * root_tau, fall)
     negligible = (blocks <= _NEGLIGIBLE_SHARE * walk.tau) & (tau_sd >= _SMOOTH_BLOCKS)
-    return jnp.where(negligible & (walk.tau + blocks + tau_sd < limit), jnp.maximum(blocks, 1), 0)
+    # The mean above is for a straight wall with no cap, so τ must stay near where it is.
+    is_local = (4 * tau_sd < walk.tau) & (walk.tau + blocks + tau_sd < limit)
+    return jnp.where(negligible & is_local, jnp.maximum(blocks, 1), 0)
 
 
 @jax.jit

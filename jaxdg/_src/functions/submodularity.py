@@ -12,7 +12,6 @@ from jaxdg._src.base.precision import in_x64
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.table import second_differences
 
-_TOLERANCE = 1e-9  # Relative to the largest value.
 _SAMPLES = 4096
 
 
@@ -37,7 +36,7 @@ def find_violation(f: SetFunction) -> Violation | None:
     """Checks that f is submodular, and returns a counterexample if it is not.
 
     Up to d = 24 every case is checked. Beyond, 4,096 random cases are, so None proves nothing.
-    Excesses under 1e-9 of the largest value count as rounding.
+    Excesses under 1e-9 of the largest value (2e-6 for float32 values) count as rounding.
 
     Example:
         >>> dg.find_violation(dg.Table([0, 1, 1, 3]))
@@ -64,8 +63,13 @@ def warn_if_not_submodular(
         )
 
 
+def _tolerance(values: np.ndarray) -> float:
+    is_single = np.all(values == values.astype(np.float32)) and np.any(values % 1)
+    return (2e-6 if is_single else 1e-9) * np.abs(values).max()
+
+
 def _in_table(values: np.ndarray, d: int) -> Violation | None:
-    tolerance = _TOLERANCE * np.abs(values).max()
+    tolerance = _tolerance(values)
     for i, j, excess in second_differences(values, d):
         if excess.max() > tolerance:
             above, between, below = np.unravel_index(excess.argmax(), excess.shape)
@@ -85,6 +89,6 @@ def _sample(f: SetFunction) -> Violation | None:
         masks[:, rows, j] = np.array([[0], [0], [1], [1]])
         values = np.asarray(evaluate(f, masks))
         excess = values[3] - values[2] - values[1] + values[0]
-        if excess[k := excess.argmax()] > _TOLERANCE * np.abs(values).max():
+        if excess[k := excess.argmax()] > _tolerance(values):
             return Violation(masks[0, k], int(i[k]), int(j[k]), float(excess[k]))
     return None

@@ -1,5 +1,6 @@
 """How a set's value becomes a reward."""
 
+import math
 from typing import Any, ClassVar
 
 import jax
@@ -9,6 +10,7 @@ from jax.scipy.stats import norm
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.control import divide
+from jaxdg._src.base.precision import has_x64
 from jaxdg._src.base.pytree import Module
 from jaxdg._src.base.streams import Stream
 
@@ -51,7 +53,9 @@ class Noise(Module):
 
 
 def _normals(key: Array, shape: tuple[int, ...]) -> Array:
-    size = jnp.zeros(shape).size
+    if not has_x64():
+        return jax.random.normal(key, shape)
+    size = math.prod(shape)
     pair = Stream.of(key).normal_pair(jnp.arange(-(-size // 2)))
     return jnp.concatenate(pair)[:size].reshape(shape)
 

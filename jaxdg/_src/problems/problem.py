@@ -64,6 +64,7 @@ class Problem(Module):
         self.c, self.optimum, sources = _settle(f, c, optimum)
         # Data, not static fields, so that problems which differ in them stack and share code.
         self._sources = np.array([SOURCES.index(source) for source in sources], np.int8)
+        self._is_single = f._holds_code and _returns_float32(f)
         if isinstance(order, str):
             self.order: Any = checks.one_of("order", order, ["random"])
         else:
@@ -87,7 +88,7 @@ class Problem(Module):
     def _gap(self, values: Array) -> Array:
         """Returns optimum - values, with mere rounding taken out, which T would multiply."""
         gap = self.optimum - values
-        is_rounding = jnp.abs(gap) <= rounding(self.optimum)
+        is_rounding = jnp.abs(gap) <= rounding(self.optimum) * (2**26 if self._is_single else 1)
         return gap - jax.lax.stop_gradient(jnp.where(is_rounding, gap, 0))
 
     def _in_order(self, order: Array) -> "Problem":
@@ -101,6 +102,13 @@ class Problem(Module):
         if self.order is None:
             return self, jnp.arange(self.f.d)
         return self._in_order(self.order), jnp.argsort(self.order)
+
+
+@in_x64
+def _returns_float32(f: SetFunction) -> bool:
+    """Tells whether a user's code rounds to 32 bits, so that one set may get two values."""
+    mask = jax.ShapeDtypeStruct((f.d,), bool)
+    return jax.eval_shape(lambda mask: jnp.asarray(f.value(mask)), mask).dtype == np.float32
 
 
 @in_x64

@@ -112,7 +112,9 @@ class Store:
         self.seeds = max(experiment.seeds, root["seed"].shape[0])
         self.group: Any = zarr.open_group(path, mode="r+", use_consolidated=False)
         self.arrays: dict[str, Any] = {name: self.group[name] for name in layout.VARIABLES}
-        if self.seeds > root["seed"].shape[0]:
+        # A kill while growing can leave the arrays at different lengths, none of them published.
+        lengths = {group["seed"].shape[0] for group in (root, self.group)}
+        if lengths | {array.shape[3] for array in self.arrays.values()} != {self.seeds}:
             with _writing(path):
                 self._grow()
         self.has_written = False

@@ -60,7 +60,7 @@ def from_gap(gaps: Array) -> Array:
     return divide(1, gaps, jnp.inf) * jnp.where(gaps == 0, 1, divide(1, gaps))
 
 
-def _smooth_gap(alpha: Array, beta: Array, temperature: Array) -> Array:
+def smooth_gap(alpha: Array, beta: Array, temperature: Array) -> Array:
     """Returns a soft minimum over the last axis of a softened, strictly positive gap."""
     added, removed = (temperature * jax.nn.softplus(x / temperature) for x in (alpha, beta))
     floor = temperature**2
@@ -116,9 +116,9 @@ def _hardness(f: SetFunction, temperature: Array | None) -> Hardness:
     if temperature is None:
         local_gap = gap(alpha, beta, tolerance)
     elif method == "enumeration":
-        local_gap = jnp.stack([_smooth_gap(*gains, temperature) for gains in every])
+        local_gap = jnp.stack([smooth_gap(*gains, temperature) for gains in every])
     else:
-        local_gap = _smooth_gap(alpha[:, None], beta[:, None], temperature)
+        local_gap = smooth_gap(alpha[:, None], beta[:, None], temperature)
     local, least = from_gap(local_gap), jax.lax.stop_gradient(local_gap.min())
     total_gap = least * power(jnp.sum(divide(least, local_gap) ** 2), -0.5)
     zone = _zone(alpha, beta, tolerance)

@@ -10,16 +10,19 @@ from jax import Array
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.control import divide
+from jaxdg._src.base.limits import MAX_HORIZON
 from jaxdg._src.base.precision import as_arrays, in_x64, require_x64, rounding
 from jaxdg._src.engines import walkers
-from jaxdg._src.functions.base import contract
+from jaxdg._src.functions.base import SetFunction, contract
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import block_sets
 from jaxdg._src.kernels.update import smallest_loss
 from jaxdg._src.policies.base import Setting
+from jaxdg._src.policies.dg_etc import DGETC
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
+from jaxdg._src.problems.noise import Gaussian
 from jaxdg._src.problems.problem import Problem
-from jaxdg._src.theory.hardness import from_gap, gap, prefix_values
+from jaxdg._src.theory.hardness import from_gap, gap, prefix_values, smooth_gap
 
 _BRANCHING_UP_TO = 16  # Up to this d, a fixed-set policy's draws are all followed.
 _LONGEST = 1e30  # The last horizon at which `stops_from` looks.
@@ -99,6 +102,14 @@ def _predict(problem: Problem, policy: DoubleGreedyPolicy, horizon: Array) -> Pr
         from_gap(gap(steps.alpha, steps.beta, rounding(problem.c)))[position],
         _stops_from(*gains)[position],
     )
+
+
+def smooth_path_hardness(f: SetFunction, temperature: float) -> Array:
+    """Returns float[d], the smoothed hardness along DG-ETC's path at the longest horizon."""
+    problem = Problem(f, Gaussian(0.0), c=1.0, optimum=1.0)  # For a traced f of about unit size.
+    setting = as_arrays(Setting(f.d, MAX_HORIZON, problem.c, problem.sigma))
+    steps, _ = _mean_path(as_arrays(problem), DGETC(), setting)
+    return from_gap(smooth_gap(steps.alpha[:, None], steps.beta[:, None], jnp.asarray(temperature)))
 
 
 def _explore(

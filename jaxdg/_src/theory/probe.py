@@ -17,6 +17,7 @@ from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.pytree import stack, unstack
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.theory.hardness import Hardness, hardness
+from jaxdg._src.theory.predict import smooth_path_hardness
 
 Objective = Callable[[SetFunction], Array]
 
@@ -60,7 +61,8 @@ def probe(
     Args:
         starts: One function, or several of the same family and shape.
         objective: "harder" raises the mean log of the items' smooth hardness, and "easier" lowers
-            the log of their total. Or give a differentiable map from a function to a number.
+            the log of their total. Both count the paper's hardness and the hardness along DG-ETC's
+            path equally. Or give any differentiable map from a function to a number.
         steps: The number of gradient steps.
         temperature: The smoothing that "harder" and "easier" use.
         optimizer: Any optax optimiser. Its steps are taken relative to the size of each parameter
@@ -91,9 +93,13 @@ def probe(
 
 
 def _built_in(name: str, temperature: float) -> Objective:
+    # The paper's hardness alone would do little: runs may never meet the prefix that attains it.
+    def both(f: SetFunction) -> Array:
+        return jnp.stack([hardness(f, temperature).local, smooth_path_hardness(f, temperature)])
+
     if checks.one_of("objective", name, ["harder", "easier"]) == "harder":
-        return lambda f: jnp.log(hardness(f, temperature).local).mean()
-    return lambda f: -jnp.log(hardness(f, temperature).total)
+        return lambda f: jnp.log(both(f)).mean()
+    return lambda f: -jnp.log(both(f).sum(axis=1)).mean()
 
 
 def _normalised(f: SetFunction) -> SetFunction:

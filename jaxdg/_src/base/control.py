@@ -69,6 +69,11 @@ def select(condition: ArrayLike, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
+def look_up(table: Array, index: ArrayLike) -> Array:
+    """Returns table[index] for indices known to be in range, without the cost of checking them."""
+    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def divide(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
     """Returns top / bottom, or `otherwise` where bottom is 0, with finite gradients."""
     zero = jnp.asarray(bottom) == 0

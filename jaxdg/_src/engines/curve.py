@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import divide, root, when
+from jaxdg._src.base.control import divide, look_up, root, when
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.kernels.sampling import WORD, block_indices, draw_indices
 from jaxdg._src.problems.problem import Problem
@@ -43,7 +43,7 @@ def regret_at(
     index = jnp.searchsorted(stretches.start[1:], checkpoints, method=method)
 
     def pick(x: Array) -> Array:
-        return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return look_up(x, index)
 
     offset = checkpoints - pick(stretches.start)
     gaps = tuple(map(pick, stretches.gaps))

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdg._src.base import checks
+from jaxdg._src.base.control import look_up
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.kernels.sampling import to_masks
@@ -44,7 +45,7 @@ class Table(SetFunction):
         return jnp.asarray(self.values)
 
     def _at(self, index: Array) -> Array:
-        return self._table().at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return look_up(self._table(), index)
 
     @property
     def _work(self) -> int:

@@ -5,13 +5,16 @@ Run it as `python bench/accuracy.py [--runs N] [CASE ...]`. It prints Markdown t
 
 import argparse
 import json
+import unittest.mock
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
 import scipy.stats
 
 import jaxdg as dg
+from jaxdg._src.engines import passage
 
 LAWS = json.loads((Path(__file__).parents[1] / "tests/golden/laws.json").read_text())
 
@@ -72,6 +75,30 @@ def leap_against_batch(cases, runs):
         )
 
 
+def last_stretch(runs=1 << 21):
+    """Compares τ with and without the shortcut, on one item whose gains are (1, -1)."""
+
+    def draw(sigma, scale, seed):
+        problem = dg.Problem(dg.Table([0, 1]), dg.Gaussian(sigma))
+        data = dg.sweep(problem, dg.DGETC(scale=scale), 1e12, runs, seed, checkpoints=1)
+        return data["tau"].values.ravel()
+
+    cases = [(0.2, 3), (0.5, 2), (1.5, 2)]
+    short = [draw(*case, 1) for case in cases]
+    jax.clear_caches()
+    with unittest.mock.patch.object(passage, "_SMOOTH_BLOCKS", np.inf):
+        exact = [draw(*case, 2) for case in cases]
+    jax.clear_caches()
+    print(
+        "\n| τ | Its standard deviation | Mean differs by | Spread differs by |\n"
+        + "| --- " * 4
+        + "|"
+    )
+    for a, b in zip(short, exact, strict=True):
+        shift, stretch = (a.mean() - b.mean()) / b.std(), a.std() / b.std() - 1
+        print(f"| {b.mean():,.0f} | {b.std():.0f} | {shift:+.4f} sd | {stretch:+.2%} |")
+
+
 def predict_against_leap():
     print("\n| Family | Policy | Within 2% in every τ | Within 2% in regret | Worst regret error |")
     print("| --- " * 5 + "|")
@@ -88,10 +115,12 @@ def predict_against_leap():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help="names of cases, or 'predict'")
+    parser.add_argument("cases", nargs="*", help="names of cases, 'stretch' or 'predict'")
     parser.add_argument("--runs", type=int, default=50_000, help="of batch; leap gets 4 times more")
     args = parser.parse_args()
-    chosen = args.cases or [*CASES, "predict"]
-    leap_against_batch([name for name in chosen if name != "predict"], args.runs)
+    chosen = args.cases or [*CASES, "stretch", "predict"]
+    leap_against_batch([name for name in chosen if name in CASES], args.runs)
+    if "stretch" in chosen:
+        last_stretch()
     if "predict" in chosen:
         predict_against_leap()

@@ -21,7 +21,7 @@ from jaxdg._src.kernels.update import can_stop, is_interior
 # The last stretch is replaced by its mean length when it is this small a part of τ ...
 _NEGLIGIBLE_SHARE = 2e-3
 # ... and τ's standard deviation is at least this many blocks. Otherwise it is drawn too.
-_SMOOTH_BLOCKS = 64
+_SMOOTH_BLOCKS = 32
 
 
 class _Form(NamedTuple):

@@ -108,12 +108,13 @@ class Store:
             raise ValueError(
                 f"{path.parent} holds a different experiment: {difference}. Use another folder."
             )
-        root: Any = zarr.open_group(path, mode="r")
-        self.seeds = max(experiment.seeds, root["seed"].shape[0])
+        published: Any = zarr.open_group(path, mode="r")["seed"]
+        self.seeds = max(experiment.seeds, published.shape[0])
         self.group: Any = zarr.open_group(path, mode="r+", use_consolidated=False)
         self.arrays: dict[str, Any] = {name: self.group[name] for name in layout.VARIABLES}
         # A kill while growing can leave the arrays at different lengths, none of them published.
-        lengths = {group["seed"].shape[0] for group in (root, self.group)}
+        axes: list[Any] = [published, self.group["seed"]]
+        lengths = {axis.shape[0] for axis in axes}
         if lengths | {array.shape[3] for array in self.arrays.values()} != {self.seeds}:
             with _writing(path):
                 self._grow()

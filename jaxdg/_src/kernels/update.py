@@ -59,7 +59,8 @@ def greedy_probability(alpha: ArrayLike, beta: ArrayLike) -> Array:
 @jax.jit
 def can_stop(alpha: ArrayLike, beta: ArrayLike, tau: ArrayLike, g: ArrayLike) -> Array:
     """Lines 2 and 4 of Algorithm 4: tells whether some p has ℓ + g / √τ ≤ 0."""
-    return smallest_loss(alpha, beta)[1] + g / jnp.sqrt(jnp.asarray(tau, float)) <= 0
+    # Multiplied through by √τ, as XLA would divide by an inexact reciprocal square root.
+    return smallest_loss(alpha, beta)[1] * jnp.sqrt(jnp.asarray(tau, float)) + g <= 0
 
 
 def final_probability(alpha: ArrayLike, beta: ArrayLike, stopped: ArrayLike) -> Array:

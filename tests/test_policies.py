@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import assert_mean, cell, golden_problem
+from support import ROOT, assert_mean, cell, golden_problem
 
 import jaxdg as dg
 
@@ -105,3 +105,9 @@ def test_live_refuses_what_would_corrupt_it(tmp_path):
     path.write_bytes(path.read_bytes()[:200])
     with pytest.raises(ValueError, match="not a whole file"):
         dg.Live.restore(path, dg.DGETC())
+
+
+def test_live_format_version_1_still_restores():
+    live = dg.Live.restore(ROOT / "tests/fixtures/live-v1.npz", dg.DGETC())
+    assert live.played == 10 and live.progress.tau.tolist() == [2, 0]
+    assert live.ask().tolist() == [True, True]  # The third round of the third block.

@@ -56,7 +56,10 @@ def _present(data: Any, out: Any, as_json: bool, seconds: float | None) -> None:
     from jaxdg._src.cli import sweep_report
 
     summary = jaxdg.summarize(data)
-    (sweep_report.print_json if as_json else sweep_report.print_tables)(data, summary, seconds)
+    if as_json:
+        sweep_report.print_json(data, summary)
+    else:
+        sweep_report.print_tables(data, summary, seconds)
     if out is not None:
         names = sweep_report.write_files(data, summary, Path(out))
         output.say(f"In {out}: results.zarr, {', '.join(names)}", aside=as_json)

@@ -27,7 +27,7 @@ def _instances(data: xr.Dataset) -> dict[str, dict[str, Any]]:
     }
 
 
-def print_json(data: xr.Dataset, summary: pd.DataFrame, seconds: float | None) -> None:
+def print_json(data: xr.Dataset, summary: pd.DataFrame) -> None:
     """Prints the sweep's attributes, its instances and its summary."""
     facts = {key: data.attrs[key] for key in ("status", "root_seed", "devices", "versions")}
     rows = summary.to_dict("records")

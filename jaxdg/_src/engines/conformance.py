@@ -10,11 +10,11 @@ import scipy.stats
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.precision import as_arrays
-from jaxdg._src.engines.choice import double_greedy_core
 from jaxdg._src.engines.simulate import simulate
 from jaxdg._src.functions.base import SetFunction, contract
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.functions.submodularity import find_violation
+from jaxdg._src.policies.anytime import double_greedy_core
 from jaxdg._src.policies.base import Policy, Setting
 from jaxdg._src.problems.noise import Gaussian
 from jaxdg._src.problems.problem import Problem

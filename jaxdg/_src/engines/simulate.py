@@ -15,7 +15,7 @@ from jaxdg._src.base import checks
 from jaxdg._src.base.limits import MAX_CHECKPOINTS
 from jaxdg._src.base.precision import as_arrays, is_traced, require_x64
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.engines import batch, choice, leap, step
+from jaxdg._src.engines import batch, choice, cost, leap, step
 from jaxdg._src.policies.anytime import Anytime
 from jaxdg._src.policies.base import Policy, Progress, Setting
 from jaxdg._src.problems.problem import Problem
@@ -94,8 +94,8 @@ def simulate(
     count = checks.count("checkpoints", checkpoints, 1, MAX_CHECKPOINTS)
     engine = choice.choose_engine(engine, problem, policy, horizon)
     if not is_traced(horizon):
-        seconds = choice.seconds_a_run(engine, problem, policy, horizon)
-        choice.warn_if_slow(seconds, f"a run of {horizon:g} rounds on the {engine!r} engine")
+        seconds = cost.seconds_a_run(engine, problem, policy, horizon)
+        cost.warn_if_slow(seconds, f"a run of {horizon:g} rounds on the {engine!r} engine")
     return run(Stream.of(key), problem, policy, checkpoint_rounds(horizon, count), engine)
 
 

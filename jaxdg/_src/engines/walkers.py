@@ -24,6 +24,11 @@ def has_closed_law(problem: Problem) -> bool:
     return problem.f._has_closed_mean and problem.noise._is("unbiased")
 
 
+def has_own_walker(problem: Problem) -> bool:
+    """Tells whether the family's own walker applies, which needs noise of constant variance."""
+    return problem.f._has_walker and problem.noise._is("_is_additive")
+
+
 def why_mean_is_unknown(problem: Problem) -> str | None:
     """Says why the mean rewards cannot be had exactly, if so."""
     if not problem.noise._has_moments:
@@ -44,8 +49,8 @@ def choose_walker(problem: Problem) -> Walker:
     f = problem.f
     if not has_closed_law(problem):
         return _Enumerated(problem)
-    if problem.noise._is("_is_additive") and (own := f._walker()) is not None:
-        return _PlusNoise(own, problem.noise.moments(jnp.zeros(()), problem.c)[1])
+    if has_own_walker(problem):
+        return _PlusNoise(f._walker(), problem.noise.moments(jnp.zeros(()), problem.c)[1])
     return _Multilinear(problem)
 
 

@@ -146,9 +146,9 @@ class SetFunction(Module):
         """Returns a function from (the choices before item i, i) to that item's (α, β)."""
         return lambda prefix, item: block_gains(self(block_sets(prefix, item)))
 
-    def _walker(self) -> Walker | None:
-        """Returns the family's own way to the law of each item's blocks."""
-        return None
+    def _walker(self) -> Walker:
+        """Returns the family's own way to the law of each item's blocks, if `_has_walker`."""
+        raise NotImplementedError
 
     def _maximiser(self) -> Array | None:
         """Returns a best set, where a closed form gives one."""

@@ -11,6 +11,7 @@ from jaxdg._src.base.control import select
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.policies.base import Policy, Progress, Setting
 from jaxdg._src.policies.dg_etc import DGETC
+from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 
 
 class State(NamedTuple):
@@ -68,3 +69,16 @@ class Anytime(Policy):
     def _default_name(self) -> str:
         suffix = "" if self.first_epoch == 1000 else f"(first_epoch={self.first_epoch:.0f})"
         return f"anytime-{self.policy.name}{suffix}"
+
+
+def double_greedy_core(policy: Policy) -> DoubleGreedyPolicy | None:
+    """Returns the double-greedy policy that the fast engines would run in this one's place."""
+    core = policy.policy if type(policy) is Anytime else policy
+    kind, base = type(core), DoubleGreedyPolicy
+    if isinstance(core, base) and (kind.init, kind.ask, kind.tell) == (
+        base.init,
+        base.ask,
+        base.tell,
+    ):
+        return core
+    return None

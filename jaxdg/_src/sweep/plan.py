@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdg._src.engines import choice
+from jaxdg._src.engines import cost
 from jaxdg._src.engines.simulate import checkpoint_rounds
 from jaxdg._src.problems.problem import Problem
 from jaxdg._src.sweep import devices
@@ -65,7 +65,7 @@ class Plan:
                         experiment.policies[j],
                         experiment.horizons[k],
                     )
-                    seconds = choice.seconds_a_run(engine, *cell)
+                    seconds = cost.seconds_a_run(engine, *cell)
                     self.groups.append(_Group(own, j, k, engine, seconds, members, stacked))
 
     @property
@@ -77,7 +77,7 @@ class Plan:
     def _shapes(self, group: _Group) -> tuple[tuple[int, int], tuple[int, int]]:
         """Returns the (instances, seeds) that fix the batch shape, and those of a shard."""
         e, count = self.experiment, len(group.instances)
-        a_run = choice.bytes_a_run(group.engine, e.problems[group.instances[0]], e.checkpoints)
+        a_run = cost.bytes_a_run(group.engine, e.problems[group.instances[0]], e.checkpoints)
         lanes = devices.widest_batch(self.device, group.engine, a_run)
         if self.shard_size is not None:
             return (_split(self.shard_size, count, e.seeds),) * 2

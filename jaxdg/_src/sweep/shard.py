@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.engines import choice
+from jaxdg._src.engines import cost
 from jaxdg._src.engines.simulate import run
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.problems.problem import Problem
@@ -72,11 +72,11 @@ def _window(array: np.ndarray, start: int, length: int) -> np.ndarray:
 def _batch_shape(shard: Shard, device: Any) -> tuple[int, int]:
     """Returns the instances and seeds to vmap at once. Neither depends on the horizon."""
     problem = jax.tree.map(lambda x: x[0], shard.problems)
-    a_run = choice.bytes_a_run(shard.engine, problem, len(shard.rounds))
+    a_run = cost.bytes_a_run(shard.engine, problem, len(shard.rounds))
     lanes = devices.widest_batch(device, shard.engine, a_run)
     instances, seeds = shard.full_shape
     columns = -(-seeds // -(-seeds // lanes))
-    an_instance = choice.bytes_an_instance(shard.engine, problem)
+    an_instance = cost.bytes_an_instance(shard.engine, problem)
     rows = min(instances, lanes // columns, devices.widest_batch(device, "leap", an_instance))
     return -(-instances // -(-instances // rows)), columns
 

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from jaxdg._src.base import checks
-from jaxdg._src.engines.choice import warn_if_slow
+from jaxdg._src.engines.cost import warn_if_slow
 from jaxdg._src.engines.simulate import CHECKPOINTS
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.problems.problem import Problem

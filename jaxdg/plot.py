@@ -13,8 +13,9 @@ from matplotlib.axes import Axes
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.text import for_figure, short_count
-from jaxdg._src.sweep import figures
-from jaxdg._src.sweep.summary import MEASURES, cell_values, summarize
+from jaxdg._src.report import canvas as figures
+from jaxdg._src.report.runs import MEASURES, cell_values
+from jaxdg._src.report.summary import summarize
 
 if TYPE_CHECKING:
     from jaxdg._src.theory.bounds import Bounds

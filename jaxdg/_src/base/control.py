@@ -1,59 +1,134 @@
 """Control flow and arithmetic that stay cheap under `vmap` and finite under `grad`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
 T = TypeVar("T")
 
 
-@jax.custom_batching.custom_vmap
-def _in_any_lane(flag: Array) -> Array:
-    """Returns the flag, or under `vmap` one flag for all lanes: whether any lane has it."""
-    return flag
+def _identity(name: str) -> Primitive:
+    """Returns a primitive that passes its arguments on, for rules to be added to."""
+    primitive = Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(lambda *values: list(values))
+    primitive.def_abstract_eval(lambda *values: list(values))
+    mlir.register_lowering(primitive, lambda context, *values: list(values))
+    return primitive
 
 
-@_in_any_lane.def_vmap
-def _reduce_lanes(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
-    return _in_any_lane(jnp.any(flags)), False
+_any_lane, _stored = _identity("any_lane"), _identity("stored")
 
 
-def when(needed: Array, update: Callable[[T], T], value: T) -> T:
-    """Returns `update(value)` if needed, else `value`.
-
-    A batched `cond` always runs both branches. This runs `update` only if some lane needs it.
-    """
-    return jax.lax.cond(
-        _in_any_lane(needed), lambda v: select(needed, update(v), v), lambda v: v, value
-    )
+def _reduce_lanes(_: Any, flags: Any, axes: Any) -> Any:
+    return _any_lane.bind(flags[0] if axes[0] is None else flags[0].any(axes[0])), [None]
 
 
-@jax.custom_batching.custom_vmap
-def computed_once(tree: Any) -> Any:
-    """Returns its argument, stored in memory first.
+def _never_loop(*values: Array) -> list[Array]:
+    def never(values: list[Array]) -> Array:
+        first = jax.lax.index_in_dim(jax.lax.reshape(values[0], (values[0].size,)), 0, 0, False)
+        return (first > 0) & (first < 0)
+
+    return jax.lax.while_loop(never, lambda xs: [x + x for x in xs], list(values))
+
+
+batching.fancy_primitive_batchers[_any_lane] = _reduce_lanes
+batching.fancy_primitive_batchers[_stored] = lambda _, values, axes: (_stored.bind(*values), axes)
+ad.primitive_jvps[_stored] = lambda values, tangents: (_stored.bind(*values), tangents)
+mlir.register_lowering(_stored, mlir.lower_fun(_never_loop), platform="cpu")
+
+
+def computed_once(tree: T) -> T:
+    """Returns its argument, on CPU stored in memory first. Elsewhere it compiles to nothing.
 
     XLA on CPU copies a cheap producer into each of its consumers, even a whole Threefry, and runs
     it without vector instructions inside a gather. JAX 0.10 drops `optimization_barrier` before it
     does so. The operands of a loop are always stored, so this is a loop that never runs.
     """
-
-    def never(tree: Any) -> Array:
-        first = jnp.ravel(jax.tree.leaves(tree)[0])[0]
-        return (first > 0) & (first < 0)
-
-    def change(x: Array) -> Array:
-        return ~x if x.dtype == bool else x + x
-
-    return jax.lax.while_loop(never, lambda tree: jax.tree.map(change, tree), tree)
+    leaves, layout = jax.tree.flatten(tree)
+    return jax.tree.unflatten(layout, _stored.bind(*map(jnp.asarray, leaves)))
 
 
-@computed_once.def_vmap
-def _store_lanes(size: int, batched: Any, tree: Any) -> tuple[Any, Any]:
-    return computed_once(tree), batched[0]
+def in_any_lane(flag: ArrayLike) -> Array:
+    """Returns the flag, or under `vmap` one flag for all lanes: whether any lane has it."""
+    return _any_lane.bind(jnp.asarray(flag))[0]
+
+
+def on_cpu() -> Array:
+    """Returns a flag that the compiler knows, so it keeps only one side of a choice on it."""
+    return jax.lax.platform_dependent(cpu=lambda: True, default=lambda: False)
+
+
+def when(needed: Array, update: Callable[[T], T], value: T) -> T:
+    """Returns `update(value)` if needed, else `value`.
+
+    A batched `cond` always runs both branches. On CPU this runs `update` only if some lane needs
+    it. On a GPU it always does, as a branch would make the host wait for the device.
+    """
+    run = in_any_lane(needed) | ~on_cpu()
+    return jax.lax.cond(run, lambda v: select(needed, update(v), v), lambda v: v, value)
+
+
+def fold(
+    add: Callable[[Any, T, Array, Array], T],
+    data: Any,
+    total: T,
+    span: tuple[Array, Array],
+    width: int,
+    most: int,
+) -> T:
+    """Runs `total = add(data, total, indices, valid)` over a span of indices, `width` at a time.
+
+    The span's length, which is at most `most`, need not be known when compiling. `add` must take
+    every array that it reads from `data`. A gradient takes the whole span in one window.
+    """
+    if most <= width:
+        return _window(add, most, data, total, *span)
+    return _fold(add, width, most, data, total, *span)
+
+
+def _window(add: Any, width: int, data: Any, total: T, start: Array, end: Array) -> T:
+    indices = start + jnp.arange(width, dtype=start.dtype)
+    return add(data, total, jnp.maximum(jnp.minimum(indices, end - 1), 0), indices < end)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _fold(add: Any, width: int, most: int, data: Any, total: T, start: Array, end: Array) -> T:
+    def advance(state: tuple[Array, T]) -> tuple[Array, T]:
+        return state[0] + width, _window(add, width, data, state[1], state[0], end)
+
+    return jax.lax.while_loop(lambda state: in_any_lane(state[0] < end), advance, (start, total))[1]
+
+
+@_fold.defjvp
+def _fold_slope(add: Any, width: int, most: int, values: Any, tangents: Any) -> Any:
+    return jax.jvp(functools.partial(_window, add, most), values, tangents)
+
+
+def without_gradient(tree: T, reason: str) -> T:
+    """Returns its argument, and raises if anything tries to differentiate through it."""
+
+    @jax.custom_jvp
+    def guard(tree: T) -> T:
+        return tree
+
+    @guard.defjvp
+    def refuse(values: Any, tangents: Any) -> Any:
+        raise ValueError(reason)
+
+    return guard(tree)
+
+
+def with_slope_of(value: Array, smooth: Array) -> Array:
+    """Returns `value` exactly, with the gradient of `smooth`."""
+    return jax.lax.stop_gradient(value) + (smooth - jax.lax.stop_gradient(smooth))
 
 
 def per_lane(tree: T, key_word: Array) -> T:
@@ -89,3 +164,14 @@ def power(base: ArrayLike, exponent: ArrayLike) -> Array:
 def root(x: ArrayLike) -> Array:
     """Returns the square root of a variance that rounding may have made negative."""
     return jnp.sqrt(jnp.maximum(x, 0))
+
+
+def smooth_root(x: ArrayLike) -> Array:
+    """Returns the same with a finite gradient at 0."""
+    positive = jnp.asarray(x) > 0
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1.0)), 0.0)
+
+
+def short_sum(x: Array) -> Array:
+    """Sums a vector. A short one is spelt out, which under `vmap` fuses and vectorises."""
+    return functools.reduce(jnp.add, list(x)) if x.shape[0] <= 16 else x.sum()

@@ -1,7 +1,16 @@
 """The names that files and flags may use. This module imports nothing, so `--help` is quick."""
 
 ENGINES = ("auto", "leap", "batch", "step")
-POLICY_NAMES = ("dg-etc", "anytime-dg-etc", "rgl", "uniform")
+POLICY_OPTIONS: dict[str, tuple[str, ...]] = {
+    "dg-etc": ("delta", "scale"),
+    "settled-dg-etc": ("delta",),
+    "anytime-dg-etc": ("delta", "scale"),
+    "rgl": (),
+    "r-etcg": ("k",),
+    "balancer": (),
+    "uniform": (),
+}
+POLICY_NAMES = tuple(POLICY_OPTIONS)
 NOISE_NAMES = ("gaussian", "clipped-gaussian", "uniform", "bernoulli")
 FORMATS = {
     "gset": "Gset/rudy graph",

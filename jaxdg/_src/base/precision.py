@@ -1,5 +1,6 @@
 """Getting 64 bits without changing a global setting."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -68,3 +69,11 @@ def rounding(scale: Any) -> jax.Array:
     """Returns the size below which a difference of values of size `scale` is only rounding."""
     scale = jnp.asarray(scale, float)
     return 32 * jnp.finfo(scale.dtype).eps * jnp.abs(scale)
+
+
+def on_host() -> contextlib.AbstractContextManager[Any]:
+    """Keeps bookkeeping on the CPU, so that it takes no accelerator's memory."""
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:  # JAX was told to use no CPU.
+        return contextlib.nullcontext()

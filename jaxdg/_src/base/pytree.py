@@ -33,10 +33,10 @@ class Module:
         for name, value in sorted(fields.items()):
             if name == "_leaf_names" or name in self._host_only:
                 continue
-            if name in known or _holds_data(value):
+            if name in known or holds_data(value):
                 names.append(name)
             else:
-                static.append((name, tuple(value) if isinstance(value, list) else value))
+                static.append((name, _FROZEN.get(type(value), lambda x: x)(value)))
         return [fields[name] for name in names], (tuple(names), tuple(static))
 
     def _flatten_with_keys(self) -> tuple[list[Any], Any]:
@@ -54,27 +54,37 @@ class Module:
         """Returns a copy with some attributes changed, without running the constructor."""
         module = copy.copy(self)
         vars(module).update(fields)
+        if known := vars(module).get("_leaf_names"):
+            vars(module)["_leaf_names"] = tuple(name for name in known if name not in fields)
         return module
 
-    def _parameters(self) -> dict[str, Any]:
-        """Returns the public attributes that belong to the pytree."""
-        return {k: v for k, v in vars(self).items() if k[0] != "_" and k not in self._host_only}
-
     def __repr__(self) -> str:
-        fields = ", ".join(f"{name}={_brief(value)}" for name, value in self._parameters().items())
+        fields = ", ".join(f"{name}={_brief(value)}" for name, value in parameters(self).items())
         return f"{type(self).__name__}({fields})"
 
 
+def fields(module: Module) -> dict[str, Any]:
+    """Returns the attributes that belong to a module's pytree, static or not."""
+    children, (names, static) = module._flatten()
+    return dict(static) | dict(zip(names, children, strict=True))
+
+
+def parameters(module: Module) -> dict[str, Any]:
+    """Returns the public ones, in the order in which they were set."""
+    return {k: v for k, v in vars(module).items() if k[0] != "_" and k not in module._host_only}
+
+
+_FROZEN: dict[type, Any] = {list: tuple, set: frozenset}
 _DATA = (float, np.ndarray, Module, np.floating, dict)
 
 
-def _holds_data(value: Any) -> bool:
+def holds_data(value: Any) -> bool:
     if isinstance(value, _DATA):
         return True
     if value is None or isinstance(value, int):
         return False
     if isinstance(value, tuple | list):
-        return any(map(_holds_data, value))
+        return any(map(holds_data, value))
     return isinstance(value, jax.Array)
 
 
@@ -83,6 +93,8 @@ def _brief(value: Any) -> str:
         return f"{value.dtype}{list(value.shape)}"
     if isinstance(value, np.ndarray | np.generic):
         return repr(value.item())
+    if isinstance(value, set | frozenset):
+        return "{" + ", ".join(sorted(map(repr, value))) + "}"
     return getattr(value, "__qualname__", None) or repr(value)
 
 
@@ -94,6 +106,11 @@ def stack(trees: Sequence[T]) -> T:
 
     Returns:
         One pytree whose every leaf has a leading axis of length n, in float64.
+
+    Example:
+        >>> both = dg.stack([dg.Modular([1.0, 2.0]), dg.Modular([3.0, 4.0])])
+        >>> jax.vmap(lambda f: f([True, True]))(both).tolist()
+        [3.0, 7.0]
     """
     groups = stack_by_shape(trees)
     if len(groups) != 1:
@@ -118,3 +135,11 @@ def unstack(tree: T) -> list[T]:
     """Splits a stacked pytree along its first axis."""
     leaves, layout = jax.tree.flatten(jax.device_get(tree))
     return [jax.tree.unflatten(layout, row) for row in zip(*leaves, strict=True)]
+
+
+def pad(array: Any, *shape: int) -> np.ndarray:
+    """Pads the last axes of an array with zeros."""
+    lead = np.ndim(array) - len(shape)
+    padded = np.zeros(np.shape(array)[:lead] + shape, np.asarray(array).dtype)
+    padded[tuple(map(slice, np.shape(array)))] = array
+    return padded

@@ -1,6 +1,5 @@
 """The batch engine: real blocks, many at once, for double-greedy policies."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,16 +7,21 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.control import per_lane
+from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.engines.walkers import tabulated
-from jaxdg._src.functions.base import SetFunction
-from jaxdg._src.kernels import sampling
-from jaxdg._src.kernels.constants import gain_scale
+from jaxdg._src.engines import blocks
+from jaxdg._src.engines.interface import Engine, Features, Outcome
+from jaxdg._src.functions import access
+from jaxdg._src.functions.base import walker
 from jaxdg._src.kernels.gains import block_gains
+from jaxdg._src.kernels.sampling import WORD
 from jaxdg._src.kernels.update import can_stop
-from jaxdg._src.policies.base import Progress, Setting
+from jaxdg._src.policies.anytime import in_blocks
+from jaxdg._src.policies.base import Policy, Progress, Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
-from jaxdg._src.problems.problem import Problem
+from jaxdg._src.policies.rule import Rule, Seen, first_memory, sample_variance
+from jaxdg._src.problems import rewards
+from jaxdg._src.problems.problem import Problem, gap, values_of
 
 CHUNK = 512  # Blocks, or committed rounds, drawn at once.
 _Z = 8.0  # A chunk that is only totalled hides a stop with probability under 4·exp(-Z²/2) = 5e-14.
@@ -27,11 +31,17 @@ class _Walk(NamedTuple):
     """One item's exploration so far, and the run's."""
 
     tau: Array
-    sum_alpha: Array
-    sum_beta: Array
+    sums: tuple[Array, ...]  # Of α and β, and then of their squares if the rule needs them.
     stopped: Array
     played: Array  # Rounds, over all items.
     regret: Array
+
+
+def _seen(tau: Array, sums: tuple[Array, ...]) -> Seen:
+    count = jnp.maximum(tau, 1)
+    pairs = zip(sums[2:], sums, strict=False)
+    variances = (sample_variance(squares - total**2 / count, tau) for squares, total in pairs)
+    return Seen(sums[0] / count, sums[1] / count, tau, *variances)
 
 
 def play(
@@ -40,69 +50,69 @@ def play(
     policy: DoubleGreedyPolicy,
     setting: Setting,
     checkpoints: Array,
-) -> tuple[Progress, Array]:
-    """Plays up to the last checkpoint, and returns the progress and the regret at each one."""
-    problem = tabulated(problem, sampling.WORD)
-    cap = policy._cap(setting)
+    features: Features,
+) -> Outcome:
+    """Plays up to the last checkpoint."""
+    local = walker(problem.f)
 
     def explore(carry: Any, item: Array) -> tuple[Any, Progress]:
-        p, played, regret, curve = carry
-        explorer = _Explorer(stream.child(item), problem, policy, setting, checkpoints, p, item)
-        walk, curve = explorer.run(played, regret, curve)
-        blocks = jnp.maximum(walk.tau, 1)
-        p_item, done, early = policy._conclude(
-            walk.sum_alpha / blocks, walk.sum_beta / blocks, walk.tau, walk.stopped, cap
-        )
-        p_item = policy._settle(p_item, done, explorer.stream)
-        carry = (p.at[item].set(p_item), walk.played, walk.regret, curve)
-        return carry, Progress(walk.tau.astype(int), p_item, early, done)
+        p, memory, (memo, x, y), played, regret, curve = carry
+        rule, (alpha, beta) = Rule(policy, setting, item, memory), local.gains(memo, item)
+        certain = (x, x + alpha, y, y + beta)  # The four values, if no earlier p is fractional.
 
-    start = (jnp.zeros(setting.d), jnp.zeros(()), jnp.zeros(()), jnp.zeros_like(checkpoints))
-    (p, played, regret, curve), items = jax.lax.scan(
+        def draw(stream: Stream) -> blocks.Blocks:
+            if policy.fixed_set and not blocks.is_indexed(problem.f):
+                return blocks.fixed_blocks(certain, p, item, CHUNK)
+            return blocks.draw_blocks(problem, stream, p, item, CHUNK, certain)
+
+        own = stream.child(item)
+        walk, curve = _Explorer(own, problem, rule, checkpoints, draw).run(played, regret, curve)
+        seen = _seen(walk.tau, walk.sums)
+        chance, done, early = rule.conclude(seen, walk.stopped)
+        if policy.fixed_set:
+            chance = jnp.where(done, own.uniform(0) < chance, chance)
+        takes = chance > 0.5
+        sets = (local.settle(memo, item, takes), x + takes * alpha, y + ~takes * beta)
+        carry = (p.at[item].set(chance), rule.remember(seen), sets, walk.played, walk.regret, curve)
+        return carry, Progress(walk.tau.astype(int), chance, early, done)
+
+    zero, sets = jnp.zeros(()), (local.start(), *access.ends(problem.f))
+    start = (jnp.zeros(setting.d), first_memory(policy, setting), sets, zero, zero, 0 * checkpoints)
+    (p, _, _, played, regret, curve), items = jax.lax.scan(
         explore, per_lane(start, stream.low), jnp.arange(setting.d)
     )
-    later = regret + _commit(stream.child(setting.d), problem, p, played, checkpoints)
+    ends = jnp.maximum(checkpoints - played, 0)
+    later = ends * gap(problem, values_of(problem, p > 0.5))
+    if not policy.fixed_set:
+        later = jnp.where(
+            blocks.is_random(p), _commit(stream.child(len(p)), problem, p, ends), later
+        )
     progress = items._replace(committed=items.committed[-1])
-    return progress, jnp.where(checkpoints > played, later, curve)
-
-
-def _block_values(f: SetFunction, stream: Stream, p: Array, item: Array) -> Sequence[Array]:
-    """Draws a chunk of blocks, and returns their four values, each float[CHUNK]."""
-    if f.d <= sampling.WORD:
-        prefixes = sampling.draw_indices(stream, p[None], jnp.arange(CHUNK))
-        return [f._at(index) for index in sampling.block_indices(prefixes, item, f.d)]
-    return list(f(sampling.block_sets(sampling.draw_masks(stream, p, CHUNK), item)).T)
+    return Outcome(progress, jnp.where(checkpoints > played, regret + later, curve))
 
 
 class _Explorer:
     """Explores one item. Chunks in which nothing can happen are only totalled."""
 
     def __init__(
-        self,
-        stream: Stream,
-        problem: Problem,
-        policy: DoubleGreedyPolicy,
-        setting: Setting,
-        checkpoints: Array,
-        p: Array,
-        item: Array,
+        self, stream: Stream, problem: Problem, rule: Rule, checkpoints: Array, draw: Any
     ) -> None:
-        self.stream, self.problem, self.policy, self.setting = stream, problem, policy, setting
-        self.checkpoints, self.p, self.item = checkpoints, p, item
-        self.cap, self.g = policy._cap(setting), policy._threshold(setting)
+        self.stream, self.problem, self.rule = stream, problem, rule
+        self.checkpoints, self.draw = checkpoints, draw
+        noise, self.variance = problem.noise, None
+        is_plain = rule.form in (None, "loss_width") and not rule.uses_variance
+        if is_plain and rewards.is_normal(noise) and rewards.is_additive(noise):
+            self.variance = rewards.moments(problem, jnp.zeros(()), NotImplemented)[1]
 
     def run(self, played: Array, regret: Array, curve: Array) -> tuple[_Walk, Array]:
         """Returns the finished walk, and the curve with the checkpoints on the way filled in."""
-        can_total = self.problem.noise._is("_is_normal") and (
-            self.policy._never_stops or self.g is not None
-        )
 
         def is_open(walk: _Walk) -> Array:
-            return ~walk.stopped & (walk.tau < self.cap) & (walk.played < self.checkpoints[-1])
+            return ~walk.stopped & (walk.tau < self.rule.cap) & (walk.played < self.checkpoints[-1])
 
         def advance(state: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
             walk, curve = state
-            if can_total:
+            if self.variance is not None:
                 ahead = jnp.where(self.checkpoints > walk.played, self.checkpoints, jnp.inf).min()
                 # Under vmap this also runs for lanes that have ended, hence `is_open`.
                 walk = jax.lax.while_loop(
@@ -111,95 +121,105 @@ class _Explorer:
             return self._inspect(walk, curve)
 
         zero = jnp.zeros(())
-        start = per_lane(_Walk(zero, zero, zero, jnp.array(False), played, regret), self.stream.low)
+        sums = (zero,) * (4 if self.rule.uses_variance else 2)
+        start = per_lane(_Walk(zero, sums, jnp.array(False), played, regret), self.stream.low)
         return jax.lax.while_loop(lambda state: is_open(state[0]), advance, (start, curve))
 
-    def _draw(self, walk: _Walk) -> tuple[Sequence[Array], Stream]:
-        """Returns the next chunk's values, and a stream for its noise."""
-        values = _block_values(self.problem.f, self.stream.child(2 * walk.tau), self.p, self.item)
-        return values, self.stream.child(2 * walk.tau + 1)
+    def _next(self, walk: _Walk) -> tuple[blocks.Blocks, Stream]:
+        """Returns the next chunk, and a stream for its noise."""
+        return self.draw(self.stream.child(2 * walk.tau)), self.stream.child(2 * walk.tau + 1)
 
     def _is_quiet(self, walk: _Walk, next_checkpoint: Array) -> Array:
         """Tells whether the next chunk holds no checkpoint, no cap and (all but surely) no stop."""
         end = walk.tau + CHUNK
-        quiet = (end < self.cap) & (walk.played + 4 * CHUNK < next_checkpoint)
-        if self.g is None:
+        quiet = (end < self.rule.cap) & (walk.played + 4 * CHUNK < next_checkpoint)
+        if self.rule.width is None:
             return quiet
         # The sums stay within `stray` of the ray through their present values, by the maximal
         # inequality for sub-Gaussian sums, and ℓ* moves by at most 3/2 of that. The margin is
         # concave along the ray, so its two ends decide.
         tau = jnp.maximum(walk.tau, 1)
-        scale = gain_scale(self.setting.c, self.setting.sigma)
-        stray = _Z * scale * jnp.sqrt(CHUNK * end / tau)
-        for blocks in (tau, end):
-            g = self.g - 1.5 * stray / jnp.sqrt(blocks)
-            quiet &= (g > 0) & ~can_stop(walk.sum_alpha / tau, walk.sum_beta / tau, blocks, g)
+        stray = _Z * jnp.sqrt((2 * self.variance + self.problem.c**2) * CHUNK * end / tau)
+        for count in (tau, end):
+            g = self.rule.width - 1.5 * stray / jnp.sqrt(count)
+            quiet &= (g > 0) & ~can_stop(walk.sums[0] / tau, walk.sums[1] / tau, count, g)
         return quiet
 
     def _total(self, walk: _Walk) -> _Walk:
         """Adds a chunk's totals. A sum of normal noises is one normal draw."""
-        values, noise = self._draw(walk)
-        totals = [value.sum() for value in values]
-        alpha, beta = block_gains(totals)
-        spread = self.setting.sigma * (2 * CHUNK) ** 0.5
-        noise_alpha, noise_beta = noise.normal_pair(0)
+        chunk, noise = self._next(walk)
+        totals = [value.sum() for value in chunk.values]
+        spread = jnp.sqrt(2 * CHUNK * self.variance)
+        parts = zip(walk.sums, block_gains(totals), noise.normal_pair(0), strict=True)
         return walk._replace(
             tau=walk.tau + CHUNK,
-            sum_alpha=walk.sum_alpha + alpha + spread * noise_alpha,
-            sum_beta=walk.sum_beta + beta + spread * noise_beta,
+            sums=tuple(old + gain + spread * normal for old, gain, normal in parts),
             played=walk.played + 4 * CHUNK,
-            regret=walk.regret + CHUNK * sum(self.problem._gap(x / CHUNK) for x in totals),
+            regret=walk.regret + CHUNK * sum(gap(self.problem, x / CHUNK) for x in totals),
         )
 
     def _inspect(self, walk: _Walk, curve: Array) -> tuple[_Walk, Array]:
         """Plays a chunk with the stopping rule after every block, up to the item's end."""
         problem, left = self.problem, self.checkpoints[-1] - walk.played
-        values, noise = self._draw(walk)
-        alpha, beta = block_gains(problem.noise.sample(noise.key(), jnp.stack(values), problem.c))
-        sum_alpha, sum_beta = walk.sum_alpha + jnp.cumsum(alpha), walk.sum_beta + jnp.cumsum(beta)
+        (values, masks), noise = self._next(walk)
+        alpha, beta = block_gains(rewards.draw(problem, noise.key(), jnp.stack(values), masks))
+        gaps = [gap(problem, value) for value in values]
+        terms = [alpha, beta, alpha**2, beta**2][: len(walk.sums)]
+        *running, before = jnp.cumsum(jnp.stack([*terms, sum(gaps)]), axis=1)
+        sums = tuple(old + new for old, new in zip(walk.sums, running, strict=True))
         count = jnp.arange(1.0, CHUNK + 1)
-        tau = walk.tau + count
-        stops = self.policy.stop(sum_alpha / tau, sum_beta / tau, tau, self.setting)
-        wanted = jnp.where(stops | (tau >= self.cap), count, CHUNK).min()
+        stops = self.rule.stops(_seen(walk.tau + count, sums))
+        wanted = jnp.where(stops | (walk.tau + count >= self.rule.cap), count, CHUNK).min()
         rounds = jnp.minimum(4 * wanted, left)
-        blocks = jnp.floor(rounds / 4)
-
-        gaps = [problem._gap(value) for value in values]
-        before = jnp.pad(jnp.cumsum(sum(gaps)), (1, 0))
+        whole = jnp.floor(rounds / 4)
 
         def regret_after(played: Array) -> Array:
             whole, part = jnp.divmod(jnp.clip(played, 0, 4 * CHUNK).astype(int), 4)
             cut_off = (jnp.where(k < part, gaps[k][whole], 0) for k in range(3))
-            return walk.regret + before[whole] + sum(cut_off)
+            return walk.regret + jnp.pad(before, (1, 0))[whole] + sum(cut_off)
 
         offsets = self.checkpoints - walk.played
-        curve = jnp.where((offsets > 0) & (offsets <= rounds), regret_after(offsets), curve)
-        last = blocks.astype(int) - 1
-        return _Walk(
-            walk.tau + blocks,
-            jnp.where(blocks > 0, sum_alpha[last], walk.sum_alpha),
-            jnp.where(blocks > 0, sum_beta[last], walk.sum_beta),
-            (blocks > 0) & stops[last],
-            walk.played + rounds,
-            regret_after(rounds),
-        ), curve
+        regrets = regret_after(jnp.append(offsets, rounds))
+        curve = jnp.where((offsets > 0) & (offsets <= rounds), regrets[:-1], curve)
+        last = whole.astype(int) - 1
+        sums = tuple(jnp.where(whole > 0, a[last], b) for a, b in zip(sums, walk.sums, strict=True))
+        stopped = (whole > 0) & stops[last]
+        return _Walk(walk.tau + whole, sums, stopped, walk.played + rounds, regrets[-1]), curve
 
 
-def _commit(stream: Stream, problem: Problem, p: Array, played: Array, checkpoints: Array) -> Array:
-    """Returns the commit phase's regret up to each checkpoint. A fixed set needs no draws."""
-    f, is_fixed = problem.f, jnp.all(p * (1 - p) == 0)
-    ends = jnp.maximum(checkpoints - played, 0)
+def _commit(stream: Stream, problem: Problem, p: Array, ends: Array) -> Array:
+    """Returns the regret of a random commit after each of these numbers of rounds."""
 
     def play_span(start: Array, end: Array) -> tuple[Array, Array]:
         def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
             t, regret = state
-            gaps = problem._gap(_block_values(f, stream.child(t), p, jnp.asarray(f.d))[0])
+            gaps = gap(problem, blocks.draw_values(problem, stream.child(t), p, CHUNK))
             return t + CHUNK, regret + jnp.where(jnp.arange(CHUNK) < end - t, gaps, 0).sum()
 
-        span = jax.lax.while_loop(
-            lambda s: ~is_fixed & (s[0] < end), add, per_lane((start, jnp.zeros(())), stream.low)
-        )
-        return end, span[1]
+        first = per_lane((start, jnp.zeros(())), stream.low)
+        return end, jax.lax.while_loop(lambda s: blocks.is_random(p) & (s[0] < end), add, first)[1]
 
-    _, regrets = jax.lax.scan(play_span, ends[0] * 0, ends)
-    return jnp.where(is_fixed, ends * problem._gap(f(p > 0.5)), jnp.cumsum(regrets))
+    return jnp.cumsum(jax.lax.scan(play_span, ends[0] * 0, ends)[1])
+
+
+def _seconds(problem: Problem, policy: Policy, horizon: float) -> float:
+    d, (core, _) = problem.f.d, in_blocks(policy) or (policy, None)
+    if not getattr(core, "fixed_set", False):
+        return (1e-8 if d <= WORD else 1e-9 * access.work(problem.f)) * (horizon + 4 * d * CHUNK)
+    setting = Setting(d, horizon, problem.c, problem.sigma)
+    cap = Rule(core, setting, jnp.array(0), first_memory(core, setting)).cap
+    return 1e-8 * (
+        4 * d * CHUNK + (horizon if is_traced(cap) else min(horizon, 4 * d * float(cap)))
+    )
+
+
+ENGINE = Engine(
+    "batch",
+    play,
+    obstacle=lambda problem, policy: blocks.why_not_blocks(policy),
+    seconds=_seconds,
+    numbers=lambda problem, *_: CHUNK * (48 + 4 * (problem.f.d > WORD) * access.work(problem.f)),
+    cpu_lanes=16,
+    tabulates=WORD,
+    plays_rules=True,
+)

@@ -1,53 +1,89 @@
 """Which engine runs a problem."""
 
+import warnings
 from typing import Any
 
-from jaxdg._src.base import checks
-from jaxdg._src.base.names import ENGINES
-from jaxdg._src.base.precision import is_traced
-from jaxdg._src.engines import walkers
-from jaxdg._src.engines.cost import seconds_a_run
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdg._src.base import checks, code
+from jaxdg._src.base.names import ENGINES as NAMES
+from jaxdg._src.base.precision import as_arrays, is_traced
+from jaxdg._src.engines import batch, step
+from jaxdg._src.engines.interface import Engine
+from jaxdg._src.engines.leap import engine as leap
+from jaxdg._src.engines.leap.explore import SHORT
+from jaxdg._src.engines.leap.laws import has_closed_law
 from jaxdg._src.kernels.sampling import WORD
-from jaxdg._src.policies.anytime import double_greedy_core
-from jaxdg._src.policies.base import Policy
+from jaxdg._src.policies.anytime import in_blocks
+from jaxdg._src.policies.base import Policy, Setting
+from jaxdg._src.policies.rule import Rule, Seen, first_memory, form_of
 from jaxdg._src.problems.problem import Problem
 
-SHORTEST_LEAP = 10**5  # Below this horizon, items have too few blocks for a normal law.
-_QUIET_HORIZON = 10**8  # Up to here, nearly noiseless problems draw real blocks too.
+ENGINES = {engine.name: engine for engine in (leap.ENGINE, batch.ENGINE, step.ENGINE)}
+_HOUR = 3600.0
 
 
-def choose_engine(engine: str, problem: Problem, policy: Policy, horizon: Any) -> str:
+def choose_engine(name: str, problem: Problem, policy: Policy, horizon: Any) -> Engine:
     """Resolves "auto", and refuses an engine that cannot run the problem and policy."""
-    checks.one_of("engine", engine, ENGINES)
-    if double_greedy_core(policy) is None:
-        if engine in ("auto", "step"):
-            return "step"
-        raise ValueError(
-            f"engine {engine!r} runs only double-greedy policies, and {type(policy).__name__} "
-            "plays round by round: use engine 'step' or 'auto'"
-        )
-    obstacle = walkers.why_mean_is_unknown(problem)
-    if engine == "leap" and obstacle:
-        raise ValueError(f"engine 'leap' needs the exact mean reward, but {obstacle}: use 'batch'")
-    if engine != "auto":
-        return engine
-    if obstacle or _counts_are_small(problem, horizon):
-        return "batch"
-    if problem.f.d > WORD and isinstance(horizon, float) and not walkers.has_closed_law(problem):
+    if checks.one_of("engine", name, NAMES) != "auto":
+        if obstacle := ENGINES[name].obstacle(problem, policy):
+            raise ValueError(f"engine {name!r} {obstacle}")
+        if ENGINES[name] is leap.ENGINE and _flickers(problem, policy, horizon):
+            warnings.warn(
+                "this rule holds only at certain τ, which 'leap' jumps over: use engine 'batch'",
+                stacklevel=3,
+            )
+        return ENGINES[name]
+    fastest, *exact = (x for x in ENGINES.values() if x.obstacle(problem, policy) is None)
+    if fastest is not leap.ENGINE:
+        return fastest
+    is_known = isinstance(horizon, float)
+    if (is_known and horizon < SHORT) or _flickers(problem, policy, horizon):
+        return exact[0]
+    if is_known and problem.f.d > WORD and not has_closed_law(problem):
         # Leap may have to enumerate every prefix, which can take longer than real blocks.
-        return min(("batch", "leap"), key=lambda e: seconds_a_run(e, problem, policy, horizon))
-    return "leap"
+        return min(fastest, exact[0], key=lambda x: x.seconds(problem, policy, horizon))
+    return fastest
 
 
-def _counts_are_small(problem: Problem, horizon: Any) -> bool:
-    """Tells whether sums of blocks may be far from normal. A traced value counts as large."""
-    if not isinstance(horizon, float) or horizon > _QUIET_HORIZON:
+def _flickers(problem: Problem, policy: Policy, horizon: Any) -> bool:
+    """Tells whether a user's rule switches on and off as τ rises, as with a test every n blocks."""
+    core = (in_blocks(policy) or (policy,))[0]
+    if not code.holds_code(core) or form_of(core) not in ("stop", "margin") or is_traced(core):
         return False
-    if horizon < SHORTEST_LEAP:
-        return True
-    if is_traced(problem.noise, problem.c) or is_traced(sigma := problem.sigma):
+    c, sigma = (1.0 if is_traced(x) else x for x in (problem.c, problem.sigma))
+    setting = Setting(problem.f.d, 1e12 if is_traced(horizon) else horizon, c, sigma)
+    with jax.ensure_compile_time_eval():
+        holds = _scan_rule(core, setting)
+    if is_traced(holds):
         return False
-    # A p within a few 1/τ of 0 or 1 makes rare jumps, which only enough noise smooths over. A jump
-    # is the effect of one item on another's gain, for which 2c/d is a rough size.
-    jump = 2 * float(problem.c) / max(problem.f.d, 2)
-    return float(sigma) ** 2 * horizon ** (2 / 3) < 4 * jump**2
+    holds = np.asarray(holds)
+    ends = holds[..., :-1] & ~holds[..., 1:]
+    return bool((ends.sum(axis=-1) > 1).any() or (ends[..., 1:] & ~holds[..., :-2]).any())
+
+
+@jax.jit
+def _scan_rule(policy: Policy, setting: Setting) -> Array:
+    """Applies a rule to a few gains, over runs of consecutive τ that hold round numbers."""
+    policy, setting = as_arrays((policy, setting))
+    starts = np.array([1, 2**16 - 99, 1e6 - 99, 2**24 - 99, 1e8 - 99, 2**32 - 99])
+    tau = jnp.asarray(starts[None, :, None] + np.arange(4096.0))
+    gain = setting.c * jnp.array([1.0, -1.0, 0.1, 0.0])[:, None, None]
+    variance = 2 * setting.sigma**2
+    rule = Rule(policy, setting, jnp.array(0), first_memory(policy, setting))
+    return rule.stops(Seen(gain, -gain, tau, variance, variance))
+
+
+def warn_if_slow(seconds: float, what: str) -> None:
+    """Says so before work that may take hours."""
+    if seconds > _HOUR:
+        hours = seconds / _HOUR
+        time = f"{hours:,.0f} hours" if hours < 72 else f"{hours / 24:,.0f} days"
+        warnings.warn(
+            f"{what} may take up to about {time} on CPU. The time of 'step' and 'batch' grows with "
+            "the horizon; that of 'leap' does not, but can grow as 2**d without a closed mean.",
+            stacklevel=3,
+        )

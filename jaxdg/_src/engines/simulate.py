@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import chex
@@ -11,21 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import checks
+from jaxdg._src.base import checks, code
+from jaxdg._src.base.control import without_gradient
 from jaxdg._src.base.limits import MAX_CHECKPOINTS
 from jaxdg._src.base.precision import as_arrays, is_traced, require_x64
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.engines import batch, choice, cost, leap, step
-from jaxdg._src.policies.anytime import Anytime
+from jaxdg._src.engines import choice, machine
+from jaxdg._src.engines.interface import NO_FEATURES, Engine, Features, Outcome
+from jaxdg._src.policies.anytime import in_blocks
 from jaxdg._src.policies.base import Policy, Progress, Setting
-from jaxdg._src.problems.problem import Problem
+from jaxdg._src.problems.problem import Problem, in_order, ready, tabulated
 
 CHECKPOINTS = 32
-_PLAY: dict[str, Callable[..., tuple[Progress, Array]]] = {
-    "step": step.play,
-    "batch": batch.play,
-    "leap": leap.play,
-}
+_NO_GRADIENT = (
+    "simulate has no gradient: a run is made of whole blocks and coins, so its slope is not that "
+    "of the mean. Differentiate jaxdg.predict, or put jax.lax.stop_gradient on the arguments."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -41,9 +42,14 @@ class Run:
         regret: float[], Σ f(A*) - f(A_t).
         half_regret: float[], the paper's Σ f(A*)/2 - f(A_t). It is negative whenever the policy
             beats half the optimum, as double greedy usually does.
-        rounds: int[checkpoints], log-spaced from 1 to T.
+        rounds: int[checkpoints], by default log-spaced from 1 to T.
         curve: float[checkpoints], `regret` after those rounds.
         engine: The engine that made the run.
+
+    Example:
+        >>> run = dg.simulate(jax.random.key(0), dg.Problem(dg.Table([0, 1])), dg.RGL(), 1e6)
+        >>> run.tau.tolist(), run.regret.item()
+        ([22100], 44200.0)
     """
 
     tau: Array
@@ -64,7 +70,7 @@ def simulate(
     horizon: Any,
     engine: str = "auto",
     *,
-    checkpoints: int = CHECKPOINTS,
+    checkpoints: int | Sequence[float] = CHECKPOINTS,
 ) -> Run:
     """Plays one run. It is pure: `jit` it, and `vmap` it over keys, problems or policies.
 
@@ -76,7 +82,12 @@ def simulate(
         policy: The policy.
         horizon: The number of rounds T, from 1 to 1e15. It may be traced.
         engine: "step", "batch", "leap", or "auto" for the fastest that is accurate.
-        checkpoints: How many points the regret curve has.
+        checkpoints: How many points the regret curve has, or the rounds at which it has them.
+            Rounds past T count as T, which is always added as the last.
+
+    Returns:
+        A `Run`: `tau`, `p`, `stopped_early`, `committed`, `regret`, `half_regret`, `rounds`,
+        `curve` and `engine`. It has no gradient, and `grad` or `jvp` raises.
 
     Example:
         >>> problem = dg.Problem(dg.SignedPower([0.9, -0.7], 0.8), noise=dg.Gaussian(0.5))
@@ -86,64 +97,103 @@ def simulate(
         ('leap', (100, 2), [1.0, 0.0])
     """
     require_x64("simulate")
+    machine.require_64_bit_device(machine.default_platform())
     checks.instance_of("problem", problem, Problem, "jaxdg.Problem(f)")
     checks.instance_of("policy", policy, Policy, "jaxdg.DGETC()")
     if np.ndim(problem.c):
         raise ValueError("simulate takes one problem: use jax.vmap over a stack of them")
     horizon = checks.horizon(horizon)
-    count = checks.count("checkpoints", checkpoints, 1, MAX_CHECKPOINTS)
-    engine = choice.choose_engine(engine, problem, policy, horizon)
+    rounds = checkpoint_rounds(horizon, checked_checkpoints(checkpoints))
+    problem, policy = ready(problem), code.pinned(policy, problem.f.d)
+    chosen = choice.choose_engine(engine, problem, policy, horizon)
     if not is_traced(horizon):
-        seconds = cost.seconds_a_run(engine, problem, policy, horizon)
-        cost.warn_if_slow(seconds, f"a run of {horizon:g} rounds on the {engine!r} engine")
-    return run(Stream.of(key), problem, policy, checkpoint_rounds(horizon, count), engine)
+        seconds = chosen.seconds(problem, policy, horizon)
+        choice.warn_if_slow(seconds, f"a run of {horizon:g} rounds on the {chosen.name!r} engine")
+    return _simulate(Stream.of(key), problem, policy, rounds, chosen)
 
 
-def checkpoint_rounds(horizon: Any, count: int) -> Any:
-    """Returns whole float[count], log-spaced from 1 to T. Short horizons repeat some rounds."""
+@functools.partial(jax.jit, static_argnums=4)
+def _simulate(
+    stream: Stream, problem: Problem, policy: Policy, rounds: Array, engine: Engine
+) -> Run:
+    problem, policy, rounds = without_gradient((problem, policy, rounds), _NO_GRADIENT)
+    progress, curve, *_ = run(stream, problem, policy, rounds, engine, Features())
+    curve = without_gradient(curve, _NO_GRADIENT)  # A user's closure may carry one in.
+    half_regret = curve[-1] - rounds[-1] * problem.optimum / 2
+    return Run(*progress, curve[-1], half_regret, rounds.astype(int), curve, engine.name)
+
+
+def checked_checkpoints(checkpoints: Any) -> int | list[int]:
+    """Returns a number of checkpoints, or their rounds in order."""
+    if np.ndim(checkpoints) == 0:
+        return checks.count("checkpoints", checkpoints, 1, MAX_CHECKPOINTS)
+    checks.count("the number of checkpoints", len(checkpoints), 1, MAX_CHECKPOINTS)
+    return sorted({checks.count("each checkpoint", x, 1, 10**15) for x in checkpoints})
+
+
+def checkpoint_rounds(horizon: Any, checkpoints: int | list[int]) -> Any:
+    """Returns whole floats that end at T. Short horizons repeat some rounds."""
     xp: Any = jnp if is_traced(horizon) else np
-    exact = horizon ** (np.arange(count - 1) / max(count - 1, 1))
+    if isinstance(checkpoints, int):
+        exact = horizon ** (np.arange(checkpoints - 1) / max(checkpoints - 1, 1))
+    else:
+        exact = xp.minimum(np.array(checkpoints, float), horizon)
     return xp.append(xp.round(exact), xp.round(horizon))
 
 
-@functools.partial(jax.jit, static_argnames="engine")
-def run(stream: Stream, problem: Problem, policy: Policy, rounds: Array, engine: str) -> Run:
-    """Plays one run on checked arguments. The last of `rounds` is the horizon."""
-    problem, policy = as_arrays((problem, policy))
-    d, order = problem.f.d, problem.order
+def arranged(stream: Stream, problem: Problem, engine: Engine, d: Any) -> tuple[Problem, Any]:
+    """Returns the problem as an engine plays it, and the order of its items if they have one."""
+    problem, order = tabulated(problem, engine.tabulates), problem.order
+    if isinstance(order, str):
+        items = jnp.arange(problem.f.d)
+        order = jnp.argsort(jnp.where(items < d, stream.uniform(items), items + 1))
     if order is not None:
-        if isinstance(order, str):
-            order = jnp.argsort(stream.uniform(jnp.arange(d)))
-        problem = problem._in_order(order)
-    setting = as_arrays(Setting(d, rounds[-1], problem.c, problem.sigma))
-    if engine != "step" and isinstance(policy, Anytime):
-        progress, curve = _in_epochs(_PLAY[engine], stream, problem, policy, setting, rounds)
+        problem = tabulated(in_order(problem, order), engine.tabulates)
+    return problem, order
+
+
+def run(
+    stream: Stream,
+    problem: Problem,
+    policy: Policy,
+    rounds: Array,
+    engine: Engine,
+    features: Features,
+    d: Array | None = None,
+) -> Outcome:
+    """Plays one run on checked arguments. The last of `rounds` is the horizon, and `d` is the true
+    number of items if the problem is padded."""
+    problem, policy = as_arrays((problem, policy))
+    setting = as_arrays(Setting(problem.f.d, rounds[-1], problem.c, problem.sigma))
+    setting = setting if d is None else setting._replace(d=d)
+    problem, order = arranged(stream, problem, engine, setting.d)
+    core, first_epoch = (engine.plays_rules and in_blocks(policy)) or (policy, None)
+
+    def play(stream: Stream, setting: Setting, rounds: Array) -> Outcome:
+        return engine.play(stream, problem, core, setting, rounds, features)
+
+    if first_epoch is None:
+        outcome = play(stream, setting, rounds)
     else:
-        progress, curve = _PLAY[engine](stream, problem, policy, setting, rounds)
-    tau, p, early = (x if order is None else x[jnp.argsort(order)] for x in progress[:3])
-    chex.assert_shape([tau, p, early], (d,))
-    regret = curve[-1]
-    half_regret = regret - rounds[-1] * problem.optimum / 2
-    rounds = rounds.astype(int)
-    return Run(tau, p, early, progress.committed, regret, half_regret, rounds, curve, engine)
+        outcome = _in_epochs(play, stream, setting, rounds, first_epoch, problem.f.d)
+    tau, p, early = (x if order is None else x[jnp.argsort(order)] for x in outcome.progress[:3])
+    chex.assert_shape([tau, p, early], (problem.f.d,))
+    return outcome._replace(progress=Progress(tau, p, early, outcome.progress.committed))
 
 
 def _in_epochs(
-    play: Callable[..., tuple[Progress, Array]],
-    stream: Stream,
-    problem: Problem,
-    policy: Anytime,
-    setting: Setting,
-    rounds: Array,
-) -> tuple[Progress, Array]:
+    play: Any, stream: Stream, setting: Setting, rounds: Array, first_epoch: Array, size: int
+) -> Outcome:
     """Runs an anytime policy on a fast engine, one fresh run for each epoch."""
 
-    def play_epoch(state: tuple[Array, Progress, Array]) -> tuple[Array, Progress, Array]:
-        played, earlier, curve = state
-        length = played + policy.first_epoch
+    def play_epoch(state: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
+        played, old = state
+        length = played + first_epoch
         epoch, within = setting._replace(horizon=length), jnp.clip(rounds - played, 0, length)
-        progress, regret = play(stream.child(played), problem, policy.policy, epoch, within)
-        return played + length, progress._replace(tau=earlier.tau + progress.tau), curve + regret
+        new = play(stream.child(played), epoch, within)
+        progress = new.progress._replace(tau=old.progress.tau + new.progress.tau)
+        flags = jax.tree.map(jnp.logical_or, old[2:], new[2:])
+        return played + length, Outcome(progress, old.curve + new.curve, *flags)
 
-    start = (jnp.zeros(()), Progress.none(setting.d), jnp.zeros_like(rounds))
-    return jax.lax.while_loop(lambda state: state[0] < rounds[-1], play_epoch, start)[1:]
+    start = (jnp.zeros(()), Outcome(Progress.none(size), jnp.zeros_like(rounds), NO_FEATURES))
+    return jax.lax.while_loop(lambda state: state[0] < rounds[-1], play_epoch, start)[1]

@@ -1,4 +1,4 @@
-"""The step engine: one round at a time, for any policy, function and noise."""
+"""The step engine: one round or one request at a time, for any policy, function and noise."""
 
 from typing import Any
 
@@ -6,31 +6,131 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.precision import as_arrays
+from jaxdg._src.base.control import on_cpu, per_lane, select
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.policies.base import Policy, Progress, Setting
-from jaxdg._src.problems.problem import Problem
+from jaxdg._src.engines.interface import Engine, Features, Outcome
+from jaxdg._src.functions import access
+from jaxdg._src.functions.base import walker
+from jaxdg._src.functions.local import gains_along, values_along
+from jaxdg._src.kernels.gains import block_gains
+from jaxdg._src.kernels.sampling import WORD, block_sets
+from jaxdg._src.policies import calls
+from jaxdg._src.policies.base import Policy, Setting
+from jaxdg._src.problems import rewards
+from jaxdg._src.problems.problem import Problem, gap, values_of
+
+_BETWEEN_WAITS = 64  # Rounds that a GPU plays before the host looks at it again.
+
+
+class Game:
+    """One run's policy and problem, with the random numbers of each round."""
+
+    def __init__(self, stream: Stream, problem: Problem, policy: Policy, setting: Setting) -> None:
+        self.problem, self.policy, self.d = problem, policy, setting.d
+        self.asks, self.noise = stream.child(0), stream.child(1)
+        self.first = calls.init(policy, setting, stream.child(2).key())
+
+    def ask(self, t: Array, state: Any) -> tuple[Array, Array | None]:
+        """Returns the set of round t, and how often the policy wants it."""
+        return calls.ask(self.policy, self.asks.shifted(t).key(), state, self.d)
+
+    def answer(self, t: Array, state: Any, mask: Array, rounds: Any = None) -> tuple[Any, ...]:
+        """Plays a set, and returns the next state, the set's value and the reward."""
+        problem, noise = self.problem, self.noise.shifted(t)
+        value = values_of(problem, mask)
+        if rounds is None:
+            reward = rewards.draw(problem, noise.key(), value, lambda: mask)
+        else:
+            reward = rewards.mean_reward(problem, noise, value, mask, rounds)
+        rounds = 1.0 if rounds is None else rounds
+        state = calls.tell(
+            self.policy, state, mask, reward, rounds, lambda: self._gains(noise, mask)
+        )
+        return state, value, reward
+
+    def _gains(self, noise: Stream, mask: Array) -> tuple[Array, Array]:
+        """Returns the gains along a set in this round's function: one key serves all its sets."""
+        f, items = self.problem.f, jnp.arange(self.d)
+        if access.has_fast_path(f):
+            values = values_along(access.ends(f), 1.0 * mask, *gains_along(walker(f), mask))
+        else:
+            values = jax.lax.map(lambda i: f(block_sets(mask, i)), items, batch_size=32).T
+
+        def observe(value: Array, k: Array, item: Array) -> Array:
+            return rewards.draw(self.problem, noise.key(), value, lambda: block_sets(mask, item)[k])
+
+        each_item = jax.vmap(observe, (0, None, 0))
+        return block_gains(jax.vmap(each_item, (0, 0, None))(values, jnp.arange(4), items))
 
 
 def play(
-    stream: Stream, problem: Problem, policy: Policy, setting: Setting, checkpoints: Array
-) -> tuple[Progress, Array]:
-    """Plays up to the last checkpoint, and returns the progress and the regret at each one."""
-    asks, rewards = stream.child(0), stream.child(1)
+    stream: Stream,
+    problem: Problem,
+    policy: Policy,
+    setting: Setting,
+    checkpoints: Array,
+    features: Features,
+) -> Outcome:
+    """Plays up to the last checkpoint."""
+    game = Game(stream, problem, policy, setting)
+    loop = _requests if calls.repeats(policy, setting.d) else _rounds
+    state, curve = loop(game, checkpoints)
+    key = game.asks.shifted(checkpoints[-1].astype(int)).key()
+    return Outcome(calls.progress(policy, key, state, setting.d), curve)
 
-    def play_round(t: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        state, regret = carry
-        mask = jnp.asarray(policy.ask(asks.child(t).key(), state))
-        if mask.shape != (setting.d,) or mask.dtype != bool:
-            raise ValueError(f"ask must return bool[{setting.d}], not {mask.dtype}{[*mask.shape]}")
-        value = problem.f(mask)
-        reward = problem.noise.sample(rewards.child(t).key(), value, problem.c)
-        return policy.tell(state, mask, reward), regret + problem._gap(value)
 
+def _rounds(game: Game, checkpoints: Array) -> tuple[Any, Array]:
     def play_span(state: Any, span: tuple[Array, Array]) -> tuple[Any, Array]:
-        return jax.lax.fori_loop(*span, play_round, (state, jnp.zeros(())))
+        first, end = span
+
+        def play_stride(outer: tuple[Array, Any]) -> tuple[Array, Any]:
+            def play_round(k: Array, old: tuple[Any, Array]) -> tuple[Any, Array]:
+                t = outer[0] + k
+                state, value, _ = game.answer(t, old[0], game.ask(t, old[0])[0])
+                return select(on_cpu() | (t < end), (state, old[1] + gap(game.problem, value)), old)
+
+            count = jnp.where(on_cpu(), end - first, _BETWEEN_WAITS)
+            return outer[0] + count, jax.lax.fori_loop(0, count, play_round, outer[1])
+
+        start = (first, (state, per_lane(jnp.zeros(()), game.asks.low)))
+        return jax.lax.while_loop(lambda outer: outer[0] < end, play_stride, start)[1]
 
     ends = checkpoints.astype(int)
-    spans = (jnp.pad(ends[:-1], (1, 0)), ends)
-    state, regrets = jax.lax.scan(play_span, as_arrays(policy.init(setting)), spans)
-    return policy._progress(state, setting.d, asks.child(ends[-1]).key()), jnp.cumsum(regrets)
+    state, regrets = jax.lax.scan(play_span, game.first, (jnp.pad(ends[:-1], (1, 0)), ends))
+    return state, jnp.cumsum(regrets)
+
+
+def _requests(game: Game, checkpoints: Array) -> tuple[Any, Array]:
+    horizon = checkpoints[-1]
+
+    def request(_: Array, old: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+        t, state, curve = old
+        mask, rounds = game.ask(t.astype(int), state)
+        is_whole = t + rounds <= horizon
+        told, value, _ = game.answer(t.astype(int), state, mask, jnp.where(is_whole, rounds, 0))
+        curve += gap(game.problem, value) * jnp.clip(checkpoints - t, 0, rounds)
+        return jnp.minimum(t + rounds, horizon), select(is_whole, told, state), curve
+
+    start = (jnp.zeros(()), game.first, jnp.zeros_like(checkpoints))
+    return jax.lax.while_loop(
+        lambda old: old[0] < horizon, lambda old: jax.lax.fori_loop(0, 16, request, old), start
+    )[1:]
+
+
+def _seconds(problem: Problem, policy: Policy, horizon: float) -> float:
+    d, a_round = problem.f.d, 5e-8 + 2e-9 * access.work(problem.f)
+    if not calls.repeats(policy, d):
+        return horizon * a_round * (8 if calls.has_full_information(policy) else 1)
+    drawing = 0 if rewards.has_mean_draw(problem.noise) else 2e-8 * horizon ** (2 / 3) * d
+    return min(horizon, d * d) * 4 * a_round + drawing
+
+
+ENGINE = Engine(
+    "step",
+    play,
+    obstacle=lambda problem, policy: None,
+    seconds=_seconds,
+    numbers=lambda problem, *_: 4 * access.work(problem.f),
+    cpu_lanes=256,
+    tabulates=WORD,
+)

@@ -7,13 +7,14 @@ from jax import Array
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.control import power
-from jaxdg._src.functions.rows import RowFunction
+from jaxdg._src.functions.local import LocalGains
+from jaxdg._src.functions.rows import RowFunction, RowGains
 
 
 class ConcaveOverModular(RowFunction):
     """Σ over features of (the set's total of that feature)**exponent, plus the costs left out.
 
-    Its mean has no closed form here: past 24 items it runs on the `batch` engine.
+    Its mean has no closed form here: past 24 items, DG-ETC runs on the `batch` engine.
 
     Args:
         features: float[features, d], non-negative, dense or sparse.
@@ -25,19 +26,32 @@ class ConcaveOverModular(RowFunction):
         [0.0, 3.0, 4.0, 5.0]
     """
 
+    _entries = "features"
+
     def __init__(self, features: Any, exponent: float = 0.5, costs: Any = 0.0) -> None:
         self.features = self._store("features", features, costs)
         self.exponent = checks.real("exponent", exponent, 0, 1, above=True)
 
     def value(self, mask: Array) -> Array:
-        totals = jnp.sum(self.features * self._gather(mask), axis=1)
+        totals = self._row_sums(self.features * self._gather(mask))
         return power(totals, self.exponent).sum() + self._saved(mask)
+
+    def local_gains(self, order: Array) -> LocalGains:
+        def terms(exponent: Array, total: Array, own: Array, later: Array) -> tuple[Array, Array]:
+            added = power(total + own, exponent) - power(total, exponent)
+            return added, power(total + later, exponent) - power(total + later + own, exponent)
+
+        def update(total: Array, p: Array, own: Array, later: Array) -> Array:
+            return total + p * own
+
+        columns = self._with_later(order, jnp.add, self.features)
+        return RowGains(columns, self.costs, 0.0, terms, update, self.exponent)
 
     def _scaled(self, factor: Any) -> Self:
         features = self.features * factor ** (1 / self.exponent)
         return self._replace(features=features, costs=self.costs * factor)
 
-    def _project(self) -> Self:
+    def project(self) -> Self:
         return self._replace(
             features=jnp.maximum(self.features, 0),
             exponent=jnp.clip(self.exponent, 0.1, 1),

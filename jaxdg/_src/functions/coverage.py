@@ -5,8 +5,11 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdg._src.base import hooks
 from jaxdg._src.base.precision import is_traced
-from jaxdg._src.functions.rows import RowFunction, vector
+from jaxdg._src.base.pytree import pad
+from jaxdg._src.functions.local import LocalGains
+from jaxdg._src.functions.rows import RowFunction, RowGains, vector
 
 
 class Coverage(RowFunction):
@@ -22,22 +25,50 @@ class Coverage(RowFunction):
         [1.0, 2.5, 3.5, 3.0]
     """
 
+    _entries = "_covers"
+
     def __init__(self, covers: Any, weights: Any = 1.0, costs: Any = 0.0) -> None:
         entries = self._store("covers", covers, costs)
         if not is_traced(entries) and ((entries != 0) & (entries != 1)).any():
             raise ValueError("covers must hold only 0 and 1; give element weights as weights=")
         self._covers = entries > 0
-        self.weights = vector("weights", weights, entries.shape[0])
+        self.weights = vector("weights", weights, self._shape[0])
 
     def value(self, mask: Array) -> Array:
-        return self.mean(mask)
+        if hooks.depth(self, "mean") < hooks.depth(self, "value"):
+            return self.mean(mask)  # A subclass has changed both through the mean.
+        covered = self._row_maxima(self._covers * self._gather(mask))
+        return jnp.sum(self.weights * covered) + self._saved(mask)
 
-    def mean(self, x: Array) -> Array:
-        missed = jnp.prod(1 - self._covers * self._gather(x), axis=1)
-        return jnp.sum(self.weights * (1 - missed)) + self._saved(x)
+    def _closed_mean(self, x: Array) -> Array:
+        hits = self._covers * self._gather(x)
+        if self._rows is None:
+            covered = 1 - jnp.prod(1 - hits, axis=1)
+        else:
+            covered = self._row_sums(hits * self._before(jnp.multiply, 1, 1 - hits))
+        return jnp.sum(self.weights * covered) + self._saved(x)
+
+    def mean_gains(self, order: Array) -> LocalGains:
+        # The memo is each element's chance of being missed by X. Y can lose an element only with
+        # the last item that covers it.
+        position = self._covers * self._gather(jnp.argsort(order) + 1)
+        rows = jnp.indices(position.shape)[0] if self._rows is None else self._rows
+        is_last = position == self._row_maxima(position)[rows]
+        weights = self._covers * jnp.asarray(self.weights)[rows]
+        return RowGains(
+            self._columns(self._items, weights, weights * is_last, self._covers),
+            self.costs,
+            start=1.0,
+            terms=lambda _, missed, weight, at_stake, covers: (missed * weight, -missed * at_stake),
+            update=lambda missed, p, weight, at_stake, covers: missed * (1 - p * covers),
+        )
+
+    def _padded(self, size: int) -> Self | None:
+        f = super()._padded(size)
+        return f and f._replace(weights=pad(self.weights, 2 * size))
 
     def _scaled(self, factor: Any) -> Self:
         return self._replace(weights=self.weights * factor, costs=self.costs * factor)
 
-    def _project(self) -> Self:
+    def project(self) -> Self:
         return self._replace(weights=jnp.maximum(self.weights, 0), costs=jnp.maximum(self.costs, 0))

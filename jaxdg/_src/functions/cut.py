@@ -1,24 +1,27 @@
 """Graph cuts."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxdg._src.base.precision import is_traced
+from jaxdg._src.base.pytree import pad
 from jaxdg._src.functions import graphs
-from jaxdg._src.functions.base import Gains, SetFunction
-from jaxdg._src.functions.block_law import Walker
-from jaxdg._src.functions.cut_law import CutWalker
-from jaxdg._src.kernels.sampling import to_masks
+from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.functions.cut_gains import CutGains
+from jaxdg._src.functions.local import LocalGains, Walker
 
 
 class Cut(SetFunction):
     """The weight of the edges that leave a set of nodes. Memory follows the edges.
 
     Args:
-        adjacency: A non-negative [d, d] matrix (NumPy, JAX or SciPy sparse) whose entry (i, j)
-            weighs the arc from i to j, or a NetworkX graph, whose nodes become the labels.
-            Self-loops never count.
+        adjacency: A non-negative [d, d] matrix (NumPy, JAX, SciPy sparse or pandas) whose entry
+            (i, j) weighs the arc from i to j, or a NetworkX graph. A graph's nodes or a
+            DataFrame's names become the labels. Self-loops never count.
         directed: If false, the matrix must be symmetric. By default a matrix is undirected, and a
             NetworkX graph is what it says it is.
 
@@ -35,47 +38,49 @@ class Cut(SetFunction):
         self._set_size(matrix.shape[0])
         self._lo, self._hi, self.weights = graphs.to_pairs(matrix, self.directed)
 
-    def _arcs(self) -> tuple[Array, Array]:
+    def _arcs(self, xp: Any = jnp) -> tuple[Array, Array]:
         """Returns each pair's weights from lo to hi and from hi to lo."""
-        both = jnp.asarray(self.weights).T if self.directed else (self.weights, self.weights)
+        both = xp.asarray(self.weights).T if self.directed else (self.weights, self.weights)
         real = self._lo < self._hi
-        return jnp.where(real, both[0], 0), jnp.where(real, both[1], 0)
+        return xp.where(real, both[0], 0), xp.where(real, both[1], 0)
 
     def value(self, mask: Array) -> Array:
         up, down = self._arcs()
         lo, hi = mask[self._lo], mask[self._hi]
         return jnp.sum(jnp.where(lo == hi, 0, jnp.where(lo, up, down)))
 
-    def mean(self, x: Array) -> Array:
+    def _closed_mean(self, x: Array) -> Array:
         up, down = self._arcs()
         x = jnp.asarray(x, float)
         lo, hi = x[self._lo], x[self._hi]
         return jnp.sum(up * lo * (1 - hi) + down * hi * (1 - lo))
 
+    def mean_gains(self, order: Array) -> LocalGains:
+        if isinstance(order, np.ndarray) and (np.diff(order) > 0).all():
+            return CutGains(self.d, jnp.asarray(self._lo), jnp.asarray(self._hi), *self._arcs())
+        in_order = Cut.mean_gains(Cut._reordered(self, order), np.arange(self.d))  # type: ignore[arg-type]
+        return Walker([in_order], items=jnp.argsort(order))
+
     def _table(self) -> Array:
-        # Split the nodes in two halves: the edges between them make the table a matrix product.
         up, down = self._arcs()
         matrix = jnp.zeros((self.d, self.d)).at[self._lo, self._hi].add(up)
-        matrix = matrix.at[self._hi, self._lo].add(down)
-        half = self.d // 2
-        low, high = (to_masks(jnp.arange(1 << n), n).astype(float) for n in (half, self.d - half))
-        table = (high @ matrix[half:, :half]) @ (1 - low).T
-        table += ((1 - high) @ matrix[:half, half:].T) @ low.T
-        table += jnp.sum(low @ matrix[:half, :half] * (1 - low), axis=1)[None, :]
-        table += jnp.sum(high @ matrix[half:, half:] * (1 - high), axis=1)[:, None]
-        return table.ravel()
+        return _all_cuts(matrix.at[self._hi, self._lo].add(down))
 
-    def _cut_walker(self) -> CutWalker:
-        return CutWalker(self.d, jnp.asarray(self._lo), jnp.asarray(self._hi), *self._arcs())
+    def _table_at_hand(self) -> Any:
+        if is_traced(self):
+            return None
+        matrix, (lo, hi) = np.zeros((self.d, self.d)), map(np.asarray, (self._lo, self._hi))
+        matrix[lo, hi], matrix[hi, lo] = self._arcs(np)
+        return _all_cuts(matrix)
 
-    def _walker(self) -> Walker:
-        return self._cut_walker()
+    def _padded(self, size: int) -> Self:
+        pairs, old = size * size // 2 + 8, self._lo.shape[-1]
+        lo, hi = pad(self._lo, pairs), pad(self._hi, pairs)
+        lo[..., old:] = hi[..., old:] = size - 1
+        weights = pad(self.weights, pairs, 2) if self.directed else pad(self.weights, pairs)
+        return self._replace(d=size, _lo=lo, _hi=hi, weights=weights)
 
-    def _gains(self) -> Gains:
-        walker = self._cut_walker()
-        return lambda prefix, item: walker.gains(prefix, item)[:2]
-
-    def _upper_bound(self) -> Array:
+    def upper_bound(self) -> Array:
         return jnp.maximum(*self._arcs()).sum()
 
     def _scaled(self, factor: Any) -> Self:
@@ -91,5 +96,25 @@ class Cut(SetFunction):
         by_hi = jnp.lexsort((lo, hi))
         return self._replace(_lo=lo[by_hi], _hi=hi[by_hi], weights=weights[by_hi])
 
-    def _project(self) -> Self:
+    def project(self) -> Self:
         return self._replace(weights=jnp.maximum(self.weights, 0))
+
+
+def _all_cuts(matrix: Any) -> Any:
+    """Splits the nodes in two halves: the edges between them make the table a matrix product."""
+    half = len(matrix) // 2
+    low, high = (
+        1.0 * (np.arange(1 << n)[:, None] >> np.arange(n) & 1) for n in (half, len(matrix) - half)
+    )
+    table = (high @ matrix[half:, :half]) @ (1 - low).T
+    table += ((1 - high) @ matrix[:half, half:].T) @ low.T
+    table += (low @ matrix[:half, :half] * (1 - low)).sum(axis=1)[None, :]
+    table += (high @ matrix[half:, half:] * (1 - high)).sum(axis=1)[:, None]
+    return table.ravel()
+
+
+def from_pairs(labels: Sequence[str], lo: Any, hi: Any, weights: np.ndarray) -> Cut:
+    """Builds a cut from checked pairs lo < hi, sorted by (hi, lo). Arcs have weights [pairs, 2]."""
+    lo, hi, weights = graphs.padded_pairs(len(labels), lo, hi, weights)
+    fields = {"d": len(labels), "_lo": lo, "_hi": hi, "weights": weights, "_labels": tuple(labels)}
+    return Cut([[0]], weights.ndim > 1)._replace(**fields)

@@ -2,10 +2,15 @@
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.functions.rows import RowFunction
+from jaxdg._src.base.control import look_up, short_sum
+from jaxdg._src.functions.local import LocalGains
+from jaxdg._src.functions.rows import Columns, RowFunction, RowGains
+
+_SHORT_ROWS = 32
 
 
 class FacilityLocation(RowFunction):
@@ -20,23 +25,87 @@ class FacilityLocation(RowFunction):
         [2.0, 4.0, 4.0, 5.0]
     """
 
+    _entries = "benefits"
+
     def __init__(self, benefits: Any, costs: Any = 0.0) -> None:
         self.benefits = self._store("benefits", benefits, costs)
 
     def value(self, mask: Array) -> Array:
-        return jnp.max(self.benefits * self._gather(mask), axis=1).sum() + self._saved(mask)
+        return self._row_maxima(self.benefits * self._gather(mask)).sum() + self._saved(mask)
 
-    def mean(self, x: Array) -> Array:
+    def _best_first(self) -> list[Array]:
+        return self._sorted_in_rows(-jnp.asarray(self.benefits), self._items, self.benefits)
+
+    def _closed_mean(self, x: Array) -> Array:
         # A customer gets its k-th best benefit when that site is open and the better ones are not.
-        best_first = jnp.argsort(-jnp.asarray(self.benefits), axis=1)
-        benefits = jnp.take_along_axis(self.benefits, best_first, axis=1)
-        is_open = jnp.take_along_axis(self._gather(x), best_first, axis=1)
-        closed = jnp.pad(1 - is_open[:, :-1], ((0, 0), (1, 0)), constant_values=1)
-        return jnp.sum(benefits * is_open * jnp.cumprod(closed, axis=1)) + self._saved(x)
+        items, benefits = self._best_first()
+        is_open = jnp.pad(jnp.asarray(x, float), (0, 1))[items]
+        gets = is_open * self._before(jnp.multiply, 1, 1 - is_open)
+        return jnp.sum(benefits * gets) + self._saved(x)
+
+    def mean_gains(self, order: Array) -> LocalGains:
+        items, benefits = self._best_first()
+        count, longest = self._shape
+        if self._rows is None:
+            first = jnp.arange(count + 1) * longest
+        else:
+            first = jnp.searchsorted(self._rows, jnp.arange(count + 1))
+        rows = (first, items.ravel(), benefits.ravel())
+        return _MeanGains(self._columns(items, benefits), rows, longest, order, self.costs)
+
+    def local_gains(self, order: Array) -> LocalGains:
+        def terms(_: Array, best: Array, own: Array, later: Array) -> tuple[Array, Array]:
+            return jnp.maximum(own - best, 0), jnp.minimum(jnp.maximum(best, later) - own, 0)
+
+        def update(best: Array, p: Array, own: Array, later: Array) -> Array:
+            return jnp.maximum(best, p * own)
+
+        columns = self._with_later(order, jnp.maximum, self.benefits)
+        return RowGains(columns, self.costs, 0.0, terms, update)
+
+    def _offers(self, name: str) -> bool:
+        return name != "local_gains" or self._shape[1] > _SHORT_ROWS
 
     def _scaled(self, factor: Any) -> Self:
         return self._replace(benefits=self.benefits * factor, costs=self.costs * factor)
 
-    def _project(self) -> Self:
+    def project(self) -> Self:
         benefits, costs = jnp.maximum(self.benefits, 0), jnp.maximum(self.costs, 0)
         return self._replace(benefits=benefits, costs=costs)
+
+
+class _MeanGains(LocalGains):
+    """Goes down the rows of a site's customers, from their best sites. The memo is the sites' p."""
+
+    def __init__(self, columns: Columns, rows: Any, longest: int, order: Array, costs: Any) -> None:
+        self.columns, self.rows, self.longest = columns, rows, longest
+        self.position, self.costs = jnp.append(jnp.argsort(order), -1), jnp.asarray(costs)
+
+    def start(self) -> Array:
+        return jnp.zeros(len(self.position))
+
+    def settle(self, memo: Array, item: Array, p: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(memo, p, item, 0)
+
+    def gains(self, memo: Array, item: Array) -> tuple[Array, Array]:
+        cost, data = look_up(self.costs, item), (memo, self.rows, self.position, item)
+        return self.columns.fold(self._add, data, (-cost, cost), item)
+
+    def _add(self, data: Any, total: Any, valid: Array, rows: Array, own: Array) -> Any:
+        p, (first, items, benefits), position, item = data
+        start, end = look_up(first, rows), look_up(first, rows + 1)
+
+        def rank(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            # From the worst site up: the mean gain over the best open site at or below this one.
+            entry = jnp.maximum(end - 1 - k, start)
+            site, is_there = look_up(items, entry), end - 1 - k >= start
+            gain = jnp.maximum(own - look_up(benefits, entry), 0)
+            is_open = jnp.where(is_there, look_up(p, site), 0)
+            is_later = is_there & (look_up(position, site) > look_up(position, item))
+            over_x, over_y = (x + is_open * (gain - x) for x in state)
+            return over_x, jnp.where(is_later, gain, over_y)
+
+        unroll = min(self.longest, 4)
+        added, lost = jax.lax.fori_loop(0, self.longest, rank, (own, own), unroll=unroll)
+        added, lost = (short_sum(jnp.where(valid, x, 0)) for x in (added, lost))
+        return total[0] + added, total[1] - lost

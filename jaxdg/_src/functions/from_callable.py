@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from jax import Array
 
+from jaxdg._src.base import hooks
 from jaxdg._src.functions.base import SetFunction
 
 
@@ -11,7 +12,7 @@ class FromCallable(SetFunction):
     """A set function given by code that JAX can trace. For other code, see `tabulate`.
 
     Args:
-        fn: Maps bool[d] to a non-negative number.
+        fn: Maps bool[d] to a non-negative number. It must be pure: randomness belongs in a `Noise`.
         d: The number of items.
         mean: Optional. Maps probabilities float[d] to the exact mean of `fn`, differentiably. It
             lets `leap` and `predict` work past 24 items.
@@ -42,16 +43,12 @@ class FromCallable(SetFunction):
                 "jax.numpy, or use jaxdg.tabulate(fn, d) for plain Python."
             ) from error
 
-    def mean(self, x: Array) -> Array:
-        return self._mean(x) if self._mean else super().mean(x)
+    def _closed_mean(self, x: Array) -> Array:
+        assert self._mean is not None
+        return hooks.shaped(self, "mean", self._mean(x), ())
 
-    @property
-    def _has_closed_mean(self) -> bool:
-        return self._mean is not None
-
-    @property
-    def _holds_code(self) -> bool:
-        return True
+    def _offers(self, name: str) -> bool:
+        return name != "_closed_mean" or self._mean is not None
 
 
 class _Code:

@@ -23,6 +23,8 @@ def as_matrix(graph: Any, directed: bool | None) -> tuple[Any, bool, tuple[str, 
         labels = tuple(map(str, graph.nodes))
         checks.count("the number of nodes", len(labels), 1, MAX_ITEMS)
         graph = networkx.to_scipy_sparse_array(graph, dtype=float)
+    elif hasattr(graph, "columns") and hasattr(graph, "index"):
+        graph, labels = _from_frame(graph)
     if not scipy.sparse.issparse(graph):
         graph = checks.real_array("the adjacency matrix", graph, 2)
     if graph.ndim != 2 or graph.shape[0] != graph.shape[1]:
@@ -34,6 +36,20 @@ def as_matrix(graph: Any, directed: bool | None) -> tuple[Any, bool, tuple[str, 
     matrix.sum_duplicates()
     _check_weights(matrix, bool(directed), labels)
     return matrix, bool(directed), labels
+
+
+def _from_frame(frame: Any) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    """Returns a DataFrame's matrix, with its rows in the order of its columns, and its names."""
+    rows, columns = (tuple(map(str, axis)) for axis in (frame.index, frame.columns))
+    matrix, unnamed = frame.to_numpy(), tuple(map(str, range(len(frame))))
+    if len(rows) != len(columns):
+        return matrix, None
+    if sorted(rows) == sorted(columns) and len(set(rows)) == len(rows):
+        place = {name: k for k, name in enumerate(rows)}
+        return matrix[[place[name] for name in columns]], columns
+    if unnamed not in (rows, columns):
+        raise ValueError("a DataFrame's rows and columns must name the same nodes, each once")
+    return matrix, rows if columns == unnamed else columns
 
 
 def _check_weights(matrix: Any, directed: bool, labels: tuple[str, ...] | None) -> None:
@@ -75,9 +91,27 @@ def to_pairs(matrix: Any, directed: bool) -> tuple[np.ndarray, np.ndarray, Any]:
         linked = scipy.sparse.tril(abs(matrix) + abs(matrix.T), -1, format="csr")
         linked.sort_indices()
         hi, lo = linked.nonzero()
-    step = 1 << max(3, len(lo).bit_length() - 3)
-    padding = (0, max(-len(lo) % step, step - len(lo)))
-    lo, hi = (np.pad(x, padding, constant_values=d - 1).astype(np.int32) for x in (lo, hi))
+    lo, hi = (np.pad(x, _padding(len(x)), constant_values=d - 1).astype(np.int32) for x in (lo, hi))
     xp: Any = jnp if traced else np
     weights = xp.where((lo < hi)[:, None], xp.stack([matrix[lo, hi], matrix[hi, lo]], axis=1), 0.0)
     return lo, hi, weights if directed else weights.mean(axis=1)
+
+
+def _padding(pairs: int) -> tuple[int, int]:
+    step = 1 << max(3, pairs.bit_length() - 3)
+    return 0, max(-pairs % step, step - pairs)
+
+
+def padded_pairs(d: int, lo: Any, hi: Any, weights: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Returns what `to_pairs` would, from distinct pairs that are in its order already."""
+    if d <= _ALL_PAIRS_UP_TO:
+        every = np.zeros((d * (d - 1) // 2, *weights.shape[1:]))
+        every[hi * (hi - 1) // 2 + lo] = weights
+        (hi, lo), weights = np.tril_indices(d, -1), every
+    elif not (used := weights.any(axis=1) if weights.ndim > 1 else weights != 0).all():
+        lo, hi, weights = lo[used], hi[used], weights[used]
+    padding = _padding(len(lo))
+    ends = (
+        np.pad(x.astype(np.int32, copy=False), padding, constant_values=d - 1) for x in (lo, hi)
+    )
+    return *ends, np.pad(weights, [padding, (0, 0)][: weights.ndim])

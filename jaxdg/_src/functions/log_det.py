@@ -10,12 +10,13 @@ from jax import Array
 from jaxdg._src.base import checks
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.functions.local import LocalGains
 
 
 class LogDet(SetFunction):
     """log det K[S, S], plus Σ max(0, -log λ) over K's eigenvalues, which keeps it non-negative.
 
-    Its mean has no closed form here: past 24 items it runs on the `batch` engine.
+    Its mean has no closed form here: past 24 items, DG-ETC runs on the `batch` engine.
 
     Args:
         kernel: K, float[d, d], symmetric and positive definite, dense or sparse.
@@ -52,17 +53,38 @@ class LogDet(SetFunction):
         _, logs = jax.lax.scan(eliminate, (kernel + kernel.T) / 2, jnp.arange(self.d))
         return logs.sum() + jnp.maximum(-self._log_eigenvalues(), 0).sum()
 
-    @property
+    def local_gains(self, order: Array) -> LocalGains:
+        kernel = jnp.asarray(self.kernel)
+        return _Pivots((kernel + kernel.T) / 2)
+
     def _work(self) -> int:
         return self.d**3
 
-    def _upper_bound(self) -> Array:
+    def upper_bound(self) -> Array:
         return jnp.abs(self._log_eigenvalues()).sum()
 
     def _reordered(self, order: Array) -> Self:
         return self._replace(kernel=jnp.asarray(self.kernel)[order][:, order])
 
-    def _project(self) -> Self:
+    def project(self) -> Self:
         eigenvalues, vectors = jnp.linalg.eigh(self.kernel)
         eigenvalues = jnp.maximum(eigenvalues, 1e-6 * jnp.abs(eigenvalues).max())
         return self._replace(kernel=(vectors * eigenvalues[None, :]) @ vectors.T)
+
+
+class _Pivots(LocalGains):
+    """The memo is the kernel given X, and the inverse of the kernel on Y. Their pivots are gains."""
+
+    def __init__(self, kernel: Array) -> None:
+        self.kernel = kernel
+
+    def start(self) -> Array:
+        return jnp.stack([self.kernel, jnp.linalg.inv(self.kernel)])
+
+    def gains(self, memo: Array, item: Array) -> tuple[Array, Array]:
+        return jnp.log(memo[0, item, item]), jnp.log(memo[1, item, item])
+
+    def settle(self, memo: Array, item: Array, p: Array) -> Array:
+        row = memo[:, item]
+        share = jnp.stack([p, 1 - p]) / row[:, item]
+        return memo - share[:, None, None] * row[:, :, None] * row[:, None, :]

@@ -5,8 +5,10 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base import checks
+from jaxdg._src.base import checks, hooks
+from jaxdg._src.base.pytree import pad
 from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.functions.local import LocalGains
 
 
 class Modular(SetFunction):
@@ -27,16 +29,21 @@ class Modular(SetFunction):
         self._set_size(self.weights.shape[0])
 
     def value(self, mask: Array) -> Array:
-        return self.mean(mask)
+        if hooks.depth(self, "mean") < hooks.depth(self, "value"):
+            return self.mean(mask)  # A subclass has changed both through the mean.
+        return self._closed_mean(mask)
 
-    def mean(self, x: Array) -> Array:
+    def _closed_mean(self, x: Array) -> Array:
         x, weights = jnp.asarray(x, float), jnp.asarray(self.weights)
         return jnp.sum(weights * jnp.where(weights >= 0, x, x - 1))
 
-    def _maximiser(self) -> Array:
+    def mean_gains(self, order: Array) -> LocalGains:
+        return _Weights(jnp.asarray(self.weights))
+
+    def maximiser(self) -> Array:
         return jnp.asarray(self.weights) >= 0
 
-    def _upper_bound(self) -> Array:
+    def upper_bound(self) -> Array:
         return jnp.abs(self.weights).sum()
 
     def _hardest_blocks(self) -> tuple[Array, Array, Array]:
@@ -48,3 +55,22 @@ class Modular(SetFunction):
 
     def _reordered(self, order: Array) -> Self:
         return self._replace(weights=jnp.asarray(self.weights)[order])
+
+    def _padded(self, size: int) -> Self:
+        return self._replace(d=size, weights=pad(self.weights, size))
+
+
+class _Weights(LocalGains):
+    """An item's gains are its weight, whatever came before."""
+
+    def __init__(self, weights: Array) -> None:
+        self.weights = weights
+
+    def gains(self, memo: Any, item: Array) -> tuple[Array, Array]:
+        return self.weights[item], -self.weights[item]
+
+    def moments(self, memo: Any, item: Array) -> tuple[Array, ...]:
+        return *self.gains(memo, item), *jnp.zeros(3)
+
+    def total_moments(self, p: Array, alpha: Array, beta: Array) -> tuple[Array, Array, Array]:
+        return 16 * jnp.pad(jnp.cumsum(p * (1 - p) * alpha**2), (1, 0)), 0 * p, 0 * p

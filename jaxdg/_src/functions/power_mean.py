@@ -12,31 +12,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import divide, power
+from jaxdg._src.base.control import power
 
 NODES = 224
 
 
 class RandomSum(NamedTuple):
-    """The law of S, as far as `Contour.mean` and `two_points` need it."""
+    """The law of S, as far as `Contour` needs it."""
 
     transform: Array  # complex[NODES], E exp(tS) on the contour.
     zero: Array  # P(S = 0).
     mean: Array
     variance: Array
-    third: Array  # The third central moment.
 
     def plus(self, other: "RandomSum") -> "RandomSum":
         """Returns the law of the sum with an independent other."""
         moments = (a + b for a, b in zip(self[2:], other[2:], strict=True))
         return RandomSum(self.transform * other.transform, self.zero * other.zero, *moments)
-
-    def two_points(self) -> tuple[Array, Array]:
-        """Returns the two points [2] and their weights [2] that match three moments of S."""
-        skew = divide(self.third, 2 * self.variance)
-        reach = jnp.sqrt(skew**2 + self.variance)
-        upper = 0.5 - divide(skew, 2 * reach)
-        return self.mean + skew + jnp.array([-1, 1]) * reach, jnp.stack([1 - upper, upper])
 
 
 class Contour(NamedTuple):
@@ -66,7 +58,6 @@ class Contour(NamedTuple):
             jnp.where(weight > 0, 1 - p, 1.0),
             p * weight,
             variance,
-            variance * (1 - 2 * p) * weight,
         )
 
     def total(self, weights: Array, p: Array) -> RandomSum:

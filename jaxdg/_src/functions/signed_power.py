@@ -1,6 +1,6 @@
 """The paper's example g."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,11 @@ from jax.typing import ArrayLike
 from jaxdg._src.base import checks
 from jaxdg._src.base.control import power
 from jaxdg._src.base.precision import is_traced
-from jaxdg._src.base.streams import Stream
+from jaxdg._src.base.pytree import pad
 from jaxdg._src.functions.base import SetFunction
-from jaxdg._src.functions.block_law import BlockLaw, Walker, finish_by_block
+from jaxdg._src.functions.local import LocalGains
 from jaxdg._src.functions.power_mean import Contour, RandomSum
+from jaxdg._src.kernels.gains import block_gains
 
 
 class SignedPower(SetFunction):
@@ -56,7 +57,7 @@ class SignedPower(SetFunction):
         weights, exponents = self._sides()
         return self._join(power(jnp.where(mask[None], weights, 0).sum(axis=1), exponents))
 
-    def mean(self, x: Array) -> Array:
+    def _closed_mean(self, x: Array) -> Array:
         def side(weights: Array, exponent: Array) -> Array:
             contour = Contour.of(exponent, weights.sum())
             return contour.mean(contour.total(weights, jnp.asarray(x, float)), jnp.zeros(()))
@@ -65,11 +66,11 @@ class SignedPower(SetFunction):
         powers = jax.vmap(side)(weights, exponents)
         return powers[0] - powers[1] + power(weights[1].sum(), exponents[1])
 
-    def _maximiser(self) -> Array:
+    def maximiser(self) -> Array:
         return jnp.asarray(self.xi) >= 0
 
-    def _upper_bound(self) -> Array:
-        return self.value(self._maximiser())
+    def upper_bound(self) -> Array:
+        return self.value(self.maximiser())
 
     def _hardest_blocks(self) -> tuple[Array, Array, Array]:
         # Only one gain is ever positive. It is least after every earlier item was taken if ξ ≥ 0,
@@ -80,18 +81,24 @@ class SignedPower(SetFunction):
         def gain(side: int, base: Array) -> Array:
             return power(base + weights[side], exponents[side]) - power(base, exponents[side])
 
-        wanted = self._maximiser()
+        wanted = self.maximiser()
         alpha = jnp.where(wanted, gain(0, before[0]), -gain(1, jnp.zeros(self.d)))
         beta = jnp.where(wanted, -gain(0, before[0] + after[0]), gain(1, after[1]))
         return jnp.tri(self.d, k=-1, dtype=bool) & wanted[:, None], alpha, beta
 
-    def _walker(self) -> Walker:
-        return _Walker(self)
+    def local_gains(self, order: Array) -> LocalGains:
+        return _Sums(*self._sides(), order)
+
+    def mean_gains(self, order: Array) -> LocalGains:
+        return _RandomSums(*self._sides(), order)
+
+    def _padded(self, size: int) -> Self:
+        return self._replace(d=size, xi=pad(self.xi, size))
 
     def _reordered(self, order: Array) -> Self:
         return self._replace(xi=jnp.asarray(self.xi)[order])
 
-    def _project(self) -> Self:
+    def project(self) -> Self:
         return self._replace(xi=jnp.clip(self.xi, -1, 1), nu=jnp.clip(self.nu, 0.1, 1))
 
 
@@ -103,36 +110,44 @@ def _sums_after(weights: Array) -> Array:
     return _sums_before(weights[:, ::-1])[:, ::-1]
 
 
-class _Walker:
-    """Carries the law of each side's sum over the prefix. The means are exact; the covariance is
-    that of the two-point law with the same three moments."""
+class _Sums(LocalGains):
+    """The memo is each side's sum over X. An item changes only the side that it is on."""
 
-    def __init__(self, f: SignedPower) -> None:
-        self.f = f
-        weights, exponents = f._sides()
+    def __init__(self, weights: Array, exponents: Array, order: Array) -> None:
+        self.weights, self.exponents = weights, exponents
+        self.after = _sums_after(weights[:, order])[:, jnp.argsort(order)]
+
+    def start(self) -> Any:
+        return jnp.zeros(2)
+
+    def settle(self, memo: Any, item: Array, p: Array) -> Any:
+        return memo + p * self.weights[:, item]
+
+    def _powers(self, memo: Any, side: Array, offsets: list[Array]) -> Any:
+        total = jnp.where(side, memo[1], memo[0])
+        return [power(total + offset, self.exponents[side]) for offset in offsets]
+
+    def gains(self, memo: Any, item: Array) -> tuple[Array, Array]:
+        side = (self.weights[1, item] > 0).astype(jnp.int32)
+        own, after = self.weights[side, item], self.after[side, item]
+        alpha, beta = block_gains(self._powers(memo, side, [0 * own, own, own + after, after]))
+        return (1 - 2 * side) * alpha, (1 - 2 * side) * beta
+
+
+class _RandomSums(_Sums):
+    """The memo is the law of each side's sum over X."""
+
+    def __init__(self, weights: Array, exponents: Array, order: Array) -> None:
+        super().__init__(weights, exponents, order)
         self.contours = jax.vmap(Contour.of)(exponents, weights.sum(axis=1))
-        self.weights = jnp.pad(weights, ((0, 0), (0, 1)))
-        self.after = _sums_after(self.weights)
 
     def start(self) -> RandomSum:
         return jax.vmap(Contour.term)(self.contours, jnp.zeros(2), jnp.zeros(2))
 
-    def block(self, memo: RandomSum, p: Array, item: Array, stream: Stream) -> BlockLaw:
-        def side(contour: Contour, law: RandomSum, own: Array, after: Array) -> tuple[Array, Array]:
-            offsets = jnp.stack([0 * own, own, own + after, after])
-            points, chances = law.two_points()
-            values = power(points[None, :] + offsets[:, None], contour.exponent)
-            jump = values[:, 1] - values[:, 0]
-            means = jax.vmap(contour.sharp_mean, (None, 0))(law, offsets)
-            return means, chances.prod() * jnp.outer(jump, jump)
-
-        powers, covariances = jax.vmap(side)(
-            self.contours, memo, self.weights[:, item], self.after[:, item]
-        )
-        return BlockLaw.of(self.f._join(powers), covariances.sum(axis=0))
-
-    def advance(self, memo: RandomSum, law: BlockLaw, item: Array, p_item: Array) -> RandomSum:
-        term = jax.vmap(Contour.term, (0, 0, None))(self.contours, self.weights[:, item], p_item)
+    def settle(self, memo: RandomSum, item: Array, p: Array) -> RandomSum:
+        term = jax.vmap(Contour.term, (0, 0, None))(self.contours, self.weights[:, item], p)
         return memo.plus(term)
 
-    finish = finish_by_block
+    def _powers(self, memo: RandomSum, side: Array, offsets: list[Array]) -> Any:
+        contour, law = jax.tree.map(lambda x: x[side], (self.contours, memo))
+        return jax.vmap(contour.sharp_mean, (None, 0))(law, jnp.stack(offsets))

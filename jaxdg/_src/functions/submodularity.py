@@ -7,8 +7,10 @@ import jax
 import numpy as np
 
 from jaxdg._src.base import checks
+from jaxdg._src.base.code import pinned
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import in_x64
+from jaxdg._src.functions.access import is_known_submodular
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.table import second_differences
 
@@ -23,6 +25,10 @@ class Violation(NamedTuple):
         i: One item.
         j: The other item.
         excess: By how much the left side is larger.
+
+    Example:
+        >>> dg.find_violation(dg.Table([0, 1, 1, 3])).excess
+        1.0
     """
 
     mask: np.ndarray
@@ -52,7 +58,7 @@ def warn_if_not_submodular(
     f: SetFunction, table: np.ndarray | None = None, stacklevel: int = 2
 ) -> None:
     """Warns of a counterexample. Give f's table if it is at hand."""
-    if f._known_submodular:
+    if is_known_submodular(f):
         return
     if found := find_violation(f) if table is None else _in_table(table, f.d):
         warnings.warn(
@@ -80,7 +86,7 @@ def _in_table(values: np.ndarray, d: int) -> Violation | None:
 
 def _sample(f: SetFunction) -> Violation | None:
     rng, rows = np.random.default_rng(0), np.arange(64)
-    evaluate = jax.jit(lambda f, masks: f(masks))
+    f, evaluate = pinned(f, f.d), jax.jit(lambda f, masks: f(masks))
     for _ in range(_SAMPLES // len(rows)):
         i = rng.integers(f.d, size=len(rows))
         j = (i + rng.integers(1, f.d, size=len(rows))) % f.d

@@ -36,25 +36,29 @@ class Table(SetFunction):
         self.d = checks.count("a table's d", size.bit_length() - 1, 1, MAX_ENUMERATED_ITEMS)
 
     def value(self, mask: Array) -> Array:
-        return self._at(jnp.sum(mask << jnp.arange(self.d)))
+        return Table._at(self, jnp.sum(mask << jnp.arange(self.d)))
 
-    def table(self) -> Array:
+    def _table_at_hand(self) -> Any:
         return self.values
 
     def _table(self) -> Array:
         return jnp.asarray(self.values)
 
     def _at(self, index: Array) -> Array:
-        return look_up(self._table(), index)
+        return look_up(jnp.asarray(self.values), index)
 
-    @property
     def _work(self) -> int:
         return self.d
 
     def _scaled(self, factor: Any) -> Self:
         return self._replace(values=self.values * factor)
 
-    def _project(self) -> Self:
+    def _padded(self, size: int) -> Self | None:
+        if size > MAX_ENUMERATED_ITEMS:
+            return None
+        return self._replace(d=size, values=np.tile(self.values, 1 << (size - self.d)))
+
+    def project(self) -> Self:
         # Adding λ·|S|(d - |S|) lowers every second difference by 2λ, which repairs submodularity.
         excess = [e.max() for _, _, e in second_differences(self._table(), self.d)]
         size = to_masks(jnp.arange(1 << self.d), self.d).sum(axis=1)

@@ -1,8 +1,10 @@
-"""The paper's constants g, γ and τ_max, and RGL's block count. Logarithms are natural."""
+"""The paper's constants g, γ and τ_max, and those of the other policies. Logarithms are natural."""
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
+
+from jaxdg._src.base.control import divide, power
 
 
 def _float(horizon: ArrayLike) -> Array:
@@ -28,6 +30,10 @@ def confidence_width(
 
     Returns:
         float[...], as the arguments broadcast.
+
+    Example:
+        >>> round(dg.confidence_width(2, 1e6, c=1.0, sigma=0.1).item(), 3)
+        9.425
     """
     horizon = _float(horizon)
     log = jnp.log(d * horizon)
@@ -54,6 +60,10 @@ def tau_max(d: ArrayLike, horizon: ArrayLike) -> Array:
 
     Returns:
         float[...], as the arguments broadcast.
+
+    Example:
+        >>> round(dg.tau_max(2, 1e6).item())
+        24390
     """
     horizon = _float(horizon)
     return jnp.cbrt(horizon) ** 2 * jnp.cbrt(jnp.log(d * horizon))
@@ -63,3 +73,19 @@ def rgl_blocks(horizon: ArrayLike) -> Array:
     """Returns the blocks that RGL plays on each item (Fourati et al., AISTATS 2023)."""
     horizon = _float(horizon)
     return jnp.ceil(jnp.cbrt(horizon * jnp.sqrt(25 / 32 * jnp.log(horizon))) ** 2)
+
+
+def settled_width(d: ArrayLike, horizon: ArrayLike, sigma: ArrayLike, delta: ArrayLike) -> Array:
+    """Returns Settled DG-ETC's 3σ√L, with L = log(4dT²/δ)."""
+    return 3 * sigma * jnp.sqrt(jnp.log(4 * d * _float(horizon) ** 2 / delta))
+
+
+def settled_blocks(horizon: ArrayLike, c: ArrayLike, width: ArrayLike) -> Array:
+    """Returns Settled DG-ETC's cap (0.75·Tσ√L / c)^(2/3), and at least 1."""
+    return jnp.maximum(power(divide(_float(horizon) * width, 4 * c), 2 / 3), 1)
+
+
+def etcg_repeats(d: ArrayLike, k: ArrayLike, horizon: ArrayLike) -> Array:
+    """Returns how often ETCG plays each addition (Nie et al., UAI 2022), and at least once."""
+    root = jnp.sqrt(2 * jnp.log(_float(horizon)))
+    return jnp.maximum(jnp.ceil(jnp.cbrt(horizon * root / (d + 2 * d * k * root)) ** 2), 1)

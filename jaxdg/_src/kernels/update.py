@@ -7,6 +7,9 @@ from jax.typing import ArrayLike
 
 from jaxdg._src.base.control import divide
 
+# Rewards on a lattice make exact ties common, and rounding must not break them.
+_TIE = 1 - 1e-11
+
 
 def loss(alpha: ArrayLike, beta: ArrayLike, p: ArrayLike) -> Array:
     """The paper's loss ℓ = max((1 - p)α, pβ) - (pα + (1 - p)β) / 2.
@@ -18,6 +21,10 @@ def loss(alpha: ArrayLike, beta: ArrayLike, p: ArrayLike) -> Array:
 
     Returns:
         float[...].
+
+    Example:
+        >>> dg.loss(1.0, -0.5, 1.0).item()
+        -0.5
     """
     p = jnp.asarray(p, float)
     return jnp.maximum((1 - p) * alpha, p * beta) - (p * alpha + (1 - p) * beta) / 2
@@ -26,7 +33,7 @@ def loss(alpha: ArrayLike, beta: ArrayLike, p: ArrayLike) -> Array:
 def is_interior(alpha: Array, beta: Array) -> Array:
     """Tells whether ℓ is least strictly inside (0, 1): same signs, and a ratio under 3."""
     a, b = jnp.abs(alpha), jnp.abs(beta)
-    return ((alpha > 0) == (beta > 0)) & (a < 3 * b) & (b < 3 * a)
+    return ((alpha > 0) == (beta > 0)) & (a < 3 * _TIE * b) & (b < 3 * _TIE * a)
 
 
 def smallest_loss(alpha: ArrayLike, beta: ArrayLike) -> tuple[Array, Array]:
@@ -46,7 +53,8 @@ def smallest_loss(alpha: ArrayLike, beta: ArrayLike) -> tuple[Array, Array]:
         [0.4, -0.02]
     """
     alpha, beta = jnp.asarray(alpha, float), jnp.asarray(beta, float)
-    p = jnp.where(is_interior(alpha, beta), divide(alpha, alpha + beta), alpha >= beta)
+    adds = alpha >= jnp.minimum(beta, _TIE * beta)
+    p = jnp.where(is_interior(alpha, beta), divide(alpha, alpha + beta), adds)
     return p, loss(alpha, beta, p)
 
 
@@ -57,10 +65,14 @@ def greedy_probability(alpha: ArrayLike, beta: ArrayLike) -> Array:
 
 
 @jax.jit
+def loss_margin(alpha: ArrayLike, beta: ArrayLike, tau: ArrayLike, g: ArrayLike) -> Array:
+    """Returns (ℓ* + g / √τ)·√τ. XLA would divide by an inexact reciprocal square root."""
+    return smallest_loss(alpha, beta)[1] * jnp.sqrt(jnp.asarray(tau, float)) + g
+
+
 def can_stop(alpha: ArrayLike, beta: ArrayLike, tau: ArrayLike, g: ArrayLike) -> Array:
     """Lines 2 and 4 of Algorithm 4: tells whether some p has ℓ + g / √τ ≤ 0."""
-    # Multiplied through by √τ, as XLA would divide by an inexact reciprocal square root.
-    return smallest_loss(alpha, beta)[1] * jnp.sqrt(jnp.asarray(tau, float)) + g <= 0
+    return loss_margin(alpha, beta, tau, g) <= 0
 
 
 def final_probability(alpha: ArrayLike, beta: ArrayLike, stopped: ArrayLike) -> Array:

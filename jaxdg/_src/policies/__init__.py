@@ -1,1 +1,3 @@
-"""DG-ETC, RGL, and the interfaces for other algorithms."""
+"""DG-ETC, its variants and baselines, and the interfaces for other algorithms."""
+
+from jaxdg._src.policies import exercise as exercise  # Teaches `base.code` about policies.

@@ -2,16 +2,16 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base import checks
-from jaxdg._src.base.control import select
-from jaxdg._src.base.precision import as_arrays
-from jaxdg._src.policies.base import Policy, Progress, Setting
+from jaxdg._src.base import checks, hooks
+from jaxdg._src.base.control import when
+from jaxdg._src.base.streams import Stream
+from jaxdg._src.policies import calls
+from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting
 from jaxdg._src.policies.dg_etc import DGETC
-from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
+from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy, plays_blocks
 
 
 class State(NamedTuple):
@@ -21,6 +21,7 @@ class State(NamedTuple):
     played: Array  # float[], the epoch's rounds so far.
     inner: Any
     earlier_tau: Array  # int[d]
+    stream: Any = None  # For a policy that draws when it starts.
 
 
 class Anytime(Policy):
@@ -41,29 +42,43 @@ class Anytime(Policy):
     def __init__(self, policy: Policy | None = None, first_epoch: int = 1000) -> None:
         self.policy = DGETC() if policy is None else policy
         checks.instance_of("policy", self.policy, Policy, "jaxdg.DGETC()")
+        if calls.has_full_information(self.policy):
+            raise ValueError("Anytime restarts bandit policies, not those with full information")
         self.first_epoch = float(checks.count("first_epoch", first_epoch, 1, 10**15))
 
-    def init(self, setting: Setting) -> State:
+    def init(self, setting: Setting, *, key: Array | None = None) -> State:
         epoch = setting._replace(horizon=jnp.asarray(self.first_epoch, float))
-        return State(epoch, jnp.zeros(()), self.policy.init(epoch), jnp.zeros(setting.d, int))
+        stream = Stream.from_seed(0) if key is None else Stream.of(key)
+        inner = calls.init(self.policy, epoch, stream.child(epoch.horizon).key())
+        kept = stream if _draws(self.policy) else None
+        return State(epoch, jnp.zeros(()), inner, jnp.zeros(setting.d, int), kept)
 
     def _current(self, state: State) -> State:
         """Starts the next epoch if this one is over. Doing so late keeps its results on show."""
-        epoch = state.setting._replace(horizon=2 * state.setting.horizon)
-        tau = self._progress(state, epoch.d, jax.random.key(0)).tau  # τ ignores the key.
-        fresh = State(epoch, jnp.zeros(()), as_arrays(self.policy.init(epoch)), tau)
-        return select(state.played >= state.setting.horizon, fresh, state)
 
-    def ask(self, key: Array, state: State) -> Array:
-        return self.policy.ask(key, self._current(state).inner)
+        def restart(state: State) -> State:
+            epoch = state.setting._replace(horizon=2 * state.setting.horizon)
+            key = (state.stream or Stream.from_seed(0)).child(epoch.horizon).key()
+            tau = self.read_progress(key, state).tau  # τ ignores the key.
+            return State(
+                epoch, jnp.zeros(()), calls.init(self.policy, epoch, key), tau, state.stream
+            )
 
-    def tell(self, state: State, mask: Array, reward: Array) -> State:
+        return when(state.played >= state.setting.horizon, restart, state)
+
+    def ask(self, key: Array, state: State) -> Array | Repeat:
         state = self._current(state)
-        inner = self.policy.tell(state.inner, mask, reward)
-        return state._replace(played=state.played + 1, inner=inner)
+        mask, rounds = calls.ask(self.policy, key, state.inner, state.setting.d)
+        left = state.setting.horizon - state.played
+        return mask if rounds is None else Repeat(mask, jnp.minimum(rounds, left))
 
-    def _progress(self, state: State, d: int, key: Array) -> Progress:
-        progress = self.policy._progress(state.inner, d, key)
+    def tell(self, state: State, mask: Array, reward: Array, *, rounds: Any = 1) -> State:
+        state = self._current(state)
+        inner = calls.tell(self.policy, state.inner, mask, reward, rounds)
+        return state._replace(played=state.played + rounds, inner=inner)
+
+    def read_progress(self, key: Array, state: State) -> Progress:
+        progress = calls.progress(self.policy, key, state.inner, state.setting.d)
         return progress._replace(tau=progress.tau + state.earlier_tau)
 
     def _default_name(self) -> str:
@@ -71,14 +86,18 @@ class Anytime(Policy):
         return f"anytime-{self.policy.name}{suffix}"
 
 
-def double_greedy_core(policy: Policy) -> DoubleGreedyPolicy | None:
-    """Returns the double-greedy policy that the fast engines would run in this one's place."""
-    core = policy.policy if type(policy) is Anytime else policy
-    kind, base = type(core), DoubleGreedyPolicy
-    if isinstance(core, base) and (kind.init, kind.ask, kind.tell) == (
-        base.init,
-        base.ask,
-        base.tell,
-    ):
-        return core
-    return None
+def _draws(policy: Policy) -> bool:
+    """Tells whether a policy draws something when it starts."""
+    if isinstance(policy, Anytime):
+        return _draws(policy.policy)
+    return hooks.asks_for(policy, "init", "key")
+
+
+def in_blocks(policy: Policy) -> tuple[DoubleGreedyPolicy, Any] | None:
+    """Returns the rule that the fast engines would run in a policy's place, and the length of its
+    first epoch if it restarts. Returns None for a policy that they cannot run."""
+    first_epoch = None
+    if isinstance(policy, Anytime) and not hooks.overrides(policy, "init", "ask", "tell"):
+        policy, first_epoch = policy.policy, policy.first_epoch
+    is_rule = isinstance(policy, DoubleGreedyPolicy) and plays_blocks(policy)
+    return (policy, first_epoch) if is_rule else None  # type: ignore[return-value]

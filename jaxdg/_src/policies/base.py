@@ -5,7 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.pytree import Module
+from jaxdg._src.base.hooks import is_built_in, optional
+from jaxdg._src.base.pytree import Module, parameters
+
+_DEFAULTS = {"delta": 1, "scale": 1}
 
 
 class Setting(Module):
@@ -16,6 +19,10 @@ class Setting(Module):
         horizon: float[], the number of rounds T.
         c: float[], the bound on the function's values.
         sigma: float[], the noise's sub-Gaussian parameter.
+
+    Example:
+        >>> round(dg.DGETC().max_blocks(dg.Setting(d=2, horizon=1e6, c=1, sigma=0.1)).item())
+        24390
     """
 
     def __init__(self, d: int, horizon: Any, c: Any, sigma: Any) -> None:
@@ -24,17 +31,54 @@ class Setting(Module):
 
 
 class Progress(NamedTuple):
-    """How far exploration has come. `Run` describes the fields."""
+    """How far exploration has come.
 
-    tau: Array  # int[d]
-    p: Array  # float[d]
-    stopped_early: Array  # bool[d]
-    committed: Array  # bool[]
+    Attributes:
+        tau: int[d], the complete four-round blocks played on each item.
+        p: float[d], each item's probability of being played after exploration; ½ if unfinished.
+        stopped_early: bool[d], whether the stopping rule ended the item before the cap.
+        committed: bool[], whether exploration is over.
+
+    Example:
+        >>> dg.Live(dg.DGETC(), d=2, horizon=100, c=1, sigma=0.1).progress.p.tolist()
+        [0.5, 0.5]
+    """
+
+    tau: Array
+    p: Array
+    stopped_early: Array
+    committed: Array
 
     @classmethod
     def none(cls, d: int) -> "Progress":
         """Returns the progress before the first round."""
         return cls(jnp.zeros(d, int), jnp.full(d, 0.5, float), jnp.zeros(d, bool), jnp.array(False))
+
+
+class Repeat(NamedTuple):
+    """What `Policy.ask` returns to play one set several times, and be told the mean reward.
+
+    With Gaussian or Bernoulli rewards a request costs one draw, however long it is. If the horizon
+    cuts it short, `tell` is not called.
+
+    Attributes:
+        mask: bool[d], the set.
+        rounds: float[], how often to play it. It is rounded up, to at least 1, and may be infinite.
+
+    Example:
+        >>> class Everything(dg.Policy):
+        ...     def init(self, setting):
+        ...         return jnp.ones(setting.d, bool)
+        ...     def ask(self, key, state):
+        ...         return dg.Repeat(state, jnp.inf)
+        ...     def tell(self, state, mask, reward):
+        ...         return state
+        >>> dg.sweep(dg.Problem(dg.Table([3, 1])), Everything(), 1e15, seeds=1)["regret"].item()
+        2000000000000000.0
+    """
+
+    mask: Array
+    rounds: Any
 
 
 class Policy(Module):
@@ -45,26 +89,51 @@ class Policy(Module):
 
     Attributes:
         name: Its label in results. The default is the class's name and its parameters.
+
+    Example:
+        >>> class OneDraw(dg.Policy):
+        ...     def init(self, setting, *, key):
+        ...         return jax.random.bernoulli(key, 0.5, (setting.d,))
+        ...     def ask(self, key, state):
+        ...         return state
+        ...     def tell(self, state, mask, reward):
+        ...         return state
+        >>> dg.check_policy(OneDraw())
     """
 
+    _label = ""  # A built-in policy's name in files and on the command line.
+
     def init(self, setting: Setting) -> Any:
-        """Returns the state before the first round: any pytree of arrays."""
+        """Returns the state before the first round: any pytree of arrays.
+
+        To draw something once and keep it, end the parameters with `*, key`.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define init(setting)")
 
-    def ask(self, key: Array, state: Any) -> Array:
-        """Returns the set to play, as bool[d]. The key is fresh in every round."""
+    def ask(self, key: Array, state: Any) -> Array | Repeat:
+        """Returns the set to play, as bool[d], or always a `Repeat`. The key is fresh each time."""
         raise NotImplementedError(f"{type(self).__name__} must define ask(key, state)")
 
     def tell(self, state: Any, mask: Array, reward: Array) -> Any:
-        """Returns the state after the set `mask` earned `reward`, with the same shapes."""
+        """Returns the state after the set `mask` earned `reward`, with the same shapes.
+
+        It gets more by naming it after a `*` in its parameters. `rounds` is how many rounds the
+        reward is the mean of. `gains` is full information: a pair of float[d], with each item's α
+        and β in this round's noisy function, given the set's choices before that item.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define tell(state, mask, reward)")
 
-    def _progress(self, state: Any, d: int, key: Array) -> Progress:
-        """Reads the progress off a state, given the key of the next `ask`."""
-        return Progress.none(d)
+    @optional
+    def read_progress(self, key: Array, state: Any) -> Progress | None:
+        """Returns what a run reports, given the key of the next `ask`. By default, nothing."""
+        return None
 
     def _default_name(self) -> str:
-        return repr(self).removesuffix("()")
+        if not (self._label and is_built_in(type(self))):
+            return repr(self).removesuffix("()")
+        given = {k: v for k, v in sorted(parameters(self).items()) if v != _DEFAULTS.get(k)}
+        changed = [f"{k}={v if isinstance(v, int) else float(v)!r}" for k, v in given.items()]
+        return f"{self._label}({', '.join(changed)})" if changed else self._label
 
     def __getattr__(self, attribute: str) -> Any:
         # Not a property, so that a subclass is free to assign `name`.

@@ -1,11 +1,16 @@
 """The policies that DG-ETC is compared with."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.kernels.constants import rgl_blocks
+from jaxdg._src.base import checks
+from jaxdg._src.base.control import divide
+from jaxdg._src.base.streams import Stream
+from jaxdg._src.kernels.constants import etcg_repeats, rgl_blocks
 from jaxdg._src.kernels.sampling import sample_sets
-from jaxdg._src.policies.base import Policy, Setting
+from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 
 
@@ -14,19 +19,28 @@ class RGL(DoubleGreedyPolicy):
 
     It plays ⌈(T √(25/32 · log T))^(2/3)⌉ blocks on each item, then draws that item once with
     probability α₊ / (α₊ + β₊). It ends on one fixed set, which is its `p`.
+
+    Example:
+        >>> dg.predict(dg.Problem(dg.Modular([1.0, -1.0])), dg.RGL(), 1e6).tau.tolist()
+        [22100.0, 22100.0]
     """
 
+    _label = "rgl"
     fixed_set = True
 
     def max_blocks(self, setting: Setting) -> Array:
         return rgl_blocks(setting.horizon)
 
-    def _default_name(self) -> str:
-        return "rgl" if type(self) is RGL else super()._default_name()
-
 
 class UniformRandom(Policy):
-    """Plays a uniformly random set in every round. It runs on the `step` engine."""
+    """Plays a uniformly random set in every round. It runs on the `step` engine.
+
+    Example:
+        >>> dg.sweep(dg.Problem(dg.Table([1, 1])), dg.UniformRandom(), 100, 1)["engine"].item()
+        'step'
+    """
+
+    _label = "uniform"
 
     def init(self, setting: Setting) -> Array:
         return jnp.full(setting.d, 0.5)
@@ -37,5 +51,97 @@ class UniformRandom(Policy):
     def tell(self, state: Array, mask: Array, reward: Array) -> Array:
         return state
 
-    def _default_name(self) -> str:
-        return "uniform" if type(self) is UniformRandom else super()._default_name()
+
+class _Greedy(NamedTuple):
+    chosen: Array  # bool[d]
+    left: Array  # int[], additions still to make.
+    repeats: Array  # float[]
+    trying: Array  # int[], the addition being played.
+    leader: Array  # int[], the best addition so far in this pass.
+    lead: Array  # float[], its mean reward.
+
+
+class RETCG(Policy):
+    """Explore-then-Commit Greedy (Nie et al., UAI 2022) with a random size, the RGL paper's baseline.
+
+    From the empty set, k times, it plays each possible addition m times in a row and keeps the
+    best, with m = ⌈(T√(2 log T) / (d + 2dk√(2 log T)))^(2/3)⌉. With Gaussian or Bernoulli rewards a
+    run costs about dk draws at any horizon. Its `p` is the set that it ends on, and its τ is 0.
+
+    Args:
+        k: The set's size, at most d. By default each run draws it once, uniformly from 0 to d.
+
+    Example:
+        >>> problem = dg.Problem(dg.Modular([1.0, 3.0, 2.0]))
+        >>> dg.sweep(problem, dg.RETCG(k=2), 1e15, seeds=1)["p"].values.ravel().tolist()
+        [0.0, 1.0, 1.0]
+    """
+
+    _label = "r-etcg"
+
+    def __init__(self, k: int | None = None) -> None:
+        self.k = None if k is None else checks.count("k", k, 0)
+
+    def init(self, setting: Setting, *, key: Array) -> _Greedy:  # type: ignore[override]
+        d, first = setting.d, jnp.zeros((), int)
+        if self.k is not None and self.k > d:
+            raise ValueError(f"RETCG cannot choose k = {self.k} of d = {d} items")
+        drawn = jnp.floor(Stream.of(key).uniform(0) * (d + 1))
+        k = jnp.asarray(drawn if self.k is None else self.k).astype(int)
+        repeats = etcg_repeats(d, k, setting.horizon)
+        return _Greedy(jnp.zeros(d, bool), k, repeats, first, first, jnp.array(-jnp.inf))
+
+    def ask(self, key: Array, state: _Greedy) -> Repeat:
+        exploring = state.left > 0
+        addition = exploring & (jnp.arange(len(state.chosen)) == state.trying)
+        return Repeat(state.chosen | addition, jnp.where(exploring, state.repeats, jnp.inf))
+
+    def tell(self, state: _Greedy, mask: Array, reward: Array) -> _Greedy:
+        items = jnp.arange(len(mask))
+        leader = jnp.where(reward > state.lead, state.trying, state.leader)
+        untried = ~state.chosen & (items > state.trying)
+        ends = ~untried.any() & (state.left > 0)
+        chosen = state.chosen | (ends & (items == leader))
+        trying = jnp.argmax(jnp.where(ends, ~chosen, untried))
+        lead = jnp.where(ends, -jnp.inf, jnp.maximum(reward, state.lead))
+        return _Greedy(chosen, state.left - ends, state.repeats, trying, leader, lead)
+
+    def read_progress(self, key: Array, state: _Greedy) -> Progress:
+        done = state.left == 0
+        p = jnp.where(state.chosen | done, state.chosen, 0.5)
+        return Progress.none(len(p))._replace(p=p, committed=done)
+
+
+class _Balance(NamedTuple):
+    p: Array  # float[d]
+    rate: Array  # float[], 1 / (c√T).
+
+
+class Balancer(Policy):
+    """Online double greedy (Roughgarden and Wang, COLT 2018). **It has full information.**
+
+    It is no bandit policy: after each round it sees every item's α and β in that round's function,
+    and moves the item's p by ((1 - p)α - pβ) / (c√T). It runs on `step`, and reports its last p.
+
+    Example:
+        >>> data = dg.sweep(dg.Problem(dg.Modular([1.0, -1.0])), dg.Balancer(), 2000, seeds=1)
+        >>> data["p"].values.ravel().round(2).tolist()
+        [1.0, 0.0]
+    """
+
+    _label = "balancer"
+
+    def init(self, setting: Setting) -> _Balance:
+        return _Balance(jnp.full(setting.d, 0.5), divide(1, setting.c * jnp.sqrt(setting.horizon)))
+
+    def ask(self, key: Array, state: _Balance) -> Array:
+        return sample_sets(key, state.p, len(state.p))[0]
+
+    def tell(  # type: ignore[override]
+        self, state: _Balance, mask: Array, reward: Array, *, gains: tuple[Array, Array]
+    ) -> _Balance:
+        p, (alpha, beta) = state.p, gains
+        return state._replace(p=jnp.clip(p + state.rate * ((1 - p) * alpha - p * beta), 0, 1))
+
+    def read_progress(self, key: Array, state: _Balance) -> Progress:
+        return Progress.none(len(state.p))._replace(p=state.p)

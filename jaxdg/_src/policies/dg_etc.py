@@ -1,10 +1,10 @@
-"""DG-ETC: Algorithm 2 with UpdExp as its stopping rule."""
+"""DG-ETC, which is Algorithm 2 with UpdExp as its rule, and its settled variant."""
 
 from jax import Array
 
 from jaxdg._src.base import checks
-from jaxdg._src.kernels.constants import confidence_width
-from jaxdg._src.kernels.update import can_stop, final_probability
+from jaxdg._src.kernels import constants
+from jaxdg._src.kernels.update import final_probability, smallest_loss
 from jaxdg._src.policies.base import Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 
@@ -22,24 +22,50 @@ class DGETC(DoubleGreedyPolicy):
         ('dg-etc', 'dg-etc(delta=0.05)')
     """
 
+    _label = "dg-etc"
+
     def __init__(self, delta: float = 1.0, scale: float = 1.0) -> None:
         self.delta = checks.real("delta", delta, 0, 1, above=True)
         self.scale = checks.real("scale", scale, 0, above=True)
 
-    def _g(self, s: Setting) -> Array:
-        return self.scale * confidence_width(s.d, s.horizon, s.c, s.sigma, self.delta)
-
-    def stop(self, alpha: Array, beta: Array, tau: Array, setting: Setting) -> Array:
-        return can_stop(alpha, beta, tau, self._g(setting))
+    def loss_width(self, setting: Setting) -> Array:
+        s = setting
+        return self.scale * constants.confidence_width(s.d, s.horizon, s.c, s.sigma, self.delta)
 
     def probability(self, alpha: Array, beta: Array, stopped: Array) -> Array:
         return final_probability(alpha, beta, stopped)
 
-    def _threshold(self, setting: Setting) -> Array | None:
-        return self._g(setting) if type(self).stop is DGETC.stop else None
 
-    def _default_name(self) -> str:
-        if type(self) is not DGETC:
-            return super()._default_name()
-        changed = [f"{k}={float(v)!r}" for k, v in sorted(self._parameters().items()) if v != 1]
-        return f"dg-etc({', '.join(changed)})" if changed else "dg-etc"
+class SettledDGETC(DoubleGreedyPolicy):
+    """DG-ETC with each item drawn once, so that only the noise is uncertain.
+
+    It is not in the paper, and its bound holds in expectation only. With L = log(4dT²/δ), it leaves
+    an item when ℓ*(α, β)·√τ + 3σ√L ≤ 0, or after (0.75·Tσ√L / c)^(2/3) blocks, and draws it from
+    the p that minimises ℓ. docs/settled.md has the argument.
+
+    Args:
+        delta: The confidence level, in (0, 1].
+
+    Example:
+        >>> problem = dg.Problem(dg.Modular([1.0, -1.0]), dg.Gaussian(0.5))
+        >>> dg.predict(problem, dg.SettledDGETC(), 1e9).tau.round().tolist()
+        [392.0, 392.0]
+    """
+
+    _label = "settled-dg-etc"
+    fixed_set = True
+
+    def __init__(self, delta: float = 1.0) -> None:
+        self.delta = checks.real("delta", delta, 0, 1, above=True)
+
+    def _width(self, setting: Setting) -> Array:
+        return constants.settled_width(setting.d, setting.horizon, setting.sigma, self.delta)
+
+    def loss_width(self, setting: Setting) -> Array:
+        return self._width(setting)
+
+    def max_blocks(self, setting: Setting) -> Array:
+        return constants.settled_blocks(setting.horizon, setting.c, self._width(setting))
+
+    def probability(self, alpha: Array, beta: Array, stopped: Array) -> Array:
+        return smallest_loss(alpha, beta)[0]

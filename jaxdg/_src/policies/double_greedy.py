@@ -5,13 +5,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import select
-from jaxdg._src.base.streams import Stream
+from jaxdg._src.base import hooks
+from jaxdg._src.base.control import look_up, select, when
 from jaxdg._src.kernels import constants
 from jaxdg._src.kernels.gains import estimate_gains
-from jaxdg._src.kernels.sampling import block_sets, sample_sets
-from jaxdg._src.kernels.update import greedy_probability
+from jaxdg._src.kernels.sampling import sample_sets
+from jaxdg._src.kernels.update import greedy_probability, loss_margin
 from jaxdg._src.policies.base import Policy, Progress, Setting
+from jaxdg._src.policies.rule import Rule, Seen, first_memory, sample_variance, uses_variance
 
 
 class State(NamedTuple):
@@ -27,102 +28,161 @@ class State(NamedTuple):
     phase: Array  # int[], which of the block's four rounds comes next.
     rewards: Array  # float[4]
     last_set: Array  # bool[d], whose items before `item` are this block's draw.
+    squares: Any = None  # The summed squared deviations of α and β, if the rule needs them.
+    memory: Any = None
 
 
 class DoubleGreedyPolicy(Policy):
     """Explores the items in turn by four-round blocks, then commits (Algorithm 2).
 
-    Subclass it and override `stop`, `max_blocks` or `probability`: your rule then runs on all three
-    engines and in `predict`. Each must work element by element on arrays. `leap` assumes that the
-    region where `stop` holds moves smoothly with τ; `check_policy` tests it against `batch`.
+    Subclass it, and state when to leave an item by one of `margin`, `stop` and `loss_width`. The
+    rule then runs on all three engines, in `predict` and in `Live`. Each method must work element
+    by element on arrays. `leap` assumes that the region where the rule stops moves smoothly with τ;
+    `check_policy` tests it against `batch`.
+
+    A method gets more by naming it after a `*` in its parameters:
+
+    - `item`: the item's place in the order met, from 0.
+    - `memory`: what `init_memory` and `update_memory` carry from item to item.
+    - `var_alpha`, `var_beta`: the sample variances of one block's gains, 0 after the first block.
+      `max_blocks` and `loss_width` cannot have these.
+    - `tau`, `setting`: for `probability`.
 
     Attributes:
         fixed_set: If True, each item is drawn once from its probability, as in RGL, and the policy
             ends on one set. Otherwise it is drawn anew in every block and round, as in DG-ETC.
+
+    Example:
+        >>> class Separated(dg.DoubleGreedyPolicy):
+        ...     def margin(self, alpha, beta, tau, setting, *, item):
+        ...         return 20 * (item + 1) - jnp.abs(alpha - beta) * jnp.sqrt(tau)
+        >>> dg.predict(dg.Problem(dg.Modular([1.0, -1.0])), Separated(), 1e9).tau.round().tolist()
+        [100.0, 400.0]
     """
 
     fixed_set: ClassVar[bool] = False
 
-    def stop(self, alpha: Array, beta: Array, tau: Array, setting: Setting) -> Array:
-        """Tells whether to leave an item whose mean gains are α and β after τ ≥ 1 blocks.
+    @hooks.optional
+    def margin(self, alpha: Array, beta: Array, tau: Array, setting: Setting) -> Array:
+        """Returns a number that is 0 or less where an item, whose mean gains are α and β after
+        τ ≥ 1 blocks, is to be left. All are float[...]. It gives `predict` a gradient."""
+        if not hooks.defines(self, "loss_width"):
+            return jnp.ones(jnp.shape(alpha))
+        return loss_margin(alpha, beta, tau, hooks.call(self, "loss_width", {"setting": setting}))
 
-        All three are float[...], and the result is bool[...]. The default never does.
-        """
-        return jnp.zeros(jnp.shape(alpha), bool)
+    @hooks.optional
+    def stop(self, alpha: Array, beta: Array, tau: Array, setting: Setting) -> Array:
+        """Says the same as bool[...], for a rule with no margin. By default none ever stops."""
+        arguments = {"alpha": alpha, "beta": beta, "tau": tau, "setting": setting}
+        if max(0, hooks.depth(self, "margin")) == hooks.depth(self, "stop"):  # A helper of `stop`.
+            return DoubleGreedyPolicy.margin(self, alpha, beta, tau, setting) <= 0
+        return hooks.call(self, "margin", arguments) <= 0
+
+    @hooks.optional
+    def loss_width(self, setting: Setting) -> Array:
+        """Returns g, for a rule of UpdExp's shape, ℓ*(α, β) + g/√τ ≤ 0. These run fastest."""
+        raise NotImplementedError(f"{type(self).__name__} defines no loss_width")
 
     def max_blocks(self, setting: Setting) -> Any:
         """Returns the cap: an item ends at the first τ that reaches it. The default is τ_max."""
         return constants.tau_max(setting.d, setting.horizon)
 
     def probability(self, alpha: Array, beta: Array, stopped: Array) -> Array:
-        """Returns a finished item's p, given whether `stop` held. Default: α₊ / (α₊ + β₊)."""
+        """Returns a finished item's p, given whether the rule held. Default: α₊ / (α₊ + β₊)."""
         return greedy_probability(alpha, beta)
+
+    @hooks.optional
+    def init_memory(self, setting: Setting) -> Any:
+        """Returns the memory before the first item: any pytree of arrays. By default, None."""
+        return None
+
+    @hooks.optional
+    def update_memory(
+        self, memory: Any, alpha: Array, beta: Array, tau: Array, setting: Setting
+    ) -> Any:
+        """Returns the memory after an item has ended with these estimates, with the same shapes."""
+        return memory
 
     def init(self, setting: Setting) -> State:
         tau, p, early, _ = Progress.none(setting.d)
         first, zero = jnp.zeros((), int), jnp.zeros(())
-        return State(setting, first, zero, zero, tau, p, early, first, jnp.zeros(4), early)
+        state = State(setting, first, zero, zero, tau, p, early, first, jnp.zeros(4), early)
+        squares = (zero, zero) if uses_variance(self) else None
+        return state._replace(squares=squares, memory=first_memory(self, setting))
 
     def ask(self, key: Array, state: State) -> Array:
-        drawn, _ = sample_sets(key, state.p, state.item)
-        prefix = jnp.where(state.phase == 0, drawn, state.last_set)
-        return block_sets(prefix, state.item)[state.phase]
+        item, phase, items = state.item, state.phase, jnp.arange(state.setting.d)
+        is_fresh = (phase == 0) | (item == state.setting.d)
+        prefix = when(is_fresh, lambda _: sample_sets(key, state.p, item)[0], state.last_set)
+        # X, X + i, Y and Y - i in turn.
+        rest = jnp.where(items == item, (phase == 1) | (phase == 2), phase >= 2)
+        return jnp.where(items < item, prefix, rest)
 
     def tell(self, state: State, mask: Array, reward: Array) -> State:
-        setting, item = state.setting, state.item
-        items = jnp.arange(setting.d)
-        state = state._replace(p=self._after_draw(state, mask))
-        exploring = item < setting.d
         rewards = jnp.where(jnp.arange(4) == state.phase, reward, state.rewards)
-        phase = jnp.where(exploring, (state.phase + 1) % 4, 0)
-        state = state._replace(rewards=rewards, phase=phase, last_set=mask)
+        phase, p = (state.phase + 1) & 3, self._after_draw(state, mask)
+        state = state._replace(p=p, rewards=rewards, phase=phase, last_set=mask)
+        exploring = state.item < state.setting.d
+        ends_block = exploring & (phase == 0)
+        changed = when(ends_block, lambda _: self._end_block(state), _block_fields(state))
+        return state._replace(**dict(zip(_BLOCK_FIELDS, changed, strict=True)))
 
-        current = items == item
-        tau = jnp.sum(state.tau * current)
-        alpha, beta, tau = estimate_gains(state.alpha, state.beta, tau, rewards)
-        stopped = self.stop(alpha, beta, tau.astype(float), setting)
-        p, done, early = self._conclude(alpha, beta, tau, stopped, self._cap(setting))
-        after_block = state._replace(
-            item=item + done,
-            alpha=jnp.where(done, 0.0, alpha),
-            beta=jnp.where(done, 0.0, beta),
+    def _end_block(self, state: State) -> tuple[Any, ...]:
+        """Lines 21 to 25: updates the estimates, and leaves the item if the rule says so."""
+        current, (seen, squares) = jnp.arange(state.setting.d) == state.item, after_block(state)
+        rule = Rule(self, state.setting, state.item, state.memory)
+        p, done, early = rule.conclude(seen, rule.stops(seen))
+        after = state._replace(
+            item=state.item + done,
+            alpha=jnp.where(done, 0.0, seen.alpha),
+            beta=jnp.where(done, 0.0, seen.beta),
             tau=state.tau + current,
             p=jnp.where(current, p, state.p),
             stopped_early=state.stopped_early | (current & early),
+            squares=squares and tuple(jnp.where(done, 0.0, s) for s in squares),
+            memory=select(done, rule.remember(seen), state.memory),
         )
-        return select(exploring & (phase == 0), after_block, state)
+        return _block_fields(after)
 
     def _after_draw(self, state: State, mask: Array) -> Array:
         """Returns p once `mask` is played: a fixed-set policy keeps the first draw of each item."""
-        settled = self.fixed_set & (jnp.arange(state.setting.d) < state.item)
-        return jnp.where(settled, mask, state.p)
+        if not self.fixed_set:
+            return state.p
+        return jnp.where(jnp.arange(state.setting.d) < state.item, mask, state.p)
 
-    def _progress(self, state: State, d: int, key: Array) -> Progress:
-        p = self._after_draw(state, self.ask(key, state))
-        return Progress(state.tau, p, state.stopped_early, state.item == d)
+    def read_progress(self, key: Array, state: State) -> Progress | None:
+        if not isinstance(state, State):  # A subclass keeps a state of its own.
+            return None
+        p = self._after_draw(state, DoubleGreedyPolicy.ask(self, key, state))
+        return Progress(state.tau, p, state.stopped_early, state.item == state.setting.d)
 
-    # The engines share the methods below with `tell`.
 
-    def _cap(self, setting: Setting) -> Array:
-        """Returns the most blocks that an item gets, as a whole float."""
-        return jnp.maximum(jnp.ceil(jnp.asarray(self.max_blocks(setting), float)), 1)
+_BLOCK_FIELDS = ("item", "alpha", "beta", "tau", "p", "stopped_early", "squares", "memory")
 
-    def _conclude(
-        self, alpha: Array, beta: Array, tau: Array, stopped: Array, cap: Array
-    ) -> tuple[Array, Array, Array]:
-        """Returns an item's p after τ blocks, whether it is done, and whether before the cap."""
-        done = stopped | (tau >= cap)
-        p = jnp.where(done, self.probability(alpha, beta, stopped), 0.5)
-        return p.astype(float), done, stopped & (tau < cap)
 
-    def _settle(self, p: Array, done: Array, stream: Stream) -> Array:
-        """Replaces a finished item's p by one draw from it, if the policy ends on a fixed set."""
-        return jnp.where(done, stream.uniform(0) < p, p) if self.fixed_set else p
+def _block_fields(state: State) -> tuple[Any, ...]:
+    return tuple(getattr(state, name) for name in _BLOCK_FIELDS)
 
-    @property
-    def _never_stops(self) -> bool:
-        return type(self).stop is DoubleGreedyPolicy.stop
 
-    def _threshold(self, setting: Setting) -> Array | None:
-        """Returns g if `stop` is UpdExp's test, whose shape the engines exploit."""
-        return None
+def observed(state: State) -> Seen:
+    """Returns what the current item's complete blocks have shown."""
+    tau = look_up(state.tau, jnp.minimum(state.item, state.setting.d - 1)).astype(float)
+    variances = (sample_variance(s, tau) for s in state.squares or ())
+    return Seen(state.alpha, state.beta, tau, *variances)
+
+
+def after_block(state: State) -> tuple[Seen, Any]:
+    """Returns the same once the block in `rewards` is added, and the new `squares`."""
+    alpha, beta, tau = estimate_gains(state.alpha, state.beta, observed(state).tau, state.rewards)
+    moves = (alpha - state.alpha, beta - state.beta)  # For Welford's update.
+    squares = tuple(
+        s + x**2 * tau * (tau - 1) for s, x in zip(state.squares or (), moves, strict=False)
+    )
+    return Seen(alpha, beta, tau, *(sample_variance(s, tau) for s in squares)), squares or None
+
+
+def plays_blocks(policy: Policy) -> bool:
+    """Tells whether a policy is Algorithm 2 under its rule, and so can run on the fast engines."""
+    return isinstance(policy, DoubleGreedyPolicy) and not hooks.overrides(
+        policy, "init", "ask", "tell"
+    )

@@ -10,23 +10,43 @@ from jax.scipy.stats import norm
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.control import divide
+from jaxdg._src.base.hooks import optional
 from jaxdg._src.base.precision import has_x64
 from jaxdg._src.base.pytree import Module
 from jaxdg._src.base.streams import Stream
+from jaxdg._src.kernels.binomial import binomial
 
 
 class Noise(Module):
     """The law of a reward given the set's value, as a pytree. Subclass it for your own noise.
 
-    Define `sample` and `sub_gaussian`. Define `moments` too for `leap` and `predict`.
+    Define `sample` and `sub_gaussian`, and `moments` too for `leap` and `predict`. `check_noise`
+    tests them. A subclass that overrides `sample` loses the moments and flags that it inherits.
+
+    For noise that depends on the set played, end the parameters of `sample`, `moments` or
+    `sample_mean` with `*, mask`. That method is then called for one set at a time: `values` is one
+    number and `mask` is bool[d], in the function's own order.
 
     Attributes:
         unbiased: Set it to True if a reward's mean is the set's value. Then `leap` and `predict`
-            can use a family's closed-form mean, and so work past 24 items.
+            can use a family's exact means, and so work past 24 items.
+        is_normal: Set it to True if rewards are exactly normal, with the law that `moments` gives.
+            Then the engines draw a sum of rewards at once.
+
+    Example:
+        >>> class EachItem(dg.Noise):
+        ...     unbiased = is_normal = True
+        ...     def sample(self, key, values, c, *, mask):
+        ...         return values + 0.1 * jax.random.normal(key, mask.shape) @ mask
+        ...     def moments(self, values, c, *, mask):
+        ...         return values, 0.01 * mask.sum()
+        ...     def sub_gaussian(self, c):
+        ...         return 0.2
+        >>> dg.check_noise(EachItem(), dg.Modular([1.0, 2.0, -1.0]))
     """
 
     unbiased: ClassVar[bool] = False
-    _is_additive: ClassVar[bool] = False  # Unbiased, and with the same variance at every value.
+    is_normal: ClassVar[bool] = False
 
     def sample(self, key: Array, values: Array, c: Array) -> Array:
         """Returns independent rewards float[...] for values float[...] that lie in [0, c]."""
@@ -36,20 +56,23 @@ class Noise(Module):
         """Returns the σ that policies are told: rewards are σ²-sub-Gaussian about their mean."""
         raise NotImplementedError(f"{type(self).__name__} must define sub_gaussian(c)")
 
+    @optional
     def moments(self, values: Array, c: Array) -> tuple[Any, Any]:
         """Returns the rewards' means and variances, each float[...] or one number."""
         raise NotImplementedError(f"{type(self).__name__} must define moments(values, c)")
 
-    @property
-    def _has_moments(self) -> bool:
-        return type(self).moments is not Noise.moments
+    @optional
+    def sample_mean(self, key: Array, values: Array, c: Array, rounds: Array) -> Array:
+        """Returns, for each value, the mean of that many rewards, in one draw. It is optional.
 
-    def _is(self, flag: str) -> bool:
-        """Reads a flag, but does not trust one inherited from above a new `sample`."""
-        for cls in type(self).__mro__:
-            if flag in vars(cls) or "sample" in vars(cls):
-                return bool(vars(self).get(flag, vars(cls).get(flag, False)))
-        return False
+        `rounds` is float[...] and at least 1. With it, a `Repeat` costs one draw, and `leap` stays
+        flat in T where rewards rarely differ.
+        """
+        raise NotImplementedError(f"{type(self).__name__} defines no sample_mean")
+
+
+def _uniforms(key: Array, shape: tuple[int, ...]) -> Array:
+    return Stream.of(key).uniform(jnp.arange(math.prod(shape)).reshape(shape))
 
 
 def _normals(key: Array, shape: tuple[int, ...]) -> Array:
@@ -65,9 +88,13 @@ class Gaussian(Noise):
 
     Args:
         sigma: Its standard deviation, at least 0.
+
+    Example:
+        >>> dg.Problem(dg.Table([0, 1]), dg.Gaussian(0.5)).sigma
+        0.5
     """
 
-    unbiased = _is_additive = _is_normal = True
+    unbiased = is_normal = True
 
     def __init__(self, sigma: float) -> None:
         self.sigma = checks.real("sigma", sigma, 0)
@@ -87,33 +114,46 @@ class Uniform(Noise):
 
     Args:
         sigma: Its standard deviation, at least 0. A uniform law is sub-Gaussian with this σ too.
+
+    Example:
+        >>> bool(abs(dg.Uniform(1.0).sample(jax.random.key(0), 5.0, 9.0) - 5) < 3**0.5)
+        True
     """
 
-    unbiased = _is_additive = True
+    unbiased = True
 
     def __init__(self, sigma: float) -> None:
         self.sigma = checks.real("sigma", sigma, 0)
 
     def sample(self, key: Array, values: Array, c: Array) -> Array:
-        noise = jax.random.uniform(key, jnp.shape(values), minval=-1, maxval=1)
+        noise = 2 * _uniforms(key, jnp.shape(values)) - 1
         return values + 3**0.5 * self.sigma * noise
 
     sub_gaussian, moments = Gaussian.sub_gaussian, Gaussian.moments
 
 
 class Bernoulli(Noise):
-    """Pays c with probability f(A) / c, and otherwise 0. Its sub-Gaussian σ is c / 2."""
+    """Pays c with probability f(A) / c, and otherwise 0. Its sub-Gaussian σ is c / 2.
+
+    Example:
+        >>> dg.Problem(dg.Table([0, 3]), dg.Bernoulli()).sigma
+        1.5
+    """
 
     unbiased = True
 
     def sample(self, key: Array, values: Array, c: Array) -> Array:
-        return jnp.where(c * jax.random.uniform(key, jnp.shape(values)) < values, c, 0.0)
+        return jnp.where(c * _uniforms(key, jnp.shape(values)) < values, c, 0.0)
 
     def sub_gaussian(self, c: Array) -> Any:
         return c / 2
 
     def moments(self, values: Array, c: Array) -> tuple[Any, Any]:
         return values, values * (c - values)
+
+    def sample_mean(self, key: Array, values: Array, c: Array, rounds: Array) -> Array:
+        successes = binomial(_uniforms(key, jnp.shape(values)), rounds, divide(values, c))
+        return c * successes / rounds
 
 
 class ClippedGaussian(Noise):
@@ -124,6 +164,10 @@ class ClippedGaussian(Noise):
 
     Args:
         sigma: The standard deviation before clipping. The sub-Gaussian σ is min(sigma, c / 2).
+
+    Example:
+        >>> round(dg.ClippedGaussian(0.1).moments(0.0, 1.0)[0].item(), 3)  # The mean reward at 0.
+        0.04
     """
 
     def __init__(self, sigma: float) -> None:

@@ -2,16 +2,18 @@
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base import checks
+from jaxdg._src.base.code import pinned
 from jaxdg._src.base.precision import as_arrays, in_x64
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.functions import access
+from jaxdg._src.functions.base import SetFunction, walker
 from jaxdg._src.kernels.update import greedy_probability
 
 MAX_REPEATS = 10**7
@@ -25,6 +27,10 @@ class Solution(NamedTuple):
         mask: bool[d], the set.
         value: float[], f of the set.
         guarantee: float[], the share of the optimum that it is proved to reach if f is submodular.
+
+    Example:
+        >>> dg.double_greedy(dg.Modular([2.0, -1.0])).value.item()
+        3.0
     """
 
     mask: Array
@@ -46,21 +52,24 @@ def double_greedy(f: SetFunction, key: Array | None = None) -> Solution:
         [True, False, True]
     """
     checks.instance_of("f", f, SetFunction, "jaxdg.Table(values)")
-    return _double_greedy(f, None if key is None else Stream.of(key))
+    return run_double_greedy(pinned(f, f.d), None if key is None else Stream.of(key))
 
 
 @jax.jit
-def _double_greedy(f: SetFunction, stream: Stream | None) -> Solution:
+def run_double_greedy(f: SetFunction, stream: Stream | None) -> Solution:
+    """Runs Algorithm 1 on a checked function."""
     f = as_arrays(f)
-    gains = f._gains()
+    local = walker(jax.lax.stop_gradient(f))
 
-    def decide(item: Array, mask: Array) -> Array:
-        alpha, beta = gains(mask, item)
+    def decide(memo: Any, item: Array) -> tuple[Any, Array]:
+        alpha, beta = local.gains(memo, item)
         if stream is None:
-            return mask.at[item].set(alpha >= beta)
-        return mask.at[item].set(stream.uniform(item) < greedy_probability(alpha, beta))
+            takes = alpha >= beta
+        else:
+            takes = stream.uniform(item) < greedy_probability(alpha, beta)
+        return local.settle(memo, item, takes), takes
 
-    mask = jax.lax.fori_loop(0, f.d, decide, jnp.zeros(f.d, bool))
+    mask = jax.lax.scan(decide, local.start(), jnp.arange(f.d))[1]
     return Solution(mask, f(mask), jnp.asarray(1 / 3 if stream is None else 1 / 2))
 
 
@@ -85,17 +94,17 @@ def solve(f: SetFunction, key: Array, repeats: int = 1024, delta: float = 0.01) 
     checks.instance_of("f", f, SetFunction, "jaxdg.Table(values)")
     repeats = checks.count("repeats", repeats, 1, MAX_REPEATS)
     share = 0.5 + math.log(checks.real("delta", delta, 0, 1, above=True)) / repeats
-    mask, value = _best_of(f, Stream.of(key), repeats)
+    mask, value = _best_of(pinned(f, f.d), Stream.of(key), repeats)
     return Solution(mask, value, jnp.asarray(max(share, 0.0)))
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _best_of(f: SetFunction, stream: Stream, repeats: int) -> tuple[Array, Array]:
-    lanes = max(1, min(repeats, 4096, _NUMBERS_AT_ONCE // f._work))
+    lanes = max(1, min(repeats, 4096, _NUMBERS_AT_ONCE // access.work(f)))
 
     def improve(group: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         indices = jnp.minimum(group * lanes + jnp.arange(lanes), repeats - 1)
-        runs = jax.vmap(lambda k: _double_greedy(f, stream.child(k)))(indices)
+        runs = jax.vmap(lambda k: run_double_greedy(f, stream.child(k)))(indices)
         top = jnp.argmax(runs.value)
         better = ~(runs.value[top] <= best[1])  # A NaN wins, so that it is seen.
         return jnp.where(better, runs.mask[top], best[0]), jnp.maximum(runs.value[top], best[1])

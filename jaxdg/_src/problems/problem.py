@@ -1,24 +1,19 @@
 """A bandit problem: a function, its noise, its bound c and its optimum."""
 
-import warnings
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import checks
-from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
-from jaxdg._src.base.precision import in_x64, is_traced, rounding
-from jaxdg._src.base.pytree import Module
-from jaxdg._src.functions.base import SetFunction
-from jaxdg._src.functions.submodularity import warn_if_not_submodular
+from jaxdg._src.base import checks, code, hooks
+from jaxdg._src.base.control import with_slope_of
+from jaxdg._src.base.pytree import Module, pad
+from jaxdg._src.functions import access
+from jaxdg._src.functions.base import Reordered, SetFunction
+from jaxdg._src.functions.table import Table
 from jaxdg._src.problems.noise import Gaussian, Noise
-from jaxdg._src.problems.search import value_range
-
-SOURCES = ("exact", "given", "best found", "upper bound")
-TOLERANCE = 1e-12  # Relative slack when a user's c or optimum is held against computed values.
+from jaxdg._src.problems.optimum import SOURCES, settle
 
 
 class Problem(Module):
@@ -30,7 +25,8 @@ class Problem(Module):
         c: The bound on f that policies are told. The default is the maximum if that is known
             exactly, else the family's upper bound (a cut's total weight), else the optimum.
         optimum: f(A*), which regret is measured against. The default is exact (by closed form, or
-            by enumeration up to d = 24), and otherwise the best that a seeded search finds.
+            by enumeration up to d = 24), and otherwise the best that a seeded search finds. A
+            given one within 1e-9 of that value, relatively, is taken to mean it.
         order: The order in which policies meet the items: int[d], or "random" for a fresh one in
             every run. Results are always reported in f's own order.
 
@@ -48,6 +44,8 @@ class Problem(Module):
         (2.0, 2.0, 'exact')
     """
 
+    _position: Any = None  # Each of f's own items' places, once `in_order` has moved them.
+
     def __init__(
         self,
         f: SetFunction,
@@ -61,10 +59,12 @@ class Problem(Module):
         checks.instance_of("noise", self.noise, Noise, "jaxdg.Gaussian(0.1)")
         c = None if c is None else checks.real("c", c, 0)
         optimum = None if optimum is None else checks.real("optimum", optimum, 0)
-        self.c, self.optimum, sources = _settle(f, c, optimum)
+        self.f = code.pinned(f, f.d)
+        self.c, self.optimum, sources, self._best, self._found, self._slack = settle(
+            self.f, c, optimum
+        )
         # Data, not static fields, so that problems which differ in them stack and share code.
         self._sources = np.array([SOURCES.index(source) for source in sources], np.int8)
-        self._is_single = f._holds_code and _returns_float32(f)
         if isinstance(order, str):
             self.order: Any = checks.one_of("order", order, ["random"])
         else:
@@ -83,94 +83,92 @@ class Problem(Module):
     @property
     def sigma(self) -> Any:
         """The noise's sub-Gaussian parameter."""
-        return self.noise.sub_gaussian(self.c)
-
-    def _gap(self, values: Array) -> Array:
-        """Returns optimum - values, with mere rounding taken out, which T would multiply."""
-        gap = self.optimum - values
-        is_rounding = jnp.abs(gap) <= rounding(self.optimum) * (2**26 if self._is_single else 1)
-        return gap - jax.lax.stop_gradient(jnp.where(is_rounding, gap, 0))
-
-    def _in_order(self, order: Array) -> "Problem":
-        """Returns the problem with its items rearranged, and no order left to apply."""
-        return self._replace(f=self.f._reordered(order), order=None, _leaf_names=())
-
-    def _in_fixed_order(self, caller: str) -> tuple["Problem", Array]:
-        """Returns the problem in the order that policies meet it, and each item's place there."""
-        if isinstance(self.order, str):
-            raise ValueError(f"{caller} needs one fixed order of the items, not a random one")
-        if self.order is None:
-            return self, jnp.arange(self.f.d)
-        return self._in_order(self.order), jnp.argsort(self.order)
+        return hooks.call(self.noise, "sub_gaussian", {"c": self.c})
 
 
-@in_x64
-def _returns_float32(f: SetFunction) -> bool:
-    """Tells whether a user's code rounds to 32 bits, so that one set may get two values."""
-    mask = jax.ShapeDtypeStruct((f.d,), bool)
-    return jax.eval_shape(lambda mask: jnp.asarray(f.value(mask)), mask).dtype == np.float32
+def best_set(problem: Problem) -> np.ndarray:
+    """Returns the best set that was found, as bool[d]."""
+    return problem._best
 
 
-@in_x64
-def _settle(f: SetFunction, c: Any, optimum: Any) -> tuple[Any, Any, tuple[str, str]]:
-    """Works out whichever of c and the optimum is None, and checks what was given."""
-    if is_traced(f) and c is not None and optimum is not None:
-        return c, optimum, ("given", "given")
-    found, is_exact = _survey(f)
-    found_source = "exact" if is_exact else "best found"
-    optimum_source = found_source if optimum is None else "given"
-    if not is_traced(found, c, optimum):
-        _check_given(found, is_exact, c, optimum)
-    optimum = found if optimum is None else optimum
-    if c is not None:
-        return c, optimum, ("given", optimum_source)
-    if is_exact:
-        return found, optimum, ("exact", optimum_source)
-    if (bound := f._upper_bound()) is None:
-        return optimum, optimum, (optimum_source, optimum_source)
-    if not is_traced(bound, optimum):
-        bound = max(float(bound), found)
-        if optimum > bound * (1 + TOLERANCE):
-            raise ValueError(f"optimum = {optimum:.10g} is above {bound:.10g}, which bounds f")
-    return bound, optimum, ("upper bound", optimum_source)
+def ready(problem: Problem) -> Problem:
+    """Returns a problem with its users' code as that is now, which must be as it was for f."""
+    if not code.holds_code(problem):
+        return problem
+    f = code.pinned(problem.f, problem.f.d)
+    for then, now in zip(code.programs(problem.f), code.programs(f), strict=False):
+        if then != now and then.split(":")[0] == now.split(":")[0]:  # Under the same JAX.
+            raise ValueError(
+                "the function's code, or a global or closure that it reads, has changed since this "
+                "Problem worked out c and the optimum: build the Problem again"
+            )
+    return problem._replace(f=f, noise=code.pinned(problem.noise, f.d))
 
 
-def _survey(f: SetFunction) -> tuple[Any, bool]:
-    """Returns the greatest value found and whether it is the maximum, checking f on the way."""
-    table: Any = None
-    if (best := f._maximiser()) is not None:
-        least = most = _evaluate(f, best)
-    elif f.d <= MAX_ENUMERATED_ITEMS:
-        table = f.table()
-        table = table if is_traced(table) else np.asarray(table)
-        least, most = table.min(), table.max()
-    else:
-        least, most = value_range(jax.lax.stop_gradient(f))
-    is_exact = best is not None or table is not None
-    if is_traced(most):
-        return most, is_exact
-    least, most = float(least), float(most)
-    if not np.isfinite([least, most]).all():
-        raise ValueError("the function has NaN or infinite values")
-    if least < -TOLERANCE * abs(most):
-        raise ValueError(f"the function has a negative value, {least:g}: add a constant to it")
-    warn_if_not_submodular(f, table, stacklevel=6)
-    return most, is_exact
+def gap(problem: Problem, values: Array) -> Array:
+    """Returns optimum - values, with mere rounding taken out, which T would multiply."""
+    difference = problem.optimum - values
+    return with_slope_of(
+        jnp.where(jnp.abs(difference) <= problem._slack, 0, difference), difference
+    )
 
 
-_evaluate = jax.jit(lambda f, mask: f(mask))
+def values_of(problem: Problem, masks: Array) -> Array:
+    """Returns f of sets bool[..., d]. The best set gets the very number that the optimum came from,
+    however differently the same formula rounds here."""
+    values = problem.f(masks)
+    if type(problem.f) is Table:
+        return values
+    best = jnp.broadcast_to(problem._best, masks.shape)
+    is_best = jnp.all(masks == best, axis=-1) & ~jnp.isnan(problem._found)
+    return with_slope_of(jnp.where(is_best, problem._found, values), values)
 
 
-def _check_given(found: float, is_exact: bool, c: float | None, optimum: float | None) -> None:
-    what = "the function's maximum" if is_exact else "a value that was found"
-    for name, value in (("c", c), ("optimum", optimum)):
-        if value is not None and value < found * (1 - TOLERANCE):
-            raise ValueError(f"{name} = {value:.15g} is below {what}, {found:.15g}")
-    if optimum is not None and is_exact and optimum > found * (1 + TOLERANCE):
-        warnings.warn(
-            f"optimum = {optimum:.15g} is above the function's maximum, {found:.15g}, so every "
-            "round adds the difference to the regret",
-            stacklevel=5,
-        )
-    elif c is not None and optimum is not None and c < optimum * (1 - TOLERANCE):
-        raise ValueError(f"c = {c:.15g} is below the optimum, {optimum:.15g}")
+def tabulated(problem: Problem, up_to: int) -> Problem:
+    """Returns the problem with a table in place of its function, if it has few enough items."""
+    if problem.f.d > up_to or type(problem.f) is Table:
+        return problem
+    values, index = access.table(problem.f), jnp.sum(problem._best << jnp.arange(problem.f.d))
+    is_best = (jnp.arange(len(values)) == index) & ~jnp.isnan(problem._found)
+    values = with_slope_of(jnp.where(is_best, problem._found, values), values)
+    return problem._replace(f=Table(values))
+
+
+def tabulated_on_host(problem: Problem) -> Problem:
+    """Does the same for one small problem outside compiled code, which all families then share."""
+    d = problem.f.d
+    values = np.array(SetFunction.table(access.padded(problem.f) or problem.f))[: 1 << d]
+    if not np.isnan(problem._found):
+        values[np.asarray(problem._best) @ (1 << np.arange(d))] = problem._found
+    return problem._replace(f=Table(np.maximum(values, 0)))
+
+
+def padded(stacked: Problem) -> Problem | None:
+    """Returns a stack of problems with idle items added, up to a size that many share."""
+    if (f := access.padded(stacked.f)) is None:
+        return None
+    order = stacked.order
+    if order is not None and not isinstance(order, str):
+        order = pad(order, f.d)
+        order[..., stacked.f.d :] = np.arange(stacked.f.d, f.d)
+    return stacked._replace(f=f, order=order, _best=pad(stacked._best, f.d))
+
+
+def in_order(problem: Problem, order: Array) -> Problem:
+    """Returns the problem with its items rearranged, and no order left to apply."""
+    f, best = Reordered(problem.f, order), jnp.asarray(problem._best)[order]
+    return problem._replace(f=f, order=None, _best=best, _position=f.position)
+
+
+def in_fixed_order(problem: Problem, caller: str) -> tuple[Problem, Array]:
+    """Returns the problem in the order that policies meet it, and each item's place there."""
+    if isinstance(problem.order, str):
+        raise ValueError(f"{caller} needs one fixed order of the items, not a random one")
+    if problem.order is None:
+        return problem, jnp.arange(problem.f.d)
+    return in_order(problem, problem.order), jnp.argsort(problem.order)
+
+
+def in_own_order(problem: Problem, masks: Array) -> Array:
+    """Returns sets as the user's function numbers their items."""
+    return masks if problem._position is None else masks[..., problem._position]

@@ -6,8 +6,9 @@ from jax import Array
 
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.functions.base import SetFunction
-from jaxdg._src.problems.offline import double_greedy
+from jaxdg._src.functions import access
+from jaxdg._src.functions.base import SetFunction, has_mean, mean_of
+from jaxdg._src.problems.offline import run_double_greedy
 
 _CHAINS = 8
 _SWEEPS = 1500
@@ -15,35 +16,41 @@ _BUDGET = 2e9  # Numbers touched, over all sweeps and chains.
 
 
 @jax.jit
-def value_range(f: SetFunction) -> tuple[Array, Array]:
-    """Returns the least and the greatest value met by Double Greedy and annealing from there.
+def search(f: SetFunction) -> tuple[Array, Array]:
+    """Returns the least value and the best set met by Double Greedy and annealing from there.
 
     The search is seeded, so the same function always gets the same answer.
     """
     f = as_arrays(f)
     items = jnp.arange(f.d)
-    work = f._work * (4 if f._has_closed_mean else f.d)
+    work = access.work(f) * (4 if has_mean(f) else f.d)
     sweeps = int(min(_SWEEPS, max(20, _BUDGET / (_CHAINS * work))))
 
     def flip_gains(mask: Array) -> Array:
-        if f._has_closed_mean:
-            return jnp.where(mask, -1, 1) * jax.grad(f.mean)(mask.astype(float))
+        if has_mean(f):
+            return jnp.where(mask, -1, 1) * jax.grad(mean_of, 1)(f, mask.astype(float))
         return jax.lax.map(lambda j: f(mask ^ (items == j)), items, batch_size=32) - f(mask)
 
-    def chain(stream: Stream) -> Array:
-        start = double_greedy(f, stream.child(0).key())
+    def chain(stream: Stream) -> tuple[Array, Array, Array]:
+        start = run_double_greedy(f, stream.child(0))
         hottest = 0.2 * jnp.abs(flip_gains(start.mask)).mean()
 
-        def sweep(mask: Array, k: Array) -> tuple[Array, Array]:
+        def sweep(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
             # Only some items may flip at once, as neighbours that flip together undo each other.
+            mask, best, least, most = state
             turn, luck = stream.child(k + 1).uniform_pair(items)
             temperature = hottest * jnp.maximum(1 - 1.1 * k / sweeps, 0)
             mask ^= (turn < 0.25) & (flip_gains(mask) >= temperature * jnp.log(luck))
-            return mask, f(mask)
+            value = f(mask)
+            best = jnp.where(value > most, mask, best)
+            return mask, best, jnp.minimum(least, value), jnp.maximum(most, value)
 
-        return jnp.append(jax.lax.scan(sweep, start.mask, jnp.arange(sweeps))[1], start.value)
+        state = (start.mask, start.mask, start.value, start.value)
+        return jax.lax.fori_loop(0, sweeps, sweep, state)[1:]
 
-    root = Stream.from_seed(0)
-    values = jax.vmap(lambda k: chain(root.child(k)))(jnp.arange(_CHAINS))
-    values = jnp.append(values, f(jnp.stack([items < 0, items >= 0])))
-    return values.min(), values.max()
+    root, ends = Stream.from_seed(0), jnp.stack([items < 0, items >= 0])
+    best, least, most = jax.vmap(lambda k: chain(root.child(k)))(jnp.arange(_CHAINS))
+    values = f(ends)
+    return jnp.append(least, values).min(), jnp.vstack([best, ends])[
+        jnp.append(most, values).argmax()
+    ]

@@ -1,25 +1,23 @@
-"""A checked sweep request, and the record that identifies it."""
+"""A checked sweep request."""
 
 import collections
-import hashlib
-import math
-import operator
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxdg._src.base import checks
-from jaxdg._src.base.identity import digest, row_digests, users_code
-from jaxdg._src.base.limits import MAX_CHECKPOINTS, MAX_SEEDS
-from jaxdg._src.base.precision import as_arrays
+from jaxdg._src.base import checks, code
+from jaxdg._src.base.limits import MAX_SEEDS
 from jaxdg._src.base.pytree import stack_by_shape
-from jaxdg._src.engines.choice import choose_engine
-from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.engines.choice import ENGINES, choose_engine
+from jaxdg._src.engines.simulate import checked_checkpoints
+from jaxdg._src.identity.behaviour import behaviour, outline
+from jaxdg._src.identity.fingerprint import fingerprint, number
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.policies.registry import make_policy
-from jaxdg._src.problems.problem import Problem
+from jaxdg._src.problems.problem import Problem, ready
+from jaxdg._src.store.layout import OPTIONAL, Header
+from jaxdg._src.sweep.grid import Name
 
 
 class Experiment:
@@ -28,8 +26,8 @@ class Experiment:
     Attributes:
         stacks: For each shape of problem, the instances that have it and their stack.
         engines: str[instance, policy, horizon], each cell's engine.
-        cell_ids: int64[instance, policy, horizon], which picks each cell's random numbers. It comes
-            from the cell's contents, so cells are independent and blind to their neighbours.
+        instance_ids, policy_ids: Numbers that pick each cell's random numbers. They come from its
+            contents, so cells are independent and blind to their neighbours.
     """
 
     def __init__(
@@ -37,103 +35,121 @@ class Experiment:
         problems: Any,
         policies: Any,
         horizons: Any,
-        seeds: int,
+        seeds: int | range,
         seed: int,
         engine: str,
-        checkpoints: int,
+        checkpoints: Any,
+        paired: bool,
+        keep: Any,
     ) -> None:
         self.names, self.problems = _named_problems(problems)
         self.policy_names, self.policies = _named_policies(policies)
         self.horizons = [checks.horizon(h) for h in _listed(horizons, "horizons")]
         _check_distinct("horizon", [f"{h:.16g}" for h in self.horizons])
-        self.seeds = checks.count("seeds", seeds, 1, MAX_SEEDS)
-        self.seed, self.engine = checks.seed(seed), engine
-        self.checkpoints = checks.count("checkpoints", checkpoints, 1, MAX_CHECKPOINTS)
-        self.shape = (len(self.problems), len(self.policies), len(self.horizons), self.seeds)
+        self.seeds, self.seed, self.engine = _seeds(seeds), checks.seed(seed), engine
+        self.checkpoints, self.paired = checked_checkpoints(checkpoints), bool(paired)
+        kept = [
+            checks.one_of("variable", x, OPTIONAL)
+            for x in ([keep] if isinstance(keep, str) else keep)
+        ]
+        self.keep = tuple(name for name in OPTIONAL if name in kept)
+        self.shape = (len(self.problems), len(self.policies), len(self.horizons), len(self.seeds))
         self.items = max(problem.f.d for problem in self.problems)
+        self._pinned: dict[tuple[int, int], Policy] = {}
         self.stacks = stack_by_shape(self.problems)
-        self.fingerprints = np.empty(len(self.problems), object)
         self.engines = np.empty(self.shape[:3], object)
-        self.cell_ids = np.empty(self.shape[:3], np.int64)
-        for members, stacked in self.stacks:
-            self.fingerprints[members] = _fingerprints(stacked.f, len(members))
-            rest = row_digests(
-                stacked._replace(f=None, c=None, optimum=None, _sources=None), len(members)
-            )
-            ids = [
-                _number(f + other)
-                for f, other in zip(self.fingerprints[members], rest, strict=True)
-            ]
+        for members, _ in self.stacks:
+            first = ready(self.problems[members[0]])
             for j, k in np.ndindex(self.shape[1:3]):
-                policy, horizon = self.policies[j], self.horizons[k]
-                self.cell_ids[members, j, k] = np.array(ids) ^ _number(digest(policy, horizon))
-                self.engines[members, j, k] = [
-                    choose_engine(engine, self.problems[i], policy, horizon) for i in members
-                ]
+                policy = self.policy(j, first.f.d)
+                self.engines[members, j, k] = choose_engine(
+                    engine, first, policy, self.horizons[k]
+                ).name
+        self._identify()
 
-    def record(self) -> dict[str, Any]:
-        """Returns, as plain data, all that decides the runs, except how many there are."""
+    def policy(self, j: int, d: int) -> Policy:
+        """Returns a policy, ready to be compiled for d items."""
+        if (j, d) not in self._pinned:
+            self._pinned[j, d] = code.pinned(self.policies[j], d)
+        return self._pinned[j, d]
+
+    def _identify(self) -> None:
+        self.fingerprints = [fingerprint(problem.f) for problem in self.problems]
+        self.behaviours = [
+            behaviour(x.f, x.f.d) if code.holds_code(x.f) else [] for x in self.problems
+        ]
         noises = {id(problem.noise): problem.noise for problem in self.problems}
-        described = {
-            key: {"noise": repr(noise), "noise_fingerprint": digest(noise, users_code(noise))}
-            for key, noise in noises.items()
-        }
-        instances = {
-            name: {
-                "family": type(problem.f).__name__,
-                "d": problem.f.d,
-                "fingerprint": fingerprint,
-                **described[id(problem.noise)],
-                "c": float(problem.c),
-                "optimum": float(problem.optimum),
-                "order": np.asarray(problem.order).tolist(),
-            }
-            for name, problem, fingerprint in zip(
-                self.names, self.problems, self.fingerprints, strict=True
-            )
-        }
-        policies = {
-            name: {"policy": repr(policy), "fingerprint": digest(policy, users_code(policy))}
-            for name, policy in zip(self.policy_names, self.policies, strict=True)
-        }
-        return {
-            "instance": instances,
-            "policy": policies,
-            "horizons": [int(horizon) for horizon in self.horizons],
-            "seed": self.seed,
-            "engine": self.engine,
-            "checkpoints": self.checkpoints,
-        }
+        of_noise = {key: _with_class(noise) for key, noise in noises.items()}
+        each = zip(self.problems, self.fingerprints, self.behaviours, strict=True)
+        ids = [number(f, outline(found), of_noise[id(x.noise)], x.order) for x, f, found in each]
+        self.instance_ids = _apart(ids, self.names, self.problems)
+        ids = [number(_with_class(policy)) for policy in self.policies]
+        self.policy_ids = _apart(ids, self.policy_names, self.policies)
+
+    def cell_ids(self, instances: np.ndarray, j: int, k: int) -> np.ndarray:
+        """Returns the numbers that pick some cells' random numbers."""
+        policy = "paired" if self.paired else int(self.policy_ids[j])
+        return self.instance_ids[instances] ^ number(policy, self.horizons[k])
+
+    def adopt(self, stored: Header) -> None:
+        """Takes over, for the cells that a store holds, what another release or machine might have
+        settled otherwise: their random numbers, their engines, and an optimum that was searched for."""
+        places = {dim: {x: k for k, x in enumerate(names)} for dim, names in stored.axes.items()}
+        for j, name in enumerate(self.policy_names):
+            self.policy_ids[j] = stored.record["policy"].get(name, {}).get("id", self.policy_ids[j])
+        has_changed = False
+        for i, (name, problem) in enumerate(zip(self.names, self.problems, strict=True)):
+            if (entry := stored.record["instance"].get(name)) is None:
+                continue
+            self.instance_ids[i] = entry.get("id", self.instance_ids[i])
+            for key in ("c", "optimum"):
+                sources = stored.coordinates.get(f"{key}_source", ((), None))[1]
+                then = "best found" if sources is None else sources[places["instance"][name]]
+                if then == getattr(problem, f"{key}_source") == "best found":
+                    self.problems[i], has_changed = (
+                        self.problems[i]._replace(**{key: entry[key]}),
+                        True,
+                    )
+        if has_changed:
+            self.stacks = stack_by_shape(self.problems)
+        if "engine" in stored.coordinates and self.engine == stored.record["engine"]:
+            self._adopt_engines(stored.coordinates["engine"][1], places)
+
+    def _adopt_engines(self, engines: np.ndarray, places: dict[str, dict[Any, int]]) -> None:
+        axes = zip(places.values(), (self.names, self.policy_names, self.horizons), strict=True)
+        index = [np.array([known.get(name, -1) for name in names]) for known, names in axes]
+        then = np.pad(engines, (0, 1), constant_values="")[np.ix_(*index)]
+        for i, j, k in np.argwhere((then != "") & (then != self.engines)):
+            if obstacle := ENGINES[then[i, j, k]].obstacle(self.problems[i], self.policies[j]):
+                raise ValueError(
+                    f"the stored runs of {self.names[i]!r} cannot be trusted: they are from engine "
+                    f"{then[i, j, k]!r}, which {obstacle}, and another folder"
+                )
+            self.engines[i, j, k] = then[i, j, k]
 
 
-def first_difference(stored: Any, asked: Any, where: str = "") -> str | None:
-    """Describes where two records first differ."""
-    if isinstance(stored, dict) and isinstance(asked, dict):
-        if list(stored) != list(asked):
-            return first_difference(list(stored), list(asked), f"{where} list")
-        found = (first_difference(stored[key], asked[key], f"{where} {key}") for key in stored)
-        return next(filter(None, found), None)
-    if isinstance(stored, float) and math.isclose(stored, asked, rel_tol=1e-13):
-        return None  # Another machine may round an enumerated maximum differently.
-    return None if stored == asked else f"{where.strip()} is {stored!r} there, but {asked!r} here"
+def _with_class(module: Any) -> str:
+    return fingerprint(module, type(module).__name__ if code.holds_code(module) else "")
 
 
-def _number(text: str) -> int:
-    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8]) >> 2
+def _apart(ids: list[int], names: list[str], objects: list[Any]) -> np.ndarray:
+    """Tells apart, by their names, users' objects that differ only in their code."""
+    counts = collections.Counter(ids)
+    each = zip(ids, names, objects, strict=True)
+    return np.array(
+        [number(k, str(name)) if counts[k] > 1 and code.holds_code(x) else k for k, name, x in each]
+    )
 
 
-def _fingerprints(stacked: SetFunction, count: int) -> list[str]:
-    if not stacked._holds_code:
-        return row_digests(stacked, count)
-    # Code cannot be hashed together with all that it closes over, so hash what it returns.
-    masks = np.random.RandomState(0).rand(256, stacked.d) < np.linspace(0, 1, 256)[:, None]
-    fingerprints = []
-    for k in range(count):
-        f = jax.tree.map(operator.itemgetter(k), stacked)
-        values = f.table() if f.d <= 16 else jax.lax.map(as_arrays(f), masks, batch_size=16)
-        mantissas, exponents = np.frexp(np.asarray(values))
-        fingerprints.append(digest(jax.tree.leaves(f), mantissas.round(9), exponents))
-    return fingerprints
+def _seeds(seeds: Any) -> range:
+    if not isinstance(seeds, range):
+        return range(checks.count("seeds", seeds, 1, MAX_SEEDS))
+    if seeds.step != 1 or not 0 <= seeds.start < seeds.stop:
+        raise ValueError(
+            f"seeds must be a count, or a range of consecutive ones from 0 up, not {seeds}"
+        )
+    checks.count("the last of the seeds", seeds.stop, 1, MAX_SEEDS)
+    return seeds
 
 
 def _listed(values: Any, what: str) -> list[Any]:
@@ -152,7 +168,9 @@ def _check_distinct(what: str, names: list[str]) -> None:
 
 def _named(values: Any, what: str) -> tuple[list[str] | None, list[Any]]:
     if isinstance(values, Mapping):
-        return list(map(str, values)), _listed(values.values(), what)
+        return [x if isinstance(x, Name) else str(x) for x in values], _listed(
+            values.values(), what
+        )
     return None, _listed(values, what)
 
 

@@ -8,24 +8,22 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdg._src.engines import cost
+from jaxdg._src.base import code
+from jaxdg._src.base.pytree import stack
+from jaxdg._src.engines import machine
+from jaxdg._src.engines.choice import ENGINES
+from jaxdg._src.engines.interface import Engine
 from jaxdg._src.engines.simulate import checkpoint_rounds
-from jaxdg._src.problems.problem import Problem
-from jaxdg._src.sweep import devices
+from jaxdg._src.functions.access import SMALL
+from jaxdg._src.problems.problem import Problem, padded, ready, tabulated_on_host
+from jaxdg._src.store.layout import Place, runs_a_chunk
+from jaxdg._src.sweep import program
 from jaxdg._src.sweep.experiment import Experiment
 from jaxdg._src.sweep.shard import Shard
 
-_RESULT_NUMBERS = 1 << 19  # In a shard's largest array, on CPU.
 _SHARD_SECONDS = 1.0  # About how much work a kill may lose, unless one batch takes longer.
-
-
-class Place(NamedTuple):
-    """Where a shard's results belong."""
-
-    instances: np.ndarray
-    policy: int
-    horizon: int
-    seeds: np.ndarray
+# Up to so many instances and runs, compiling takes longer than running, so shapes are made alike.
+_FEW_INSTANCES, _FEW_RUNS = 16, 1 << 16
 
 
 class _Group(NamedTuple):
@@ -34,99 +32,125 @@ class _Group(NamedTuple):
     instances: np.ndarray
     policy: int
     horizon: int
-    engine: str
+    engine: Engine
     seconds_a_run: float
-    members: np.ndarray  # All the instances of this shape, in the order of `stacked`.
-    stacked: Problem
-
-
-def runs_a_chunk(experiment: Experiment) -> int:
-    """Returns the power of two of runs whose results make a few megabytes."""
-    runs = _RESULT_NUMBERS // max(experiment.items, experiment.checkpoints, 32)
-    return 1 << max(0, runs.bit_length() - 1)
+    stack: int  # Which of the experiment's stacks holds them.
 
 
 class Plan:
     """The shards of an experiment, for so many workers on one kind of device."""
 
     def __init__(
-        self, experiment: Experiment, shard_size: int | None, workers: int, device: Any
+        self, experiment: Experiment, shard_size: int | None, workers: int, platform: str
     ) -> None:
         self.experiment, self.shard_size = experiment, shard_size
-        self.workers, self.device = workers, device
+        self.workers, self.platform = workers, platform
+        self._forms: dict[tuple[int, bool], Problem] = {}
+        self._blocks: dict[int, tuple[Any, Problem]] = {}
         self.groups = []
-        for members, stacked in experiment.stacks:
+        for index, (members, _) in enumerate(experiment.stacks):
+            problem = experiment.problems[members[0]]
             for j, k in np.ndindex(experiment.shape[1:3]):
                 engines = experiment.engines[members, j, k]
-                for engine in sorted(set(engines)):
-                    own = members[engines == engine]
-                    cell = (
-                        experiment.problems[own[0]],
-                        experiment.policies[j],
-                        experiment.horizons[k],
+                for name in sorted(set(engines)):
+                    policy, engine = experiment.policy(j, problem.f.d), ENGINES[name]
+                    seconds = engine.seconds(problem, policy, experiment.horizons[k])
+                    self.groups.append(
+                        _Group(members[engines == name], j, k, engine, seconds, index)
                     )
-                    seconds = cost.seconds_a_run(engine, *cell)
-                    self.groups.append(_Group(own, j, k, engine, seconds, members, stacked))
 
     @property
     def seconds(self) -> float:
         """A rough time for the whole experiment."""
         a_seed = sum(group.seconds_a_run * len(group.instances) for group in self.groups)
-        return a_seed * self.experiment.seeds / self.workers
+        return a_seed * len(self.experiment.seeds) / self.workers
 
-    def _shapes(self, group: _Group) -> tuple[tuple[int, int], tuple[int, int]]:
+    def _form(self, index: int, is_padded: bool) -> Problem:
+        """Returns a stack as it is sent to the workers."""
+        if (index, is_padded) not in self._forms:
+            members, stacked = self.experiment.stacks[index]
+            problems = [self.experiment.problems[i] for i in members]
+            if is_padded:
+                stacked = padded(self._form(index, False)) or self._form(index, False)
+            elif stacked.f.d <= SMALL and len(members) <= _FEW_INSTANCES:
+                stacked = stack([tabulated_on_host(problem) for problem in problems])
+            if not is_padded and code.holds_code(stacked.noise):
+                noise = jax.tree.structure(ready(problems[0]).noise)
+                stacked = stacked._replace(noise=noise.unflatten(jax.tree.leaves(stacked.noise)))
+            self._forms[index, is_padded] = stacked
+        return self._forms[index, is_padded]
+
+    def _shapes(self, group: _Group, a_run: float) -> tuple[tuple[int, int], tuple[int, int]]:
         """Returns the (instances, seeds) that fix the batch shape, and those of a shard."""
-        e, count = self.experiment, len(group.instances)
-        a_run = cost.bytes_a_run(group.engine, e.problems[group.instances[0]], e.checkpoints)
-        lanes = devices.widest_batch(self.device, group.engine, a_run)
+        e, count, seeds = self.experiment, len(group.instances), len(self.experiment.seeds)
         if self.shard_size is not None:
-            return (_split(self.shard_size, count, e.seeds),) * 2
-        share = -(-count * e.seeds // self.workers)  # So that every worker gets a part.
-        batch = _split(min(lanes, share), count, e.seeds)
-        runs = min(runs_a_chunk(e), share, int(_SHARD_SECONDS / group.seconds_a_run))
+            return (_split(self.shard_size, count, seeds),) * 2
+        share = -(-count * seeds // self.workers)  # So that every worker gets a part.
+        lanes = machine.cpu_lanes(group.engine.cpu_lanes, a_run)
+        most = runs_a_chunk(e.items, len(checkpoint_rounds(1.0, e.checkpoints)))
+        if self.platform != "cpu":  # The worker splits a shard that its device cannot hold.
+            lanes = 16 * most
+        batch = _split(min(lanes, share), count, seeds)
+        runs = min(most, share, int(_SHARD_SECONDS / group.seconds_a_run))
         times = 1 << max(0, (runs // (batch[0] * batch[1])).bit_length() - 1)
-        if batch[1] < e.seeds:
+        if batch[1] < seeds:
             return batch, (1, batch[1] * times)
         return batch, (batch[0] * times, batch[1])
 
     def shards(self, pending: Callable[[Place], np.ndarray]) -> Iterator[tuple[Place, Shard]]:
         """Yields the shards in turn. `pending` gives bool[instances, seeds] for a place."""
-        generators = collections.deque(self._shards(group, pending) for group in self.groups)
-        # Each group's first shard goes first, so that a partial report soon has every cell.
+        # Each group's first shard goes first, so that a partial report soon has every cell. Those
+        # that need new code lead, so that the workers compile side by side.
+        seen: collections.Counter[Any] = collections.Counter()
+        ranks = []
+        for group in self.groups:
+            d = self.experiment.problems[group.instances[0]].f.d
+            seen[kind := (group.engine.name, group.policy, d <= SMALL)] += 1
+            ranks.append(seen[kind])
+        generators = [
+            self._shards(self.groups[k], pending) for k in np.argsort(ranks, kind="stable")
+        ]
         for generator in generators:
             if (first := next(generator, None)) is not None:
                 yield first
-        while generators:
-            yield from generators.popleft()
+        for generator in generators:
+            yield from generator
 
     def _shards(
         self, group: _Group, pending: Callable[[Place], np.ndarray]
     ) -> Iterator[tuple[Place, Shard]]:
-        e, j, k = self.experiment, group.policy, group.horizon
-        batch, (rows, columns) = self._shapes(group)
-        rounds = checkpoint_rounds(e.horizons[k], e.checkpoints)
+        e, j, k, engine = self.experiment, group.policy, group.horizon, group.engine
+        members, d = e.stacks[group.stack][0], e.problems[group.instances[0]].f.d
+        policy, rounds = e.policy(j, d), checkpoint_rounds(e.horizons[k], e.checkpoints)
+        is_few = len(members) <= _FEW_INSTANCES and len(members) * len(e.seeds) <= _FEW_RUNS
+        is_padded = is_few and engine.takes_padding and self.platform == "cpu"
+        plain = self._form(group.stack, False)
+        stacked = self._form(group.stack, is_padded and not code.holds_code((policy, plain)))
+        features = engine.first_features(jax.tree.map(lambda x: x[0], plain), policy, e.horizons[k])
+        a_run = program.guessed_bytes(
+            jax.tree.map(lambda x: x[0], stacked), policy, engine, len(rounds)
+        )
+        batch, (rows, columns) = self._shapes(group, a_run)
+        told = (None if stacked is plain else d, rounds, engine.name, features, e.keep, e.seed)
         for row in range(0, len(group.instances), rows):
-            for column in range(0, e.seeds, columns):
-                seeds = np.arange(column, min(column + columns, e.seeds))
+            for first in range(e.seeds.start, e.seeds.stop, columns):
+                seeds = np.arange(first, min(first + columns, e.seeds.stop))
                 for place in _rectangles(
                     Place(group.instances[row : row + rows], j, k, seeds), pending
                 ):
-                    own = np.searchsorted(group.members, place.instances)
-                    problems = jax.tree.map(operator.itemgetter(own), group.stacked)
-                    ids = e.cell_ids[place.instances, j, k]
-                    yield (
-                        place,
-                        Shard(
-                            problems,
-                            e.policies[j],
-                            rounds,
-                            group.engine,
-                            e.seed,
-                            ids,
-                            place.seeds,
-                            batch,
-                        ),
-                    )
+                    problems = self._block(stacked, np.searchsorted(members, place.instances))
+                    ids = e.cell_ids(place.instances, j, k)
+                    yield place, Shard(problems, policy, *told, ids, place.seeds, batch)
+
+    def _block(self, stacked: Problem, rows: np.ndarray) -> Problem:
+        """Returns some rows of a stack. The same rows again are the same object, to be sent once."""
+        if len(rows) == len(stacked.c):
+            return stacked
+        last, block = self._blocks.get(id(stacked), (None, stacked))
+        if not np.array_equal(last, rows):
+            block = jax.tree.map(operator.itemgetter(rows), stacked)
+            self._blocks[id(stacked)] = rows, block
+        return block
 
 
 def _split(runs: int, instances: int, seeds: int) -> tuple[int, int]:

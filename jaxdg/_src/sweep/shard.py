@@ -6,18 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.engines import cost
-from jaxdg._src.engines.simulate import run
+from jaxdg._src.engines.choice import ENGINES
+from jaxdg._src.engines.interface import Features
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.problems.problem import Problem
-from jaxdg._src.sweep import devices
-from jaxdg._src.sweep.layout import VARIABLES
-
-FIELDS = tuple(name for name in VARIABLES if name != "done")
-Results = dict[str, np.ndarray]
+from jaxdg._src.store.layout import NO_SUCH_ITEM, Results
+from jaxdg._src.sweep import devices, program
 
 
 class Shard(NamedTuple):
@@ -25,38 +21,47 @@ class Shard(NamedTuple):
 
     problems: Problem  # Stacked, [instances].
     policy: Policy
+    d: int | None  # The true number of items, if the problems are padded.
     rounds: np.ndarray  # The checkpoints.
     engine: str
+    features: Features  # Those to try first.
+    keep: tuple[str, ...]
     root_seed: int
     cell_ids: np.ndarray  # [instances]
     seeds: np.ndarray
     full_shape: tuple[int, int]  # Of a whole shard. Smaller ones are padded, to share its code.
 
 
-def run_on_worker(shard: Shard, device: str | None) -> Results:
+def run_on_worker(shard: Shard, problems: Problem, policy: Policy, device: str | None) -> Results:
     """Runs a shard on a remote worker's first device of the given kind."""
-    return run_shard(shard, devices.find_devices(device)[0], threading.Event())
+    whole = shard._replace(problems=problems, policy=policy)
+    return run_shard(whole, devices.find_devices(device)[0], threading.Event())
 
 
-def run_shard(shard: Shard, device: Any, cancelled: threading.Event) -> Results:
-    """Returns each field as [instances, seeds, ...], working in batches that fit the device."""
-    size = (len(shard.cell_ids), len(shard.seeds))
-    results: Results = {}
+def run_shard(
+    shard: Shard, device: Any, cancelled: threading.Event, room: Results | None = None
+) -> Results:
+    """Returns each result as [instances, seeds, ...], working in batches that fit the device.
+
+    `flags` is among them. Any arrays in `room` are filled, and used in place of new ones.
+    """
+    size, results = (len(shard.cell_ids), len(shard.seeds)), dict(room or {})
+    root, d = Stream.from_seed(shard.root_seed), shard.d and np.int64(shard.d)
+    whole = program.Batch(
+        root, shard.cell_ids, shard.seeds, shard.problems, shard.policy, shard.rounds, d
+    )
     with jax.enable_x64(True), jax.default_device(device):
-        rows, columns = _batch_shape(shard, device)
-        root = Stream.from_seed(shard.root_seed)
+        rows, columns = _batch_shape(shard, whole, device)
         for row in range(0, size[0], rows):
-            problems, cell_ids = jax.tree.map(
-                functools.partial(_window, start=row, length=rows), (shard.problems, shard.cell_ids)
-            )
+            window = functools.partial(_window, start=row, length=rows)
+            problems, cell_ids = jax.tree.map(window, (shard.problems, shard.cell_ids))
             for column in range(0, size[1], columns):
                 if cancelled.is_set():
                     return {}
                 seeds = _window(shard.seeds, column, columns)
-                batch = _compiled(device.platform)(
-                    root, cell_ids, seeds, problems, shard.policy, shard.rounds, shard.engine
-                )
-                for name, values in jax.device_get(batch).items():
+                batch = whole._replace(cell_ids=cell_ids, seeds=seeds, problems=problems)
+                for name, values in _with_what_it_needs(batch, shard, shard.features).items():
+                    values = values[..., : shard.d] if name in NO_SUCH_ITEM else values
                     if name not in results:
                         results[name] = np.empty(size + values.shape[2:], values.dtype)
                     target = results[name][row : row + rows, column : column + columns]
@@ -64,49 +69,37 @@ def run_shard(shard: Shard, device: Any, cancelled: threading.Event) -> Results:
     return results
 
 
+def _with_what_it_needs(
+    batch: program.Batch, shard: Shard, features: Features, wanted: Any = True
+) -> Results:
+    """Runs a batch, and again with more features for those of the wanted runs that needed them."""
+    results = program.call(batch, ENGINES[shard.engine], features, shard.keep)
+    flags = results["flags"] * wanted
+    for name, bit in (
+        ("random_prefix", program.RANDOM_PREFIX),
+        ("small_counts", program.SMALL_COUNTS),
+    ):
+        if not getattr(features, name) and (again := flags & bit > 0).any():
+            redone = _with_what_it_needs(batch, shard, features._replace(**{name: True}), again)
+            chosen = {k: again[..., None] if x.ndim > 2 else again for k, x in results.items()}
+            results = {k: np.where(chosen[k], redone[k], x) for k, x in results.items()}
+            flags = flags * ~again
+    return results
+
+
 def _window(array: np.ndarray, start: int, length: int) -> np.ndarray:
     """Returns array[start : start + length], padded by repeating the last entry."""
+    if start + length <= len(array):
+        return array[start : start + length]
     return array.take(np.arange(start, start + length), axis=0, mode="clip")
 
 
-def _batch_shape(shard: Shard, device: Any) -> tuple[int, int]:
+def _batch_shape(shard: Shard, whole: program.Batch, device: Any) -> tuple[int, int]:
     """Returns the instances and seeds to vmap at once. Neither depends on the horizon."""
-    problem = jax.tree.map(lambda x: x[0], shard.problems)
-    a_run = cost.bytes_a_run(shard.engine, problem, len(shard.rounds))
-    lanes = devices.widest_batch(device, shard.engine, a_run)
     instances, seeds = shard.full_shape
+    lanes = program.lanes_on(
+        device, whole, shard.full_shape, ENGINES[shard.engine], Features(), shard.keep
+    )
     columns = -(-seeds // -(-seeds // lanes))
-    an_instance = cost.bytes_an_instance(shard.engine, problem)
-    rows = min(instances, lanes // columns, devices.widest_batch(device, "leap", an_instance))
+    rows = min(instances, lanes // columns)
     return -(-instances // -(-instances // rows)), columns
-
-
-@functools.cache
-def _compiled(platform: str) -> Any:
-    # In JAX 0.10, XLA's older CPU code generator compiles the engines in half the time, and they
-    # run faster too.
-    is_old = platform == "cpu" and jax.__version_info__[:2] == (0, 10)
-    options = {"xla_cpu_use_fusion_emitters": False} if is_old else None
-    return jax.jit(run_batch, static_argnames="engine", compiler_options=options)
-
-
-def run_batch(
-    root: Stream,
-    cell_ids: Array,
-    seeds: Array,
-    problems: Problem,
-    policy: Policy,
-    rounds: Array,
-    engine: str,
-) -> dict[str, Array]:
-    """Runs every seed on every problem. A run's stream comes from the root, its cell and seed."""
-
-    def one_instance(cell_id: Array, problem: Problem) -> dict[str, Array]:
-        cell = root.child(cell_id)
-        runs = jax.vmap(lambda k: run(cell.child(k), problem, policy, rounds, engine))(seeds)
-        return {name: getattr(runs, name) for name in FIELDS}
-
-    if cell_ids.shape == (1,):  # Indexing is cheaper when the problem has no batch axis.
-        only = jax.tree.map(lambda x: x[0], (cell_ids, problems))
-        return jax.tree.map(lambda x: x[None], one_instance(*only))
-    return jax.vmap(one_instance)(cell_ids, problems)

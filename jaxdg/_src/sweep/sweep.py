@@ -12,15 +12,17 @@ import numpy as np
 import xarray as xr
 
 from jaxdg._src.base import checks
-from jaxdg._src.engines.cost import warn_if_slow
+from jaxdg._src.base.precision import on_host
+from jaxdg._src.engines.choice import warn_if_slow
 from jaxdg._src.engines.simulate import CHECKPOINTS
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.problems.problem import Problem
+from jaxdg._src.store.layout import OPTIONAL, Place
+from jaxdg._src.sweep import program
 from jaxdg._src.sweep.experiment import Experiment
-from jaxdg._src.sweep.layout import NO_SUCH_ITEM
-from jaxdg._src.sweep.memory import Memory
-from jaxdg._src.sweep.plan import Place, Plan
-from jaxdg._src.sweep.shard import Results
+from jaxdg._src.sweep.in_memory import InMemory
+from jaxdg._src.sweep.on_disk import on_disk
+from jaxdg._src.sweep.plan import Plan
 from jaxdg._src.sweep.workers import Workers
 
 
@@ -28,13 +30,15 @@ def sweep(
     problems: Mapping[str, Problem] | Sequence[Problem] | Problem,
     policies: Sequence[Policy | str] | Mapping[str, Policy] | Policy,
     horizons: Sequence[float] | float,
-    seeds: int = 1024,
+    seeds: int | range = 1024,
     seed: int = 0,
     engine: str = "auto",
     shard_size: int | None = None,
     out: str | os.PathLike[str] | None = None,
     *,
-    checkpoints: int = CHECKPOINTS,
+    checkpoints: int | Sequence[float] = CHECKPOINTS,
+    paired: bool = False,
+    keep: Sequence[str] = OPTIONAL,
     device: str | None = None,
     executor: Any = None,
     progress: bool = False,
@@ -42,19 +46,23 @@ def sweep(
     """Runs every policy on every problem at every horizon, for many seeds, in 64 bits.
 
     Run k of a cell depends only on the root seed, on k and on the cell's own contents. Cells that
-    differ in function, noise, order, policy or horizon get independent random numbers.
+    differ in function, noise, order, policy or horizon get independent random numbers, unless
+    they differ only in policy and the sweep is `paired`.
 
     Args:
         problems: The problems by name. A list of them is named "0", "1", ...
         policies: Policies, built-in policies' names such as "rgl", or policies by name.
         horizons: Numbers of rounds, from 1 to 1e15.
-        seeds: The number of runs in each cell.
+        seeds: The number of runs in each cell, or a range of their numbers, for one of several jobs.
         seed: The root seed.
         engine: "step", "batch", "leap", or "auto" to choose for each cell.
         shard_size: The runs in one unit of work. The default follows the device's memory.
         out: A folder. Results then stream to `results.zarr` in it, and the dataset is lazy.
-            Calling again resumes, or adds seeds.
-        checkpoints: How many points the regret curves have.
+            Calling again resumes, mends any damage, and adds new seeds and cells.
+        checkpoints: How many points the regret curves have, or the rounds at which they have them.
+            Rounds past a horizon count as it, and it is always added as the last.
+        paired: Whether all policies get the same random numbers, for `compare`.
+        keep: Which of "tau", "p", "stopped_early" and "curve" to keep.
         device: "cpu", "gpu", "gpu:0,1" and so on. The default is all of JAX's default devices.
         executor: A Dask client or a `concurrent.futures` executor, to run the shards.
         progress: Whether to draw a progress bar on standard error.
@@ -71,26 +79,30 @@ def sweep(
         {'instance': 1, 'policy': 2, 'horizon': 2, 'seed': 100}
     """
     shard_size = None if shard_size is None else checks.count("shard_size", shard_size)
-    with jax.enable_x64(True), contextlib.ExitStack() as stack:
-        experiment = Experiment(problems, policies, horizons, seeds, seed, engine, checkpoints)
-        workers = Workers(device, executor)
-        plan = Plan(experiment, shard_size, workers.count, workers.device)
+    with jax.enable_x64(True), on_host(), contextlib.ExitStack() as stack:
+        options = (seeds, seed, engine, checkpoints, paired, keep)
+        experiment, workers = (
+            Experiment(problems, policies, horizons, *options),
+            Workers(device, executor),
+        )
         sink: Any
         if out is None:
-            sink = Memory(experiment, workers.description)
+            sink = InMemory(experiment, workers.description)
         else:
-            from jaxdg._src.sweep.store import locked_store  # Zarr is slow to import.
-
-            sink = stack.enter_context(locked_store(Path(out), experiment, workers.description))
+            folder = Path(out).expanduser().absolute()
+            sink = stack.enter_context(on_disk(folder, experiment, workers.description))
+        plan = Plan(experiment, shard_size, workers.count, workers.platform)
         total, done = int(np.prod(experiment.shape)), sink.count_done()
         warn_if_slow(plan.seconds * (1 - done / total), "this sweep")
         advance = stack.enter_context(_progress_bar(progress, total, done))
-        shards = stack.enter_context(contextlib.closing(workers.run(plan.shards(sink.pending))))
-        beaten: set[int] = set()
+        shards = stack.enter_context(
+            contextlib.closing(workers.run(plan.shards(sink.pending), sink.room))
+        )
+        said: set[tuple[int, int]] = set()
         try:
             for place, results in shards:
-                _inspect(experiment, place, results, beaten)
-                sink.write(place, _completed(results, experiment.items))
+                _inspect(experiment, place, results.pop("flags"), said)
+                sink.write(place, results)
                 advance(results["regret"].size)
         except KeyboardInterrupt as interrupt:
             if out is not None:
@@ -99,32 +111,29 @@ def sweep(
         return sink.finish()
 
 
-def _inspect(experiment: Experiment, place: Place, results: Results, beaten: set[int]) -> None:
-    """Refuses NaN, and warns once for each instance whose runs beat its stated optimum."""
-    has_nan = np.isnan(results["regret"].sum(axis=1) + results["p"].sum(axis=(1, 2)))
-    for instance, curve, is_broken in zip(place.instances, results["curve"], has_nan, strict=True):
-        name, problem = experiment.names[instance], experiment.problems[instance]
-        if is_broken:
-            raise ValueError(f"runs on {name!r} gave NaN: check its function, noise and policy")
-        if problem.optimum_source == "exact" or instance in beaten:
-            continue
-        last_stretch = curve[:, -1] - (curve[:, -2] if curve.shape[1] > 1 else 0)
-        if (last_stretch < -1e-9 * problem.optimum * experiment.horizons[place.horizon]).any():
-            beaten.add(instance)
-            warnings.warn(
-                f"runs on {name!r} found sets worth more than its optimum, {problem.optimum:.10g} "
-                f"({problem.optimum_source}), so their regret is too low: give a higher optimum",
-                stacklevel=3,
+def _inspect(
+    experiment: Experiment, place: Place, flags: np.ndarray, said: set[tuple[int, int]]
+) -> None:
+    """Refuses NaN, and warns once for each instance of what its runs have flagged."""
+    flags = np.bitwise_or.reduce(flags, axis=1)
+    for row in np.flatnonzero(flags >= program.ROUGH):
+        instance = int(place.instances[row])
+        name, problem = str(experiment.names[instance]), experiment.problems[instance]
+        if flags[row] & program.BROKEN:
+            raise ValueError(
+                f"runs on {name!r} gave NaN, or a p outside [0, 1]: check its function, noise and policy"
             )
-
-
-def _completed(results: Results, items: int) -> Results:
-    """Adds `done`, and pads the items of an instance that has fewer than the largest."""
-    if missing := items - results["tau"].shape[-1]:
-        for name, filler in NO_SUCH_ITEM.items():
-            widths = ((0, 0), (0, 0), (0, missing))
-            results[name] = np.pad(results[name], widths, constant_values=filler)
-    return results | {"done": np.ones(results["regret"].shape, bool)}
+        remarks = {
+            program.BEATS_OPTIMUM: f"found sets worth more than its optimum, {problem.optimum:.10g} "
+            f"({problem.optimum_source}), so their regret is too low: give a higher optimum",
+            program.ROUGH: "met rewards that vary too rarely for a normal law, even after four "
+            "million real blocks, so they are approximate: use engine 'batch', or define the "
+            "noise's sample_mean and use a rule without variances",
+        }
+        for bit, remark in remarks.items():
+            if flags[row] & bit and (instance, bit) not in said:
+                said.add((instance, bit))
+                warnings.warn(f"runs on {name!r} {remark}", stacklevel=3)
 
 
 @contextlib.contextmanager

@@ -1,16 +1,24 @@
 """Hands shards to local threads or to the caller's executor."""
 
+import collections
 import concurrent.futures as futures
 import contextlib
 import itertools
 import queue
 import threading
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any
 
+from jaxdg._src.engines.machine import cores, require_64_bit_device
+from jaxdg._src.store.layout import Place, Results
 from jaxdg._src.sweep import devices
-from jaxdg._src.sweep.plan import Place
-from jaxdg._src.sweep.shard import Results, Shard, run_on_worker, run_shard
+from jaxdg._src.sweep.shard import Shard, run_on_worker, run_shard
+
+_KEPT = 256  # Problems and policies that a Dask cluster holds at once.
+
+
+def _itself(value: Any) -> Any:
+    return value
 
 
 class Workers:
@@ -18,7 +26,7 @@ class Workers:
 
     Attributes:
         count: How many shards run at once, as far as can be told.
-        device: A local device like those in use, for sizing shards.
+        platform: The kind of device to size shards for.
         description: What the output says was used.
     """
 
@@ -27,7 +35,7 @@ class Workers:
         if executor is None:
             local = devices.find_devices(device)
             self._threads = devices.thread_devices(local)
-            self.device, self.description = local[0], devices.describe(local)
+            self.platform, self.description = local[0].platform, devices.describe(local)
             return
         if not hasattr(executor, "submit"):
             raise TypeError("executor must be a Dask client or a concurrent.futures executor")
@@ -37,7 +45,8 @@ class Workers:
                 "JAX can hang in forked processes: create the executor with "
                 'mp_context=multiprocessing.get_context("spawn")'
             )
-        self.device = devices.find_devices("cpu")[0]
+        require_64_bit_device(str(device).split(":")[0])
+        self.platform = "gpu" if str(device).lower().startswith(("gpu", "cuda")) else "cpu"
         kind = "Dask" if self._is_dask else type(executor).__name__
         self.description = (
             f"{kind} ({self.count} worker threads, device {device or 'their default'})"
@@ -53,43 +62,73 @@ class Workers:
             return len(self._threads)
         if self._is_dask:  # Asked each time, as a cluster may grow.
             return max(1, sum(self._executor.nthreads().values()))
-        return getattr(self._executor, "_max_workers", devices.cores())
+        return getattr(self._executor, "_max_workers", cores())
+
+    def _remote(self) -> Callable[..., Any]:
+        executor, sent = self._executor, collections.OrderedDict[int, Any]()
+        if self._is_dask:
+            executor = executor.get_executor(pure=False)
+
+        def shared(value: Any) -> Any:
+            """Sends an object to a Dask cluster once. Workers then keep it, and its compiled code."""
+            if not self._is_dask:
+                return value
+            if id(value) not in sent:
+                sent[id(value)] = value, self._executor.submit(_itself, value, pure=False)
+            sent.move_to_end(id(value))
+            if len(sent) > _KEPT:
+                sent.popitem(last=False)
+            return sent[id(value)][1]
+
+        def submit(shard: Shard, room: Results | None) -> Any:
+            light = shard._replace(problems=None, policy=None)  # type: ignore[arg-type]
+            heavy = shared(shard.problems), shared(shard.policy)
+            return executor.submit(run_on_worker, light, *heavy, self._name)
+
+        return submit
 
     @contextlib.contextmanager
-    def _submitter(self) -> Iterator[Any]:
+    def _submitter(self) -> Iterator[Callable[..., Any]]:
         if self._executor is not None:
-            executor = self._executor.get_executor(pure=False) if self._is_dask else self._executor
-            yield lambda shard: executor.submit(run_on_worker, shard, self._name)
+            yield self._remote()
             return
-        free: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        for device in self._threads:
-            free.put(device)
+        jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
         cancelled = threading.Event()
 
-        def run(shard: Shard) -> Results:
-            device = free.get()
-            try:
-                return run_shard(shard, device, cancelled)
-            finally:
-                free.put(device)
+        def serve(device: Any) -> None:
+            for future, shard, room in iter(jobs.get, None):
+                if future.set_running_or_notify_cancel():
+                    try:
+                        future.set_result(run_shard(shard, device, cancelled, room))
+                    except BaseException as error:
+                        future.set_exception(error)
 
-        pool = futures.ThreadPoolExecutor(self.count)
+        def submit(shard: Shard, room: Results | None) -> Any:
+            jobs.put((future := futures.Future[Results](), shard, room))
+            return future
+
+        # Compiled code cannot be interrupted, and Python would wait at exit for any but a daemon.
+        for device in self._threads:
+            threading.Thread(target=serve, args=[device], daemon=True).start()
         try:
-            yield lambda shard: pool.submit(run, shard)
+            yield submit
         finally:
             cancelled.set()
-            pool.shutdown(wait=False, cancel_futures=True)
+            for _ in self._threads:
+                jobs.put(None)
 
-    def run(self, shards: Iterable[tuple[Place, Shard]]) -> Generator[tuple[Place, Results]]:
+    def run(
+        self, shards: Iterable[tuple[Place, Shard]], room: Callable[[Place], Results | None]
+    ) -> Generator[tuple[Place, Results]]:
         """Yields each shard's results as it ends. Closing the generator cancels the rest."""
         shards = iter(shards)
         running: dict[futures.Future[Results], Place] = {}
         with self._submitter() as submit:
             try:
                 while True:
-                    room = max(0, 2 * self.count - len(running))
-                    for place, shard in itertools.islice(shards, room):
-                        running[submit(shard)] = place
+                    free = max(0, 2 * self.count - len(running))
+                    for place, shard in itertools.islice(shards, free):
+                        running[submit(shard, room(place))] = place
                     if not running:
                         return
                     for future in futures.wait(running, 5, futures.FIRST_COMPLETED).done:

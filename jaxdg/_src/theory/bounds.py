@@ -1,4 +1,4 @@
-"""The paper's bounds, with their explicit constants."""
+"""The bounds on DG-ETC and on its settled variant, with their explicit constants."""
 
 import dataclasses
 from typing import Any
@@ -12,7 +12,8 @@ from jaxdg._src.base import checks
 from jaxdg._src.base.control import divide
 from jaxdg._src.base.precision import in_x64, is_traced
 from jaxdg._src.kernels import constants
-from jaxdg._src.problems.problem import Problem
+from jaxdg._src.policies.dg_etc import DGETC, SettledDGETC
+from jaxdg._src.problems.problem import Problem, in_fixed_order, ready
 from jaxdg._src.theory.hardness import hardness
 
 
@@ -20,6 +21,10 @@ from jaxdg._src.theory.hardness import hardness
 @dataclasses.dataclass(frozen=True)
 class Bounds:
     """What the paper states for DG-ETC. [...] is the shape of the horizons.
+
+    For Settled DG-ETC, g and γ are both 3σ√L, `tau` is min(144σ²L·h, the cap), `half_regret` bounds
+    the *expected* ½-regret, `failure_probability` is δ/T and concerns `tau` alone, and there is no
+    condition on T. docs/settled.md derives them.
 
     Attributes:
         horizon: float[...].
@@ -32,6 +37,11 @@ class Bounds:
         failure_probability: float[...], 10δ / T, the chance with which the bounds may fail.
         condition_holds: bool[...], whether d (T √log(dT))^(2/3) ≤ T / 2, as the theorem requires.
         method: How h was found. With "searched lower bound", the true bounds may be higher.
+        policy: "dg-etc" or "settled-dg-etc".
+
+    Example:
+        >>> dg.bounds(dg.Problem(dg.Modular([1.0])), [1e6, 1e9]).failure_probability.tolist()
+        [1e-05, 1e-08]
     """
 
     horizon: Array
@@ -43,16 +53,28 @@ class Bounds:
     failure_probability: Array
     condition_holds: Array
     method: str = dataclasses.field(metadata={"static": True})
+    policy: str = dataclasses.field(default="dg-etc", metadata={"static": True})
 
 
 @in_x64
-def bounds(problem: Problem, horizon: Any, delta: float = 1.0) -> Bounds:
-    """Evaluates the paper's bounds on exploration and on the ½-regret.
+def bounds(
+    problem: Problem,
+    horizon: Any,
+    delta: float = 1.0,
+    *,
+    policy: DGETC | SettledDGETC | None = None,
+) -> Bounds:
+    """Evaluates the proved bounds on exploration and on the ½-regret.
 
     Args:
         problem: The problem.
         horizon: One horizon or a sequence of them.
         delta: DG-ETC's confidence level.
+        policy: A `DGETC` with scale 1 or a `SettledDGETC`, in place of `delta`.
+
+    Returns:
+        A `Bounds`: `horizon`, `g`, `gamma`, `tau_max`, `tau`, `half_regret`,
+        `failure_probability`, `condition_holds`, `method` and `policy`.
 
     Example:
         >>> problem = dg.Problem(dg.Table([0, 1, 1, 0.5]), noise=dg.Gaussian(0.1))
@@ -61,22 +83,40 @@ def bounds(problem: Problem, horizon: Any, delta: float = 1.0) -> Bounds:
     """
     checks.instance_of("problem", problem, Problem, "jaxdg.Problem(f)")
     delta = checks.real("delta", delta, 0, 1, above=True)
+    if policy is not None:
+        scale = getattr(policy, "scale", 1.0)
+        if type(policy) not in (DGETC, SettledDGETC) or not (is_traced(scale) or scale == 1):
+            raise ValueError("bounds are proved only for DGETC with scale 1, and for SettledDGETC")
+        if is_traced(delta) or delta not in (1, policy.delta):
+            raise ValueError("give delta through the policy alone")
+        delta = policy.delta
+    is_settled = isinstance(policy, SettledDGETC)
     if not is_traced(horizon):
         horizon = np.vectorize(checks.horizon)(np.array(horizon, object))
     horizon = jnp.asarray(horizon, float)
-    problem, position = problem._in_fixed_order("bounds")
-    d, h = problem.f.d, hardness(problem.f)
+    f, order = problem.f, problem.order
+    problem, position = in_fixed_order(ready(problem), "bounds")
+    d, h = problem.f.d, hardness(f if order is None else f.reorder(order))
     setting = (d, horizon, problem.c, problem.sigma, delta)
     g, gamma = constants.confidence_width(*setting), constants.estimation_width(*setting)
-    cap = constants.tau_max(d, horizon)
+    cap, needed = constants.tau_max(d, horizon), (g + gamma) ** 2
+    if is_settled:
+        g = gamma = constants.settled_width(d, horizon, problem.sigma, delta)
+        cap, needed = jnp.ceil(constants.settled_blocks(horizon, problem.c, g)), 16 * g**2
 
     def blocks(local: Array) -> Array:
         finite = jnp.isfinite(local)
-        return jnp.where(
-            finite, jnp.minimum((g + gamma) ** 2 * jnp.where(finite, local, 0), cap), cap
-        )
+        most = needed * jnp.where(finite, local, 0)
+        most = most + 1 if is_settled else most  # Blocks are whole.
+        return jnp.where(finite, jnp.minimum(most, cap), cap)
 
     tau = jax.vmap(blocks, out_axes=-1)(jnp.asarray(h.local)[position])
+    if is_settled:
+        at_cap = jnp.sum(tau >= cap[..., None], axis=-1)
+        regret = 4 * problem.c * tau.sum(axis=-1) + at_cap * horizon * g / jnp.sqrt(cap)
+        regret += problem.c * delta * (0.75 + 4 * d * cap / horizon)
+        facts = (regret, delta / horizon, horizon > 0, h.method, "settled-dg-etc")
+        return Bounds(horizon, g, gamma, cap, tau, *facts)
     regret = (2 * problem.c + divide(g, jnp.sqrt(jnp.log(d * horizon)))) * tau.sum(axis=-1)
     failure = jnp.minimum(10 * delta / horizon, 1)
     return Bounds(horizon, g, gamma, cap, tau, regret, failure, d * cap <= horizon / 2, h.method)

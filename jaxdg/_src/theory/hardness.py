@@ -8,14 +8,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdg._src.base import checks
+from jaxdg._src.base.code import pinned
 from jaxdg._src.base.control import divide, power
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import as_arrays, in_x64, is_traced, rounding
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.functions import access
+from jaxdg._src.functions.base import SetFunction, walker
+from jaxdg._src.functions.local import gains_along
 from jaxdg._src.kernels.gains import block_gains
-from jaxdg._src.kernels.sampling import draw_masks, to_masks
+from jaxdg._src.kernels.sampling import block_sets, draw_masks, to_masks
 
+_PATHS = 1024
+_BUDGET = 4e9  # Numbers that mutation may touch.
 MAX_HARDNESS_ITEMS = 20_000  # The result holds d prefixes of d items.
 
 
@@ -35,6 +40,10 @@ class Hardness:
         beta: float[d], the gain of removing it.
         zone: int[d], the zone of (α, β) in the paper's appendix table, from 1 to 5.
         method: "enumeration", "closed form", or "searched lower bound".
+
+    Example:
+        >>> dg.hardness(dg.Modular([0.5, -1.0])).total.item()
+        5.0
     """
 
     local: Array
@@ -81,6 +90,10 @@ def hardness(f: SetFunction, temperature: float | None = None) -> Hardness:
             ties and the maximum are smoothed. The hardness and gaps are then finite, with finite
             gradients, and tend to the exact ones as it falls.
 
+    Returns:
+        A `Hardness`: `local`, `total`, `local_gap`, `gap`, `prefix`, `alpha`, `beta`, `zone` and
+        `method`.
+
     Example:
         >>> h = dg.hardness(dg.Table([0, 1, 1, 0.5]))
         >>> h.local.round(6).tolist(), h.zone.tolist()
@@ -90,7 +103,7 @@ def hardness(f: SetFunction, temperature: float | None = None) -> Hardness:
     checks.count("d, for hardness,", f.d, 1, MAX_HARDNESS_ITEMS)
     if temperature is not None:
         temperature = checks.real("temperature", temperature, 0, above=True)
-    result = _hardness(f, temperature)
+    result = _hardness(pinned(f, f.d), temperature)
     if not is_traced(result) and not jnp.isfinite(result.alpha + result.beta).all():
         raise ValueError("the function has NaN or infinite values")
     return result
@@ -99,12 +112,12 @@ def hardness(f: SetFunction, temperature: float | None = None) -> Hardness:
 @jax.jit
 def _hardness(f: SetFunction, temperature: Array | None) -> Hardness:
     f = as_arrays(f)
-    if (blocks := f._hardest_blocks()) is not None:
+    if (blocks := access.hardest_blocks(f)) is not None:
         method, (prefix, alpha, beta), tolerance = "closed form", blocks, jnp.zeros(())
     elif f.d <= MAX_ENUMERATED_ITEMS:
-        table = f._table()
+        table = access.table(f)
         method, tolerance = "enumeration", rounding(jnp.abs(table).max())
-        every = [block_gains(prefix_values(table, item)) for item in range(f.d)]
+        every = [block_gains(_prefix_values(table, item)) for item in range(f.d)]
         worst = [jnp.argmin(gap(*gains, tolerance)) for gains in every]
         alpha, beta = jnp.array([[x[k] for x in g] for g, k in zip(every, worst, strict=True)]).T
         prefix = to_masks(jnp.stack(worst), f.d)
@@ -125,7 +138,7 @@ def _hardness(f: SetFunction, temperature: Array | None) -> Hardness:
     return Hardness(local, local.sum(), local_gap, total_gap, prefix, alpha, beta, zone, method)
 
 
-def prefix_values(table: Array, item: int) -> tuple[Array, ...]:
+def _prefix_values(table: Array, item: int) -> tuple[Array, ...]:
     """Returns f(X), f(X + i), f(Y) and f(Y - i) for every prefix, each float[2**item]."""
     n, size = 1 << item, table.shape[0]
     return table[:n], table[n : 2 * n], table[size - n :], table[size - 2 * n : size - n]
@@ -138,32 +151,36 @@ def _zone(alpha: Array, beta: Array, tolerance: Array) -> Array:
     )
 
 
+def _gains(f: SetFunction, prefix: Array, item: Array) -> tuple[Array, Array]:
+    return block_gains(f(block_sets(prefix, item)))
+
+
 def _gains_at(f: SetFunction, prefix: Array) -> tuple[Array, Array]:
     """Returns each item's gains at its own prefix, in a way that `grad` can go through."""
-    gains = SetFunction._gains(f)
-    return jax.lax.map(lambda x: jax.checkpoint(gains)(*x), (prefix, jnp.arange(f.d)))
+    return jax.lax.map(lambda x: jax.checkpoint(_gains)(f, *x), (prefix, jnp.arange(f.d)))
 
 
 def _search(f: SetFunction) -> Array:
-    """Returns a hard prefix for each item, by mutating the hardest so far at many rates."""
-    gains = f._gains()
-    rates = jnp.geomspace(0.5, 1 / f.d, 8)
-    rounds = max(1, min(32, 8000 // f.d))
+    """Returns a hard prefix for each item: the hardest on random paths through all the items, then
+    mutated at many rates for as long as the work allows."""
+    stream, local = Stream.from_seed(0), walker(f)
+    count = _PATHS if access.has_fast_path(f) else 32
+    densities, rates = jnp.linspace(0, 1, count), jnp.geomspace(0.5, 1 / f.d, 8)
+    paths = jax.vmap(lambda k, p: draw_masks(stream.child(f.d + k), jnp.full(f.d, p), 1)[0])(
+        jnp.arange(count), densities
+    )
+    gaps = jax.lax.map(lambda mask: gap(*gains_along(local, 1.0 * mask)), paths, batch_size=32)
+    rounds = min(32, int(_BUDGET / (132 * f.d * access.work(f))))
 
-    def hardest(item: Array) -> Array:
-        def pick(candidates: Array) -> Array:
-            gaps = gap(*jax.vmap(gains, (0, None))(candidates, item))
-            return candidates[jnp.argmin(gaps)]
-
+    def refine(start: tuple[Array, Array]) -> Array:
         def mutate(k: Array, best: Array) -> Array:
             def draw(rate: Array, j: Array) -> Array:
-                return draw_masks(stream.child(8 * k + j), jnp.where(best, 1 - rate, rate), 4)
+                own = stream.child(start[0]).child(8 * k + j)
+                return draw_masks(own, jnp.where(best, 1 - rate, rate), 4)
 
-            candidates = jax.vmap(draw)(rates, jnp.arange(8)).reshape(-1, f.d)
-            return pick(jnp.vstack([best, candidates]))
+            found = jnp.vstack([best, jax.vmap(draw)(rates, jnp.arange(8)).reshape(-1, f.d)])
+            return found[jnp.argmin(gap(*jax.vmap(_gains, (None, 0, None))(f, found, start[0])))]
 
-        stream = Stream.from_seed(0).child(item)
-        start = pick(jnp.stack([jnp.zeros(f.d, bool), jnp.ones(f.d, bool)]))
-        return jax.lax.fori_loop(0, rounds, mutate, start) & (jnp.arange(f.d) < item)
+        return jax.lax.fori_loop(0, rounds, mutate, start[1]) & (jnp.arange(f.d) < start[0])
 
-    return jax.lax.map(hardest, jnp.arange(f.d))
+    return jax.lax.map(refine, (jnp.arange(f.d), paths[jnp.argmin(gaps, axis=0)]))

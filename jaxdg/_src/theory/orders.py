@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxdg._src.base import checks
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
-from jaxdg._src.problems.problem import Problem
-from jaxdg._src.theory.predict import predict
+from jaxdg._src.problems.problem import Problem, in_order
+from jaxdg._src.theory.predict import checked, predict_with_risk
 
 _CANDIDATES = 64
 
@@ -21,6 +21,10 @@ class OrderSearch(NamedTuple):
         order: int[d], for `Problem(..., order=order)` or `f.reorder(order)`.
         before: The predicted objective in the problem's own order.
         after: The predicted objective in this order, never higher.
+
+    Example:
+        >>> dg.search_order(dg.Problem(dg.Modular([1.0])), dg.DGETC(), 1e9, steps=1).order.tolist()
+        [0]
     """
 
     order: np.ndarray
@@ -50,19 +54,23 @@ def search_order(
         steps: The number of steps.
         seed: Seeds the search.
 
+    Returns:
+        An `OrderSearch`: `order`, `before` and `after`.
+
     Example:
         >>> problem = dg.Problem(dg.random_functions("coverage", 6, 1)[0], dg.Gaussian(0.1))
         >>> found = dg.search_order(problem, dg.DGETC(), 1e12)
         >>> found.after < found.before
         True
     """
-    checks.instance_of("problem", problem, Problem, "jaxdg.Problem(f)")
+    with jax.enable_x64(True):
+        problem, policy = checked(problem, policy, "search_order")
     checks.one_of("objective", objective, ["exploration", "regret"])
     horizon, d = checks.horizon(horizon), problem.f.d
     rng = np.random.default_rng(checks.seed(seed))
 
     def cost(order: Array) -> Array:
-        run = predict(problem._in_order(order), policy, horizon)
+        run = predict_with_risk(in_order(problem, order), policy, horizon)[0]
         return run.regret if objective == "regret" else run.tau.sum()
 
     def neighbour(order: np.ndarray) -> np.ndarray:
@@ -74,7 +82,7 @@ def search_order(
     best = (
         np.arange(d) if problem.order is None or isinstance(problem.order, str) else problem.order
     )
-    lanes = max(1, min(_CANDIDATES, (1 << 22) >> d if d <= 24 else _CANDIDATES))
+    lanes = max(1, min(_CANDIDATES, (1 << 22) >> d if d <= 16 else 1 if policy.fixed_set else 16))
     evaluate = jax.jit(lambda orders: jax.lax.map(cost, orders, batch_size=lanes))
     history = []
     with jax.enable_x64(True):

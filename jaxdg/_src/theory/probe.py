@@ -11,13 +11,19 @@ import optax
 from jax import Array
 
 from jaxdg._src.base import checks
+from jaxdg._src.base.code import pinned
 from jaxdg._src.base.control import divide, select
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
-from jaxdg._src.base.precision import as_arrays
+from jaxdg._src.base.precision import as_arrays, rounding
 from jaxdg._src.base.pytree import stack, unstack
-from jaxdg._src.functions.base import SetFunction
-from jaxdg._src.theory.hardness import Hardness, hardness
-from jaxdg._src.theory.predict import smooth_path_hardness
+from jaxdg._src.base.streams import Stream
+from jaxdg._src.engines.leap.laws import choose_laws
+from jaxdg._src.functions import access
+from jaxdg._src.functions.base import SetFunction, offers
+from jaxdg._src.kernels.update import smallest_loss
+from jaxdg._src.problems.noise import Gaussian
+from jaxdg._src.problems.problem import Problem, tabulated
+from jaxdg._src.theory.hardness import Hardness, from_gap, gap, hardness, smooth_gap
 
 Objective = Callable[[SetFunction], Array]
 
@@ -28,15 +34,23 @@ class Probe:
 
     Attributes:
         functions: The best function met from each start, normalised.
-        hardness: Their exact hardness, with a leading axis of length n.
+        hardness: The paper's hardness of each, with a leading axis of length n. Past 24 items it
+            is a lower bound unless the family has a closed form, as its `method` says.
         objective: float[n], their objective.
         history: float[n, steps + 1], the objective at the start and after each step.
+        path_hardness: float[n, d], the exact hardness at the mean gains along DG-ETC's path. It is
+            NaN past 24 items for a family with no exact means.
+
+    Example:
+        >>> dg.probe(dg.Modular([1.0, 3.0]), "easier").best.weights.round(2).tolist()
+        [0.5, 0.5]
     """
 
     functions: list[SetFunction]
     hardness: Hardness
     objective: np.ndarray
     history: np.ndarray
+    path_hardness: Any = None
 
     @property
     def best(self) -> SetFunction:
@@ -56,17 +70,24 @@ def probe(
 
     After each step the parameters are moved back into the family, so the function stays submodular
     and non-negative. The objective only ever sees it scaled to max f - min f = 1, so neither
-    shrinking it nor adding a constant changes its hardness.
+    shrinking it nor adding a constant changes its hardness. Past 24 items, where the maximum is
+    unknown, it is scaled to an upper bound of 1, which is the c that policies are told. To move a
+    rule's parameters instead, use `tune`.
 
     Args:
         starts: One function, or several of the same family and shape.
         objective: "harder" raises the mean log of the items' smooth hardness, and "easier" lowers
             the log of their total. Both count the paper's hardness and the hardness along DG-ETC's
-            path equally. Or give any differentiable map from a function to a number.
+            path equally, and past 24 items only the latter, unless the former has a closed form.
+            Or give any differentiable map from a function to a number.
         steps: The number of gradient steps.
-        temperature: The smoothing that "harder" and "easier" use.
+        temperature: The smoothing that "harder" and "easier" use. Past 24 items it is multiplied
+            by 8/d, as the gains shrink.
         optimizer: Any optax optimiser. Its steps are taken relative to the size of each parameter
             array. The default is Adam, with a rate that decays from 0.03.
+
+    Returns:
+        A `Probe`: `functions`, `best`, `hardness`, `path_hardness`, `objective` and `history`.
 
     Example:
         >>> starts = dg.random_functions("directed-cut", d=4, count=8)
@@ -82,20 +103,51 @@ def probe(
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.03, steps))
     with jax.enable_x64(True):
         climb = jax.jit(jax.vmap(lambda f: _climb(f, score, optimizer, steps)))
-        found, exact, best, history = jax.device_get(climb(stack(starts)))
+        found, *facts = jax.device_get(climb(stack([pinned(f, f.d) for f in starts])))
+    exact, best, history, along_path = facts
     if not np.isfinite(best).all():
         raise ValueError(
             f"the objective is never finite from start {np.argmin(np.isfinite(best))}; "
             "a constant function, for one, cannot be normalised"
         )
     functions = [f.with_labels(s.labels) for f, s in zip(unstack(found), starts, strict=True)]
-    return Probe(functions, exact, best, history)
+    return Probe(functions, exact, best, history, along_path)
+
+
+def _has_path(f: SetFunction) -> bool:
+    return f.d <= MAX_ENUMERATED_ITEMS or access.has_exact_means(f)
+
+
+def _path_gains(f: SetFunction) -> tuple[Array, Array]:
+    """Returns the mean gains [d] on DG-ETC's path, when every item is explored until it stops."""
+    if not _has_path(f):
+        raise ValueError(
+            f"past 24 items, probe needs the exact mean gains, and {type(f).__name__} has none"
+        )
+    problem = tabulated(as_arrays(Problem(f, Gaussian(0.0), c=1.0, optimum=1.0)), access.SMALL)
+    laws, stream = choose_laws(problem, True), Stream.from_seed(0)
+
+    @jax.checkpoint
+    def step(carry: tuple[Any, Array], item: Array) -> tuple[Any, tuple[Array, Array]]:
+        law, work = laws.block(*carry, item, stream)
+        p = smallest_loss(law.alpha, law.beta)[0]
+        memo = laws.settle(carry[0], work, item, p, stream)
+        return (memo, carry[1].at[item].set(p)), (law.alpha, law.beta)
+
+    return jax.lax.scan(step, (laws.start(), jnp.zeros(f.d)), jnp.arange(f.d))[1]
 
 
 def _built_in(name: str, temperature: float) -> Objective:
+    temperature = checks.real("temperature", temperature, 0, above=True)
+
     # The paper's hardness alone would do little: runs may never meet the prefix that attains it.
     def both(f: SetFunction) -> Array:
-        return jnp.stack([hardness(f, temperature).local, smooth_path_hardness(f, temperature)])
+        is_small = f.d <= MAX_ENUMERATED_ITEMS
+        width = jnp.asarray(temperature if is_small else temperature * 8 / f.d)
+        found = [from_gap(smooth_gap(*(x[:, None] for x in _path_gains(f)), width))]
+        if is_small or offers(f, "_hardest_blocks"):
+            found.append(hardness(f, width).local)
+        return jnp.stack(found)
 
     if checks.one_of("objective", name, ["harder", "easier"]) == "harder":
         return lambda f: jnp.log(both(f)).mean()
@@ -103,21 +155,25 @@ def _built_in(name: str, temperature: float) -> Objective:
 
 
 def _normalised(f: SetFunction) -> SetFunction:
-    if (best := f._maximiser()) is not None:
+    if offers(f, "_hardest_blocks") and (best := access.maximiser(f)) is not None:
         spread = f(best) - f(~best)  # In these families, the best set's complement is the worst.
     elif f.d <= MAX_ENUMERATED_ITEMS:
-        spread = jnp.ptp(f._table())
+        spread = jnp.ptp(access.table(f))
+    elif (best := access.maximiser(f)) is not None:
+        spread = f(best)
+    elif (bound := access.upper_bound(f)) is not None:
+        spread = bound
     else:
-        raise ValueError(f"probe needs the exact maximum, but d = {f.d} is past the limit of 24")
-    return f._scaled(divide(1, spread, jnp.nan))
+        raise ValueError(f"past 24 items, probe needs {type(f).__name__} to define upper_bound")
+    return f * divide(1, spread, jnp.nan)
 
 
 def _climb(
     f: SetFunction, score: Objective, optimizer: optax.GradientTransformation, steps: int
-) -> tuple[SetFunction, Hardness, Array, Array]:
+) -> tuple[SetFunction, Hardness, Array, Array, Array]:
     def tidy(f: SetFunction) -> SetFunction:
         # If the family is closed under scaling, rescale, so that steps keep their size.
-        f = f._project()
+        f = access.projected(f)
         scaled = _normalised(f)
         return scaled if type(scaled) is type(f) else f
 
@@ -146,4 +202,7 @@ def _climb(
     start = (first, optimizer.init(first), (jnp.asarray(-jnp.inf), first))
     (_, _, (value, parameters)), history = jax.lax.scan(step, start, length=steps + 1)
     found = _normalised(build(parameters))
-    return found, hardness(found), value, history
+    along_path = jnp.full(f.d, jnp.nan)
+    if _has_path(f):
+        along_path = from_gap(gap(*_path_gains(found), rounding(1.0)))
+    return found, hardness(found), value, history, along_path

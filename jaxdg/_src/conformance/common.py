@@ -1,0 +1,35 @@
+"""What the checks share."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdg._src.base import code
+
+LEVEL = 1e-6  # The chance that a statistical check fails something that is right.
+
+
+def require(holds: Any, message: str) -> None:
+    """Raises AssertionError unless a promise holds."""
+    if not holds:
+        raise AssertionError(message)
+
+
+def same(a: Any, b: Any, slack: float = 1e-12) -> bool:
+    """Tells whether two pytrees are equal to rounding."""
+
+    def plain(x: Any) -> Any:
+        is_key = jax.dtypes.issubdtype(getattr(x, "dtype", float), jax.dtypes.prng_key)
+        return jax.random.key_data(x) if is_key else x
+
+    pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
+    return all(np.allclose(plain(x), plain(y), 1e-9, slack, equal_nan=True) for x, y in pairs)
+
+
+def pinned(module: Any, d: int) -> Any:
+    """Traces a user's code, and reports impurity or a wrong shape as a broken promise."""
+    try:
+        return code.pinned(module, d)
+    except ValueError as error:
+        raise AssertionError(str(error)) from error

@@ -1,0 +1,130 @@
+"""Checks a policy's methods, and that the engines agree on a rule."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.stats
+
+from jaxdg._src.base import checks
+from jaxdg._src.base.precision import as_arrays
+from jaxdg._src.base.streams import Stream
+from jaxdg._src.conformance.common import LEVEL, pinned, require, same
+from jaxdg._src.engines.step import Game
+from jaxdg._src.functions.cut import Cut
+from jaxdg._src.policies import calls
+from jaxdg._src.policies.anytime import in_blocks
+from jaxdg._src.policies.base import Policy, Setting
+from jaxdg._src.policies.rule import Rule, Seen, first_memory, form_of
+from jaxdg._src.problems.noise import Gaussian
+from jaxdg._src.problems.problem import Problem, ready
+from jaxdg._src.sweep.sweep import sweep
+
+
+def check_policy(policy: Policy, problem: Problem | None = None, horizon: int = 200_000) -> None:
+    """Tests a policy, and raises AssertionError at the first promise that it breaks.
+
+    `ask` must return bool[d] or a `Repeat`, `tell` must keep the state's shapes, and both must be
+    pure. A double-greedy rule must work element by element, give no NaN, and give p in [0, 1], and
+    `leap` must agree with `batch` on it in law, at significance level 1e-6.
+
+    Args:
+        policy: The policy.
+        problem: The problem to try it on. The default is a directed cut with three items.
+        horizon: The horizon that the policy is told, and at which the engines are compared.
+
+    Example:
+        >>> dg.check_policy(dg.UniformRandom())
+    """
+    checks.instance_of("policy", policy, Policy, "jaxdg.DGETC()")
+    if problem is None:
+        arcs = [[0, 1.0, 0.6], [0.1, 0, 0.2], [0.6, 0.9, 0]]
+        problem = Problem(Cut(arcs, directed=True), Gaussian(0.5))
+    with jax.enable_x64(True):
+        problem, policy = ready(problem), pinned(policy, problem.f.d)
+        setting = as_arrays(Setting(problem.f.d, checks.horizon(horizon), problem.c, problem.sigma))
+        if (rule := in_blocks(policy)) is not None:
+            _check_rule(as_arrays(rule[0]), setting)
+        _check_rounds(policy, problem, setting)
+        if rule is not None:
+            _check_engines(policy, problem, horizon)
+
+
+def _check_rounds(policy: Policy, problem: Problem, setting: Setting) -> None:
+    def dtypes(tree: Any) -> Any:
+        return [x.dtype for x in jax.tree.leaves(tree)]
+
+    def play(policy: Policy, t: Any, state: Any) -> tuple[Any, ...]:
+        game = Game(Stream.from_seed(0), problem, policy, setting)
+        mask, rounds = game.ask(t, state)
+        told = game.answer(t, state, mask, rounds if rounds is None else jnp.minimum(rounds, 1000))
+        return (
+            as_arrays(told[0]),
+            mask,
+            rounds,
+            calls.progress(policy, game.asks.key(), state, game.d),
+        )
+
+    policy, problem, compiled = as_arrays(policy), as_arrays(problem), jax.jit(play)
+    state = Game(Stream.from_seed(0), problem, policy, setting).first
+    for t in range(12):
+        new, _, rounds, progress = found = compiled(policy, t, state)
+        require(dtypes(new) == dtypes(state), "tell changes the state's shapes or dtypes")
+        require(t % 8 != 3 or same(found, play(policy, t, state)), "ask or tell is not pure")
+        require(rounds is None or not np.isnan(rounds), "ask gives a Repeat of NaN rounds")
+        require(_is_chance(progress.p), "read_progress must give p in [0, 1]")
+        state = new
+        floats = [x for x in jax.tree.leaves(state) if jnp.issubdtype(x.dtype, jnp.floating)]
+        require(not any(np.isnan(x).any() for x in floats), "the state has NaN")
+
+
+def _is_chance(p: Any) -> bool:
+    return bool(np.all((p >= 0) & (p <= 1)))
+
+
+def _check_rule(policy: Policy, setting: Setting) -> None:
+    rng, c = np.random.default_rng(0), float(setting.c)
+    gains = c * np.append(rng.uniform(-1, 1, (2, 61)), [[0, 1, 1], [0, 1, -1]], axis=1)
+    tau = np.ceil(10 ** rng.uniform(-1, 6, 64))
+    seen = Seen(*gains, tau, *(c**2 * rng.random((2, 64)) * (tau > 1)[None]))
+
+    def apply(item: Any, memory: Any, seen: Seen) -> Any:
+        rule = Rule(policy, setting, item, memory)
+        return rule.margin(seen), rule.probability(seen, rule.stops(seen)), rule.cap
+
+    together, apart = jax.jit(apply), jax.jit(jax.vmap(apply, (None, None, 0)))
+    memory, name = first_memory(policy, setting), form_of(policy)
+    for item in range(min(setting.d, 4)):
+        margin, p, cap = together(item, memory, seen)
+        require(not np.isnan(cap), "max_blocks gives NaN")
+        require(not np.isnan(margin).any(), f"{name} gives NaN, where the rule would never stop")
+        require(_is_chance(p), "probability must return p in [0, 1]")
+        is_elementwise = same((margin, p), apart(item, memory, seen)[:2], 1e-9)
+        require(is_elementwise, f"{name} and probability must work element by element")
+        one = jax.tree.map(lambda x, k=item: x[k], seen)
+        memory = Rule(policy, setting, jnp.array(item), memory).remember(one)
+        require(
+            not any(np.isnan(x).any() for x in jax.tree.leaves(memory)), "update_memory gives NaN"
+        )
+
+
+def _check_engines(policy: Policy, problem: Problem, horizon: int) -> None:
+    def sample(engine: str, seed: int) -> np.ndarray:
+        runs = sweep(problem, policy, horizon, 400, seed, engine, checkpoints=1)
+        # Rounded, so that values which are certain compare as equal.
+        return np.column_stack([runs[x].values[0, 0, 0] for x in ("tau", "p", "regret")]).astype(
+            "f4"
+        )
+
+    names = [f"{field}[{j}]" for field in ("tau", "p") for j in range(problem.f.d)] + ["regret"]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "ks_2samp|this rule holds only")
+        results = scipy.stats.ks_2samp(sample("leap", 1), sample("batch", 2)).pvalue
+    worst = int(np.argmin(results))
+    require(
+        results[worst] > LEVEL / len(names),
+        f"leap and batch disagree on {names[worst]} (p-value {results[worst]:.1g}): the stopping "
+        "rule is too abrupt to leap over, so run it with engine='batch'",
+    )

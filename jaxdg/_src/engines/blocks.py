@@ -1,0 +1,107 @@
+"""Draws real blocks, for `batch` and for `leap` where counts are small."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdg._src.base.control import look_up, when
+from jaxdg._src.base.streams import Stream
+from jaxdg._src.functions import access
+from jaxdg._src.functions.base import SetFunction, walker
+from jaxdg._src.functions.table import Table
+from jaxdg._src.kernels import sampling
+from jaxdg._src.policies.anytime import in_blocks
+from jaxdg._src.policies.base import Policy
+from jaxdg._src.problems.problem import Problem, values_of
+from jaxdg._src.problems.rewards import Masks
+
+
+class Blocks(NamedTuple):
+    """n blocks of one item."""
+
+    values: Sequence[Array]  # f(X), f(X + i), f(Y) and f(Y - i), each float[n].
+    masks: Masks  # Gives those sets as bool[4, n, d].
+
+
+def why_not_blocks(policy: Policy) -> str | None:
+    """Says why a policy cannot be played in blocks, if so."""
+    if in_blocks(policy) is not None:
+        return None
+    return (
+        f"runs only double-greedy policies, and {type(policy).__name__} plays round by round: use "
+        "engine 'step' or 'auto'"
+    )
+
+
+def is_indexed(f: SetFunction) -> bool:
+    """Tells whether f is a table whose sets can be drawn as one word."""
+    return type(f) is Table and f.d <= sampling.WORD
+
+
+def is_random(p: Array) -> Array:
+    """Tells whether any probability is neither 0 nor 1."""
+    return jnp.any(p * (1 - p) > 0)
+
+
+def fixed_blocks(values: Sequence[Array], p: Array, item: Array, n: int) -> Blocks:
+    """Returns n blocks with these four values, for a prefix that is certain."""
+    return Blocks([jnp.full(n, x) for x in values], lambda: _sets(p[None] > 0.5, item))
+
+
+def draw_blocks(
+    problem: Problem, stream: Stream, p: Array, item: Array, n: int, certain: Sequence[Array] | None
+) -> Blocks:
+    """Draws n blocks. `certain` holds the four values in case no earlier item is fractional."""
+    f, p = problem.f, jnp.where(jnp.arange(len(p)) < item, p, 0)
+    if is_indexed(f):
+        words = sampling.draw_indices(stream, p[None], jnp.arange(n))
+        values = [access.at(f, index) for index in sampling.block_indices(words, item, f.d)]
+        return Blocks(values, lambda: _sets(sampling.to_masks(words, f.d), item))
+
+    def coins() -> Array:
+        return sampling.draw_masks(stream, p, n)
+
+    def whole(coins: Array) -> list[Array]:
+        return list(values_of(problem, _sets(coins, item)))
+
+    def evaluate(_: Any) -> list[Array]:
+        if not access.has_fast_path(f):
+            return whole(coins())
+        # A GPU takes whole evaluations, as a loop over the items would make the host wait.
+        return jax.lax.platform_dependent(coins(), cpu=lambda x: _walked(f, x, item), default=whole)
+
+    if certain is None:
+        return Blocks(evaluate(None), lambda: _sets(coins(), item))
+    values = when(is_random(p), evaluate, list(fixed_blocks(certain, p, item, n).values))
+    return Blocks(values, lambda: _sets(coins(), item))
+
+
+def draw_values(problem: Problem, stream: Stream, p: Array, n: int) -> Array:
+    """Returns f of n sets drawn from p."""
+    if is_indexed(problem.f):
+        return access.at(problem.f, sampling.draw_indices(stream, p[None], jnp.arange(n)))
+    return values_of(problem, sampling.draw_masks(stream, p, n))
+
+
+def _sets(coins: Array, item: Array) -> Array:
+    return jnp.moveaxis(sampling.block_sets(coins, item), -2, 0)
+
+
+def _walked(f: SetFunction, coins: Array, item: Array) -> list[Array]:
+    """Returns the four values of each prefix from one pass over the earlier items."""
+    local, ends = walker(f), access.ends(f)
+
+    def one(coins: Array) -> list[Array]:
+        def step(j: Array, state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+            memo, x, y = state
+            (alpha, beta), coin = local.gains(memo, j), look_up(coins, j)
+            return local.settle(memo, j, coin), x + coin * alpha, y + ~coin * beta
+
+        memo, x, y = jax.lax.fori_loop(0, item, step, (local.start(), ends[0], ends[1]))
+        alpha, beta = local.gains(memo, item)
+        return [x, x + alpha, y, y + beta]
+
+    return jax.vmap(one)(coins)

@@ -1,0 +1,60 @@
+"""What an engine is: one record that knows what it can run and what that costs."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxdg._src.policies.base import Policy, Progress
+from jaxdg._src.problems.problem import Problem
+
+
+class Features(NamedTuple):
+    """Parts of an engine that many runs never use, and that are dear to compile.
+
+    A run made without a part says whether it needed it. If it did not, it is the very run that the
+    whole engine makes, so a sweep can start small and redo a batch when it must.
+    """
+
+    random_prefix: Any = True
+    small_counts: Any = True
+
+
+NO_FEATURES = Features(False, False)
+
+
+class Outcome(NamedTuple):
+    """What an engine returns."""
+
+    progress: Progress
+    curve: Array  # The regret at each checkpoint.
+    needs: Features = NO_FEATURES
+    is_rough: Any = False  # Whether a normal law stood in for counts that are too small for it.
+
+
+class Engine(NamedTuple):
+    """A way to play runs.
+
+    Attributes:
+        play: Maps (stream, problem, policy, setting, checkpoints, features) to an `Outcome`. The
+            last checkpoint ends the run.
+        obstacle: Says why it cannot run a problem and policy, or gives None.
+        seconds: A rough time for one run on one CPU core, if no item stops early.
+        numbers: A generous count of the numbers that one run holds at once, beside its results.
+        cpu_lanes: The most runs to vmap on CPU. Wider batches fall out of the cache.
+        tabulates: Up to this many items, it works on a table of the function.
+        plays_rules: Whether it plays a double-greedy rule itself, and not `ask` and `tell`.
+        takes_padding: Whether `setting.d` may be traced, and less than the function's d.
+        first_features: A guess at the features that a problem, policy and horizon need.
+    """
+
+    name: str
+    play: Callable[..., Outcome]
+    obstacle: Callable[[Problem, Policy], str | None]
+    seconds: Callable[[Problem, Policy, float], float]
+    numbers: Callable[[Problem, Policy, Features], float]
+    cpu_lanes: int
+    tabulates: int
+    plays_rules: bool = False
+    takes_padding: bool = False
+    first_features: Callable[[Problem, Policy, float], Features] = lambda *_: NO_FEATURES

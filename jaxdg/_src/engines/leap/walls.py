@@ -1,0 +1,197 @@
+"""Draws the block at which UpdExp first fires, in a few moves whatever the horizon.
+
+UpdExp fires when the margin ℓ*(Σα, Σβ) + g√τ reaches 0. A normal random walk is a Brownian motion
+read at whole times, and the time at which a Brownian motion meets a straight wall can be drawn
+exactly. So each move puts a wall just inside the true boundary, jumps to the first whole block
+after the wall is met, and applies the real test there. docs/engines.md derives the walls.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdg._src.base.control import computed_once, divide, per_lane, root, select
+from jaxdg._src.base.streams import Stream
+from jaxdg._src.engines.leap.walk import BlockLaw, Walk, Z, overshoot
+from jaxdg._src.kernels.update import can_stop, is_interior
+
+# The last stretch is replaced by its mean length when it is this small a part of τ ...
+_NEGLIGIBLE_SHARE = 2e-3
+# ... and τ's standard deviation is at least this many blocks. Otherwise it is drawn too.
+_SMOOTH_BLOCKS = 32
+
+
+class _Form(NamedTuple):
+    """A linear function of (α, β)."""
+
+    a: Array
+    b: Array
+
+    def at(self, alpha: Array, beta: Array) -> Array:
+        return self.a * alpha + self.b * beta
+
+    def drift(self, law: BlockLaw) -> Array:
+        return self.at(law.alpha, law.beta)
+
+    def covariances(self, law: BlockLaw) -> tuple[Array, Array]:
+        return self.at(law.var_alpha, law.cov_gains), self.at(law.cov_gains, law.var_beta)
+
+    def sd(self, law: BlockLaw) -> Array:
+        return root(self.at(*self.covariances(law)))
+
+
+def _lower_bounds(alpha: Array, beta: Array) -> tuple[_Form, _Form]:
+    """Returns two forms whose minimum is ℓ* at this point and at most ℓ* everywhere, lower first.
+
+    They are the losses at p = 0 and p = 1 against the best q in the minimax form of ℓ*.
+    """
+    end = jnp.where(alpha >= beta, beta < 0, alpha > 0)
+    q = jnp.where(is_interior(alpha, beta), divide(3 * beta - alpha, 2 * (alpha + beta)), end)
+    half = jnp.full_like(q, -0.5)
+    remove, add = _Form(q, half), _Form(half, 1 - q)
+    return select(alpha >= beta, (add, remove), (remove, add))
+
+
+def _tangent(alpha: Array, beta: Array) -> tuple[_Form, _Form]:
+    """Returns the tangent to ℓ* = -(α - β)² / 2(α + β), and the form w with which that surface
+    is the tangent less w² / 2(α + β)."""
+    r = divide(alpha - beta, alpha + beta)
+    return _Form(r * r / 2 - r, r * r / 2 + r), _Form(1 - r, -1 - r)
+
+
+def _is_curved(alpha: Array, beta: Array) -> Array:
+    return is_interior(alpha, beta) & (alpha > 0)
+
+
+def _safe_blocks(distance: Array, drift: Array, sd: Array) -> Array:
+    """Returns for how long distance + drift·t - Z·sd·√t stays positive."""
+    discriminant = (Z * sd) ** 2 - 4 * drift * distance
+    bottom = Z * sd + root(discriminant)
+    return jnp.where(discriminant < 0, jnp.inf, divide(2 * distance, bottom, jnp.inf) ** 2)
+
+
+def _opening(law: BlockLaw, g: Array) -> Array:
+    """Returns how many blocks pass from the start before UpdExp can fire."""
+    blocks = jnp.asarray(jnp.inf)
+    for form in _lower_bounds(law.alpha, law.beta):
+        room, fall = g - Z * form.sd(law), jnp.maximum(-form.drift(law), 0)
+        blocks = jnp.minimum(blocks, jnp.where(room > 0, divide(room, fall, jnp.inf) ** 2, 0))
+    return jnp.floor(blocks)
+
+
+def _place_wall(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> tuple[_Form, Array, Array]:
+    """Returns a form, a slope and a span: for that many blocks, the margin is at least
+    form(sums) + g√τ + slope·t, unless the walk strays by over Z standard deviations."""
+    alpha, beta = walk.sums(law)
+    root_tau = jnp.sqrt(walk.tau)
+    near, far = computed_once(_lower_bounds(alpha, beta))
+    tangent, across = _tangent(alpha, beta)
+    one = jnp.ones(())
+    stray = Z * across.sd(law)
+    curved = _is_curved(alpha, beta) & (4 * root_tau * stray**2 < g * (alpha + beta))
+    wall, guard, curved = computed_once(
+        (select(curved, tangent, near), select(curved, _Form(one, -one / 2), far), curved)
+    )
+
+    # A long span bends the chord of g√τ away from the boundary: take just enough to arrive.
+    fall = jnp.maximum(-wall.drift(law) - g / (2 * root_tau), 0)
+    distance, reach = wall.at(alpha, beta) + g * root_tau, 4.5 * wall.sd(law)
+    arrival = divide(reach + root(reach**2 + 4 * fall * distance), 2 * fall, jnp.inf) ** 2
+    span = jnp.minimum(jnp.minimum(arrival + 1, walk.tau), limit - walk.tau)
+    slope = g / (jnp.sqrt(walk.tau + span) + root_tau)
+
+    def out_of_reach(form: _Form) -> Array:
+        distance = form.at(alpha, beta) + g * root_tau
+        return _safe_blocks(distance, form.drift(law) + slope, form.sd(law))
+
+    add, total = _Form(-one / 2, one), _Form(one, one)
+    span = jnp.minimum(span, out_of_reach(guard))
+    keeps_half = _safe_blocks((alpha + beta) / 2, total.drift(law), total.sd(law))
+    span = jnp.where(curved, jnp.minimum(span, jnp.minimum(out_of_reach(add), keeps_half)), span)
+    span = jnp.maximum(jnp.floor(span), 1)
+    bend = divide((jnp.abs(across.drift(law)) * jnp.sqrt(span) + stray) ** 2, alpha + beta)
+    return wall, slope - jnp.where(curved, bend, 0), span
+
+
+@jax.jit
+def _move(
+    walk: Walk, law: BlockLaw, g: Array, limit: Array, stream: Stream, counter: Array
+) -> Walk:
+    """Jumps to the first whole block after the wall is met, or to the end of its span."""
+    wall, slope, span = computed_once(_place_wall(walk, law, g, limit))
+    distance = jnp.maximum(wall.at(*walk.sums(law)) + g * jnp.sqrt(walk.tau), 1e-60)
+    drift, sd = wall.drift(law) + slope, wall.sd(law)
+    draws = (*stream.normal_pair(counter), *stream.normal_pair(counter + 1))
+    end_normal, time_normal, rest_normal, side_normal, meet_uniform, root_uniform = computed_once(
+        (*draws, *stream.uniform_pair(counter + 2))
+    )
+
+    # Draw the span's end, then whether the Brownian bridge to it meets the wall, then when:
+    # t / (span - t) is inverse Gaussian (drawn as in Michael, Schucany and Haas, 1976).
+    variance = sd**2 * span
+    end_noise = sd * jnp.sqrt(span) * end_normal
+    end = distance + drift * span + end_noise
+    meets = (end <= 0) | (meet_uniform < jnp.exp(-2 * distance * divide(end, variance, jnp.inf)))
+    end, chi = jnp.abs(end), variance * time_normal**2 / (2 * distance)
+    big = end + chi + jnp.sqrt(chi * (chi + 2 * end))
+    other = jnp.where(root_uniform * (end + big) <= big, big, divide(end**2, big))
+    time = span * distance / (distance + other)
+    blocks = jnp.where(meets, jnp.clip(jnp.ceil(time), 1, span), span)
+    met_noise = sd * root(blocks - time) * rest_normal - distance - drift * time
+    blocks, noise = computed_once((blocks, jnp.where(meets, met_noise, end_noise)))
+
+    # Share that noise between α and β, and add the independent part, which runs along the wall.
+    spread = law.var_alpha + law.var_beta
+    is_random = sd**2 > 1e-13 * spread
+    determinant = law.var_alpha * law.var_beta - law.cov_gains**2
+    side = jnp.where(is_random, divide(determinant, sd**2), divide(spread, wall.a**2 + wall.b**2))
+    side = root(blocks * side) * side_normal
+    share = jnp.where(is_random, divide(noise, sd**2), 0)
+    with_alpha, with_beta = wall.covariances(law)
+    off_alpha = walk.off[0] + share * with_alpha - side * wall.b
+    return Walk(walk.tau + blocks, (off_alpha, walk.off[1] + share * with_beta + side * wall.a))
+
+
+@jax.jit
+def _last_stretch(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> Array:
+    """Returns the mean number of blocks left if their randomness is negligible, and else 0."""
+    alpha, beta = walk.sums(law)
+    root_tau = jnp.sqrt(walk.tau)
+    wall = select(_is_curved(alpha, beta), _tangent(alpha, beta)[0], _lower_bounds(alpha, beta)[0])
+    wall = computed_once(wall)
+    fall, sd = -wall.drift(law) - divide(g, 2 * root_tau), wall.sd(law)
+    blocks = jnp.round(divide(wall.at(alpha, beta) + g * root_tau + overshoot(fall, sd), fall))
+    tau_sd = divide(sd * root_tau, fall)
+    negligible = (blocks <= _NEGLIGIBLE_SHARE * walk.tau) & (tau_sd >= _SMOOTH_BLOCKS)
+    # The mean above is for a straight wall with no cap, so τ must stay near where it is.
+    is_local = (4 * tau_sd < walk.tau) & (walk.tau + blocks + tau_sd < limit)
+    return jnp.where(negligible & is_local, jnp.maximum(blocks, 1), 0)
+
+
+@functools.partial(jax.jit, static_argnames="is_whole")
+def first_passage(
+    stream: Stream, law: BlockLaw, g: Array, walk: Walk, limit: Array, is_whole: bool = False
+) -> tuple[Walk, Array]:
+    """Carries a walk on to where UpdExp fires, or else to `limit` blocks, and says if it fired.
+
+    With `is_whole`, the last stretch is drawn however negligible it is.
+    """
+
+    def fires(walk: Walk) -> Array:
+        return (walk.tau > 0) & can_stop(*walk.seen(law)[:2], jnp.maximum(walk.tau, 1), g)
+
+    def advance(state: tuple[Walk, Array, Array]) -> tuple[Walk, Array, Array]:
+        walk, _, counter = state
+        walk = computed_once(_move(walk, law, g, limit, stream, counter))
+        fired = fires(walk)
+        stretch = jnp.where(fired | is_whole, 0, _last_stretch(walk, law, g, limit))
+        return walk._replace(tau=walk.tau + stretch), fired | (stretch > 0), counter + 3
+
+    blocks = jnp.where(walk.tau > 0, 0, jnp.minimum(jnp.maximum(_opening(law, g), 1), limit))
+    walk = walk.leap(law, blocks, stream.normal_pair(0))
+    start = (walk, fires(walk), per_lane(jnp.int32(1), stream.low))
+    walk, fired, _ = jax.lax.while_loop(lambda s: ~s[1] & (s[0].tau < limit), advance, start)
+    return walk, fired

@@ -1,0 +1,51 @@
+"""What the engines need to know of the machine."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+_CPU_BYTES = 320 << 20  # For each thread.
+
+
+def cores() -> int:
+    """Returns how many CPU cores this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def cpu_lanes(most: int, bytes_a_run: float) -> int:
+    """Returns how many runs to vmap on one CPU thread: a power of two that fits its memory."""
+    return 1 << max(0, int(min(most, _CPU_BYTES // max(bytes_a_run, 1))).bit_length() - 1)
+
+
+def require_64_bit_device(platform: str) -> None:
+    """Refuses the devices that lack the engines' 64-bit operations."""
+    if platform.lower() in ("tpu", "metal"):
+        raise ValueError(
+            f"jaxdg cannot run on {platform}, which lacks the 64-bit operations that the engines "
+            "use: choose device 'cpu' (or set JAX_PLATFORMS=cpu), or an NVIDIA GPU"
+        )
+
+
+def default_platform() -> str:
+    """Returns the kind of device on which JAX would run a computation now."""
+    device = jax.config.values["jax_default_device"]
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
+def jit(fn: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """Compiles an engine for the default device. It cannot be called inside a transformation."""
+
+    @functools.cache
+    def compiled(platform: str) -> Any:
+        # In JAX 0.10, XLA's older CPU code generator compiles the engines in half the time, and
+        # they run faster too.
+        is_old = platform == "cpu" and jax.__version_info__[:2] == (0, 10)
+        chosen = {"xla_cpu_use_fusion_emitters": False} if is_old else None
+        return jax.jit(fn, compiler_options=chosen, **options)
+
+    return lambda *arguments: compiled(default_platform())(*arguments)

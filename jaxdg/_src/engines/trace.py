@@ -1,0 +1,102 @@
+"""One run, round by round, for debugging a rule."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdg._src.base import checks, code
+from jaxdg._src.base.control import select
+from jaxdg._src.base.precision import as_arrays
+from jaxdg._src.base.streams import Stream
+from jaxdg._src.engines import step
+from jaxdg._src.engines.simulate import arranged
+from jaxdg._src.policies import double_greedy
+from jaxdg._src.policies.base import Policy, Setting
+from jaxdg._src.policies.rule import Rule
+from jaxdg._src.problems.problem import Problem, gap, in_own_order, ready
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MAX_TRACE_NUMBERS = 1 << 30
+
+
+def trace(
+    problem: Problem, policy: Policy, horizon: Any, rounds: int | None = None, seed: int = 0
+) -> "xr.Dataset":
+    """Plays the first rounds of one run on the `step` engine, and records each.
+
+    Args:
+        problem: The problem.
+        policy: Any policy. One that asks for a `Repeat` gets a row for each request.
+        horizon: The number of rounds T that the policy is told.
+        rounds: How many rows to record. The default is 100,000, or T if that is less.
+        seed: The run's seed.
+
+    Returns:
+        A dataset over `round` (the rounds played so far) with `mask` (over `item` too), `value`,
+        `reward` and `regret`. For a double-greedy rule it also has, as of each round's end,
+        `exploring` (the item, or -1 after the commit) and that item's `tau`, `alpha`, `beta` and
+        `margin`. The margin of a rule that only defines `stop` is ±1. `plot.walk` draws them.
+
+    Example:
+        >>> found = dg.trace(dg.Problem(dg.Modular([1.0]), dg.Gaussian(0)), dg.DGETC(), 1e6, 8)
+        >>> found["reward"].values.tolist(), found["tau"].values[-1].item()
+        ([0.0, 1.0, 1.0, 0.0, 0.0, 1.0, 1.0, 0.0], 2)
+    """
+    import xarray as xr  # It is slow to import.
+
+    checks.instance_of("problem", problem, Problem, "jaxdg.Problem(f)")
+    checks.instance_of("policy", policy, Policy, "jaxdg.DGETC()")
+    horizon, d = checks.horizon(horizon), problem.f.d
+    most = MAX_TRACE_NUMBERS // (d + 80)
+    rounds = min(100_000, most) if rounds is None else checks.count("rounds", rounds, 1, most)
+    stream, count = Stream.from_seed(checks.seed(seed)), int(min(rounds, horizon))
+    with jax.enable_x64(True):
+        rows = jax.device_get(_play(stream, ready(problem), code.pinned(policy, d), horizon, count))
+    played = rows.pop("round").astype(np.int64)
+    is_real = np.diff(played, prepend=0) > 0
+    variables = {k: (("round", "item")[: x.ndim], x[is_real]) for k, x in rows.items()}
+    coordinates = {
+        "round": played[is_real],
+        "item": np.arange(d),
+        "label": ("item", [*problem.f.labels]),
+    }
+    return xr.Dataset(variables, coordinates, {"policy": str(policy.name), "horizon": int(horizon)})
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _play(stream: Stream, problem: Problem, policy: Policy, horizon: Array, count: int) -> Any:
+    problem, policy = as_arrays((problem, policy))
+    setting = as_arrays(Setting(problem.f.d, horizon, problem.c, problem.sigma))
+    problem, order = arranged(stream, problem, step.ENGINE, setting.d)
+    game = step.Game(stream, problem, policy, setting)
+    items = jnp.append(jnp.arange(setting.d) if order is None else order, -1)
+
+    def play_round(carry: tuple[Array, Any, Array], _: None) -> tuple[Any, dict[str, Array]]:
+        t, state, regret = carry
+        mask, rounds = game.ask(t, state)
+        length = jnp.minimum(1 if rounds is None else rounds, horizon - t).astype(int)
+        told, value, reward = game.answer(
+            t, state, mask, rounds if rounds is None else 1.0 * length
+        )
+        regret += length * gap(problem, value)
+        row = {"round": t + length, "mask": in_own_order(problem, mask), "value": value}
+        row |= {"reward": reward, "regret": regret}
+        if double_greedy.plays_blocks(policy):
+            is_open, ends = state.item < setting.d, told.phase == 0
+            after = double_greedy.after_block(state._replace(rewards=told.rewards))[0]
+            seen = select(ends, after, double_greedy.observed(state))
+            margin = Rule(policy, setting, state.item, state.memory).margin(seen)
+            shown = {"alpha": seen.alpha, "beta": seen.beta, "margin": margin}
+            row |= {k: jnp.where(is_open & (seen.tau > 0), x, jnp.nan) for k, x in shown.items()}
+            row |= {"exploring": items[state.item], "tau": (seen.tau * is_open).astype(int)}
+        return (t + length, told, regret), row
+
+    return jax.lax.scan(play_round, (jnp.zeros((), int), game.first, jnp.zeros(())), length=count)[
+        1
+    ]

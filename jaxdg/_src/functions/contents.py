@@ -1,0 +1,67 @@
+"""What each built-in family *is*, however it is stored. Stored fingerprints depend on this file."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxdg._src.base.pytree import Module, fields
+from jaxdg._src.functions.base import Reordered, SetFunction, Sum
+from jaxdg._src.functions.concave import ConcaveOverModular
+from jaxdg._src.functions.coverage import Coverage
+from jaxdg._src.functions.cut import Cut
+from jaxdg._src.functions.facility import FacilityLocation
+from jaxdg._src.functions.from_callable import FromCallable
+from jaxdg._src.functions.log_det import LogDet
+from jaxdg._src.functions.modular import Modular
+from jaxdg._src.functions.rows import RowFunction
+from jaxdg._src.functions.signed_power import SignedPower
+from jaxdg._src.functions.table import Table
+
+
+def _edges(f: Cut) -> list[Any]:
+    lo, hi, weights = map(np.asarray, (f._lo, f._hi, f.weights))
+    used = (lo < hi) & (weights.reshape(len(lo), -1) != 0).any(axis=1)
+    return [f.d, lo[used], hi[used], weights[used]]
+
+
+def _matrix(f: RowFunction) -> list[Any]:
+    items, entries = np.asarray(f._items), np.asarray(vars(f)[f._entries])
+    rows = np.indices(items.shape)[0] if f._rows is None else np.asarray(f._rows)
+    used = (entries != 0) & (items < f.d)
+    by_place = np.lexsort((items[used], rows[used]))
+    return [*(x[used][by_place] for x in (rows, items, entries)), f.costs]
+
+
+_ROWS = ("_items", "_rows", "_ragged", "costs")
+# Each family's name, what defines a member, and the attributes that store that.
+FAMILIES: dict[type, tuple[str, Any, tuple[str, ...]]] = {
+    Table: ("table", lambda f: [f.values], ("values",)),
+    SignedPower: ("signed-power", lambda f: [f.xi, f.nu], ("xi", "nu")),
+    Modular: ("modular", lambda f: [f.weights], ("weights",)),
+    Cut: ("cut", _edges, ("_lo", "_hi", "weights", "directed")),
+    Coverage: ("coverage", lambda f: [*_matrix(f), f.weights], (*_ROWS, "_covers", "weights")),
+    FacilityLocation: ("facility-location", _matrix, (*_ROWS, "benefits")),
+    ConcaveOverModular: (
+        "concave-over-modular",
+        lambda f: [*_matrix(f), f.exponent],
+        (*_ROWS, "features", "exponent"),
+    ),
+    LogDet: ("log-det", lambda f: [f.kernel], ("kernel",)),
+    Sum: ("sum", lambda f: [f.weights, f.parts], ("weights", "parts")),
+    Reordered: ("reordered", lambda f: [f.position, f.inner], ("position", "inner")),
+    FromCallable: ("callable", lambda f: [], ("fn", "_mean")),
+}
+
+
+def as_in_format_1(f: SetFunction) -> Module:
+    """Returns a function with the attributes that format 1 hashed. It is fit for nothing else."""
+    if not isinstance(f, RowFunction) or f._rows is None:
+        return f
+    rows, entries = np.asarray(f._rows), np.asarray(vars(f)[f._entries])
+    items, padded = np.full(f._ragged, f.d, np.int32), np.zeros(f._ragged, entries.dtype)
+    places = rows, np.arange(len(rows)) - np.searchsorted(rows, rows)
+    items[places], padded[places] = f._items, entries
+    old = object.__new__(type(f))
+    vars(old).update(fields(f), _items=items, **{f._entries: padded})
+    del vars(old)["_rows"], vars(old)["_ragged"]
+    return old

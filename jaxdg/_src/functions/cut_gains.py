@@ -1,0 +1,70 @@
+"""A cut's gains and their exact second moments, in time that follows the edges.
+
+A cut is a quadratic in the items' coins. With v = p(1 - p), a pair's coupling h = -(both arcs'
+weights) and the gradient g of the mean, its variance is Σ g² v + Σ h² v v'.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdg._src.base.control import fold, look_up, short_sum
+from jaxdg._src.functions.local import LocalGains
+
+_NEIGHBOURS_AT_ONCE = 8
+
+
+def _add_neighbours(data: Any, total: tuple[Array, Array], pairs: Array, valid: Array) -> Any:
+    p, lo, up, down = data
+    up, down = (jnp.where(valid, look_up(w, pairs), 0) for w in (up, down))
+    x = look_up(p, look_up(lo, pairs))
+    gain, variance = down * (1 - x) - up * x, (up + down) ** 2 * x * (1 - x)
+    return total[0] + short_sum(gain), total[1] + short_sum(variance)
+
+
+class CutGains(LocalGains):
+    """Works on pairs lo < hi sorted by hi, for items in their own order. The memo is their p."""
+
+    def __init__(self, d: int, lo: Array, hi: Array, up: Array, down: Array) -> None:
+        self.d, self.lo, self.hi, self.up, self.down = d, lo, hi, up, down
+        # An item's pairs come before any loops that pad the list at that item.
+        listed, self.degree = (jnp.zeros(d, hi.dtype).at[hi].add(x) for x in (1, lo < hi))
+        self.first_pair = jnp.cumsum(listed) - listed
+        self.out_to_later = jax.ops.segment_sum(up, lo, d)
+        self.in_from_later = jax.ops.segment_sum(down, lo, d)
+
+    def start(self) -> Array:
+        return jnp.zeros(self.d)
+
+    def gains(self, memo: Array, item: Array) -> tuple[Array, Array]:
+        alpha, beta, *_ = self.moments(memo, item)
+        return alpha, beta
+
+    def settle(self, memo: Array, item: Array, p: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(memo, p, item, 0)
+
+    def moments(self, memo: Array, item: Array) -> tuple[Array, ...]:
+        first = look_up(self.first_pair, item)
+        span = first, first + look_up(self.degree, item)
+        data, zero = (memo, self.lo, self.up, self.down), jnp.zeros(())
+        gain, var = fold(_add_neighbours, data, (zero, zero), span, _NEIGHBOURS_AT_ONCE, self.d)
+        alpha = look_up(self.out_to_later, item) + gain
+        return alpha, look_up(self.in_from_later, item) - gain, var, -var, var
+
+    def total_moments(self, p: Array, alpha: Array, beta: Array) -> tuple[Array, Array, Array]:
+        # Up to a constant, a block's average value is the mean of f with the items from i on at ½.
+        # Settling item hi moves its neighbour lo's slope by h(p[hi] - ½), so the variance is a
+        # running sum.
+        by_lo = jnp.argsort(self.lo)
+        lo, hi, coupling = self.lo[by_lo], self.hi[by_lo], -(self.up + self.down)[by_lo]
+        v, own_slope = p * (1 - p), (alpha - beta) / 2
+        move = coupling * (p[hi] - 0.5)
+        moved = jnp.cumsum(move) - move
+        slope = own_slope[lo] + moved - moved[jnp.searchsorted(lo, lo)]
+        growth = v[lo] * (move * (2 * slope + move) + coupling**2 * v[hi])
+        growth = jax.ops.segment_sum(growth, hi, self.d) + v * own_slope**2
+        variance = jnp.maximum(jnp.pad(jnp.cumsum(growth), (1, 0)), 0)
+        covariance = 4 * jax.ops.segment_sum(v[lo] * slope * coupling, hi, self.d)
+        return 16 * variance, covariance, -covariance

@@ -1,0 +1,1 @@
+"""What identifies a function, a noise or a policy, in stores and in the seeds of cells."""

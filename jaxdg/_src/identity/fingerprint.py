@@ -1,0 +1,88 @@
+"""Hashes of what an object is. They depend on no private name, and are the same in every process."""
+
+import enum
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxdg._src.base.hooks import is_built_in
+from jaxdg._src.base.pytree import Module, fields
+from jaxdg._src.functions.contents import FAMILIES
+from jaxdg._src.policies.anytime import Anytime
+from jaxdg._src.policies.baselines import RETCG, RGL, Balancer, UniformRandom
+from jaxdg._src.policies.dg_etc import DGETC, SettledDGETC
+from jaxdg._src.problems.noise import Bernoulli, ClippedGaussian, Gaussian, Uniform
+
+
+def _by(name: str, *attributes: str) -> tuple[str, Any, tuple[str, ...]]:
+    return name, lambda module: [getattr(module, x, None) for x in attributes], attributes
+
+
+# A new attribute that changes results must be added here, and only where it is not at its default.
+_KINDS = FAMILIES | {
+    Gaussian: _by("gaussian", "sigma"),
+    Uniform: _by("uniform noise", "sigma"),
+    ClippedGaussian: _by("clipped-gaussian", "sigma"),
+    Bernoulli: _by("bernoulli"),
+    DGETC: _by("dg-etc", "delta", "scale"),
+    SettledDGETC: _by("settled-dg-etc", "delta"),
+    RGL: _by("rgl"),
+    RETCG: _by("r-etcg", "k"),
+    Balancer: _by("balancer"),
+    UniformRandom: _by("uniform"),
+    Anytime: _by("anytime", "first_epoch", "policy"),
+}
+
+
+def fingerprint(*parts: Any) -> str:
+    """Returns a hash of modules and data. Of a user's class it covers the attributes, not the code."""
+    state = hashlib.sha256()
+    for piece in _pieces(parts):
+        state.update(len(piece).to_bytes(8, "little"))
+        state.update(piece)
+    return state.hexdigest()[:32]
+
+
+def number(*parts: Any) -> int:
+    """Returns the same as a number of 62 bits."""
+    return int(fingerprint(*parts)[:16], 16) >> 2
+
+
+def _contents(module: Module) -> list[Any]:
+    kind = next((_KINDS[cls] for cls in type(module).__mro__ if cls in _KINDS), _by("code"))
+    name, define, stored = kind
+    own = {} if is_built_in(type(module)) else fields(module)
+    extra = {k: v for k, v in own.items() if k not in (*stored, "name", "_program")}
+    if flags := {k: v for k, v in vars(module).items() if k in ("fixed_set", "unbiased")}:
+        extra |= flags
+    try:
+        return [name, define(module), extra]
+    except (AttributeError, KeyError):  # A subclass never ran its parent's constructor.
+        return [name, extra]
+
+
+def _pieces(value: Any) -> Iterator[bytes]:
+    if isinstance(value, Module):
+        value = _contents(value)
+    if isinstance(value, dict):
+        value = sorted(value.items(), key=lambda item: str(item[0]))
+    if isinstance(value, set | frozenset):
+        value = sorted(map(fingerprint, value))
+    if isinstance(value, str | enum.Enum | None):
+        yield str(value).encode(errors="replace")
+    elif isinstance(value, tuple | list):
+        yield b"(%d" % len(value)
+        for part in value:
+            yield from _pieces(part)
+    elif isinstance(value, int):
+        yield b"%d" % value
+    elif isinstance(value, float | np.ndarray | np.generic | jax.Array):
+        if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+            value = jax.random.key_data(value)  # type: ignore[arg-type]
+        yield str(np.shape(value)).encode()
+        yield np.asarray(value, "<f8").tobytes()
+    else:
+        yield b"code"  # Known by what it computes: see `behaviour`.

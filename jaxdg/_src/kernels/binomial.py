@@ -1,0 +1,39 @@
+"""Binomial draws at a fixed cost, with no loop that waits on chance."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxdg._src.base.control import computed_once, divide
+
+_SMALL_MEAN = 48
+_TERMS = 104  # A count with a mean of 48 passes this with a chance under 1e-12.
+
+
+@jax.jit
+def binomial(uniform: Array, trials: Array, p: Array) -> Array:
+    """Returns the number of successes, as a float, by inverting the law at `uniform`.
+
+    Small means add up the law term by term. Others use the expansion of its quantile about the
+    normal one, whose distribution function is right to 1e-5.
+    """
+    uniform, trials, p = jnp.broadcast_arrays(uniform, trials, jnp.clip(p, 0, 1))
+    rare = jnp.minimum(p, 1 - p)
+    uniform, mean, odds = computed_once((uniform, trials * rare, rare / (1 - rare)))
+
+    def add(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, left, term = state
+        left -= term
+        return count + (left > 0), left, term * jnp.maximum(trials - k, 0) * (odds / (k + 1))
+
+    start = (jnp.zeros_like(mean), uniform, jnp.exp(trials * jnp.log1p(-rare)))
+    summed = jax.lax.fori_loop(0, _TERMS, add, start, unroll=4)[0]
+
+    w, both = ndtri(jnp.clip(uniform, 1e-16, 1 - 1e-16)), rare * (1 - rare)
+    sd, skew = jnp.sqrt(trials * both), 1 - 2 * rare
+    smooth = mean + sd * w + (2 + 2 * rare + skew * w**2) / 6
+    smooth += divide((14 * both - 2) * w - (1 + 2 * both) * w**3, 72 * sd)
+    smooth += divide(skew * (2 + both) * (3 * w**4 + 7 * w**2 - 16), 1620 * sd**2)
+    count = jnp.clip(jnp.where(mean < _SMALL_MEAN, summed, jnp.floor(smooth)), 0, trials)
+    return jnp.where(p > 0.5, trials - count, count)

@@ -1,0 +1,91 @@
+"""Compares two policies."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.special
+import xarray as xr
+
+from jaxdg._src.base import checks
+from jaxdg._src.base.statistics import are_equal, caution
+from jaxdg._src.report.runs import MEASURES, cells, with_cell_dims
+from jaxdg._src.report.summary import mean_and_error
+
+
+def compare(
+    data: xr.Dataset, a: str, b: str, *, measure: str = "regret", confidence: float = 0.95
+) -> pd.DataFrame:
+    """Tests whether two policies differ in the mean, on each instance and horizon.
+
+    A sweep made with `paired=True` gets a paired t-test on the seeds that both have finished, and
+    any other gets Welch's. The p-values are two-sided, and not corrected for their number.
+
+    Args:
+        data: A sweep.
+        a: One policy's name.
+        b: The other's.
+        measure: "regret", "half_regret" or "exploration".
+        confidence: The level of the interval.
+
+    Returns:
+        A table with `instance`, `horizon`, `mean_a`, `mean_b`, their `difference` a - b, its `se`,
+        `ci_low` and `ci_high`, `p_value`, `paired`, `runs` (the fewer of the two) and `flag`. The
+        flag is as in `summarize`, and where it is set the error, interval and p-value are NaN.
+
+    Example:
+        >>> problem = dg.Problem(dg.SignedPower([0.9, -0.7], 0.8), noise=dg.Gaussian(0.5))
+        >>> data = dg.sweep(problem, ["settled-dg-etc", "dg-etc"], 1e9, seeds=100, paired=True)
+        >>> row = dg.compare(data, "settled-dg-etc", "dg-etc").iloc[0]
+        >>> bool(row["ci_high"] < 0 and row["p_value"] < 1e-9)
+        True
+    """
+    checks.one_of("measure", measure, MEASURES)
+    confidence = checks.real("confidence", confidence, 0, 1, above=True)
+    data, rows = with_cell_dims(data), {}
+    if measure == "exploration" and "tau" not in data:
+        raise ValueError("this sweep did not keep tau, so it has no exploration")
+    names, is_paired = list(map(str, data["policy"].values)), bool(data.attrs.get("paired"))
+    first, second = (
+        names.index(checks.one_of("policy", getattr(x, "name", x), names)) for x in (a, b)
+    )
+    if first == second:
+        raise ValueError("compare needs two different policies")
+    for ((i, _, k), ours), (_, theirs) in zip(
+        cells(data, [first]), cells(data, [second]), strict=True
+    ):
+        masks = ours["counts"], theirs["counts"]
+        masks = (masks[0] & masks[1],) * 2 if is_paired else masks
+        x, y = ours[measure][masks[0]], theirs[measure][masks[1]]
+        rows[i, k] = {"instance": data["instance"].values[i], "horizon": data["horizon"].values[k]}
+        rows[i, k] |= _test(x, y, is_paired, confidence)
+    return pd.DataFrame([rows[cell] for cell in sorted(rows)])
+
+
+def _test(x: np.ndarray, y: np.ndarray, is_paired: bool, confidence: float) -> dict[str, Any]:
+    (mean_a, error_a), (mean_b, error_b) = mean_and_error(x), mean_and_error(y)
+    runs = min(x.size, y.size)
+    if is_paired:
+        (difference, error), freedom, flag = mean_and_error(x - y), runs - 1, caution(x - y)
+    else:
+        difference, error = mean_a - mean_b, np.hypot(error_a, error_b)
+        # A sample that is one value throughout adds no error, so long as the other varies.
+        flags = [caution(z) for z in (x, y) if z.size > 1 and not are_equal(z)]
+        flag = max(flags) if flags else caution(x)
+        with np.errstate(all="ignore"):
+            shares = np.array([error_a, error_b]) / error
+            freedom = 1 / np.sum(shares**4 / np.array([x.size - 1, y.size - 1]))
+    error = np.nan if flag else error
+    reach = error * scipy.special.stdtrit(freedom, (1 + confidence) / 2)
+    return {
+        "mean_a": mean_a,
+        "mean_b": mean_b,
+        "difference": difference,
+        "se": error,
+        "ci_low": difference - reach,
+        "ci_high": difference + reach,
+        "p_value": 2 * scipy.special.stdtr(freedom, -abs(difference) / error),
+        "paired": is_paired,
+        "runs": runs,
+        "flag": flag,
+    }

@@ -1,0 +1,110 @@
+"""Reads a sweep's runs a block at a time, whatever selecting, masking and joining has done to it."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from jaxdg._src.store.layout import CELL, RUN
+
+MEASURES = ("regret", "half_regret", "exploration")
+_BLOCK_NUMBERS = 1 << 19
+
+
+def with_cell_dims(data: xr.Dataset) -> xr.Dataset:
+    """Restores any of a run's dimensions that a selection dropped."""
+    if not isinstance(data, xr.Dataset) or "regret" not in data or "done" not in data:
+        raise TypeError("expected the xarray.Dataset that jaxdg.sweep returns")
+    if extra := set(data["regret"].dims) - set(RUN):
+        raise ValueError(
+            f"the regret has gained the dimension {extra.pop()!r}, so runs cannot be told apart: "
+            "select along it first, or mask with a condition on whole runs"
+        )
+    return data.expand_dims([dim for dim in RUN if dim not in data.dims])
+
+
+def cell_values(data: xr.Dataset, name: str, cell: tuple[int, int, int]) -> np.ndarray:
+    """Returns a coordinate's values in one cell."""
+    variable = data.variables[name].isel(dict(zip(CELL, cell, strict=True)), missing_dims="ignore")
+    if "seed" not in variable.dims:
+        return variable.values
+    rows = variable.transpose(
+        "seed", ...
+    ).values  # A concat spreads one that differs over the seeds.
+    return rows[np.argmin(pd.isna(rows).reshape(len(rows), -1).sum(axis=1))]
+
+
+def facts(data: xr.Dataset, names: Any) -> dict[str, np.ndarray]:
+    """Returns some coordinates of the cells, each as [instance, policy, horizon]."""
+    sizes, found = {dim: data.sizes[dim] for dim in CELL}, {}
+    for name in names:
+        if "seed" in data.variables[name].dims:
+            values = [cell_values(data, name, cell) for cell in np.ndindex(*sizes.values())]  # type: ignore[arg-type]
+            found[name] = np.array(values, data[name].dtype).reshape(*sizes.values())
+        else:
+            found[name] = data.variables[name].compute().set_dims(sizes).transpose(*CELL).values
+    return found
+
+
+def parameter_names(data: xr.Dataset) -> list[str]:
+    """Returns the coordinates that hold one value for each instance or policy."""
+    own = (*RUN, "item", "engine", "optimum", "optimum_source", "c_source", "label", "rounds")
+    return [str(k) for k, x in data.coords.items() if k not in own and set(x.dims) <= set(RUN)]
+
+
+def read(data: xr.Dataset, name: str, instances: Any, j: int, k: int, seeds: Any) -> np.ndarray:
+    """Returns a variable's values as [instances, seeds, ...]."""
+    block = data.variables[name].isel(instance=instances, policy=j, horizon=k, seed=seeds)
+    return block.load().transpose("instance", "seed", ...).values
+
+
+def seed_blocks(data: xr.Dataset, instances: int = 1) -> Iterator[slice]:
+    """Cuts the seeds into blocks whose per-item or per-checkpoint results are small."""
+    width = max(data.sizes.get("item", 1), data.sizes.get("checkpoint", 1))
+    step = 1 << max(0, (_BLOCK_NUMBERS // (width * instances)).bit_length() - 1)
+    return (slice(start, start + step) for start in range(0, data.sizes["seed"], step))
+
+
+def read_runs(data: xr.Dataset, instances: slice, j: int, k: int) -> dict[str, np.ndarray]:
+    """Returns one number for each run as [instances, seeds], summing over items.
+
+    `counts` marks the runs that are done, not masked, and not a repeat of an earlier one. A result
+    that the sweep did not keep is NaN.
+    """
+    sources = {name: name for name in ("done", "committed", "stopped_early", *MEASURES)}
+    sources["exploration"] = "tau"
+    shape = (instances.stop - instances.start, data.sizes["seed"])
+    runs = {
+        name: np.full(shape, np.nan, np.float32 if name not in MEASURES else float)
+        for name in sources
+    }
+    for seeds in seed_blocks(data, shape[0]):
+        for name, source in sources.items():  # `done` first, in case a sweep is still writing.
+            if source in data:
+                values = read(data, source, instances, j, k, seeds)
+                if values.ndim == 3:  # A join pads the items of a smaller instance with NaN.
+                    is_gone = pd.isna(values[..., 0])
+                    values = np.where(is_gone, np.nan, np.nansum(values.astype(float), axis=2))
+                runs[name][:, seeds] = values
+    counts = (runs.pop("done") == 1) & ~np.isnan(runs["regret"])
+    if not data.get_index("seed").is_unique:
+        # Runs from another root seed have the same numbers, but other results.
+        for i, row in enumerate(counts):
+            own = {"seed": data["seed"].values} | {name: x[i] for name, x in runs.items()}
+            row[row] = ~pd.DataFrame(own)[row].duplicated().to_numpy()
+    return runs | {"counts": counts}
+
+
+def cells(
+    data: xr.Dataset, policies: Any = None
+) -> Iterator[tuple[tuple[int, int, int], dict[str, np.ndarray]]]:
+    """Yields each cell's index and its `read_runs`. Memory holds a few numbers for each seed."""
+    count = data.sizes["instance"]
+    step = max(1, _BLOCK_NUMBERS // (max(1, data.sizes["seed"]) * data.sizes.get("item", 1)))
+    for j in range(data.sizes["policy"]) if policies is None else policies:
+        for k, first in np.ndindex(data.sizes["horizon"], -(-count // step)):
+            runs = read_runs(data, slice(first * step, min(first * step + step, count)), j, k)
+            for offset in range(len(runs["counts"])):
+                yield (first * step + offset, j, k), {name: x[offset] for name, x in runs.items()}

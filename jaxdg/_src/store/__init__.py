@@ -1,0 +1,1 @@
+"""Results on disk: their layout, identity, checksums, growth and merging."""

@@ -1,0 +1,141 @@
+"""The variables, coordinates and attributes of a result, in memory and on disk alike."""
+
+import dataclasses
+import json
+from typing import Any, NamedTuple
+
+import numpy as np
+
+FORMAT_VERSION = 2
+CELL = ("instance", "policy", "horizon")
+RUN = (*CELL, "seed")
+_RESULT_NUMBERS = 1 << 19  # In a chunk of the widest variable.
+
+Results = dict[str, np.ndarray]
+Coordinates = dict[str, tuple[tuple[str, ...], np.ndarray]]
+
+
+class Variable(NamedTuple):
+    """One result of every run."""
+
+    dims: tuple[str, ...]
+    dtype: type
+    missing: Any  # Held by runs that are not done.
+
+
+# `done` comes last, as it must be written last.
+VARIABLES = {
+    "regret": Variable(RUN, np.float64, np.nan),
+    "half_regret": Variable(RUN, np.float64, np.nan),
+    "committed": Variable(RUN, np.bool_, False),
+    "tau": Variable((*RUN, "item"), np.int64, -1),
+    "p": Variable((*RUN, "item"), np.float64, np.nan),
+    "stopped_early": Variable((*RUN, "item"), np.bool_, False),
+    "curve": Variable((*RUN, "checkpoint"), np.float64, np.nan),
+    "done": Variable(RUN, np.bool_, False),
+}
+OPTIONAL = ("tau", "p", "stopped_early", "curve")
+NO_SUCH_ITEM = {"tau": 0, "p": np.nan, "stopped_early": False}  # Pads the smaller instances.
+
+
+class Place(NamedTuple):
+    """Where some runs belong: indices along the cell's axes, and the seeds' own numbers."""
+
+    instances: np.ndarray
+    policy: int
+    horizon: int
+    seeds: np.ndarray
+
+
+@dataclasses.dataclass
+class Header:
+    """All of a result but its runs.
+
+    Attributes:
+        record: As plain data, all that decides the runs.
+        coordinates: Those that describe the cells and items. A damaged one may be absent.
+        made_by: The `devices` and `versions` that made runs, each a list joined by "; ".
+    """
+
+    record: dict[str, Any]
+    coordinates: Coordinates
+    made_by: dict[str, str]
+
+    @property
+    def seeds(self) -> range:
+        """The seeds' numbers."""
+        return range(*self.record["seeds"])
+
+    @property
+    def axes(self) -> dict[str, list[Any]]:
+        """The names along the cell's axes."""
+        return {dim: list(self.record["horizons" if dim == "horizon" else dim]) for dim in CELL}
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The length of every dimension."""
+        checkpoints = self.record["checkpoints"]
+        return {dim: len(names) for dim, names in self.axes.items()} | {
+            "seed": len(self.seeds),
+            "item": max(instance["d"] for instance in self.record["instance"].values()),
+            "checkpoint": checkpoints if isinstance(checkpoints, int) else len(checkpoints) + 1,
+        }
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        """The variables that are kept."""
+        return {k: v for k, v in VARIABLES.items() if k not in OPTIONAL or k in self.record["keep"]}
+
+    @property
+    def chunk(self) -> tuple[int, int]:
+        """The instances and seeds in a chunk. It depends on the sizes alone, not on their history."""
+        sizes = self.sizes
+        runs = runs_a_chunk(sizes["item"], sizes["checkpoint"])
+        seeds = min(runs, 1 << (sizes["seed"] - 1).bit_length())
+        return min(runs // seeds, 1 << (sizes["instance"] - 1).bit_length()), seeds
+
+    def all_coordinates(self) -> Coordinates:
+        """Returns those that index the dimensions, and then the others."""
+        kinds = {"instance": object, "policy": object, "horizon": np.int64}
+        own = {dim: np.array(names, kinds[dim]) for dim, names in self.axes.items()}
+        own |= {"seed": np.arange(*self.record["seeds"]), "item": np.arange(self.sizes["item"])}
+        return {dim: ((dim,), values) for dim, values in own.items()} | self.coordinates
+
+    def attributes(self, status: str) -> dict[str, Any]:
+        """Returns the dataset's attributes."""
+        return {
+            "format_version": FORMAT_VERSION,
+            "status": status,
+            "root_seed": self.record["seed"],
+            "paired": int(self.record["paired"]),
+            "engines": ", ".join(sorted(set(self.coordinates["engine"][1].ravel()) - {""})),
+            **self.made_by,
+            "experiment": json.dumps(self.record),
+        }
+
+
+def runs_a_chunk(items: int, checkpoints: int) -> int:
+    """Returns the power of two of runs whose results make a few megabytes."""
+    return 1 << max(0, (_RESULT_NUMBERS // max(items, checkpoints, 32)).bit_length() - 1)
+
+
+def compact(index: np.ndarray) -> Any:
+    """Returns an index as a slice, if it can be one."""
+    is_run = len(index) and index[-1] - index[0] == len(index) - 1 and (np.diff(index) == 1).all()
+    return slice(int(index[0]), int(index[-1]) + 1) if is_run else index
+
+
+def outer(rows: np.ndarray, columns: np.ndarray) -> tuple[Any, Any]:
+    """Returns an index for these rows and columns of an array, with slices where it can."""
+    first, second = compact(rows), compact(columns)
+    return (first, second) if slice in (type(first), type(second)) else (rows[:, None], columns)
+
+
+def with_items(results: Results, items: int) -> Results:
+    """Pads the items of an instance that has fewer than the largest."""
+    padded = dict(results)
+    for name, filler in NO_SUCH_ITEM.items():
+        if name in results and (missing := items - results[name].shape[-1]):
+            widths = ((0, 0), (0, 0), (0, missing))
+            padded[name] = np.pad(results[name], widths, constant_values=filler)
+    return padded

@@ -1,0 +1,160 @@
+"""Writes runs to a store in the background, and builds a store from others."""
+
+import collections
+import concurrent.futures
+import contextlib
+import os
+import shutil
+import threading
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxdg._src.base import files
+from jaxdg._src.store import root as roots
+from jaxdg._src.store.chunks import Key
+from jaxdg._src.store.layout import Header, Place, Results, with_items
+from jaxdg._src.store.records import places
+from jaxdg._src.store.stored import SET_ASIDE, Stored
+
+_THREADS = 6  # They mostly wait for the device.
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Explains a failed write."""
+    try:
+        yield
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"cannot write to {path}: {error.strerror or error}. Finished shards are kept: mend "
+            "this, then run the same sweep again to resume",
+        ) from error
+
+
+class Writer:
+    """Adds runs to a store. Those that wait for the same chunk are written together."""
+
+    def __init__(self, stored: Stored) -> None:
+        self.stored, self.items = stored, stored.header.sizes["item"]
+        self._pool = concurrent.futures.ThreadPoolExecutor(_THREADS)
+        self._jobs: collections.deque[concurrent.futures.Future[None]] = collections.deque()
+        self._waiting: dict[Key, list[Any]] = {}  # A chunk is here while a job has it.
+        self._guard = threading.Lock()
+
+    def write(self, place: Place, results: Results) -> None:
+        """Queues some runs. If `done` is among the results, only the runs that it marks count."""
+        results = with_items(results, self.items)
+        for key, inside, outside in self.stored.parts(place):
+            piece = inside, {name: values[outside] for name, values in results.items()}
+            with self._guard:
+                is_new = key not in self._waiting
+                self._waiting.setdefault(key, []).append(piece)
+            if is_new:
+                self._jobs.append(self._pool.submit(self._drain, key))
+        while self._jobs and (self._jobs[0].done() or len(self._jobs) > 2 * _THREADS):
+            self._jobs.popleft().result()
+
+    def close(self) -> None:
+        """Returns once all that was queued is on the device."""
+        self._pool.shutdown()
+        while self._jobs:
+            self._jobs.popleft().result()
+
+    def _drain(self, key: Key) -> None:
+        while True:
+            with self._guard:
+                pieces, self._waiting[key] = self._waiting[key], []
+                if not pieces:
+                    del self._waiting[key]
+                    return
+            self._update(key, pieces)
+
+    def _update(self, key: Key, pieces: list[Any]) -> None:
+        chunks, (inside, first) = self.stored.chunks, pieces[0]
+        is_full = first["regret"].shape == chunks.shape and all(
+            isinstance(x, slice) for x in inside
+        )
+        if is_full and len(pieces) == 1 and np.all(first.get("done", True)):
+            chunks.write(key, first, np.ones(chunks.shape, bool))
+            return
+        entry, names = (
+            chunks.entries.get(key),
+            [name for name in chunks.variables if name != "done"],
+        )
+        arrays = {x: chunks.read(x, key).copy() if entry else chunks.blank(x) for x in names}
+        done = entry.done.copy() if entry else chunks.blank("done")
+        for inside, results in pieces:
+            is_new = results.get("done", np.ones(results["regret"].shape, bool))
+            for name, array in arrays.items():
+                chosen = is_new[..., None] if array.ndim > 2 else is_new
+                array[inside] = np.where(chosen, results[name], array[inside])
+            done[inside] |= is_new
+        chunks.write(key, arrays, done)
+
+
+def recover(path: Path) -> None:
+    """Finishes or undoes a replacement of the store that a kill interrupted."""
+    if (old := path.with_name(SET_ASIDE)).exists() and not path.exists():
+        old.rename(path)
+    for litter in (old, _draft(path)):
+        shutil.rmtree(litter, ignore_errors=True)
+
+
+def _draft(path: Path) -> Path:
+    return path.with_name(f".{path.name}.new")
+
+
+def build(path: Path, header: Header, sources: Sequence[Stored]) -> Stored:
+    """Lays out a store with the sound runs of others beside its place, then moves it there whole."""
+    draft = _draft(path)
+    try:
+        root = roots.create(draft, header)
+        roots.publish(draft, root, header, "unfinished")
+        new = Stored(draft)
+        for source in sources:
+            _copy(source, new)
+        if new.is_complete:
+            roots.publish(draft, root, header, "finished")
+    except BaseException:
+        shutil.rmtree(draft, ignore_errors=True)
+        raise
+    if path.exists():
+        path.rename(path.with_name(SET_ASIDE))
+    draft.rename(path)
+    files.sync(path.parent)
+    recover(path)
+    return Stored(path)
+
+
+def _copy(source: Stored, target: Stored) -> None:
+    index = places(source.header, target.header)
+    is_aligned = source.version == target.version and source.chunks.shapes == target.chunks.shapes
+    is_aligned &= source.header.seeds.start == target.header.seeds.start
+    is_aligned &= all((x == np.arange(len(x))).all() for x in index.values())
+    if is_aligned and not target.chunks.entries:  # The files can be taken over as they are.
+        for key, entry in source.chunks.entries.items():
+            for name in source.chunks.variables:
+                _link(source.path, target.path, source.chunks.file(name, key))
+            target.chunks.entries[key] = entry
+        target.chunks.rewrite_ledger()
+        return
+    with contextlib.closing(Writer(target)) as writer:
+        for (instances, j, k, seeds), results in source.runs():
+            cell = index["instance"][instances], index["policy"][j], index["horizon"][k]
+            writer.write(Place(*cell, seeds), results)
+
+
+def _link(source: Path, target: Path, name: str) -> None:
+    files.make_folder((target / name).parent)
+    try:
+        if source.parent != target.parent:  # Damage to one store must not reach another.
+            raise OSError
+        os.link(source / name, target / name)
+    except OSError:
+        shutil.copyfile(source / name, target / name)
+        files.sync(target / name)
+    files.sync((target / name).parent)

@@ -1,0 +1,166 @@
+"""Collects results in a store, which it creates, resumes, grows or mends."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxdg._src.base import code, files
+from jaxdg._src.identity import format_1
+from jaxdg._src.store import records, writer
+from jaxdg._src.store import root as roots
+from jaxdg._src.store.layout import CELL, Header, Place, Results, compact
+from jaxdg._src.store.lock import only_writer
+from jaxdg._src.store.stored import NAME, Stored, describe
+from jaxdg._src.sweep.description import header_of
+from jaxdg._src.sweep.experiment import Experiment
+
+
+@contextlib.contextmanager
+def on_disk(folder: Path, experiment: Experiment, devices: str) -> Iterator["OnDisk"]:
+    """Opens a folder's store as its only writer."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file, and the results need a folder")
+    with writer.writing(folder):
+        files.make_folder(folder)
+    with only_writer(folder):
+        sink = OnDisk(folder / NAME, experiment, devices)
+        try:
+            yield sink
+        except BaseException:
+            with contextlib.suppress(OSError):  # Keep what has been computed.
+                sink.writer.close()
+            raise
+
+
+class OnDisk:
+    """A sweep on disk. It has the same methods as `InMemory`."""
+
+    def __init__(self, path: Path, experiment: Experiment, devices: str) -> None:
+        self.path = path
+        with writer.writing(path):
+            writer.recover(path)
+        old = Stored(path).verified() if path.exists() else None
+        if old is None:
+            self.asked = header = header_of(experiment, devices, sizes=())
+        else:
+            self.asked, header = _reconcile(old, experiment, devices)
+        is_current = old is not None and old.version > 1 and not old.faults
+        if old is not None and is_current and _same_layout(old.header, header):
+            self.stored = old
+        else:
+            with writer.writing(path):
+                self.stored = writer.build(path, header, [old] if old else [])
+        self.header, self.index = header, records.places(self.asked, header)
+        self.writer, self.has_written = writer.Writer(self.stored), False
+
+    def _own(self, place: Place) -> Place:
+        instances, policy, horizon = (self.index[k][i] for k, i in zip(CELL, place, strict=False))
+        return Place(instances, policy, horizon, place.seeds)
+
+    def count_done(self) -> int:
+        """Counts the finished runs among those asked for."""
+        height, width = self.stored.chunks.shape
+        first, asked, total = self.header.seeds.start, self.asked.seeds, 0
+        for (i, j, k, s), entry in self.stored.chunks.entries.items():
+            if j in self.index["policy"] and k in self.index["horizon"]:
+                rows = np.isin(i * height + np.arange(height), self.index["instance"])
+                start, stop = (max(0, x - first - s * width) for x in (asked.start, asked.stop))
+                total += int(entry.done[rows, start:stop].sum())
+        return total
+
+    def pending(self, place: Place) -> np.ndarray:
+        """Returns bool[instances, seeds], true for the runs that are still to do."""
+        return ~self.stored.take("done", self._own(place))
+
+    def room(self, place: Place) -> None:
+        """Offers no arrays to compute into."""
+
+    def write(self, place: Place, results: Results) -> None:
+        """Stores a shard's results."""
+        with writer.writing(self.path):
+            if not self.has_written:  # Notes this machine, and clears what a kill left behind.
+                self.has_written = True
+                roots.publish(self.path, self.stored.root, self.header, "unfinished")
+                self.stored.chunks.rewrite_ledger()
+                for litter in self.path.rglob("*.partial"):
+                    litter.unlink()
+            self.writer.write(self._own(place), results)
+
+    def finish(self) -> xr.Dataset:
+        """Marks the store finished if it is, and opens the runs that were asked for."""
+        with writer.writing(self.path):
+            self.writer.close()
+            if self.stored.is_complete and self.stored.root["attributes"]["status"] != "finished":
+                self.stored.chunks.rewrite_ledger()
+                roots.publish(self.path, self.stored.root, self.header, "finished")
+        first, asked = self.header.seeds.start, self.asked.seeds
+        chosen = {dim: compact(index) for dim, index in self.index.items()}
+        chosen |= {"seed": slice(asked.start - first, asked.stop - first)}
+        data = Stored(self.path).dataset().isel(chosen | {"item": slice(self.asked.sizes["item"])})
+        return data.assign_attrs(status="finished")
+
+
+def _same_layout(a: Header, b: Header) -> bool:
+    if a.record != b.record or a.coordinates.keys() != b.coordinates.keys():
+        return False
+    pairs = ((x, b.coordinates[name][1]) for name, (_, x) in a.coordinates.items())
+    return all(np.array_equal(x, y, equal_nan=x.dtype == y.dtype == float) for x, y in pairs)
+
+
+def _reconcile(old: Stored, experiment: Experiment, devices: str) -> tuple[Header, Header]:
+    """Holds the experiment to what is stored under its names. Returns its header, and the union's."""
+    stored, folder = old.header, old.path.parent
+    experiment.adopt(stored)
+    tried = {
+        int(d)
+        for entry in stored.record["policy"].values()
+        for d in list(entry.get("code", ()))[:1]
+    }
+    asked = header_of(experiment, devices, sizes=tried)
+    _upgrade(stored, asked, experiment)
+    if found := records.difference(stored.record, asked.record):
+        raise ValueError(
+            f"{folder} holds a different experiment: {found}. Use another name or folder."
+        )
+    for name, dims in roots.coordinate_names(old.root).items():
+        is_covered = all(set(stored.axes[k]) <= set(asked.axes[k]) for k in dims if k in CELL)
+        if name not in stored.coordinates and not (is_covered and name in asked.coordinates):
+            raise ValueError(
+                f"{old.path} is damaged: {describe(old.faults)}. The coordinate {name!r} cannot be "
+                "recovered from this sweep: run one that has all the cells in the store."
+            )
+    if old.faults:
+        message = f"{old.path} was damaged, and is being mended: {describe(old.faults)}"
+        warnings.warn(message, stacklevel=7)
+    return asked, records.joined(stored, asked)
+
+
+def _upgrade(stored: Header, asked: Header, experiment: Experiment) -> None:
+    """Replaces format 1's fingerprints by today's, where they are of the same things."""
+    named: dict[str, Any] = {"instance": experiment.problems, "policy": experiment.policies}
+    unchecked = []
+    for kind, objects in named.items():
+        for (name, new), each in zip(asked.record[kind].items(), objects, strict=True):
+            if (entry := stored.record[kind].get(name, {})).get("format") != 1:
+                continue
+            if kind == "policy":
+                then = {"fingerprint": format_1.of_noise_or_policy(each)}
+            else:
+                noise = format_1.of_noise_or_policy(each.noise)
+                then = {"fingerprint": format_1.of_function(each.f), "noise_fingerprint": noise}
+            entry |= {key: new[key] for key, value in then.items() if entry[key] == value}
+            entry |= {key: new[key] for key in ("id", "code", "noise_code") if key in new}
+            del entry["format"]
+            if code.holds_code(each if kind == "policy" else each.noise):
+                unchecked.append(name)
+    if unchecked and asked.seeds.stop > stored.seeds.stop:
+        warnings.warn(
+            f"format 1 knew the code of {unchecked[0]!r} only by its methods' source: make sure that "
+            "the globals, closures and helpers that it reads have not changed since",
+            stacklevel=8,
+        )

@@ -1,0 +1,155 @@
+"""The compiled code of a batch of runs, and the memory that it takes."""
+
+import collections
+import functools
+import threading
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdg._src.base.streams import Stream
+from jaxdg._src.engines import machine
+from jaxdg._src.engines.interface import Engine, Features
+from jaxdg._src.engines.simulate import run
+from jaxdg._src.policies.base import Policy
+from jaxdg._src.problems.problem import Problem
+
+_ACCELERATOR_LANES = 1 << 18
+_MEASURED_LANES = 256
+_HEADROOM = 1.4  # XLA lays its buffers out a little differently at each width.
+
+# What a run may have to report, as bits.
+RANDOM_PREFIX, SMALL_COUNTS, ROUGH, BROKEN, BEATS_OPTIMUM = (1 << k for k in range(5))
+
+
+class Batch(NamedTuple):
+    """The arguments of the compiled code: every seed runs on every problem."""
+
+    root: Stream
+    cell_ids: Any  # [instances]
+    seeds: Any
+    problems: Problem  # Stacked, [instances].
+    policy: Policy
+    rounds: Any  # The checkpoints.
+    d: Any  # The true number of items, if the problems are padded.
+
+
+def run_batch(
+    batch: Batch, engine: Engine, features: Features, keep: tuple[str, ...]
+) -> dict[str, Array]:
+    """Returns the results as [instances, seeds, ...], with each run's `flags`."""
+    root, cell_ids, seeds, problems, policy, rounds, d = batch
+
+    def one(stream: Stream, problem: Problem) -> dict[str, Array]:
+        progress, curve, needs, is_rough = run(stream, problem, policy, rounds, engine, features, d)
+        regret, last_stretch = curve[-1], curve[-1] - (curve[-2] if len(rounds) > 1 else 0)
+        is_broken = jnp.isnan(regret) | ~jnp.all((progress.p >= 0) & (progress.p <= 1))
+        beats = last_stretch < -1e-9 * problem.optimum * rounds[-1]
+        flags = sum(
+            jnp.uint8(1 << k) * x for k, x in enumerate([*needs, is_rough, is_broken, beats])
+        )
+        found = progress._asdict() | {"curve": curve}
+        return {name: found[name] for name in ("committed", *keep)} | {
+            "regret": regret,
+            "half_regret": regret - rounds[-1] * problem.optimum / 2,
+            "flags": flags,
+        }
+
+    def one_instance(cell_id: Array, problem: Problem) -> dict[str, Array]:
+        cell = root.child(cell_id)
+        return jax.vmap(lambda k: one(cell.child(k), problem))(seeds)
+
+    if cell_ids.shape == (1,):  # Indexing is cheaper when the problem has no batch axis.
+        only = jax.tree.map(lambda x: x[0], (cell_ids, problems))
+        return jax.tree.map(lambda x: x[None], one_instance(*only))
+    return jax.vmap(one_instance)(cell_ids, problems)
+
+
+_compiled = machine.jit(run_batch, static_argnums=(1, 2, 3))
+_compiling: dict[Any, threading.Lock] = collections.defaultdict(threading.Lock)
+_ready: set[int] = set()
+
+
+def shapes(tree: Any) -> Any:
+    """Returns all of a pytree that decides its compiled code."""
+    leaves, layout = jax.tree.flatten(tree)
+    return layout, tuple(map(np.shape, leaves))
+
+
+def call(batch: Batch, *static: Any) -> dict[str, np.ndarray]:
+    """Runs a batch on the default device. Threads that need the same code compile it once."""
+    key = hash((shapes(batch), static, machine.default_platform()))
+    if key not in _ready:
+        with _compiling[key]:
+            if key not in _ready:
+                found = _compiled(batch, *static)
+                _ready.add(key)
+                return jax.device_get(found)
+    return jax.device_get(_compiled(batch, *static))
+
+
+def compile_for(device: Any, batch: Batch, size: tuple[int, int], *static: Any) -> Any:
+    """Compiles a batch of so many instances and seeds for a device, which need not be present."""
+    place = jax.sharding.SingleDeviceSharding(device)
+
+    def abstract(leaf: Any, lead: int | None = None) -> jax.ShapeDtypeStruct:
+        leaf = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
+        shape = leaf.shape if lead is None else (lead, *leaf.shape[1:])
+        return jax.ShapeDtypeStruct(shape, leaf.dtype, sharding=place)
+
+    each = jax.tree.map(functools.partial(abstract, lead=size[0]), (batch.cell_ids, batch.problems))
+    resized = jax.tree.map(abstract, batch)._replace(
+        cell_ids=each[0], problems=each[1], seeds=abstract(batch.seeds, size[1])
+    )
+    with jax.enable_x64(True):
+        return jax.jit(run_batch, static_argnums=(1, 2, 3)).lower(resized, *static).compile()
+
+
+def bytes_of(compiled: Any) -> int:
+    """Returns the memory that the compiler sets aside for one call."""
+    found = compiled.memory_analysis()
+    return found.argument_size_in_bytes + found.output_size_in_bytes + found.temp_size_in_bytes
+
+
+def measured_bytes(device: Any, batch: Batch, size: tuple[int, int], *static: Any) -> float:
+    """Estimates the memory of a batch of this size, from the compiler's figure for a narrow one."""
+    rows = min(size[0], max(2, _MEASURED_LANES // size[1]))
+    narrow = rows, min(size[1], _MEASURED_LANES)
+    taken = bytes_of(compile_for(device, batch, narrow, *static))
+    return _HEADROOM * taken * size[0] * size[1] / (narrow[0] * narrow[1])
+
+
+def guessed_bytes(problem: Problem, policy: Policy, engine: Engine, checkpoints: int) -> float:
+    """Returns a generous guess at the memory of one more run, with no compiling."""
+    d = problem.f.d
+    numbers = (
+        32 * d + 16 * checkpoints + 256 + engine.numbers(problem, policy, Features(True, False))
+    )
+    return 8 * (numbers + (problem.order is not None and d <= engine.tabulates) * (4 << min(d, 16)))
+
+
+def lanes_on(device: Any, batch: Batch, size: tuple[int, int], engine: Engine, *static: Any) -> int:
+    """Returns how many of a shard's runs to vmap at once on a device."""
+    problem = jax.tree.map(lambda x: x[0], batch.problems)
+    a_run = guessed_bytes(problem, batch.policy, engine, len(batch.rounds))
+    if size[0] > 1:  # Each instance brings its data, and perhaps its table.
+        table = 16 << problem.f.d if problem.f.d <= engine.tabulates else 0
+        a_run += 8 * (table + 4 * sum(map(np.size, jax.tree.leaves(problem)))) / size[1]
+    if device.platform == "cpu":
+        return machine.cpu_lanes(engine.cpu_lanes, a_run)
+    room = 0.8 * (device.memory_stats() or {}).get("bytes_limit", 4 << 30)
+    runs = min(size[0] * size[1], _ACCELERATOR_LANES)
+    if 16 * a_run * runs > room:  # Only a batch that might not fit is worth measuring.
+        key = (device, shapes(batch._replace(seeds=None)), size, engine, static)
+        if key not in _measured:
+            _measured[key] = measured_bytes(device, batch, size, engine, *static) / (
+                size[0] * size[1]
+            )
+        runs = min(runs, int(room // _measured[key]))
+    return max(1, runs)
+
+
+_measured: dict[Any, float] = {}

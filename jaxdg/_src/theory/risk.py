@@ -1,0 +1,66 @@
+"""Where an item's walk would have to stray for the rule to decide it wrongly, and how likely that is."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+
+from jaxdg._src.engines.leap.reach import ladder
+from jaxdg._src.engines.leap.walk import BlockLaw, Walk
+from jaxdg._src.policies.rule import Rule, Seen
+
+_RUNGS, _DIRECTIONS = 32, 16
+_FARTHEST = 9.0  # In standard deviations. The chance beyond is 1e-19.
+_ANGLES = np.arange(_DIRECTIONS) * 2 * np.pi / _DIRECTIONS
+_UNITS = np.stack([np.cos(_ANGLES), np.sin(_ANGLES)])[:, None, :]
+
+
+class WrongTurns(NamedTuple):
+    """The nearest wrong decision at each of some τ [rungs] and in each direction [directions]."""
+
+    right: Array  # The p that the true gains get.
+    drift: Array  # [2, rungs, directions], standard deviations a block that lead there.
+    chance: Array  # [rungs, directions], of straying that far.
+    harm: Array  # The same, times the error in p.
+
+
+def is_wrong(p: Array, right: Array) -> Array:
+    """Tells whether p decides otherwise than the true gains do, beyond ordinary error."""
+    return jnp.abs(p - right) > jnp.where(right * (1 - right) == 0, 0, 0.25)
+
+
+def wrong_turns(rule: Rule, law: BlockLaw) -> WrongTurns:
+    """Searches the normal walk's surroundings for the places where the item ends wrongly."""
+    law, rungs = law._replace(squares=()), ladder(rule.cap, _RUNGS)
+    tau = jnp.broadcast_to(rungs[:, None], (_RUNGS, _DIRECTIONS))
+
+    def ending(tau: Array, normals: Array) -> tuple[Array, Array]:
+        seen = Walk.origin(law).leap(law, tau, list(normals)).seen(law)
+        seen = Seen(*seen[:3], law.var_alpha, law.var_beta)
+        p, done, _ = rule.conclude(seen, rule.stops(seen))
+        return p, done
+
+    p, done = ending(rungs, jnp.zeros(2))
+    right = p[jnp.argmax(done)]
+
+    def error(radius: Array) -> Array:
+        p, done = ending(tau, radius[None] * _UNITS)
+        return jnp.where(done & is_wrong(p, right), jnp.abs(p - right), 0)
+
+    def halve(k: Array, radius: Array) -> Array:
+        step = _FARTHEST * 0.5 ** (k + 1)
+        return jnp.where(error(radius - step) > 0, radius - step, radius)
+
+    radius = jax.lax.fori_loop(0, 6, halve, jnp.full(tau.shape, _FARTHEST)) - _FARTHEST / 128
+    is_new = jnp.diff(rungs, prepend=0)[:, None] > 0
+    chance = ndtr(-radius) * is_new
+    harm = chance * error(radius + 1 / (1 + radius) + _FARTHEST / 128)
+    return WrongTurns(right, (radius / jnp.sqrt(tau))[None] * _UNITS, chance, harm)
+
+
+def risk(turns: WrongTurns, law: BlockLaw) -> Array:
+    """Returns roughly what wrong decisions on this item add to the regret of each later round."""
+    return turns.harm.max(axis=1).sum() * jnp.maximum(jnp.abs(law.alpha), jnp.abs(law.beta))

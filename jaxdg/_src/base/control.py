@@ -34,7 +34,7 @@ def _reduce_lanes(_: Any, flags: Any, axes: Any) -> Any:
 def _never_loop(*values: Array) -> list[Array]:
     def never(values: list[Array]) -> Array:
         first = jax.lax.index_in_dim(jax.lax.reshape(values[0], (values[0].size,)), 0, 0, False)
-        return (first > 0) & (first < 0)
+        return (first.real > 0) & (first.real < 0)
 
     return jax.lax.while_loop(never, lambda xs: [x + x for x in xs], list(values))
 
@@ -74,6 +74,12 @@ def when(needed: Array, update: Callable[[T], T], value: T) -> T:
     """
     run = in_any_lane(needed) | ~on_cpu()
     return jax.lax.cond(run, lambda v: select(needed, update(v), v), lambda v: v, value)
+
+
+def when_in_place(needed: Array, update: Callable[[T], T], value: T) -> T:
+    """Does the same without copying a value that stays as it is. It has no reverse gradient."""
+    times = (in_any_lane(needed) | ~on_cpu()).astype(int)
+    return jax.lax.fori_loop(0, times, lambda _, v: select(needed, update(v), v), value)
 
 
 def fold(

@@ -48,6 +48,10 @@ class Stream(NamedTuple):
         """Returns an independent stream."""
         return Stream(*self._words(counter, derive=True))
 
+    def stored_child(self, counter: ArrayLike) -> "Stream":
+        """Returns the same, worked out only once however often it is used."""
+        return Stream(*self.stored_words(counter, derive=True))
+
     def shifted(self, offset: ArrayLike) -> "Stream":
         """Returns the key that many further on, for free. Threefry keeps near keys independent."""
         both = self.high.astype(jnp.uint64) << 32 | self.low.astype(jnp.uint64)
@@ -55,15 +59,22 @@ class Stream(NamedTuple):
         return Stream((both >> 32).astype(jnp.uint32), both.astype(jnp.uint32))
 
     def _words(self, counter: ArrayLike, derive: bool = False) -> tuple[Array, Array]:
-        counter = jnp.asarray(counter).astype(int)
-        upper = (counter >> 31 >> 1).astype(jnp.uint32) | np.uint32(derive << 31)
+        counter, upper = jnp.asarray(counter), jnp.uint32(derive << 31)
+        if counter.dtype != jnp.int32:  # Without 64-bit operations, twice as many run at once.
+            counter = counter.astype(int)
+            upper |= (counter >> 31 >> 1).astype(jnp.uint32)
         return threefry(self.high, self.low, upper, counter.astype(jnp.uint32))
 
-    def _stored_words(self, counter: ArrayLike) -> tuple[Array, Array]:
-        """Returns the same as `_words`, but packed on the way, so that Threefry runs only once."""
-        upper, lower = (word.astype(jnp.uint64) for word in self._words(counter))
-        both = computed_once(upper << 32 | lower)
-        return (both >> 32).astype(jnp.uint32), both.astype(jnp.uint32)
+    def stored_words(self, counter: ArrayLike, derive: bool = False) -> tuple[Array, Array]:
+        """Draws two uint32 words, stored together so that Threefry runs only once.
+
+        They travel as the bits of a complex64. In a uint64, half as many would run at once.
+        """
+        cast = jax.lax.bitcast_convert_type
+        both = computed_once(
+            jax.lax.complex(*(cast(x, jnp.float32) for x in self._words(counter, derive)))
+        )
+        return cast(both.real, jnp.uint32), cast(both.imag, jnp.uint32)
 
     def uniform(self, counter: ArrayLike) -> Array:
         """Draws from [0, 1), with 52 random bits in 64-bit mode."""
@@ -72,13 +83,19 @@ class Stream(NamedTuple):
 
     def uniform_pair(self, counter: ArrayLike) -> tuple[Array, Array]:
         """Draws two numbers from (0, 1), with 32 random bits each."""
-        first, second = self._words(counter)
+        first, second = self.stored_words(counter)
         half = np.uint32(1 << 31)
         return _unit(first, half), _unit(second, half)
 
     def normal_pair(self, counter: ArrayLike) -> tuple[Array, Array]:
         """Draws two standard normals by Box-Muller: 40 bits of radius (to 7.5), 24 of angle."""
-        return _box_muller(*self._stored_words(counter))
+        return _box_muller(*self.stored_words(counter))
+
+
+def counters(*shape: int) -> Array:
+    """Returns a counter for each entry of an array of this shape."""
+    size = math.prod(shape)
+    return jnp.arange(size, dtype=jnp.int32 if size < 2**31 else int).reshape(shape)
 
 
 @jax.jit

@@ -59,11 +59,12 @@ def play(
         p, memory, (memo, x, y), played, regret, curve = carry
         rule, (alpha, beta) = Rule(policy, setting, item, memory), local.gains(memo, item)
         certain = (x, x + alpha, y, y + beta)  # The four values, if no earlier p is fractional.
+        sampler = blocks.Sampler(problem, p, item, CHUNK, is_reused=not policy.fixed_set)
 
         def draw(stream: Stream) -> blocks.Blocks:
-            if policy.fixed_set and not blocks.is_indexed(problem.f):
+            if policy.fixed_set:
                 return blocks.fixed_blocks(certain, p, item, CHUNK)
-            return blocks.draw_blocks(problem, stream, p, item, CHUNK, certain)
+            return sampler.blocks(stream, certain)
 
         own = stream.child(item)
         walk, curve = _Explorer(own, problem, rule, checkpoints, draw).run(played, regret, curve)
@@ -127,7 +128,9 @@ class _Explorer:
 
     def _next(self, walk: _Walk) -> tuple[blocks.Blocks, Stream]:
         """Returns the next chunk, and a stream for its noise."""
-        return self.draw(self.stream.child(2 * walk.tau)), self.stream.child(2 * walk.tau + 1)
+        return self.draw(self.stream.stored_child(2 * walk.tau)), self.stream.child(
+            2 * walk.tau + 1
+        )
 
     def _is_quiet(self, walk: _Walk, next_checkpoint: Array) -> Array:
         """Tells whether the next chunk holds no checkpoint, no cap and (all but surely) no stop."""
@@ -189,11 +192,12 @@ class _Explorer:
 
 def _commit(stream: Stream, problem: Problem, p: Array, ends: Array) -> Array:
     """Returns the regret of a random commit after each of these numbers of rounds."""
+    sampler = blocks.Sampler(problem, p, len(p), CHUNK, is_reused=True)
 
     def play_span(start: Array, end: Array) -> tuple[Array, Array]:
         def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
             t, regret = state
-            gaps = gap(problem, blocks.draw_values(problem, stream.child(t), p, CHUNK))
+            gaps = gap(problem, sampler.values(stream.stored_child(t)))
             return t + CHUNK, regret + jnp.where(jnp.arange(CHUNK) < end - t, gaps, 0).sum()
 
         first = per_lane((start, jnp.zeros(())), stream.low)

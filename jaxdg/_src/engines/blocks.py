@@ -1,6 +1,6 @@
 """Draws real blocks, for `batch` and for `leap` where counts are small."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.control import look_up, when
-from jaxdg._src.base.streams import Stream
+from jaxdg._src.base.streams import Stream, counters
 from jaxdg._src.functions import access
 from jaxdg._src.functions.base import SetFunction, walker
 from jaxdg._src.functions.table import Table
 from jaxdg._src.kernels import sampling
+from jaxdg._src.kernels.alias import alias_tables, draw_by_alias
 from jaxdg._src.policies.anytime import in_blocks
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.problems.problem import Problem, values_of
@@ -51,39 +52,51 @@ def fixed_blocks(values: Sequence[Array], p: Array, item: Array, n: int) -> Bloc
     return Blocks([jnp.full(n, x) for x in values], lambda: _sets(p[None] > 0.5, item))
 
 
-def draw_blocks(
-    problem: Problem, stream: Stream, p: Array, item: Array, n: int, certain: Sequence[Array] | None
-) -> Blocks:
-    """Draws n blocks. `certain` holds the four values in case no earlier item is fractional."""
-    f, p = problem.f, jnp.where(jnp.arange(len(p)) < item, p, 0)
-    if is_indexed(f):
-        words = sampling.draw_indices(stream, p[None], jnp.arange(n))
-        values = [access.at(f, index) for index in sampling.block_indices(words, item, f.d)]
-        return Blocks(values, lambda: _sets(sampling.to_masks(words, f.d), item))
+class Sampler:
+    """Draws n sets or blocks at a time, from the probabilities of the items before one item."""
 
-    def coins() -> Array:
-        return sampling.draw_masks(stream, p, n)
+    def __init__(
+        self, problem: Problem, p: Array, item: Any, n: int, is_reused: bool = False
+    ) -> None:
+        self.problem, self.item, self.n = problem, item, n
+        self.p = p = jnp.where(jnp.arange(len(p)) < item, p, 0)
+        self.words: Callable[[Stream], Array] = lambda s: sampling.draw_indices(
+            s, p[None], counters(n)
+        )
+        if is_reused and is_indexed(problem.f) and len(p) > access.SMALL:
+            tables = alias_tables(p)
+            self.words = lambda stream: draw_by_alias(stream, tables, n)
 
-    def whole(coins: Array) -> list[Array]:
-        return list(values_of(problem, _sets(coins, item)))
+    def values(self, stream: Stream) -> Array:
+        """Returns f of n sets."""
+        if is_indexed(self.problem.f):
+            return access.at(self.problem.f, self.words(stream))
+        return values_of(self.problem, sampling.draw_masks(stream, self.p, self.n))
 
-    def evaluate(_: Any) -> list[Array]:
-        if not access.has_fast_path(f):
-            return whole(coins())
-        # A GPU takes whole evaluations, as a loop over the items would make the host wait.
-        return jax.lax.platform_dependent(coins(), cpu=lambda x: _walked(f, x, item), default=whole)
+    def blocks(self, stream: Stream, certain: Sequence[Array]) -> Blocks:
+        """Returns n blocks. `certain` holds the four values in case no earlier p is fractional."""
+        f, item = self.problem.f, self.item
+        if is_indexed(f):
+            words = self.words(stream)
+            values = [access.at(f, index) for index in sampling.block_indices(words, item, f.d)]
+            return Blocks(values, lambda: _sets(sampling.to_masks(words, f.d), item))
 
-    if certain is None:
-        return Blocks(evaluate(None), lambda: _sets(coins(), item))
-    values = when(is_random(p), evaluate, list(fixed_blocks(certain, p, item, n).values))
-    return Blocks(values, lambda: _sets(coins(), item))
+        def coins() -> Array:
+            return sampling.draw_masks(stream, self.p, self.n)
 
+        def whole(coins: Array) -> list[Array]:
+            return list(values_of(self.problem, _sets(coins, item)))
 
-def draw_values(problem: Problem, stream: Stream, p: Array, n: int) -> Array:
-    """Returns f of n sets drawn from p."""
-    if is_indexed(problem.f):
-        return access.at(problem.f, sampling.draw_indices(stream, p[None], jnp.arange(n)))
-    return values_of(problem, sampling.draw_masks(stream, p, n))
+        def evaluate(_: Any) -> list[Array]:
+            if not access.has_fast_path(f):
+                return whole(coins())
+            # A GPU takes whole evaluations, as a loop over the items would make the host wait.
+            return jax.lax.platform_dependent(
+                coins(), cpu=lambda x: _walked(f, x, item), default=whole
+            )
+
+        values = when(is_random(self.p), evaluate, [jnp.full(self.n, x) for x in certain])
+        return Blocks(values, lambda: _sets(coins(), item))
 
 
 def _sets(coins: Array, item: Array) -> Array:

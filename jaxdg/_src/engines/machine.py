@@ -38,14 +38,23 @@ def default_platform() -> str:
 
 
 def jit(fn: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """Compiles an engine for the default device. It cannot be called inside a transformation."""
+    """Compiles an engine for the default device. It cannot be called inside a transformation.
+
+    A call with `hurried=True` compiles in under half the time on CPU, and runs six times slower.
+    """
 
     @functools.cache
-    def compiled(platform: str) -> Any:
-        # In JAX 0.10, XLA's older CPU code generator compiles the engines in half the time, and
-        # they run faster too.
-        is_old = platform == "cpu" and jax.__version_info__[:2] == (0, 10)
-        chosen = {"xla_cpu_use_fusion_emitters": False} if is_old else None
-        return jax.jit(fn, compiler_options=chosen, **options)
+    def compiled(platform: str, hurried: bool) -> Any:
+        chosen: dict[str, Any] = {}
+        if platform == "cpu" and jax.__version_info__[:2] == (0, 10):
+            # XLA's older code generator compiles the engines in half the time, and they run faster
+            # too. So do their many short sums without the library for long ones.
+            chosen = {
+                "xla_cpu_use_fusion_emitters": False,
+                "xla_cpu_experimental_ynn_fusion_type": "",
+            }
+        if platform == "cpu" and hurried:
+            chosen["xla_backend_optimization_level"] = 0
+        return jax.jit(fn, compiler_options=chosen or None, **options)
 
-    return lambda *arguments: compiled(default_platform())(*arguments)
+    return lambda *arguments, hurried=False: compiled(default_platform(), hurried)(*arguments)

@@ -1,11 +1,11 @@
-"""Binomial draws at a fixed cost, with no loop that waits on chance."""
+"""Binomial draws at a bounded cost."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxdg._src.base.control import computed_once, divide
+from jaxdg._src.base.control import computed_once, divide, in_any_lane, on_cpu
 
 _SMALL_MEAN = 48
 _TERMS = 104  # A count with a mean of 48 passes this with a chance under 1e-12.
@@ -22,13 +22,18 @@ def binomial(uniform: Array, trials: Array, p: Array) -> Array:
     rare = jnp.minimum(p, 1 - p)
     uniform, mean, odds = computed_once((uniform, trials * rare, rare / (1 - rare)))
 
-    def add(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, left, term = state
-        left -= term
-        return count + (left > 0), left, term * jnp.maximum(trials - k, 0) * (odds / (k + 1))
+    def add(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, count, left, term = state
+        ratio = jnp.maximum(trials - k, 0) * odds / (k + 1)
+        return k + 1, count + (left > 0), left - term * ratio, term * ratio
 
-    start = (jnp.zeros_like(mean), uniform, jnp.exp(trials * jnp.log1p(-rare)))
-    summed = jax.lax.fori_loop(0, _TERMS, add, start, unroll=4)[0]
+    def is_open(state: tuple[Array, ...]) -> Array:
+        # A GPU takes every term, as looking would make the host wait.
+        return (state[0] < _TERMS) & (~on_cpu() | in_any_lane(jnp.any(state[2] > 0)))
+
+    none = jnp.exp(trials * jnp.log1p(-rare))
+    start = (jnp.zeros((), int), 0 * mean, jnp.where(mean < _SMALL_MEAN, uniform - none, 0), none)
+    summed = jax.lax.while_loop(is_open, add, start)[1]
 
     w, both = ndtri(jnp.clip(uniform, 1e-16, 1 - 1e-16)), rare * (1 - rare)
     sd, skew = jnp.sqrt(trials * both), 1 - 2 * rare

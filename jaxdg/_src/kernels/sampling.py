@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxdg._src.base.control import computed_once, divide
 from jaxdg._src.base.precision import has_x64
-from jaxdg._src.base.streams import Stream
+from jaxdg._src.base.streams import Stream, counters
 
 WORD = 16  # Items that share one 64-bit draw.
 
@@ -69,11 +69,11 @@ def draw_masks(stream: Stream, p: Array, n: int) -> Array:
     """Draws n sets as bool[n, d], each holding item j with probability p[j]."""
     d = p.shape[0]
     if not has_x64():
-        return stream.uniform(jnp.arange(n * d).reshape(n, d)) < p[None]
+        return stream.uniform(counters(n, d)) < p[None]
     width = min(d, WORD)
     words = -(-d // width)
     grouped = jnp.pad(p, (0, words * width - d)).reshape(words, 1, width)
-    indices = draw_indices(stream, grouped, jnp.arange(words * n).reshape(words, n))
+    indices = draw_indices(stream, grouped, counters(words, n))
     return to_masks(indices.T, width).reshape(n, -1)[:, :d]
 
 

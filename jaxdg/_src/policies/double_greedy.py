@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base import hooks
-from jaxdg._src.base.control import look_up, select, when
+from jaxdg._src.base.control import look_up, select, when, when_in_place
 from jaxdg._src.kernels import constants
 from jaxdg._src.kernels.gains import estimate_gains
 from jaxdg._src.kernels.sampling import sample_sets
@@ -123,8 +123,12 @@ class DoubleGreedyPolicy(Policy):
         phase, p = (state.phase + 1) & 3, self._after_draw(state, mask)
         state = state._replace(p=p, rewards=rewards, phase=phase, last_set=mask)
         exploring = state.item < state.setting.d
+
+        def end_block(old: tuple[Any, ...]) -> tuple[Any, ...]:
+            return self._end_block(state._replace(**dict(zip(_BLOCK_FIELDS, old, strict=True))))
+
         ends_block = exploring & (phase == 0)
-        changed = when(ends_block, lambda _: self._end_block(state), _block_fields(state))
+        changed = when_in_place(ends_block, end_block, _block_fields(state))
         return state._replace(**dict(zip(_BLOCK_FIELDS, changed, strict=True)))
 
     def _end_block(self, state: State) -> tuple[Any, ...]:

@@ -13,7 +13,7 @@ from jaxdg._src.base.control import divide
 from jaxdg._src.base.hooks import optional
 from jaxdg._src.base.precision import has_x64
 from jaxdg._src.base.pytree import Module
-from jaxdg._src.base.streams import Stream
+from jaxdg._src.base.streams import Stream, counters
 from jaxdg._src.kernels.binomial import binomial
 
 
@@ -72,14 +72,16 @@ class Noise(Module):
 
 
 def _uniforms(key: Array, shape: tuple[int, ...]) -> Array:
-    return Stream.of(key).uniform(jnp.arange(math.prod(shape)).reshape(shape))
+    return Stream.of(key).uniform(counters(*shape))
 
 
 def _normals(key: Array, shape: tuple[int, ...]) -> Array:
     if not has_x64():
         return jax.random.normal(key, shape)
+    if not shape:
+        return Stream.of(key).normal_pair(0)[0]
     size = math.prod(shape)
-    pair = Stream.of(key).normal_pair(jnp.arange(-(-size // 2)))
+    pair = Stream.of(key).normal_pair(counters(-(-size // 2)))
     return jnp.concatenate(pair)[:size].reshape(shape)
 
 

@@ -1,6 +1,7 @@
 """Cuts the runs that are not yet done into shards."""
 
 import collections
+import functools
 import operator
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -24,6 +25,8 @@ from jaxdg._src.sweep.shard import Shard
 _SHARD_SECONDS = 1.0  # About how much work a kill may lose, unless one batch takes longer.
 # Up to so many instances and runs, compiling takes longer than running, so shapes are made alike.
 _FEW_INSTANCES, _FEW_RUNS = 16, 1 << 16
+# Up to so many seconds of work in a group and in the sweep, code is compiled without optimising.
+_LITTLE_WORK, _LITTLE_IN_ALL = 0.05, 1.0
 
 
 class _Group(NamedTuple):
@@ -59,11 +62,15 @@ class Plan:
                         _Group(members[engines == name], j, k, engine, seconds, index)
                     )
 
+    @functools.cached_property
+    def _work(self) -> float:
+        a_seed = sum(group.seconds_a_run * len(group.instances) for group in self.groups)
+        return a_seed * len(self.experiment.seeds)
+
     @property
     def seconds(self) -> float:
         """A rough time for the whole experiment."""
-        a_seed = sum(group.seconds_a_run * len(group.instances) for group in self.groups)
-        return a_seed * len(self.experiment.seeds) / self.workers
+        return self._work / self.workers
 
     def _form(self, index: int, is_padded: bool) -> Problem:
         """Returns a stack as it is sent to the workers."""
@@ -131,7 +138,10 @@ class Plan:
             jax.tree.map(lambda x: x[0], stacked), policy, engine, len(rounds)
         )
         batch, (rows, columns) = self._shapes(group, a_run)
-        told = (None if stacked is plain else d, rounds, engine.name, features, e.keep, e.seed)
+        hurried = group.seconds_a_run * len(group.instances) * len(e.seeds) <= _LITTLE_WORK
+        hurried &= self._work <= _LITTLE_IN_ALL
+        size = None if stacked is plain else d
+        told = (size, rounds, engine.name, features, hurried, e.keep, e.seed)
         for row in range(0, len(group.instances), rows):
             for first in range(e.seeds.start, e.seeds.stop, columns):
                 seeds = np.arange(first, min(first + columns, e.seeds.stop))

@@ -79,16 +79,16 @@ def shapes(tree: Any) -> Any:
     return layout, tuple(map(np.shape, leaves))
 
 
-def call(batch: Batch, *static: Any) -> dict[str, np.ndarray]:
+def call(batch: Batch, *static: Any, hurried: bool) -> dict[str, np.ndarray]:
     """Runs a batch on the default device. Threads that need the same code compile it once."""
-    key = hash((shapes(batch), static, machine.default_platform()))
+    key = hash((shapes(batch), static, hurried, machine.default_platform()))
     if key not in _ready:
         with _compiling[key]:
             if key not in _ready:
-                found = _compiled(batch, *static)
+                found = _compiled(batch, *static, hurried=hurried)
                 _ready.add(key)
                 return jax.device_get(found)
-    return jax.device_get(_compiled(batch, *static))
+    return jax.device_get(_compiled(batch, *static, hurried=hurried))
 
 
 def compile_for(device: Any, batch: Batch, size: tuple[int, int], *static: Any) -> Any:
@@ -122,11 +122,16 @@ def measured_bytes(device: Any, batch: Batch, size: tuple[int, int], *static: An
     return _HEADROOM * taken * size[0] * size[1] / (narrow[0] * narrow[1])
 
 
-def guessed_bytes(problem: Problem, policy: Policy, engine: Engine, checkpoints: int) -> float:
+def guessed_bytes(
+    problem: Problem, policy: Policy, engine: Engine, checkpoints: int, small_counts: bool = False
+) -> float:
     """Returns a generous guess at the memory of one more run, with no compiling."""
     d = problem.f.d
     numbers = (
-        32 * d + 16 * checkpoints + 256 + engine.numbers(problem, policy, Features(True, False))
+        32 * d
+        + 16 * checkpoints
+        + 256
+        + engine.numbers(problem, policy, Features(True, small_counts))
     )
     return 8 * (numbers + (problem.order is not None and d <= engine.tabulates) * (4 << min(d, 16)))
 

@@ -8,12 +8,15 @@ import jax
 import numpy as np
 
 from jaxdg._src.base.streams import Stream
+from jaxdg._src.engines import machine
 from jaxdg._src.engines.choice import ENGINES
 from jaxdg._src.engines.interface import Features
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.problems.problem import Problem
 from jaxdg._src.store.layout import NO_SUCH_ITEM, Results
 from jaxdg._src.sweep import devices, program
+
+_REAL_LANES = 64
 
 
 class Shard(NamedTuple):
@@ -25,6 +28,7 @@ class Shard(NamedTuple):
     rounds: np.ndarray  # The checkpoints.
     engine: str
     features: Features  # Those to try first.
+    hurried: bool  # Whether the work is so little that it pays to compile without optimising.
     keep: tuple[str, ...]
     root_seed: int
     cell_ids: np.ndarray  # [instances]
@@ -60,7 +64,7 @@ def run_shard(
                     return {}
                 seeds = _window(shard.seeds, column, columns)
                 batch = whole._replace(cell_ids=cell_ids, seeds=seeds, problems=problems)
-                for name, values in _with_what_it_needs(batch, shard, shard.features).items():
+                for name, values in _run_batch(batch, shard, device, cancelled).items():
                     values = values[..., : shard.d] if name in NO_SUCH_ITEM else values
                     if name not in results:
                         results[name] = np.empty(size + values.shape[2:], values.dtype)
@@ -69,21 +73,61 @@ def run_shard(
     return results
 
 
-def _with_what_it_needs(
-    batch: program.Batch, shard: Shard, features: Features, wanted: Any = True
+def _run_batch(
+    batch: program.Batch, shard: Shard, device: Any, cancelled: threading.Event
 ) -> Results:
-    """Runs a batch, and again with more features for those of the wanted runs that needed them."""
-    results = program.call(batch, ENGINES[shard.engine], features, shard.keep)
-    flags = results["flags"] * wanted
-    for name, bit in (
-        ("random_prefix", program.RANDOM_PREFIX),
-        ("small_counts", program.SMALL_COUNTS),
-    ):
-        if not getattr(features, name) and (again := flags & bit > 0).any():
-            redone = _with_what_it_needs(batch, shard, features._replace(**{name: True}), again)
-            chosen = {k: again[..., None] if x.ndim > 2 else again for k, x in results.items()}
-            results = {k: np.where(chosen[k], redone[k], x) for k, x in results.items()}
-            flags = flags * ~again
+    """Runs a batch, and again with more features those of its runs that needed them."""
+
+    def call(features: Features, wanted: np.ndarray) -> Results:
+        static = ENGINES[shard.engine], features, shard.keep
+        if features.small_counts and device.platform == "cpu":
+            results = _few_at_a_time(batch, wanted, cancelled, *static)
+        else:
+            results = program.call(batch, *static, hurried=shard.hurried)
+        for name, bit in zip(
+            Features._fields, (program.RANDOM_PREFIX, program.SMALL_COUNTS), strict=True
+        ):
+            if (
+                not getattr(features, name)
+                and (again := wanted & (results["flags"] & bit > 0)).any()
+            ):
+                redone, wanted = call(features._replace(**{name: True}), again), wanted & ~again
+                chosen = {k: again[..., None] if x.ndim > 2 else again for k, x in results.items()}
+                results = {k: np.where(chosen[k], redone[k], x) for k, x in results.items()}
+        return results
+
+    # Runs that only pad the batch repeat the last seed.
+    is_new = np.diff(batch.seeds, prepend=-1) != 0
+    return call(shard.features, np.tile(is_new, (len(batch.cell_ids), 1)))
+
+
+def _few_at_a_time(
+    batch: program.Batch, wanted: np.ndarray, cancelled: threading.Event, *static: Any
+) -> Results:
+    """Runs only the wanted runs, in narrow batches. Each waits for its slowest run, and the time
+    of real blocks varies widely."""
+    one = jax.tree.map(lambda x: x[0], batch.problems)
+    a_run = program.guessed_bytes(one, batch.policy, static[0], len(batch.rounds), True)
+    lanes, results = machine.cpu_lanes(_REAL_LANES, a_run), {}
+    for row in np.flatnonzero(wanted.any(axis=1)):
+        window, columns = (
+            functools.partial(_window, start=row, length=1),
+            np.flatnonzero(wanted[row]),
+        )
+        own = batch._replace(
+            cell_ids=window(batch.cell_ids), problems=jax.tree.map(window, batch.problems)
+        )
+        for first in range(0, len(columns), lanes):
+            if results and cancelled.is_set():
+                return results
+            chosen = columns[first : first + lanes]
+            found = program.call(
+                own._replace(seeds=_window(batch.seeds[chosen], 0, lanes)), *static, hurried=False
+            )
+            for name, values in found.items():
+                if name not in results:
+                    results[name] = np.zeros(wanted.shape + values.shape[2:], values.dtype)
+                results[name][row, chosen] = values[0, : len(chosen)]
     return results
 
 

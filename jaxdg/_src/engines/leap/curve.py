@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.control import divide, look_up, root, when
-from jaxdg._src.base.streams import Stream
+from jaxdg._src.base.streams import Stream, counters
 from jaxdg._src.engines.blocks import is_indexed, is_random
 from jaxdg._src.functions import access
 from jaxdg._src.kernels import sampling
@@ -76,7 +76,7 @@ def regret_at(
             luck = gap(problem, values_of(problem, sets)) - jnp.stack([x[-1] for x in gaps])
             last = jnp.sum(luck * (jnp.arange(4) < cut_off[-1]))
             regret += jnp.where(is_short & (checkpoints == checkpoints[-1]), last, 0)
-        normals = stream.normal_pair(jnp.arange(checkpoints.shape[0]))[0]
+        normals = stream.normal_pair(counters(len(checkpoints)))[0]
         own = map(pick, (stretches.length, stretches.variance, stretches.luck))
         start = (jnp.zeros((), index.dtype), jnp.zeros(()), jnp.zeros(()))
         return regret + jax.lax.scan(bridge, start, (index, offset - cut_off, *own, normals))[1]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxdg._src.base import hooks
-from jaxdg._src.base.control import computed_once, divide, look_up, per_lane, root, when
+from jaxdg._src.base.control import divide, look_up, per_lane, root, when
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines import blocks
 from jaxdg._src.engines.interface import Engine, Features, Outcome
@@ -62,7 +62,7 @@ def explore_items(
 
     def step(carry: Any, index: Array) -> tuple[Any, Any]:
         memo, p, memory, played, rarest = carry
-        own, law_stream = computed_once(stream.child(2 * index)), stream.child(2 * index + 1)
+        own, law_stream = stream.stored_child(2 * index), stream.child(2 * index + 1)
         law, work = laws.block(memo, p, index, law_stream)
         rule, item, shape = Rule(policy, setting, index, memory), None, Tails()
         limit = jnp.minimum(rule.cap, jnp.floor((rounds - played) / 4))
@@ -143,7 +143,10 @@ def regret_curve(
         luck += root(variances) * luck_stream.normal_pair(counters)[0]
         if is_short is None:
             return luck
-        gaps = gap(problem, blocks.draw_values(problem, commit_stream, p, _FEW)) - commit_gap
+        gaps = (
+            gap(problem, blocks.Sampler(problem, p, len(p), _FEW).values(commit_stream))
+            - commit_gap
+        )
         real = jnp.sum(gaps * (jnp.arange(_FEW) < lengths[-1]))
         return luck.at[-1].set(jnp.where(is_short & (lengths[-1] <= _FEW), real, luck[-1]))
 

@@ -45,19 +45,21 @@ class Explored(NamedTuple):
     extra: Any = None
 
 
+def _fewest(task: Task) -> Array:
+    """Returns within how many blocks the item must not end, if its sums are to count as normal."""
+    fewest = normal_from(task.tails, task.rule)
+    # Where only the horizon ends the item, its sums decide nothing, but its luck is regret.
+    is_idle = (task.limit < task.rule.cap) & (task.rule.setting.horizon >= SHORT)
+    return jnp.where(is_idle | (task.limit == 0), jnp.minimum(fewest, task.limit), fewest)
+
+
 def is_small(task: Task) -> Array:
     """Tells whether the item could end before its sums are close to normal."""
     _, item, law, tails, rule, limit = task[:6]
     if item is None and not rule.uses_variance:
         return jnp.array(False)
-    if rule.uses_variance and not law.squares:
-        law = law.with_squares(None, True)
-    fewest = normal_from(tails, rule)
-    early = jnp.minimum(fewest, limit)
-    is_near = clear_span(rule, law, tails, Walk.origin(law), early, 8) < early
-    # Where only the horizon ends the item, its sums decide nothing, but its luck is regret.
-    is_few = (tails.prefix_blocks > limit) & (rule.setting.horizon < SHORT)
-    return (limit > 0) & (((fewest > 0) & (is_near | (rule.cap < fewest))) | is_few)
+    law, fewest = law.with_squares(None, True) if rule.uses_variance else law, _fewest(task)
+    return clear_span(rule, law, tails, Walk.origin(law), jnp.minimum(fewest, limit), 8) < fewest
 
 
 def explore(task: Task, is_whole: bool = False) -> Explored:
@@ -67,7 +69,7 @@ def explore(task: Task, is_whole: bool = False) -> Explored:
         gains = item and item.real(stream.child(1), law, _SHAPE_BLOCKS)[:2]
         law = law.with_squares(gains, jnp.maximum(tails.noise_blocks, tails.prefix_blocks) == 0)
     origin, no = Walk.origin(law), jnp.array(False)
-    fewest, small = normal_from(tails, rule), is_small(task._replace(law=law))
+    small = is_small(task)
 
     def walk_on(state: State, until: Array) -> State:
         if not task.small_counts:
@@ -80,13 +82,13 @@ def explore(task: Task, is_whole: bool = False) -> Explored:
         state = state._replace(walk=leapt)
         state = walk_on(state, limit) if item is not None or rule.uses_variance else state
     elif rule.width is not None and not rule.uses_variance:
-        state = state if item is None else walk_on(state, small * fewest)
-        rest = jnp.where(state.stopped, state.walk.tau, limit)
+        state = state if item is None else walk_on(state, small * normal_from(tails, rule))
+        rest = jnp.where(state.stopped | (small & (not task.small_counts)), state.walk.tau, limit)
         walk, fired = first_passage(stream, law, rule.width, state.walk, rest, is_whole)
         state = select(state.stopped, state, state._replace(walk=walk, stopped=fired))
     else:
-        fewest = jnp.where(small | is_whole, jnp.inf, jnp.minimum(fewest, limit))
-        walk, stopped = first_stop(stream, law, rule, limit, fewest)
+        fewest = jnp.asarray(jnp.inf) if is_whole else _fewest(task)
+        walk, stopped = first_stop(stream, law, tails, rule, limit, fewest)
         needs = ~stopped & (walk.tau < limit)
         state = walk_on(state._replace(walk=walk, stopped=stopped), limit)
     seen = state.walk.seen(law)

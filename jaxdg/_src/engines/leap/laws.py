@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import fold, smooth_root, when
+from jaxdg._src.base.control import computed_once, fold, smooth_root, when
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines.blocks import is_random
@@ -126,10 +126,12 @@ def _add_outcomes(data: Any, sums: Array, number: Array, valid: Array) -> Array:
         unlikely = is_fractional * jnp.where(p[j] > 0.5, 1 - p[j], p[j])
         chance *= jnp.where(flip == 1, unlikely, 1 - unlikely)
         prefix, number = prefix ^ flip << j, number >> is_fractional
-    shifts = [x - x0 for x, x0 in zip(_observe(problem, prefix, item), centre, strict=True)]
+    chance, prefix = computed_once((chance, prefix))
+    seen = _observe(problem, prefix, item)
+    shifts = computed_once([x - x0 for x, x0 in zip(seen, centre, strict=True)])
     a, b, total = shifts[4], shifts[5], sum(shifts[:4])
     terms = [*shifts, a * a, b * b, a * b, total * total, a * total, b * total]
-    return sums + jnp.stack(terms) @ chance
+    return sums + jnp.stack([jnp.sum(chance * x) for x in terms])
 
 
 class _Indexed(Laws):
@@ -158,7 +160,7 @@ class _Enumerated(_Indexed):
         centre = _observe(self.problem, memo.likeliest, item)
         outcomes = jnp.int32(1) << jax.lax.population_count(memo.fractional)
         span = jnp.int32(0), jnp.where(outcomes > 1, outcomes, 0)
-        data, width = (self.problem, memo, p, item, centre), 16 if self.d <= access.SMALL else 128
+        data, width = (self.problem, memo, p, item, centre), 8 if self.d <= access.SMALL else 128
         sums = fold(_add_outcomes, data, jnp.zeros(14), span, width, 1 << self.d)
         *values, alpha, beta, of_alpha, of_beta = (x + sums[k] for k, x in enumerate(centre))
         a, b, total = sums[4], sums[5], sums[0] + sums[1] + sums[2] + sums[3]
@@ -221,7 +223,7 @@ class _Paths(Laws):
         self.has_coins = offers(problem.f, "local_gains")
 
     def start(self) -> Any:
-        memos = jax.tree.map(lambda x: jnp.repeat(x[..., None], PATHS, -1), self.paths.start())
+        memos = jax.tree.map(lambda x: jnp.repeat(x[None], PATHS, 0), self.paths.start())
         return super().start(), memos, jnp.zeros(PATHS), jnp.zeros(PATHS), jnp.int32(0)
 
     def block(self, memo: Any, p: Array, item: Array, stream: Stream) -> tuple[BlockLaw, Any]:
@@ -229,7 +231,7 @@ class _Paths(Laws):
         alpha, beta = self.local.gains(means[0], item)
 
         def deviations(_: Any) -> tuple[Array, Array]:
-            found = jax.vmap(self.paths.gains, (-1, None))(memos, item)
+            found = jax.vmap(self.paths.gains, (0, None))(memos, item)
             return found[0] - alpha, found[1] - beta
 
         a, b = when(fractional > 0, deviations, (jnp.zeros(PATHS), jnp.zeros(PATHS)))
@@ -252,7 +254,7 @@ class _Paths(Laws):
             own = p_item + jnp.where(is_up, 1, -1) * smooth_root(p_item * (1 - p_item))
         return (
             self._moved(means, work, item, p_item),
-            jax.vmap(self.paths.settle, (-1, None, 0), -1)(memos, item, own),
+            jax.vmap(self.paths.settle, (0, None, 0))(memos, item, own),
             x + own * a + (own - p_item) * alpha,
             y + (1 - own) * b - (own - p_item) * beta,
             fractional + ((p_item > 0) & (p_item < 1)),

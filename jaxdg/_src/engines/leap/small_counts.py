@@ -12,10 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.control import divide, look_up, per_lane, root, select, when
-from jaxdg._src.base.streams import Stream
+from jaxdg._src.base.streams import Stream, counters
 from jaxdg._src.engines import blocks
 from jaxdg._src.engines.leap.reach import Tails, clear_span
-from jaxdg._src.engines.leap.walk import BlockLaw, Walk
+from jaxdg._src.engines.leap.walk import RESOLUTION, BlockLaw, Walk
 from jaxdg._src.kernels.binomial import binomial
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import block_sets
@@ -25,7 +25,6 @@ from jaxdg._src.problems.problem import Problem
 
 SLOTS = 64
 MOST_REAL_BLOCKS = 1 << 22
-_RESOLUTION = 2048  # Near a stop, a slot is at most this small a part of τ.
 _COUNTED = 4  # Coins whose heads are counted exactly, from among
 _CANDIDATES = 64  # the rarest so many.
 
@@ -41,8 +40,8 @@ class Item(NamedTuple):
     def real(self, stream: Stream, law: BlockLaw, n: int) -> Array:
         """Draws n blocks, and returns the deviations [3, n] of α, β and the total from the means."""
         if self.random_prefix:
-            drawn = blocks.draw_blocks(
-                self.problem, stream.child(0), self.p, self.index, n, law.values
+            drawn = blocks.Sampler(self.problem, self.p, self.index, n).blocks(
+                stream.child(0), law.values
             )
         else:
             drawn = blocks.fixed_blocks(law.values, self.p, self.index, n)
@@ -55,7 +54,7 @@ class Item(NamedTuple):
         """Draws the summed deviations [2, slots] of α and β over so many blocks."""
         noise, spread = jnp.stack(law.noise), jnp.stack(law[3:5])
         prefix = self._prefix(stream, law, counts) if self.random_prefix else 0.0
-        normals = jnp.stack(stream.child(2).normal_pair(jnp.arange(SLOTS)))
+        normals = jnp.stack(stream.child(2).normal_pair(counters(SLOTS)))
         smooth = prefix + jnp.sqrt(noise[:, None] * counts[None]) * normals
         if rewards.is_normal(self.problem.noise) or not rewards.has_mean_draw(self.problem.noise):
             return smooth
@@ -94,9 +93,7 @@ class Item(NamedTuple):
         rest = BlockLaw((), law.alpha, law.beta, *left, law.cov_gains - counted[0, 1])
         uniforms = stream.child(0).uniform(jnp.arange(_COUNTED * SLOTS).reshape(_COUNTED, SLOTS))
         heads = binomial(uniforms, counts[None], chance[:, None]) - counts[None] * chance[:, None]
-        normal = Walk.origin(rest).leap(
-            rest, counts, stream.child(1).normal_pair(jnp.arange(SLOTS))
-        )
+        normal = Walk.origin(rest).leap(rest, counts, stream.child(1).normal_pair(counters(SLOTS)))
         return jumps @ heads + jnp.stack(normal.off)
 
 
@@ -133,7 +130,7 @@ def walk_on(
     pool_from = normal_from(tails, rule)
     can_count = item is not None and not rule.uses_variance
     if item is not None and can_count:
-        pool_from = jnp.minimum(tails.prefix_blocks, _RESOLUTION)
+        pool_from = jnp.minimum(tails.prefix_blocks, RESOLUTION)
         if not rewards.has_mean_draw(item.problem.noise):
             pool_from = jnp.maximum(pool_from, tails.noise_blocks)
 
@@ -144,7 +141,7 @@ def walk_on(
         state, _ = carry
         walk, own = state.walk, stream.child(state.walk.tau)
         left = limit - walk.tau
-        fine = SLOTS * jnp.maximum(jnp.floor(walk.tau / _RESOLUTION), 1)
+        fine = SLOTS * jnp.maximum(jnp.floor(walk.tau / RESOLUTION), 1)
         span = jnp.minimum(jnp.maximum(clear_span(rule, law, tails, walk, left, 24), fine), left)
         is_due = walk.tau + span >= pool_from
         is_rough = ~is_due & (walk.tau >= MOST_REAL_BLOCKS)

@@ -12,6 +12,7 @@ from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.policies.rule import Seen, sample_variance
 
 Z = 6.5  # Standard deviations kept between a leap and any boundary that it does not watch.
+RESOLUTION = 2048  # No move near a boundary need be a smaller part of τ than one in so many.
 
 
 class BlockLaw(NamedTuple):
@@ -78,7 +79,7 @@ class BlockLaw(NamedTuple):
 
     def normals(self, stream: Stream, counter: Any) -> tuple[Array, ...]:
         """Draws one normal for each coordinate."""
-        more = stream.normal_pair(counter + (1 << 40)) if self.squares else ()
+        more = stream.normal_pair(counter + (1 << 30)) if self.squares else ()
         return *stream.normal_pair(counter), *more
 
 

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxdg._src.base.control import computed_once, divide, per_lane, root, select
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.engines.leap.walk import BlockLaw, Walk, Z, overshoot
+from jaxdg._src.engines.leap.walk import RESOLUTION, BlockLaw, Walk, Z, overshoot
 from jaxdg._src.kernels.update import can_stop, is_interior
 
 # The last stretch is replaced by its mean length when it is this small a part of τ ...
@@ -101,6 +101,7 @@ def _place_wall(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> tuple[_For
     distance, reach = wall.at(alpha, beta) + g * root_tau, 4.5 * wall.sd(law)
     arrival = divide(reach + root(reach**2 + 4 * fall * distance), 2 * fall, jnp.inf) ** 2
     span = jnp.minimum(jnp.minimum(arrival + 1, walk.tau), limit - walk.tau)
+    shortest = jnp.maximum(jnp.floor(jnp.minimum(span, walk.tau / RESOLUTION)), 1)
     slope = g / (jnp.sqrt(walk.tau + span) + root_tau)
 
     def out_of_reach(form: _Form) -> Array:
@@ -111,7 +112,7 @@ def _place_wall(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> tuple[_For
     span = jnp.minimum(span, out_of_reach(guard))
     keeps_half = _safe_blocks((alpha + beta) / 2, total.drift(law), total.sd(law))
     span = jnp.where(curved, jnp.minimum(span, jnp.minimum(out_of_reach(add), keeps_half)), span)
-    span = jnp.maximum(jnp.floor(span), 1)
+    span = jnp.maximum(jnp.floor(span), shortest)
     bend = divide((jnp.abs(across.drift(law)) * jnp.sqrt(span) + stray) ** 2, alpha + beta)
     return wall, slope - jnp.where(curved, bend, 0), span
 

@@ -6,3 +6,4 @@ MAX_ITEMS = 1_000_000
 MAX_SEEDS = 10**8
 MAX_CHECKPOINTS = 10_000
 MAX_FILE_BYTES = 2**30  # After decompression.
+MAX_IRREGULAR_LINES = 2**24 + 100  # In a file read line by line. The largest table fits.

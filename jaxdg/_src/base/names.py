@@ -17,6 +17,11 @@ FORMATS = {
     "dimacs": "DIMACS graph",
     "matrix-market": "Matrix Market graph",
     "edges": "edge list",
+    "metis": "METIS graph",
+    "adjacency": "adjacency matrix",
+    "gml": "GML graph",
+    "graphml": "GraphML graph",
+    "pajek": "Pajek graph",
     "or-library": "OR-Library facility location",
     "table": "value table",
 }

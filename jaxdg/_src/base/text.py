@@ -1,11 +1,21 @@
 """Keeps users' text as text in terminals, spreadsheets and figures."""
 
+import unicodedata
 from typing import Any
 
 
 def printable(text: Any) -> str:
     """Spells out control characters, which a terminal would obey."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+    return "".join(c if _is_shown(c) else c.encode("unicode_escape").decode() for c in str(text))
+
+
+def _is_shown(character: str) -> bool:
+    """Spaces of any width are text, and so are the joiners that many scripts spell with."""
+    return (
+        character.isprintable()
+        or unicodedata.category(character) == "Zs"
+        or character in "\u200c\u200d"
+    )
 
 
 def for_spreadsheet(text: str) -> str:

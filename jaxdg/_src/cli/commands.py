@@ -13,11 +13,14 @@ import numpy as np
 
 import jaxdg
 from jaxdg._src.base import checks
+from jaxdg._src.base.names import POLICY_OPTIONS
 from jaxdg._src.cli import output
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.submodularity import warn_if_not_submodular
-from jaxdg._src.readers.experiments import Spec, read_experiment, sweep_arguments
+from jaxdg._src.problems.problem import Problem, best_set
+from jaxdg._src.readers.experiments import SWEEP_KEYS, Spec, read_experiment, sweep_arguments
 from jaxdg._src.readers.load import read_instance
+from jaxdg._src.readers.options import Options
 from jaxdg._src.readers.source import Source
 
 DEMONSTRATION = {
@@ -28,8 +31,9 @@ DEMONSTRATION = {
     "policies": ["dg-etc", "rgl"],
     "horizons": [10**k for k in range(4, 16)],
 }
-_INSTANCE_FLAGS = ("format", "directed", "header", "c", "optimum", "order", "noise", "sigma")
-_READING_FLAGS = _INSTANCE_FLAGS[:3]
+_READING_FLAGS = Options._fields
+_INSTANCE_FLAGS = (*_READING_FLAGS, "c", "optimum", "order", "noise", "sigma")
+_POLICY_FLAGS = ("delta", "scale", "k")
 _ZONES = "Zones: 1 α ≤ 0 < β;  2 α < β/3;  3 between;  4 β < α/3;  5 β ≤ 0 < α."
 
 
@@ -43,25 +47,67 @@ def run(args: Namespace) -> None:
     with _cluster(args.scheduler) as executor:
         places = {key: getattr(args, key) for key in ("out", "device", "shard_size")}
         data = jaxdg.sweep(**arguments, **places, executor=executor, progress=True)
-    _present(data, args.out, args.json, time.perf_counter() - started)
+    _present(data, args.out, args, time.perf_counter() - started)
 
 
 def report(args: Namespace) -> None:
     """Redraws a stored sweep's summary and figures."""
-    data, folder = jaxdg.open_results(args.folder), Path(args.folder)
-    _present(data, folder.parent if (folder / "zarr.json").exists() else folder, args.json, None)
+    data, folder = jaxdg.open_results(args.folder), Path(args.folder).expanduser()
+    _present(data, folder.parent if (folder / "zarr.json").exists() else folder, args, None)
 
 
-def _present(data: Any, out: Any, as_json: bool, seconds: float | None) -> None:
+def merge(args: Namespace) -> None:
+    """Merges stored sweeps, and reports on the whole."""
+    _present(jaxdg.merge(args.folders, args.out), args.out, args, None)
+
+
+def check(args: Namespace) -> int:
+    """Runs the reference laws and a short benchmark, and returns 1 if any law fails."""
+    from jaxdg._src.conformance import reference
+    from jaxdg._src.sweep import devices
+
+    where, found = devices.describe(devices.find_devices(args.device)), []
+    output.say(
+        f"Checking jaxdg {jaxdg.__version__} with JAX {jax.__version__} on {where}.", args.json
+    )
+    for verdict in reference.verdicts(args.device):
+        found.append(verdict._asdict())
+        output.say(
+            "{engine:6}{case:24}{runs:6,} runs   p = {p_value:.2g}".format(**found[-1]), args.json
+        )
+    failed = [
+        f"{x['engine']} on {x['case']}"
+        for x in found
+        if x["p_value"] <= reference.LEVEL / len(found)
+    ]
+    speed = reference.runs_a_second(args.device)
+    if args.json:
+        output.print_json(
+            {"device": where, "passed": not failed, "laws": found, "runs_a_second": speed}
+        )
+        return int(bool(failed))
+    output.say(f"leap makes {speed:,.0f} runs a second, with eight items at T = 1e12.")
+    if failed:
+        output.say(f"FAILED: {', '.join(failed)}. Do not trust results from this device.")
+    else:
+        output.say(
+            f"PASSED: all {len(found)} laws hold here, at significance level {reference.LEVEL:g}."
+        )
+    return int(bool(failed))
+
+
+def _present(data: Any, out: Any, args: Namespace, seconds: float | None) -> None:
     from jaxdg._src.cli import sweep_report
 
-    summary = jaxdg.summarize(data)
+    summary, as_json = jaxdg.summarize(data), args.json
     if as_json:
         sweep_report.print_json(data, summary)
     else:
         sweep_report.print_tables(data, summary, seconds)
     if out is not None:
-        names = sweep_report.write_files(data, summary, Path(out))
+        names = sweep_report.write_files(
+            data, summary, Path(out).expanduser(), args.figures or ["png"]
+        )
         output.say(f"In {out}: results.zarr, {', '.join(names)}", aside=as_json)
 
 
@@ -76,23 +122,29 @@ def _experiment(args: Namespace) -> tuple[Spec, Path]:
             raise ValueError(f"--{misplaced[0]} needs a FILE")
     elif args.file.lower().endswith(".toml"):
         spec, folder = read_experiment(args.file), Path(args.file).parent
-        if misplaced := [flag for flag in (*_INSTANCE_FLAGS, "delta", "scale") if flag in flags]:
+        if misplaced := [flag for flag in (*_INSTANCE_FLAGS, *_POLICY_FLAGS) if flag in flags]:
             raise ValueError(f"with an experiment file, set {misplaced[0]} in the file")
     else:
         spec = {"instances": [{"file": args.file}], "horizons": [10**9]}
-    spec |= {key: flags[key] for key in ("seeds", "seed", "engine") if key in flags}
+    spec |= {key: flags[key] for key in SWEEP_KEYS if key in flags}
     if args.horizon:
         spec["horizons"] = args.horizon
     if overrides := {key: flags[key] for key in _INSTANCE_FLAGS if key in flags}:
         if overrides.get("noise") == ["bernoulli"]:
             overrides["noise"] = "bernoulli"
         spec["instances"] = [spec["instances"][0] | overrides]
-    tuning = {key: flags[key] for key in ("delta", "scale") if key in flags}
+    tuning = {key: flags[key] for key in _POLICY_FLAGS if key in flags}
     if args.policy or tuning:
         names = args.policy or spec.get("policies", ["dg-etc"])
-        if tuning and not any("dg-etc" in name for name in names):
-            raise ValueError(f"--{next(iter(tuning))} applies only to dg-etc and anytime-dg-etc")
-        spec["policies"] = [{"policy": n} | (tuning if "dg-etc" in n else {}) for n in names]
+        for key in tuning:
+            if not set(names) & set(
+                takers := [k for k, keys in POLICY_OPTIONS.items() if key in keys]
+            ):
+                raise ValueError(f"--{key} applies only to {' and '.join(takers)}")
+        spec["policies"] = [
+            {"policy": name} | {k: v for k, v in tuning.items() if k in POLICY_OPTIONS[name]}
+            for name in names
+        ]
     return spec, folder
 
 
@@ -122,9 +174,8 @@ def _cluster(address: str | None) -> Iterator[Any]:
 
 
 def _instance(args: Namespace) -> tuple[SetFunction, Source]:
-    f, source = read_instance(args.file, bool(args.directed), args.format, args.header)
+    f, source = read_instance(args.file, Options(*(getattr(args, key) for key in _READING_FLAGS)))
     output.say(f"Read {f.origin}", aside=args.json)
-    warn_if_not_submodular(f)
     return f, source
 
 
@@ -135,6 +186,7 @@ def _read_report(source: Source) -> dict[str, Any]:
 def hardness(args: Namespace) -> None:
     """Prints a file's hardness, item by item."""
     f, source = _instance(args)
+    warn_if_not_submodular(f)
     h, labels = jax.device_get(jaxdg.hardness(f)), np.array(f.labels, object)
     is_exact = h.method != "searched lower bound"
     if args.json:
@@ -171,21 +223,47 @@ def hardness(args: Namespace) -> None:
 
 
 def solve(args: Namespace) -> None:
-    """Prints the best set that repeated Double Greedy finds."""
+    """Prints the best set that repeated Double Greedy finds, and the best one known."""
     f, source = _instance(args)
-    best = jax.device_get(jaxdg.solve(f, jax.random.key(checks.seed(args.seed)), args.repeats))
-    labels = np.array(f.labels, object)[best.mask]
-    result = {"value": best.value, "set": labels, "repeats": args.repeats}
-    if source.cost_offset is not None:
-        result["cost"] = source.cost_offset - best.value
+    greedy = jax.device_get(jaxdg.solve(f, jax.random.key(checks.seed(args.seed)), args.repeats))
+    problem, labels = Problem(f), np.array(f.labels, object)
+
+    def described(mask: np.ndarray, value: float) -> dict[str, Any]:
+        cost = {} if source.cost_offset is None else {"cost": source.cost_offset - value}
+        return {"value": value, "set": labels[mask], **cost}
+
+    found = described(greedy.mask, greedy.value)
+    is_better = problem.optimum > greedy.value * (1 + 1e-12)
+    best = described(best_set(problem), problem.optimum) if is_better else found
+    is_exact = problem.optimum_source == "exact"
     if args.json:
-        output.print_json({"read": _read_report(source), **result, "guarantee": best.guarantee})
+        facts = {
+            "repeats": args.repeats,
+            "guarantee": greedy.guarantee,
+            "best": best | {"exact": is_exact},
+        }
+        output.print_json({"read": _read_report(source), **found, **facts})
         return
-    cost = f" (cost {result['cost']:.12g})" if "cost" in result else ""
-    output.say(f"Best of {args.repeats:,} runs of Double Greedy: value {best.value:.12g}{cost}")
-    quoted = [repr(label) if "," in label else label for label in labels]
-    output.say(f"Set of {len(labels):,} of {f.d:,} items: {', '.join(quoted)}")
+    _say_set(f"Best of {args.repeats:,} runs of Double Greedy", found, f.d)
     output.say(
-        f"If f is submodular, this is at least {best.guarantee:.1%} of the optimum, with "
+        f"If f is submodular, this is at least {greedy.guarantee:.1%} of the optimum, with "
         "probability 99%."
     )
+    title = "The optimum" if is_exact else "Best known, after annealing"
+    if is_better:
+        _say_set(title, best, f.d)
+    else:
+        output.say(f"{title}: the same.")
+    if source.cost_offset is not None:
+        output.say(f"Values are f = {source.cost_offset:.12g} - cost, and --optimum takes a value.")
+        if not (len(found["set"]) and len(best["set"])):
+            output.say(
+                "No site is open. Each customer is then taken to pay its dearest site's cost."
+            )
+
+
+def _say_set(title: str, found: dict[str, Any], d: int) -> None:
+    cost = f" (cost {found['cost']:.12g})" if "cost" in found else ""
+    output.say(f"{title}: value {found['value']:.12g}{cost}")
+    quoted = [f'"{label}"' if "," in label else label for label in found["set"]]
+    output.say(f"Set of {len(quoted):,} of {d:,} items: {', '.join(quoted) or 'none'}")

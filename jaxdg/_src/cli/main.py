@@ -2,9 +2,10 @@
 
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 from jaxdg._src.base.text import printable
 from jaxdg._src.cli.parser import build_parser
@@ -25,7 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            _dispatch(args)
+            status = _dispatch(args)
             sys.stdout.flush()
     except KeyboardInterrupt:
         _stop_now(getattr(args, "out", None))
@@ -33,19 +34,24 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (ValueError, OSError, RuntimeError, MemoryError) as error:
-        _say("error", _explain(error))
+        _say("error", _explain(error, args.command))
         return 1
-    return 0
+    return status or 0
 
 
-def _dispatch(args: Any) -> None:
+def _dispatch(args: Any) -> int | None:
     import jax
 
     from jaxdg._src.cli import commands
 
     _use_cache()
+    is_elsewhere = getattr(args, "scheduler", None) or str(getattr(args, "device", "")).startswith(
+        "cpu"
+    )
+    if is_elsewhere or args.command in ("report", "merge"):
+        jax.config.update("jax_platforms", "cpu")  # Merely finding a GPU takes memory on it.
     with jax.enable_x64(True):
-        getattr(commands, args.command)(args)
+        return getattr(commands, args.command)(args)
 
 
 def _use_cache() -> None:
@@ -65,9 +71,12 @@ def _use_cache() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
-def _explain(error: BaseException) -> str:
+def _explain(error: BaseException, command: str) -> str:
     if isinstance(error, MemoryError):
-        return "out of memory: try a smaller --shard-size, and --out"
+        is_sweep = any(frame.name == "sweep" for frame in traceback.extract_tb(error.__traceback__))
+        if is_sweep and command == "run":
+            return "out of memory: try a smaller --shard-size, and --out"
+        return "out of memory: docs/limits.md says what a file or an instance of this size needs"
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return str(error)
@@ -81,7 +90,7 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     _say("warning", message)
 
 
-def _stop_now(out: str | None) -> None:
+def _stop_now(out: str | None) -> NoReturn:
     """Exits without waiting for compiled code, which cannot be interrupted."""
     if out is None:
         _say("interrupted", "nothing was stored. With --out DIR, a sweep can resume.")

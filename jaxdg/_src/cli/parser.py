@@ -20,6 +20,18 @@ def _whole(text: str) -> int:
     raise argparse.ArgumentTypeError(f"expected a whole number such as 1000 or 1e13, not {text!r}")
 
 
+def _seeds(text: str) -> int | range:
+    return range(*map(_whole, text.split(":", 1))) if ":" in text else _whole(text)
+
+
+def _checkpoints(text: str) -> int | list[int]:
+    return [_whole(x) for x in text.split(",") if x] if "," in text else _whole(text)
+
+
+def _names(text: str) -> list[str]:
+    return [] if text == "none" else text.split(",")
+
+
 def _order(text: str) -> str | list[int]:
     return text if text == "random" else [_whole(item) for item in text.split(",")]
 
@@ -50,12 +62,22 @@ def build_parser() -> argparse.ArgumentParser:
     for sub in (run, hardness, solve):
         add = sub.add_argument_group("reading FILE").add_argument
         add("--format", choices=FORMATS, help="override the format told from the contents")
-        add("--directed", action="store_true", default=None, help="read edges as arcs")
+        add("--directed", action=argparse.BooleanOptionalAction, help="whether edges are arcs")
         add("--header", action=argparse.BooleanOptionalAction, help="whether an edge list has one")
+        add("--columns", metavar="A,B[,W]", help="the ends and weight, by name or position from 0")
+        add("--comments", action=argparse.BooleanOptionalAction, help="whether # and %% start one")
     report = command(
         "report", "redraw the summary and figures of a stored sweep, even a partial one"
     )
     report.add_argument("folder", metavar="DIR", help="the sweep's --out folder")
+    merge = command("merge", "merge stored sweeps of disjoint seeds or cells, and report on them")
+    merge.add_argument("folders", nargs="+", metavar="DIR", help="the sweeps' --out folders")
+    merge.add_argument("--out", required=True, metavar="DIR", help="a new folder")
+    for sub in (run, report, merge):
+        kinds, text = ("png", "pdf", "svg"), "the figures' format; may be repeated (png)"
+        sub.add_argument("--figures", choices=kinds, action="append", help=text)
+    check = command("check", "test this machine against reference laws, and time it")
+    check.add_argument("--device", help="cpu, gpu, or one as in gpu:1 (all of the default kind)")
     return parser
 
 
@@ -67,12 +89,31 @@ def _add_run_flags(run: argparse.ArgumentParser) -> None:
     add("--policy", choices=POLICY_NAMES, action="append", help="+ (dg-etc)")
     add("--delta", type=float, action="append", help="+ DG-ETC's confidence level in (0, 1] (1)")
     add("--scale", type=float, action="append", help="+ a factor on g, outside the theorem (1)")
+    add("--k", type=_whole, action="append", help="+ the size of r-etcg's set (drawn in each run)")
     add("--noise", choices=NOISE_NAMES, action="append", help="+ (gaussian)")
     add("--sigma", type=float, action="append", help="+ the noise's standard deviation (1)")
     add("--c", type=float, help="the bound on f that policies are told (worked out)")
     add("--optimum", type=float, help="the best value, which regret is measured from (worked out)")
     add("--order", type=_order, help="item positions from 0, as in 2,0,1, or 'random' for each run")
-    add("--seeds", type=_whole, metavar="N", help="runs for each policy and horizon (1024)")
+    add(
+        "--seeds",
+        type=_seeds,
+        metavar="N",
+        help="runs in each cell (1024), or A:B for seeds A to B-1",
+    )
+    add(
+        "--paired",
+        action="store_true",
+        default=None,
+        help="share random numbers, and compare policies",
+    )
+    add(
+        "--checkpoints",
+        type=_checkpoints,
+        metavar="N",
+        help="points on a curve (32), or rounds as in 10,1e3",
+    )
+    add("--keep", type=_names, metavar="NAMES", help="of tau,p,stopped_early,curve, or none (all)")
     add("--seed", type=_whole, metavar="N", help="the root seed (0)")
     add("--engine", choices=ENGINES, help="(auto: leap where it is accurate, else batch)")
     add = run.add_argument_group("where to run it").add_argument

@@ -12,9 +12,12 @@ import xarray as xr
 
 from jaxdg._src.base.text import for_spreadsheet, short_count
 from jaxdg._src.cli import output
+from jaxdg._src.report.compare import compare
+from jaxdg._src.report.latex import latex_table
 
 _MAX_INSTANCES = 24
 _INSTANCE_FACTS = ("d", "c", "c_source", "sigma", "optimum", "optimum_source")
+_MARKS = {"all runs equal": "equal", "rests on a few runs": "few"}
 _HEADERS = ["policy", "T", "engine", "regret", "± s.e.", "½-regret", "Σ τ", "commit", "early"]
 
 
@@ -30,13 +33,23 @@ def _instances(data: xr.Dataset) -> dict[str, dict[str, Any]]:
 def print_json(data: xr.Dataset, summary: pd.DataFrame) -> None:
     """Prints the sweep's attributes, its instances and its summary."""
     facts = {key: data.attrs[key] for key in ("status", "root_seed", "devices", "versions")}
-    rows = summary.to_dict("records")
-    output.print_json({**facts, "instances": _instances(data), "summary": rows})
+    facts |= {"instances": _instances(data), "summary": summary.to_dict("records")}
+    if (table := _comparisons(data)) is not None:
+        facts["comparisons"] = table.to_dict("records")
+    output.print_json(facts)
+
+
+def _comparisons(data: xr.Dataset) -> pd.DataFrame | None:
+    """Compares each policy of a paired sweep with the first."""
+    first, *others = map(str, data["policy"].values)
+    if not (data.attrs.get("paired") and others):
+        return None
+    return pd.concat([compare(data, name, first).assign(a=name, b=first) for name in others])
 
 
 def print_tables(data: xr.Dataset, summary: pd.DataFrame, seconds: float | None) -> None:
     """Prints a table for each instance, and the notes that its figures need."""
-    instances = _instances(data)
+    instances, comparisons = _instances(data), _comparisons(data)
     for name, facts in list(instances.items())[:_MAX_INSTANCES]:
         output.say("")
         output.say(f"{name}: d = {facts['d']:,}, noise {facts['noise']}")
@@ -49,6 +62,19 @@ def print_tables(data: xr.Dataset, summary: pd.DataFrame, seconds: float | None)
         for policy, series in rows.groupby("policy", sort=False):
             if growth := _growth(series):
                 output.say(f"{policy}: {growth}")
+        own = (
+            []
+            if comparisons is None
+            else comparisons[comparisons["instance"] == name].to_dict("records")
+        )
+        for row in own:
+            verdict = row[
+                "flag"
+            ] or "95% interval [{ci_low:.4g}, {ci_high:.4g}], p = {p_value:.2g}".format(**row)
+            at = f"T = {short_count(row['horizon'])}"
+            output.say(
+                f"{row['a']} less {row['b']}, paired, {at}: {row['difference']:.4g}; {verdict}"
+            )
     output.say("")
     if len(instances) > _MAX_INSTANCES:
         output.say(f"{len(instances) - _MAX_INSTANCES:,} more instances are in --json and --out.")
@@ -71,7 +97,7 @@ def _cells(row: dict[Any, Any]) -> list[str]:
         short_count(row["horizon"]),
         row["engine"],
         number("regret_mean", ".4e"),
-        number("regret_se", ".1e"),
+        _MARKS.get(row["regret_flag"]) or number("regret_se", ".1e"),
         number("half_regret_mean", ".3e"),
         number("exploration_mean", ".3e"),
         share("committed"),
@@ -80,10 +106,15 @@ def _cells(row: dict[Any, Any]) -> list[str]:
 
 
 def _growth(series: pd.DataFrame) -> str | None:
-    """Describes how the regret grows over the last three horizons."""
-    last = series.sort_values("horizon").tail(3)
-    horizon, regret = last["horizon"].to_numpy(float), last["regret_mean"].to_numpy()
-    if len(last) < 3 or not (regret > 0).all() or horizon[0] < 2:
+    """Describes how the regret grows over the last horizons that span enough to tell laws apart."""
+    rows = series.sort_values("horizon")
+    horizon, regret = rows["horizon"].to_numpy(float), rows["regret_mean"].to_numpy()
+    is_far = (horizon <= min(horizon[-1] / 100, horizon[-1] ** 0.88)) & (horizon > 1)
+    if not is_far[:-2].any():
+        return None
+    first = np.flatnonzero(is_far[:-2])[-1]
+    horizon, regret = horizon[first:], regret[first:]
+    if not (regret > 0).all() or (rows["regret_flag"].iloc[first:] == "rests on a few runs").any():
         return None
     exponent = np.log(regret[-1] / regret[0]) / np.log(horizon[-1] / horizon[0])
     a_log = regret / np.log(horizon)
@@ -103,14 +134,23 @@ def _notes(data: xr.Dataset, summary: pd.DataFrame) -> list[str]:
         "regret = Σ f(A*) - f(A_t). The paper's ½-regret, Σ f(A*)/2 - f(A_t), is negative when",
         "a policy earns over half the optimum. Σ τ counts four-round exploration blocks.",
     ]
+    if (summary["regret_flag"] != "").any():
+        notes.append(
+            "No s.e. is given where the runs are all equal, or a few decide the mean: a rare"
+        )
+        notes.append("wrong commit may then matter, and jaxdg.expected_regret counts it.")
     if (summary["engine"] == "leap").any():
-        notes.append("leap draws sums of blocks from a normal law with their exact mean.")
+        notes.append("leap draws large sums of blocks from a normal law with their exact mean.")
+    if summary["policy"].str.startswith("balancer").any():
+        notes.append("balancer has full information: it sees more than its reward.")
     if (summary["committed"] < 1).any():
         notes.append("Where commit is under 100%, the horizon ended before exploration did.")
     if (summary["optimum_source"] == "best found").any():
         notes.append("An optimum that is only the best found may be low, and so may the regret.")
-    if summary["policy"].str.contains("scale=|anytime").any():
-        notes.append("A scale other than 1, and the anytime policy, are outside the theorem.")
+    if summary["policy"].str.contains("scale=|anytime|settled").any():
+        notes.append(
+            "A scale other than 1, and the anytime and settled policies, are not in the paper."
+        )
     if data.attrs["status"] != "finished":
         done, asked = summary["runs"].sum(), summary["seeds"].sum()
         notes[0] = notes[0].replace("Means of", "Means of the finished among")
@@ -118,8 +158,10 @@ def _notes(data: xr.Dataset, summary: pd.DataFrame) -> list[str]:
     return notes
 
 
-def write_files(data: xr.Dataset, summary: pd.DataFrame, folder: Path) -> list[str]:
-    """Writes `summary.csv` and the figures, each whole or not at all, and returns their names."""
+def write_files(
+    data: xr.Dataset, summary: pd.DataFrame, folder: Path, kinds: list[str]
+) -> list[str]:
+    """Writes the summaries and the figures, each whole or not at all, and returns their names."""
     from matplotlib.figure import Figure
 
     from jaxdg import plot
@@ -135,10 +177,37 @@ def write_files(data: xr.Dataset, summary: pd.DataFrame, folder: Path) -> list[s
         draft.replace(folder / name)
         return name
 
-    safe = summary.assign(**{c: summary[c].map(for_spreadsheet) for c in ("instance", "policy")})
+    texts = summary.select_dtypes(exclude="number").columns
+    safe = summary.assign(**{name: summary[name].map(for_spreadsheet) for name in texts})
     names = [write("summary.csv", lambda path: safe.to_csv(path, index=False))]
-    for name in plot.__all__:
-        figure = Figure(figsize=(6.4, 4.2), dpi=150, layout="constrained")
-        getattr(plot, name)(data, figure.subplots())
-        names.append(write(f"{name}.png", figure.savefig))
+    names.append(write("summary.tex", lambda path: path.write_text(latex_table(data), "utf-8")))
+    needs = {"exploration_by_item": "tau", "regret_by_round": "curve"}
+    for name in (
+        "exploration_by_item",
+        "regret_by_horizon",
+        "regret_by_round",
+        "regret_distribution",
+    ):
+        if needs.get(name, "regret") not in data:
+            continue
+        slow = _slowest(summary) if name == "regret_by_horizon" else None
+        figure = Figure(figsize=(10 if slow else 6.4, 4.2), dpi=150, layout="constrained")
+        if slow:  # On a linear axis, log T is a rising straight line and a constant is a flat one.
+            left, right = figure.subplots(1, 2)
+            plot.regret_by_horizon(data, left)
+            plot.regret_by_horizon(data.sel(policy=slow), right, linear=True, guides="log T")
+        else:
+            getattr(plot, name)(data, figure.subplots())
+        names += [write(f"{name}.{kind}", figure.savefig) for kind in kinds]
     return names
+
+
+def _slowest(summary: pd.DataFrame) -> list[str]:
+    """Returns the policies whose regret grows as log T on every instance."""
+    cells = summary.groupby(["policy", "instance"], sort=False)
+    is_slow = {key: "as log T" in (_growth(rows) or "") for key, rows in cells}
+    return [
+        name
+        for name in summary["policy"].unique()
+        if all(v for k, v in is_slow.items() if k[0] == name)
+    ]  # type: ignore[index]

@@ -1,75 +1,105 @@
-"""Edge lists: SNAP, CSV and TSV, with numbers or names as nodes."""
+"""Edge lists: SNAP, KONECT, NetworkX, CSV and TSV, with numbers or names as nodes."""
 
 import re
 import unicodedata
-import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 from jaxdg._src.functions.cut import Cut
+from jaxdg._src.readers.columns import Layout, find_layout, is_konect
 from jaxdg._src.readers.edges import Edges, build_cut, check_size
-from jaxdg._src.readers.rows import (
-    Row,
-    Rows,
-    is_number,
-    note_skipped,
-    read_numbers,
-    usual_width,
-    whole,
-)
-from jaxdg._src.readers.source import Source
+from jaxdg._src.readers.options import Options
+from jaxdg._src.readers.rows import Row, Rows, is_number, read_numbers, split, whole
+from jaxdg._src.readers.source import Line, Source
 
-_ENDS = (
-    (
-        "source|src|from|tail|start|origin|sender",
-        "target|dst|dest|destination|to|head|end|receiver",
-    ),
-    ("(node|vertex|id|name|person|user)[1au]", "(node|vertex|id|name|person|user)[2bv]"),
-    ("u", "v"),
-    ("i", "j"),
-)
-_WEIGHT = re.compile("(edge)?(weights?|wt|w|value|cost|capacity|count|strength)")
-_NOT_WEIGHT = re.compile("time|date|year|id$|type|kind|label|key|index")
-_TOP = 20  # Titles and the header lie within this many rows.
+_DATA = re.compile(r"(.*?)([\s,;|])\{((?:'|\").*|)\}")
 
 
-def read_edge_list(
-    source: Source, table: Rows, directed: bool, header: bool | None, is_forced: bool
-) -> Cut:
-    """Reads `node node [weight]` rows. Nodes are ordered by number, or else by name."""
-    start, columns = _find_body(source, table.rows, header)
-    top, rows = table.rows[:start], table.rows[start:]
-    if top:
-        note_skipped(source, top)
-    if not rows:
-        raise source.error(top[-1].number, "no edges follow the header")
-    width = len(top[-1].fields) if columns else usual_width(rows)
-    if not columns and width not in (2, 3):
-        raise source.error(
-            rows[0].number,
-            f"expected 'node node [weight]', but most lines have {width} field(s); with more "
-            "columns, add a header that names source, target and weight",
-        )
-    columns = columns or list(range(width))
-    least = max(columns) + 1
+def layout_of(source: Source, table: Rows, options: Options) -> Layout:
+    """Returns the layout, minding what an index column has already shown of a header."""
+    is_headed = table.has_header and options.header is None
+    return find_layout(source, table, options._replace(header=True) if is_headed else options)
+
+
+def read_edge_list(source: Source, table: Rows, options: Options) -> Cut:
+    """Reads `node node [weight]` rows."""
+    layout = layout_of(source, table, options)
+    (start, columns, width, _), least = layout, max(layout.columns) + 1
+    rows, header = table.rows[start:], table.rows[start - 1].fields if start else None
     for number, fields in rows:
         if not least <= len(fields) <= width or not (fields[columns[0]] and fields[columns[1]]):
             found = sum(map(bool, fields))
             raise source.error(number, f"expected {width} fields, as elsewhere, but found {found}")
-        if top and fields == top[-1].fields:
+        if fields == header and not is_number(fields[0]):
             raise source.error(number, "the header is repeated here: remove this line")
-    _check_comments(source, table, rows, directed)
+    check_comments(source, table, layout, options, len(rows), rows[-1].number)
+    index: dict[str, int] = {}
+    ends = [index.setdefault(row.fields[k], len(index)) for k in columns[:2] for row in rows]
+    cells = ((number, fields[columns[2]] if columns[2:] else "1") for number, fields in rows)
+    lines, (tails, heads) = [row.number for row in rows], np.reshape(ends, (2, -1))
+    edges, labels = with_labels(
+        source, Edges(lines, tails, heads, None), list(index), layout, options
+    )
+    edges = edges._replace(weights=read_numbers(source, cells, "weight", table.delimiter))
+    return build_cut(source, edges, labels, bool(options.directed))
 
-    names = [_canonical(row.fields[column]) for row in rows for column in columns[:2]]
-    labels = sorted(set(names), key=_natural)
-    check_size(source, None, len(labels))
-    if not is_forced:
-        _check_names(source, rows, names, labels)
+
+def with_labels(
+    source: Source, edges: Edges, names: Sequence[str], layout: Layout, options: Options
+) -> tuple[Edges, list[str]]:
+    """Renumbers edges between these names, so that nodes are ordered by number, or else by name."""
+    names = [_canonical(name) for name in names]
+    if layout.is_bipartite:
+        used = [np.unique(x) for x in edges[1:3]]
+        tails, heads = (np.searchsorted(u, x) for u, x in zip(used, edges[1:3], strict=True))
+        edges = edges._replace(tails=tails, heads=heads + len(used[0]))
+        names = [f"{side}{names[k]}" for side, own in zip("uv", used, strict=True) for k in own]
+        source.notes.append("bipartite, with sides u and v")
+    check_size(source, None, len(distinct := set(names)))
+    if options.format is None:
+        _check_names(source, edges, names, distinct)
+    labels = sorted(distinct, key=_natural)
     _warn_of_twins(source, labels)
     index = {label: k for k, label in enumerate(labels)}
-    ends = [index[name] for name in names]
-    cells = ((number, fields[columns[2]] if columns[2:] else "1") for number, fields in rows)
-    weights = read_numbers(source, cells, "weight", table.delimiter)
-    edges = Edges([row.number for row in rows], ends[::2], ends[1::2], weights)
-    return build_cut(source, edges, labels, directed)
+    place = np.array([index[name] for name in names], np.int32)
+    return edges._replace(tails=place[edges.tails], heads=place[edges.heads]), labels
+
+
+def without_attributes(source: Source, lines: list[Line], options: Options) -> list[Line] | None:
+    """Rewrites the lines of NetworkX's `write_edgelist` as `node node weight`, if they are such."""
+    first = next((line for line in lines[:50] if not line.text.startswith(("#", "%"))), None)
+    if first is None or not _DATA.fullmatch(first.text):
+        return None
+    named = (
+        options.columns[2:]
+        if options.columns and isinstance(options.columns[0], str)
+        else ("weight",)
+    )
+    weight = re.compile(
+        rf"(?:^|, )'{re.escape(named[0] if named else '')}': (?:[\w.]+\()?'?([^,')]*)"
+    )
+    rewritten, others = [], set()
+    for number, text in lines:
+        if (match := _DATA.fullmatch(text)) is None and text.startswith(("#", "%")):
+            continue
+        ends = match[1].split(None if match[2] == " " else match[2]) if match else []
+        if match is None or len(ends) != 2:
+            raise source.error(
+                number,
+                "expected 'node node {attributes}', as NetworkX writes; if names hold the "
+                "delimiter, save the graph with another, or as GraphML",
+            )
+        if (found := weight.search(match[3])) is None:
+            others.update(re.findall(r"'([^']+)': (?:np\.\w+\()?-?\d", match[3]))
+        fields = (field.strip().replace('"', '""') for field in (*ends, found[1] if found else "1"))
+        rewritten.append(Line(number, "\t".join(f'"{field}"' for field in fields)))
+    if others and named:
+        name = min(others)
+        note = f"edges with no {named[0]!r} weigh 1; for their {name!r}, pass --columns u,v,{name}"
+        source.note(note, warn=True)
+    return rewritten
 
 
 def _canonical(name: str) -> str:
@@ -79,96 +109,26 @@ def _canonical(name: str) -> str:
     return str(number)
 
 
-def _natural(name: str) -> tuple[list[str | int], str]:
+_DIGITS = re.compile(r"([0-9]{1,30})")
+
+
+def _natural(name: str) -> tuple[list[Any], str]:
     """Orders n2 before n10, whatever the case and accents."""
-    parts = re.split(r"([0-9]{1,30})", unicodedata.normalize("NFKD", name.casefold()))
-    return [int(part) if k % 2 else part for k, part in enumerate(parts)], name
+    parts: list[Any] = _DIGITS.split(unicodedata.normalize("NFKD", name.casefold()))
+    parts[1::2] = map(int, parts[1::2])
+    return parts, name
 
 
-def _named_columns(source: Source, row: Row, below: list[Row]) -> list[int] | None:
-    """Returns the columns of the two ends and any weight, if the row is a header that we know."""
-    words = [re.sub(r"\(.*\)|[\W_]", "", field.lower()) for field in row.fields]
-
-    def find(pattern: str) -> list[int]:
-        return [k for k, w in enumerate(words) if re.fullmatch(f"({pattern})(node)?(id|name)?", w)]
-
-    for tail, head in _ENDS:
-        if len(ends := find(tail) + find(head)) == 2 and find(tail) and find(head):
-            break
-    else:
-        return None
-    others = [k for k, word in enumerate(words) if k not in ends and word]
-    weights = [k for k in others if words[k] == "weight"]
-    weights = weights or [k for k in others if _WEIGHT.fullmatch(words[k])]
-    if not weights and len(others) == 1 and not _NOT_WEIGHT.search(words[k := others[0]]):
-        weights = [k for first in below if any(map(is_number, first.fields[k : k + 1]))]
-        source.notes += [f"column {row.fields[k]!r} read as the weight"] * len(weights)
-    if len(weights) > 1:
-        raise source.error(row.number, "several columns could be the weight: name one 'weight'")
-    if any(is_number(row.fields[k]) for k in others):
-        return None
-    if unused := [row.fields[k] for k in others if k not in weights]:
-        source.notes.append(f"ignored columns {', '.join(map(repr, unused))}")
-        if not weights:
-            source.notes.append("no column is named 'weight', so every edge weighs 1")
-    return ends + weights
-
-
-def _find_body(source: Source, rows: list[Row], header: bool | None) -> tuple[int, list[int]]:
-    """Returns the index of the first edge's row, and the columns if a header names them."""
-    width = usual_width(rows)
-    for k, row in enumerate(rows[:_TOP] if header is not False else []):
-        # Names that come again lower down are nodes, and so are numbers.
-        if k and len(rows[k - 1].fields) >= width and all(map(is_number, rows[k - 1].fields[:2])):
-            break
-        notes = len(source.notes)
-        if (columns := _named_columns(source, row, rows[k + 1 : k + 2])) is not None:
-            if not _recurs(rows, k) and not any(_recurs(rows, j) for j in range(k)):
-                return k + 1, columns
-            del source.notes[notes:]
-
-    has_ids = all(map(is_number, rows[-1].fields[:2]))
-    start = 0
-    while start < min(_TOP, len(rows) - 1):
-        fields = rows[start].fields
-        is_words = not is_number(fields[0]) and (len(fields) != width or not _recurs(rows, start))
-        if not is_words or (not has_ids and _recurs(rows, start) and len(fields) < width):
-            break
-        if len(fields) == width and not is_number(fields[1 % width]):
-            if header is False:
-                break
-            is_plain = has_ids or (width == 3 and not is_number(fields[2]))
-            if not is_plain and header is None and width == 2:
-                raise source.error(
-                    rows[start].number,
-                    f"{fields[0]!r} and {fields[1]!r} appear nowhere else, so this could be a "
-                    "header or an edge: pass header=True or False (--header, --no-header)",
-                )
-            if not is_plain:
-                break
-        elif len(fields) == width:
-            break
-        start += 1
-    if header and (not start or len(rows[start - 1].fields) != width):
-        start += 1
-    return start, []
-
-
-def _recurs(rows: list[Row], k: int) -> bool:
-    """Tells whether one of row k's first two fields is a node of a different, later row."""
-    own = rows[k].fields
-    names = set(own[:2]) - {""}
-    return any(row.fields != own and not names.isdisjoint(row.fields[:2]) for row in rows[k + 1 :])
-
-
-def _check_names(source: Source, rows: list[Row], names: list[str], labels: list[str]) -> None:
+def _check_names(source: Source, edges: Edges, names: list[str], labels: set[str]) -> None:
     """Refuses fractions as nodes, and a stray word among numbered ones."""
-    odd = {label for label in labels if not re.fullmatch(r"-?\d+", label)}
+    odd = {label for label in labels if not label.removeprefix("-").isdecimal()}
     if odd and (2 * len(odd) < len(labels) or all(map(is_number, odd))):
-        k = next(k for k, name in enumerate(names) if name in odd)
+        is_odd = np.array([name in odd for name in names])
+        k = int(np.argmax(is_odd[edges.tails] | is_odd[edges.heads]))
+        name = names[edges.tails[k] if is_odd[edges.tails[k]] else edges.heads[k]]
         raise source.error(
-            rows[k // 2].number,
-            f"the node {names[k][:40]!r} is not a whole number like the others; if it is a name, "
+            edges.lines[k],
+            f"the node {name[:40]!r} is not a whole number like the others; if it is a name, "
             "pass format='edges' (--format edges)",
         )
 
@@ -179,31 +139,49 @@ def _warn_of_twins(source: Source, labels: list[str]) -> None:
     for label in labels:
         twin = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
         if twin != label:
-            message = f"{source.path}: {twin!r} and {label!r} look alike, but are read as two nodes"
-            warnings.warn(message, stacklevel=6)
+            source.note(f"{twin!r} and {label!r} look alike, but are read as two nodes", warn=True)
             return
 
 
-def _check_comments(source: Source, table: Rows, rows: list[Row], directed: bool) -> None:
-    """Holds the rows against a SNAP header, and makes sure that no edge passed for a comment."""
-    known = None
+def check_comments(
+    source: Source, table: Rows, layout: Layout, options: Options, count: int, last: int
+) -> None:
+    """Holds the count of edges against a header, and makes sure that no edge passed for a comment."""
     for number, text in table.comments:
-        if claim := re.search(r"nodes:\s*(\d{1,30})\s+edges:\s*(\d{1,30})", text, re.IGNORECASE):
-            check_size(source, number, int(claim[1]))
-            if len(rows) < int(claim[2]):
+        claim = re.search(
+            r"nodes:\s*(?P<n>\d{1,30})\s+edges:\s*(?P<m>\d{1,30})", text, re.IGNORECASE
+        )
+        if is_konect(table) and number <= 2:
+            claim = re.fullmatch(r"%\s*(?P<m>\d{1,30})\s+(?P<n>\d{1,30})\s+\d+", text)
+        if claim:
+            check_size(source, number, int(claim["n"]))
+            if count < int(claim["m"]):
                 raise source.error(
-                    rows[-1].number,
-                    f"the file is truncated: it ends after {len(rows):,} edges, and the comment "
-                    f"on line {number} promises {int(claim[2]):,}",
+                    last,
+                    f"the file is truncated: it ends after {count:,} edges, and the comment "
+                    f"on line {number} promises {int(claim['m']):,}",
                 )
-        elif re.match(r"#\s*directed graph", text, re.IGNORECASE) and not directed:
-            source.notes.append("the file calls itself directed: see --directed")
-        elif table.delimiter and re.match(r'"?[#%][^\W\d]', text) and table.delimiter in text:
-            known = known or {field for row in rows for field in row.fields[:2]}
-            fields = [field.strip(' "') for field in text.split(table.delimiter)]
-            if any(field in known and not is_number(field) for field in fields[:2]):
-                raise source.error(
-                    number,
-                    f"this could be a comment or an edge from {fields[0]!r}: put a space after "
-                    "the mark for a comment, or else rename the node",
-                )
+        elif re.match(r"#\s*directed graph", text, re.IGNORECASE) and options.directed is None:
+            source.note("the file calls itself directed: see --directed", warn=True)
+        elif options.comments is None and (name := _as_edge(text, table, layout)):
+            raise source.error(
+                number,
+                f"this could be a comment or an edge from {name!r}: pass comments=True or False "
+                "(--comments, --no-comments)",
+            )
+
+
+def _as_edge(text: str, table: Rows, layout: Layout) -> str | None:
+    """Returns the first name on a comment line that has the form of the file's edges."""
+    if not re.match(r'"?[#%][^\s#%]', text):
+        return None
+    fields = split(text.replace('"', ""), table.delimiter, comments=False)[table.skipped :]
+    sample: Row = table.rows[-1]
+    has_names = not all(is_number(sample.fields[k]) for k in layout.columns[:2])
+    if (
+        not has_names
+        or len(fields) != layout.width
+        or not all(is_number(fields[k]) for k in layout.columns[2:])
+    ):
+        return None
+    return None if re.fullmatch(r"#(source|src|from)\w*", fields[0].lower()) else fields[0]

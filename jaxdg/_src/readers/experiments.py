@@ -17,17 +17,20 @@ from jaxdg._src.functions.table import Table
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.policies.registry import make_policy
 from jaxdg._src.problems.noise import Bernoulli, ClippedGaussian, Gaussian, Noise, Uniform
+from jaxdg._src.problems.optimum import TYPED
 from jaxdg._src.problems.problem import Problem
-from jaxdg._src.readers.load import load
+from jaxdg._src.readers.load import read_instance
+from jaxdg._src.readers.options import Options
 from jaxdg._src.readers.source import open_source
+from jaxdg._src.sweep.grid import Name
 
 Spec = dict[str, Any]
 
-SWEEP_KEYS = ("seeds", "seed", "engine", "checkpoints")
+SWEEP_KEYS = ("seeds", "seed", "engine", "checkpoints", "paired", "keep")
 _TOP_KEYS = ("instances", "policies", "horizons", "noise", "sigma", *SWEEP_KEYS)
 _PROBLEM_KEYS = ("name", "noise", "sigma", "c", "optimum", "order")
 _KINDS = {  # The key that marks each kind of instance, and the others that go with it.
-    "file": ("format", "directed", "header"),
+    "file": Options._fields,
     "xi": ("nu",),
     "values": (),
     "random": ("d", "count", "seed"),
@@ -61,6 +64,10 @@ def sweep_arguments(spec: Spec, folder: Path) -> dict[str, Any]:
     instances = _entries(spec["instances"], "file")
     problems = _collect("instance", instances, lambda entry: _problems(entry, shared, folder))
     options = {key: spec[key] for key in SWEEP_KEYS if key in spec}
+    if not isinstance(spec.get("paired", False), bool):
+        raise ValueError(f"paired must be true or false, not {spec['paired']!r}")
+    if not isinstance(spec.get("keep", []), list | str):
+        raise ValueError(f"keep must be a list of names, not {spec['keep']!r}")
     return {"problems": problems, "policies": policies, "horizons": horizons, **options}
 
 
@@ -100,10 +107,10 @@ def _points(entry: Spec, keys: tuple[str, ...]) -> Iterator[tuple[Spec, str]]:
 
 
 def _policies(entry: Spec) -> Iterator[tuple[str, Policy]]:
-    _check_keys("policy key", entry, ("policy", "name", "delta", "scale"))
+    _check_keys("policy key", entry, ("policy", "name", "delta", "scale", "k"))
     if "policy" not in entry and "name" not in entry:
         raise ValueError('each policy needs a key such as policy = "dg-etc"')
-    for point, suffix in _points(entry, ("delta", "scale")):
+    for point, suffix in _points(entry, ("delta", "scale", "k")):
         policy = make_policy(entry["policy" if "policy" in entry else "name"], **point)
         is_renamed = "policy" in entry and "name" in entry
         yield f"{entry['name']}{suffix}" if is_renamed else policy.name, policy
@@ -125,36 +132,63 @@ def _problems(entry: Spec, shared: Spec, folder: Path) -> Iterator[tuple[str, Pr
     options = shared | entry
     if options.get("noise") == "bernoulli" and "sigma" in entry:
         raise ValueError("bernoulli noise takes no sigma: its sigma is c / 2")
-    noises = {}
+    noises, varied = {}, {}
     for point, suffix in _points(options, ("noise", "sigma")):
         if point.get("noise") == "bernoulli":
             suffix = suffix.split(" sigma=")[0]
         noises[suffix] = _noise(**point)
-    for name, f in _functions(entry, folder):
+        varied[suffix] = {"noise": point["noise"]} if " noise=" in suffix else {}
+    for name, f, cost_offset in _functions(entry, folder):
         for point, bound in _points(entry, ("c",)):
-            problem = Problem(f, None, point.get("c"), entry.get("optimum"), entry.get("order"))
+            problem = _problem(f, point.get("c"), entry, cost_offset)
             for suffix, noise in noises.items():
-                yield f"{name}{suffix}{bound}", problem._replace(noise=noise)
+                values = getattr(name, "values", {}) | varied[suffix]
+                yield Name.of(f"{name}{suffix}{bound}", values), problem._replace(noise=noise)
 
 
-def _functions(entry: Spec, folder: Path) -> Iterator[tuple[str, SetFunction]]:
-    for key, kind in (("file", str), ("name", str), ("directed", bool), ("header", bool)):
+def _problem(f: SetFunction, c: Any, entry: Spec, cost_offset: float | None) -> Problem:
+    """Builds a problem, and explains an optimum that looks like a cost."""
+    optimum = entry.get("optimum")
+    if cost_offset is None or optimum is None:
+        return Problem(f, None, c, optimum, entry.get("order"))
+    optimum, found = checks.real("optimum", optimum), Problem(f).optimum
+    value = cost_offset - optimum
+    if optimum < found * (1 - TYPED) or abs(value - found) < abs(optimum - found) - TYPED * found:
+        raise ValueError(
+            f"optimum = {optimum:.12g} is not near the best value found, {found:.12g}. It is a value "
+            f"of f = {cost_offset:.12g} - cost, not a cost: for a least cost of {optimum:.12g}, give "
+            f"{value:.12g}"
+        )
+    return Problem(f, None, c, optimum, entry.get("order"))
+
+
+def _functions(entry: Spec, folder: Path) -> Iterator[tuple[str, SetFunction, float | None]]:
+    """Yields each function with its name and, for a file of costs, the constant less which it is."""
+    for key, kind in (
+        ("file", str),
+        ("name", str),
+        ("directed", bool),
+        ("header", bool),
+        ("comments", bool),
+    ):
         if not isinstance(entry.get(key, kind()), kind):
             wanted = "a string" if kind is str else "true or false"
             raise ValueError(f"{key} must be {wanted}, not {entry[key]!r}")
     if "file" in entry:
         path = folder / Path(entry["file"]).expanduser()
         options = {key: entry[key] for key in _KINDS["file"] if key in entry}
-        yield entry.get("name", path.name), load(path, **options)
+        f, source = read_instance(path, Options(**options))
+        yield entry.get("name", path.name), f, source.cost_offset
     elif "values" in entry:
-        yield entry.get("name", "table"), Table(entry["values"])
+        yield entry.get("name", "table"), Table(entry["values"]), None
     elif "xi" in entry:
         for point, suffix in _points({"nu": 1.0} | entry, ("nu",)):
-            yield entry.get("name", "example") + suffix, SignedPower(entry["xi"], **point)
+            name = Name.of(entry.get("name", "example") + suffix, point if suffix else {})
+            yield name, SignedPower(entry["xi"], **point), None
     else:
         for point, suffix in _points({"d": 8} | entry, ("d",)):
             drawn = random_functions(
                 entry["random"], point["d"], entry.get("count", 1), entry.get("seed", 0)
             )
             for k, f in enumerate(drawn):
-                yield f"{entry.get('name', entry['random'])}{suffix} #{k}", f
+                yield f"{entry.get('name', entry['random'])}{suffix} #{k}", f, None

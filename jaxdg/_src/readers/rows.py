@@ -36,6 +36,14 @@ class Rows(NamedTuple):
     rows: list[Row]
     delimiter: str | None  # None for white space.
     comments: list[Line]
+    has_tabs: bool = False
+    quoted: frozenset[int] = frozenset()  # The first few lines that open with a quotation mark.
+    skipped: int = 0  # How many columns were dropped from the left, or -1 if lines were rewritten.
+    has_header: bool = False  # Whether one is known to be there.
+
+    def is_quoted(self, row: Row) -> bool:
+        """Tells whether one of the first rows opens with a quotation mark."""
+        return row.number in self.quoted
 
 
 def is_number(field: str) -> bool:
@@ -58,10 +66,12 @@ def usual_width(rows: list[Row]) -> int:
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
-def split_rows(source: Source, lines: list[Line], delimiter: str | None = "") -> Rows:
+def split_rows(
+    source: Source, lines: list[Line], delimiter: str | None = "", comments: bool = True
+) -> Rows:
     """Splits lines at a delimiter, by default the one that most of them hold."""
-    comments = [line for line in lines if _COMMENT.match(line.text)]
-    lines = [line for line in lines if not _COMMENT.match(line.text)]
+    remarks = [line for line in lines if comments and _COMMENT.match(line.text)]
+    lines = [line for line in lines if not _COMMENT.match(line.text)] if remarks else lines
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0].text, re.IGNORECASE)):
         delimiter, lines = declared[1], lines[1:]
     if delimiter == "":
@@ -69,16 +79,26 @@ def split_rows(source: Source, lines: list[Line], delimiter: str | None = "") ->
     rows = []
     for number, text in lines:
         try:
-            fields = _split(text, delimiter)
+            fields = split(text, delimiter, comments)
         except csv.Error:
             raise source.error(number, "a quotation mark is not closed on its line") from None
         while fields and not fields[-1]:
             fields.pop()
         if fields:
             rows.append(Row(number, fields))
+    skipped = 0
     while rows and delimiter and not any(row.fields[0] for row in rows):  # An empty first column.
-        rows = [Row(number, fields[1:]) for number, fields in rows]
-    return Rows(rows, delimiter, comments)
+        rows, skipped = [Row(number, fields[1:]) for number, fields in rows], skipped + 1
+    if (
+        delimiter is None
+        and rows
+        and lines[0].text.startswith("\t")
+        and len(rows[0].fields) < len(rows[-1].fields)
+    ):
+        rows[0] = Row(rows[0].number, ["", *rows[0].fields])  # The unnamed index of a TSV file.
+    has_tabs = any("\t" in line.text for line in lines[:3])
+    quoted = frozenset(line.number for line in lines[:30] if line.text.startswith('"'))
+    return Rows(rows, delimiter, remarks, has_tabs, quoted, skipped)
 
 
 def _find_delimiter(texts: list[str]) -> str | None:
@@ -97,14 +117,13 @@ def _find_delimiter(texts: list[str]) -> str | None:
     return None
 
 
-def _split(text: str, delimiter: str | None) -> list[str]:
+def split(text: str, delimiter: str | None, comments: bool = True) -> list[str]:
+    """Returns one line's fields."""
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.replace("\u200b", ""))
-    if "#" in text and '"' not in text:
+    if comments and "#" in text and '"' not in text:
         text = re.sub(r"\s+#\s.*" if delimiter else r"\s+#.*", "", text)
     if delimiter is None:
-        if "{" in text:  # As NetworkX writes an edge's data.
-            text = re.sub(r"\{(?:'weight': ([^,}]+))?\}$", r"\1", text)
         if '"' not in text:
             return text.split()
         text, delimiter = text.replace("\t", " ").strip(), " "

@@ -1,13 +1,15 @@
 """Gets the bytes and the text out of a user's file."""
 
+import bz2
 import codecs
 import dataclasses
 import gzip
+import lzma
 import os
 import re
 import zlib
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxdg._src.base.limits import MAX_FILE_BYTES
 
@@ -17,6 +19,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_COMPRESSED: dict[str, tuple[bytes, Any]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
+    "xz": (rb"\xfd7zXZ\x00", lzma.open),
+}
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
@@ -33,29 +40,37 @@ class Source:
 
     path: Path
     format: str = ""
-    facts: dict[str, object] = dataclasses.field(default_factory=dict)
+    facts: dict[str, Any] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
+    warnings: list[str] = dataclasses.field(default_factory=list)  # The notes that could change f.
     cost_offset: float | None = None  # For a minimisation file: cost(S) = cost_offset - f(S).
+
+    def note(self, text: str, warn: bool) -> None:
+        """Adds to the report."""
+        self.notes.append(text)
+        self.warnings += [text] * warn
 
     def error(self, line: int | None, cause: str) -> ValueError:
         """Returns an error that names the file, the line and the cause."""
         return ValueError(f"{self.path}{f', line {line}' if line else ''}: {cause}")
 
     def read_bytes(self) -> bytes:
-        """Returns the contents, decompressed if they are gzipped."""
+        """Returns the contents, decompressed if need be."""
         too_large = self.error(None, "the file is past the limit of 1 GiB")
         if self.path.stat().st_size > MAX_FILE_BYTES:
             raise too_large
         with self.path.open("rb") as file:
-            if file.peek(2)[:2] != b"\x1f\x8b":
-                data = _read_limited(file)
+            start = file.peek(10)
+            kind = next((k for k, (mark, _) in _COMPRESSED.items() if re.match(mark, start)), None)
+            if kind is None:
+                data = file.read() if self.path.is_file() else _read_limited(file)
             else:
-                self.notes.append("gzipped")
+                self.notes.append("gzipped" if kind == "gzip" else f"compressed by {kind}")
                 try:
-                    data = _read_limited(gzip.GzipFile(fileobj=file))
-                except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+                    data = _read_limited(_COMPRESSED[kind][1](file))
+                except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
                     raise self.error(
-                        None, f"the gzip data is truncated or damaged ({error})"
+                        None, f"the {kind} data is truncated or damaged ({error})"
                     ) from None
         if data is None:
             raise too_large
@@ -80,7 +95,7 @@ class Source:
                     line, "UTF-8 is mixed with another encoding: save as UTF-8"
                 ) from None
             text = data.decode("cp1252", errors="replace")
-            self.notes.append("not UTF-8, so read as Windows-1252")
+            self.note("not UTF-8, so read as Windows-1252", warn=True)
         text = re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a")
         if binary := _BINARY.search(text):
             raise self.error(
@@ -101,7 +116,7 @@ def _read_limited(file: object) -> bytes | None:
 
 def open_source(path: str | os.PathLike[str]) -> Source:
     """Starts reading a file, with a plain error if there is none."""
-    source = Source(Path(path))
+    source = Source(Path(path).expanduser())
     if source.path.is_dir():
         raise source.error(None, "this is a folder, not a file")
     if not source.path.exists():

@@ -24,24 +24,39 @@ def _table(source: Source, values: object, line: int | None) -> Table:
     return table
 
 
-def read_numpy(source: Source, data: bytes) -> Table:
-    """Reads a .npy vector of 2**d values. Pickled objects are never loaded."""
+def read_numpy(source: Source, data: bytes) -> np.ndarray:
+    """Reads a .npy array of real numbers. Pickled objects are never loaded."""
     file = io.BytesIO(data)
     try:
         is_old = np.lib.format.read_magic(file) == (1, 0)
         read = (
             np.lib.format.read_array_header_1_0 if is_old else np.lib.format.read_array_header_2_0
         )
-        shape, _, dtype = read(file)
-        if (size := math.prod(shape)) > 1 << MAX_ENUMERATED_ITEMS:
-            raise ValueError(f"{size:,} values is past the limit of 2**24")
-        if dtype.kind not in "biuf" or size not in shape:
-            raise ValueError(f"expected one row of real numbers, not {dtype} of shape {shape}")
+        shape, is_fortran, dtype = read(file)
+        size = math.prod(shape)
+        if dtype.kind not in "biuf":
+            raise ValueError(f"expected real numbers, not {dtype}")
         if len(data) - file.tell() < size * dtype.itemsize:
             raise ValueError("it is truncated")
     except Exception as error:  # NumPy's header parser raises many kinds.
         raise source.error(None, f"cannot read this .npy file: {error}") from None
-    return _table(source, np.frombuffer(data, dtype, size, file.tell()), None)
+    return np.frombuffer(data, dtype, size, file.tell()).reshape(
+        shape, order="F" if is_fortran else "C"
+    )
+
+
+def array_as_table(source: Source, array: np.ndarray) -> Table:
+    """Reads a vector of 2**d values."""
+    if array.size > 1 << MAX_ENUMERATED_ITEMS:
+        raise source.error(None, f"{array.size:,} values is past the limit of 2**24")
+    if array.size not in array.shape:
+        raise source.error(
+            None,
+            f"expected one row of values or a square matrix, not shape {array.shape}; save a list "
+            "of edges as text",
+        )
+    source.format = "table"
+    return _table(source, array.ravel(), None)
 
 
 def is_value_header(row: Row) -> bool:
@@ -59,7 +74,8 @@ def is_one_column(rows: list[Row]) -> bool:
     """Tells whether a table has several lines of values, and no header of two columns."""
     top = rows[:40]
     has_two = any(is_indexed_header(r) or (is_value_header(r) and r.fields[1:]) for r in top)
-    return sum(is_number(row.fields[0]) for row in top) > 1 and not has_two
+    is_indexed = all(len(row.fields) == 2 and "." in row.fields[1] for row in top)
+    return sum(is_number(row.fields[0]) for row in top) > 1 and not has_two and not is_indexed
 
 
 def read_text_table(source: Source, rows: list[Row], delimiter: str | None) -> Table:
@@ -78,7 +94,9 @@ def read_text_table(source: Source, rows: list[Row], delimiter: str | None) -> T
         rows = [row._replace(fields=row.fields[:1]) for row in rows]
     if len(rows) == 1:
         cells = [(rows[0].number, field) for field in rows[0].fields]
-    elif top and is_indexed_header(top[-1]):
+    elif (top and is_indexed_header(top[-1])) or (
+        not top and all(len(row.fields) == 2 for row in rows)
+    ):
         cells = _by_index(source, rows)
     else:
         if wide := next((row for row in rows if len(row.fields) > 1), None):
@@ -92,8 +110,12 @@ def read_text_table(source: Source, rows: list[Row], delimiter: str | None) -> T
 
 def _by_index(source: Source, rows: list[Row]) -> list[tuple[int, str]]:
     cells: dict[int, tuple[int, str]] = {}
+    first = int(
+        [whole(row.fields[0]) for row in rows] == list(range(1, len(rows) + 1))
+    )  # As R counts.
     for number, fields in rows:
         index = whole(fields[0])
+        index = None if index is None else index - first
         if len(fields) != 2 or index is None or index >= len(rows) or index in cells:
             raise source.error(
                 number, f"expected 'index,value', with each of 0 to {len(rows) - 1} once"

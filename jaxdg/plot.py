@@ -217,10 +217,10 @@ def regret_by_parameter(
         if len(points):
             x = [for_figure(x) if isinstance(x, str) else x for x in points.index]
             canvas.line(x, *points.to_numpy().T, marker="o", markersize=5, label=label, **style)
-        elif is_of_policy and (x := np.unique(table[parameter][is_given])).dtype != object:
-            canvas.reference(x[[0, -1]], np.full(2, rows[columns[0]].mean()), label, **style)
-    x = table[parameter][is_given].to_numpy()
-    is_wide = x.dtype.kind in "if" and x.min() > 0 and x.max() >= 20 * x.min()
+        elif is_of_policy and (span := np.unique(table[parameter][is_given])).dtype != object:
+            canvas.reference(span[[0, -1]], np.full(2, rows[columns[0]].mean()), label, **style)
+    span = table[parameter][is_given].to_numpy()
+    is_wide = span.dtype.kind in "if" and span.min() > 0 and span.max() >= 20 * span.min()
     canvas.ax.set(
         xlabel=for_figure(parameter), ylabel=_NAMES[measure], **{"xscale": "log"} if is_wide else {}
     )

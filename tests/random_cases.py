@@ -98,7 +98,9 @@ def case(k, d):
 def columns(case, engine, runs, seed):
     """Returns every τ, every p and the regret, as [runs, 2d + 1], and the engine."""
     horizon = HORIZON if engine == "auto" else case.rounds
-    data = dg.sweep(case.problem, case.policy, horizon, runs, seed, engine, checkpoints=[case.rounds])
+    data = dg.sweep(
+        case.problem, case.policy, horizon, runs, seed, engine, checkpoints=[case.rounds]
+    )
     found = [data[name].values[0, 0, 0] for name in ("tau", "p", "curve")]
     return np.column_stack([*found[:2], found[2][:, 0]]), data["engine"].item()
 

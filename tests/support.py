@@ -12,10 +12,13 @@ import pytest
 import scipy.stats
 
 import jaxdg as dg
+from jaxdg._src.base.streams import Stream
+from jaxdg._src.conformance.reference import LAWS
+from jaxdg._src.engines.simulate import checkpoint_rounds
+from jaxdg._src.sweep.program import Batch
 
 ROOT = Path(__file__).parents[1]
 FORMULAS = json.loads((ROOT / "tests/golden/formulas.json").read_text())
-LAWS = json.loads((ROOT / "tests/golden/laws.json").read_text())
 FAMILIES = [
     "signed-power",
     "modular",
@@ -40,6 +43,14 @@ def public_instance(name):
     if not path.exists():
         pytest.skip(f"the public instance {name} is not distributed with jaxdg")
     return path
+
+
+def small_batch(problem, policy=None):
+    """The arguments of a sweep's compiled code, for one instance and seed."""
+    ids, rounds = np.zeros(1, int), checkpoint_rounds(1e12, 32)
+    return Batch(
+        Stream.from_seed(0), ids, ids, dg.stack([problem]), policy or dg.DGETC(), rounds, None
+    )
 
 
 def all_masks(d):
@@ -80,10 +91,18 @@ def assert_same_law(a, b):
     assert values.min() > LEVEL / len(values), f"column {values.argmin()}: p = {values.min():.1g}"
 
 
+def optimise(on=True):
+    """Compiles as users do, for the rest of a test that takes longer to run than to compile."""
+    jax.config.update("jax_disable_most_optimizations", not on)
+
+
+def columns(runs):
+    return np.column_stack([runs["tau"], runs["p"], runs["regret"]])
+
+
 def cell(problem, policy, horizon, seeds, engine, seed=0, **options):
     """Returns one cell's runs as {name: array[seeds, ...]}."""
-    is_long = seeds * horizon > 1e6 if engine != "leap" else seeds * problem.f.d > 30_000
-    jax.config.update("jax_disable_most_optimizations", not is_long)
+    optimise(seeds * horizon > 3e6 if engine != "leap" else seeds * problem.f.d > 100_000)
     data = dg.sweep([problem], [policy], [horizon], seeds, seed, engine, **options)
     assert data["engine"].item() == engine
     return {name: values.values[0, 0, 0] for name, values in data.items()}
@@ -93,6 +112,6 @@ def assert_engines_agree(problem, policy, horizon, seeds=400, engines=("leap", "
     """Compares τ, p and regret in law. The two engines get independent root seeds."""
     a = cell(problem, policy, horizon, 2048 if engines[0] == "leap" else seeds, engines[0], seed=1)
     b = cell(problem, policy, horizon, seeds, engines[1], seed=2)
-    assert_same_law(*(np.column_stack([x["tau"], x["p"], x["regret"]]) for x in (a, b)))
+    assert_same_law(*(columns(x) for x in (a, b)))
     assert_mean(b["curve"], a["curve"].mean(axis=0), a["curve"].std(axis=0), len(a["curve"]))
     return a, b

@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import operator
 import re
 
 import jax
@@ -15,16 +16,19 @@ from jaxdg._src.readers.experiments import read_experiment, sweep_arguments
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("name", dg.__all__)
-def test_docstring(name):
-    text = inspect.getdoc(getattr(dg, name))
-    assert text and f"`{name}`" in (ROOT / "docs/api.md").read_text()
+@pytest.mark.parametrize("name", [*dg.__all__, *(f"plot.{name}" for name in dg.plot.__all__)])
+def test_docstring(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = inspect.getdoc(operator.attrgetter(name)(dg))
+    assert f"`{name.removeprefix('plot.')}`" in (ROOT / "docs/api.md").read_text()
     test = doctest.DocTestParser().get_doctest(
         text, {"dg": dg, "jax": jax, "jnp": jnp}, name, "", 0
     )
-    assert doctest.DocTestRunner().run(test).failed == 0
+    failed, tried = doctest.DocTestRunner().run(test)
+    assert not failed and (tried or name == "plot")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -8,8 +8,9 @@ from support import FAMILIES, all_masks, assert_mean, python
 
 import jaxdg as dg
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.engines.walkers import choose_walker
-from jaxdg._src.functions.block_law import BlockLaw
+from jaxdg._src.engines.leap.laws import choose_laws
+from jaxdg._src.engines.leap.walk import BlockLaw
+from jaxdg._src.functions import access
 
 
 def chances(x):
@@ -47,7 +48,7 @@ def test_families_compute_their_definitions():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_family_is_submodular_with_an_exact_mean_in_any_order(family):
     rng = np.random.default_rng(1)
-    summary = jax.jit(lambda f, x: (f.mean(x), f._upper_bound()))
+    summary = jax.jit(lambda f, x: (f.mean(x), f.upper_bound()))
     for f in dg.random_functions(family, 7, 4):
         table, order, x = np.asarray(f.table()), rng.permutation(7), rng.random(7)
         x[rng.integers(7)] = rng.integers(2)
@@ -70,39 +71,62 @@ def test_the_examples_mean_is_exact_across_scales(nu):
         assert abs(mean(f, x) - chances(x) @ table) < 1e-10 * table.max()
 
 
-@pytest.mark.parametrize("family", ["cut", "directed-cut", "log-det", "signed-power", "coverage"])
+@pytest.mark.parametrize(
+    "family",
+    [
+        "cut",
+        "directed-cut",
+        "log-det",
+        "signed-power",
+        "coverage",
+        "facility-location",
+        "mean alone",
+        "bernoulli",
+    ],
+)
 def test_block_laws_match_enumeration(family):
-    d, sigma = 12, 0.3
-    f, p = one(family, d), np.random.default_rng(3).random(d)
-    p[[1, 6]] = 1, 0
+    """Exact laws must match. Estimated second moments must be unbiased, over 256 streams."""
+    d, noise = 12, dg.Bernoulli() if family == "bernoulli" else dg.Gaussian(0.3)
+    f = one(family if family in FAMILIES else "coverage", d)
+    f = dg.FromCallable(f, d, f.mean) if family == "mean alone" else f
+    p, problem = np.random.default_rng(3).random(d), dg.Problem(f, noise)
+    p[[1, 4, 6]] = 1, 0.02, 0
 
-    @jax.jit
-    def laws(problem, p):
-        walker, stream = choose_walker(problem), Stream.from_seed(0)
+    def laws(problem, p, stream):
+        source = choose_laws(problem, True)
 
         def step(memo, item):
-            law = walker.block(memo, p, item, stream.child(item))
-            return walker.advance(memo, law, item, p[item]), law
+            own = stream.child(item)
+            law, work = source.block(memo, p * (jnp.arange(d) < item), item, own)
+            return source.settle(memo, work, item, p[item], own.child(1)), law
 
-        memo, stacked = jax.lax.scan(step, walker.start(), jnp.arange(d))
-        return walker.finish(memo, p, stacked, stream)
+        memo, stacked = jax.lax.scan(step, source.start(), jnp.arange(d))
+        return source.finish(memo, p, stacked, stream.child(d))
 
-    found, mean, variance = laws(dg.Problem(f, dg.Gaussian(sigma)), p)
-    table, is_exact = np.asarray(f.table()), family in ("cut", "directed-cut", "log-det")
-    assert mean == pytest.approx(chances(p) @ table, rel=1e-9)
-    if is_exact:
-        assert variance == pytest.approx(chances(p) @ (table - float(mean)) ** 2, rel=1e-9)
+    is_exact = family in ("cut", "directed-cut", "log-det")
+    streams = jax.vmap(Stream.from_seed(0).child)(jnp.arange(2 if is_exact else 256))
+    found, mean, variance = jax.jit(jax.vmap(laws, (None, None, 0)))(problem, p, streams)
+    table, expected = np.asarray(f.table()), []
     for i in range(d):
         x, later = np.arange(1 << i), (1 << d) - (2 << i)
         values = table[np.stack([x, x | 1 << i, x | 1 << i | later, x | later])]
         weights = chances(p[:i])
         centred = values - (values @ weights)[:, None]
-        law = BlockLaw.of(values @ weights, centred * weights @ centred.T).with_noise(
-            [sigma**2] * 4
+        added = np.broadcast_to(noise.moments(values, problem.c)[1], values.shape) @ weights
+        law = BlockLaw.of(values @ weights, centred * weights @ centred.T).with_noise(added)
+        expected.append(jax.tree.leaves(law))
+    expected, got = np.array(expected).T, np.stack(jax.tree.leaves(found), axis=1)
+    spread = chances(p) @ (table - chances(p) @ table) ** 2
+    np.testing.assert_allclose(mean, chances(p) @ table, rtol=1e-9)
+    exact = slice(None if is_exact else 6)
+    np.testing.assert_allclose(got[0, exact], expected[exact], atol=1e-9)
+    if is_exact:
+        np.testing.assert_allclose(variance, spread, rtol=1e-9)
+    else:  # One is added, so that moments which are 0 compare to rounding.
+        assert_mean(
+            np.column_stack([got[:, 6:].reshape(256, -1), variance]) + 1,
+            np.append(expected[6:], spread) + 1,
         )
-        expected, got = np.array(jax.tree.leaves(law)), np.array(jax.tree.leaves(found))[:, i]
-        exact = slice(None if is_exact else 6)  # Otherwise only the means are promised.
-        np.testing.assert_allclose(got[exact], expected[exact], atol=1e-9)
 
 
 def test_dense_sparse_and_networkx_inputs_agree():
@@ -114,6 +138,9 @@ def test_dense_sparse_and_networkx_inputs_agree():
     for f in (dg.Cut(w, True), dg.Cut(sparse, True), dg.Cut(graph)):
         np.testing.assert_allclose(f(masks), expected)
     assert f.labels[3] == "n3"
+    frame = networkx.to_pandas_adjacency(graph).iloc[::-1]
+    assert dg.Cut(frame, True).labels == f.labels
+    np.testing.assert_allclose(dg.Cut(frame, True)(masks), expected)
     for matrix in (w, sparse):
         best = [(w * s).max(axis=1).sum() for s in masks]
         np.testing.assert_allclose(dg.FacilityLocation(matrix)(masks), best)
@@ -124,6 +151,13 @@ def test_dense_sparse_and_networkx_inputs_agree():
 def test_a_cuts_memory_follows_its_edges():
     ring = scipy.sparse.eye_array(200_000, k=1)
     assert sum(leaf.nbytes for leaf in jax.tree.leaves(dg.Cut(ring + ring.T))) < 25 * 200_000
+
+
+def test_one_full_row_costs_only_its_entries():
+    rows = scipy.sparse.vstack([np.ones((1, 20_000)), scipy.sparse.eye_array(20_000)] * 3)
+    for f in (dg.Coverage(rows), dg.FacilityLocation(rows), dg.ConcaveOverModular(rows)):
+        assert access.work(f) < 4 * rows.nnz
+        assert f(np.arange(f.d) == 7) == 6
 
 
 def test_generators_are_seeded_by_position():
@@ -156,12 +190,36 @@ def test_offline_double_greedy_keeps_its_guarantees(family):
     functions = dg.stack(dg.random_functions(family, 8, 20))
     keys = jax.random.split(jax.random.key(0), 256)
 
-    def shares(f):
-        values = jax.vmap(lambda key: dg.double_greedy(f, key).value)(keys)
-        return jnp.array([values.mean(), dg.double_greedy(f).value]) / f.table().max()
+    def found(f):
+        runs = jax.vmap(lambda key: dg.double_greedy(f, key).value)(keys)
+        return runs, dg.double_greedy(f), f.table()
 
-    random, deterministic = jax.jit(jax.vmap(shares))(functions).T
-    assert random.min() >= 1 / 2 and deterministic.min() >= 1 / 3
+    random, deterministic, tables = jax.device_get(jax.jit(jax.vmap(found))(functions))
+    best = tables.max(axis=1)
+    assert np.all(random.mean(axis=1) >= best / 2) and np.all(deterministic.value >= best / 3)
+    # Coin flips would reach those shares too, so each run is also held to Algorithm 1 itself.
+    laws = [double_greedy_law(table) for table in tables]
+    for table, mask in zip(tables, deterministic.mask, strict=True):
+        assert double_greedy_law(table, is_random=False)[mask @ (1 << np.arange(8))] == 1
+    means, squares = (np.sum(laws * tables**k, axis=1) for k in (1, 2))
+    assert_mean(random.T, means, np.sqrt(np.maximum(squares - means**2, 0)), np.inf)
+
+
+def double_greedy_law(table, is_random=True):
+    """The chance of each final set, by following every branch of Algorithm 1."""
+    law = np.ones(1)
+    for i in range(len(table).bit_length() - 1):
+        x = np.arange(1 << i)
+        y = x | len(table) - (1 << i)
+        alpha, beta = table[x | 1 << i] - table[x], table[y ^ 1 << i] - table[y]
+        a, b = np.maximum(alpha, 0), np.maximum(beta, 0)
+        p = (
+            np.where(b > 0, a / np.maximum(a + b, 1e-300), 1)
+            if is_random
+            else alpha >= beta - 1e-12
+        )
+        law = np.concatenate([law * (1 - p), law * p])
+    return law
 
 
 def test_double_greedy_draws_with_the_papers_probability():

@@ -13,14 +13,17 @@ from support import (
     assert_mean,
     assert_same_law,
     cell,
+    columns,
     golden_problem,
+    optimise,
 )
 
 import jaxdg as dg
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.engines.passage import first_passage
-from jaxdg._src.functions.block_law import BlockLaw
+from jaxdg._src.engines.leap.walk import BlockLaw, Walk
+from jaxdg._src.engines.leap.walls import first_passage
 
+pytestmark = pytest.mark.long
 HORIZONS = {"leap": (1, 1e15), "batch": (1, 1e7), "step": (1, 2e5)}
 SEEDS = {"leap": 4096, "batch": 400, "step": 64}
 CASES = [
@@ -60,11 +63,11 @@ def test_leap_agrees_with_batch_on_each_family(family):
         f = sum(dg.random_functions(name, 11, 1)[0] for name in ("directed-cut", "coverage"))
     else:
         f = dg.random_functions(family, 11, 1)[0]
-    exact = dg.Problem(dg.Table(f.table()), dg.Gaussian(12.0 if "po" in family else 1.0))
+    # The noise is so low that the prefix makes nearly all the variance.
+    exact = dg.Problem(dg.Table(f.table()), dg.Gaussian(12.0 if "po" in family else 0.03))
     policy = dg.DGETC(scale=0.3)
     leap = cell(dg.Problem(f, exact.noise), policy, 1e6, 256, "leap", seed=1)
-    batch = cell(exact, policy, 1e6, 256, "batch", seed=2)
-    assert_same_law(*(np.column_stack([x["tau"], x["p"], x["regret"]]) for x in (leap, batch)))
+    assert_same_law(columns(leap), columns(cell(exact, policy, 1e6, 256, "batch", seed=2)))
 
 
 def test_leap_agrees_with_batch_on_a_32_node_cut():
@@ -124,7 +127,7 @@ def test_first_passage_matches_a_walk_of_single_steps(alpha, beta, sd, correlati
         is_open = ~np.asarray(update(*sums / tau, tau, float(g), limit)[1])
 
     law = BlockLaw((), alpha, beta, sd**2, sd**2, correlation * sd**2, 0.0, 0.0, 0.0)
-    jax.config.update("jax_disable_most_optimizations", False)
+    optimise()
     walk = passages(law, float(g), float(limit))
     leapt = np.column_stack([walk.tau, *walk.sums(law)])
     assert_same_law(leapt, np.column_stack([tau, *sums]))
@@ -134,4 +137,6 @@ def test_first_passage_matches_a_walk_of_single_steps(alpha, beta, sd, correlati
 @jax.jit
 def passages(law, g, limit):
     streams = jax.vmap(Stream.from_seed(0).child)(jnp.arange(50_000))
-    return jax.vmap(lambda stream: first_passage(stream, law, g, limit)[0])(streams)
+    return jax.vmap(lambda stream: first_passage(stream, law, g, Walk.origin(law), limit)[0])(
+        streams
+    )

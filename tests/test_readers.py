@@ -8,6 +8,7 @@ from support import public_instance
 
 import jaxdg as dg
 
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 TRIANGLE = np.array([[0, 1.5, 3, 0], [1.5, 0, 2, 0], [3, 2, 0, 1], [0, 0, 1, 0]])
 EDGES = "1,2,1.5\n2,3,2\n1,3,3\n3,4,1\n"
 SPACED = EDGES.replace(",", " ")
@@ -179,7 +180,6 @@ def test_overrides_settle_what_is_ambiguous(load):
     assert load(EDGES + "2,x,1\n", format="edges").labels[-1] == "x"
 
 
-@pytest.mark.filterwarnings("ignore:.*look alike")
 def test_mangled_files_never_raise_anything_else(load):
     rng, outcomes = np.random.default_rng(0), set()
     texts = [*GRAPHS.values(), "0\n1\n1.5\n0.5\n", "2 1\n5 3.\n5 1.\n7\n1. 5.\n"]
@@ -210,7 +210,9 @@ def test_public_graphs(name, directed, facts, known):
     f = dg.load(public_instance(name), directed)
     assert facts in f.origin
     if known:
-        assert known / 2 <= dg.solve(f, jax.random.key(0), 64).value <= known
+        found = dg.solve(f, jax.random.key(0), 64).value
+        flips = f(np.random.default_rng(0).random((1024, f.d)) < 0.5)  # These reach half too.
+        assert max(known / 2, flips.max() + 1) <= found <= known
 
 
 def test_public_optima():

@@ -67,7 +67,8 @@ def test_auto_leaps_only_where_that_is_accurate():
     problem = golden_problem("example-4")
     assert engine(problem, dg.DGETC(), 1e6) == "leap"
     assert engine(problem, dg.DGETC(), 1e4) == "batch"
-    assert engine(dg.Problem(problem.f, dg.Gaussian(1e-4)), dg.DGETC(), 1e6) == "batch"
+    # With almost no noise, `leap` itself counts the rare coins: see test_small_counts.py.
+    assert engine(dg.Problem(problem.f, dg.Gaussian(1e-4)), dg.DGETC(), 1e6) == "leap"
     assert engine(problem, dg.UniformRandom(), 1e6) == "step"
     opaque = dg.Problem(dg.FromCallable(lambda mask: jnp.sqrt(mask.sum()), 25))
     with pytest.warns(UserWarning, match="may take up to about .* days"):
@@ -107,6 +108,7 @@ def test_a_random_order_is_uniform_and_fresh():
     assert_mean(runs["tau"], [1 / 3] * 3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", [*FAMILIES, "table", "callable", "sum"])
 def test_every_engine_lowers_for_cuda_with_no_host_callback(family):
     base = dg.random_functions(family if family in FAMILIES else "cut", 17, 1)[0]

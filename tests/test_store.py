@@ -15,7 +15,8 @@ import zarr
 from support import ROOT, golden_problem, python
 
 import jaxdg as dg
-from jaxdg._src.sweep import store, workers
+from jaxdg._src.base import files
+from jaxdg._src.sweep import on_disk, workers
 
 PROBLEM = golden_problem("averaged-tie")
 
@@ -75,11 +76,12 @@ def test_instances_of_several_shapes_resume_with_another_shard_size(tmp_path):
     ("change", "difference"),
     [
         ({"seed": 1}, "seed is 0 there, but 1 here"),
-        ({"horizons": [1e6]}, "horizons is"),
-        ({"policies": "dg-etc"}, "policy list is"),
+        ({"checkpoints": 8}, "checkpoints is 32"),
+        ({"paired": True}, "paired is False"),
+        ({"policies": {"rgl": dg.DGETC()}}, r"policy 'rgl' is 'RGL\(\)' there"),
         ({"engine": "leap"}, "engine is 'auto'"),
         ({"problems": {"tie": dg.Problem(PROBLEM.f, dg.Gaussian(1))}}, r"noise is .*sigma=0.1"),
-        ({"problems": {"tie": dg.Problem(dg.Table([0, 1, 1, 0]))}}, "tie fingerprint"),
+        ({"problems": {"tie": dg.Problem(dg.Table([0, 1, 1, 0]))}}, "'tie' fingerprint"),
     ],
 )
 def test_a_different_experiment_is_refused(tmp_path, change, difference):
@@ -92,7 +94,8 @@ def test_a_different_experiment_is_refused(tmp_path, change, difference):
 def test_a_half_grown_store_is_mended(tmp_path):
     before = sweep(tmp_path, 6).load()
     zarr.open_array(tmp_path / "results.zarr/regret", mode="r+").resize((1, 1, 2, 99))
-    xr.testing.assert_identical(sweep(tmp_path, 6), before)
+    with pytest.warns(UserWarning, match="regret/zarr.json is cut short or altered"):
+        xr.testing.assert_identical(sweep(tmp_path, 6), before)
     assert zarr.open_array(tmp_path / "results.zarr/regret").shape == (1, 1, 2, 6)
 
 
@@ -107,7 +110,7 @@ def test_a_callable_is_known_by_what_it_returns(tmp_path):
 
 
 def test_a_second_writer_is_refused(tmp_path, monkeypatch):
-    errors, write = [], store.Store.write
+    errors, write = [], on_disk.OnDisk.write
 
     def intrude(self, *arguments):
         with pytest.raises(RuntimeError, match="another sweep is writing") as caught:
@@ -115,15 +118,15 @@ def test_a_second_writer_is_refused(tmp_path, monkeypatch):
         errors.append(caught)
         write(self, *arguments)
 
-    monkeypatch.setattr(store.Store, "write", intrude)
+    monkeypatch.setattr(on_disk.OnDisk, "write", intrude)
     sweep(tmp_path, 3)
     assert errors
 
 
-@pytest.mark.parametrize("files_before_failure", [2, 30, 33, 36, 39])
+@pytest.mark.parametrize("files_before_failure", [1, 3, 12, 24, 27, 33])
 def test_a_full_disk_loses_no_finished_shard(tmp_path, monkeypatch, files_before_failure):
     before = sweep(tmp_path, 6).load()
-    put, written = zarr.storage._local._put, iter(range(files_before_failure))
+    put, written = files.write_whole, iter(range(files_before_failure))
 
     def fill_up(*arguments, **options):
         if next(written, None) is None:
@@ -131,7 +134,7 @@ def test_a_full_disk_loses_no_finished_shard(tmp_path, monkeypatch, files_before
         return put(*arguments, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr(zarr.storage._local, "_put", fill_up)
+        patch.setattr(files, "write_whole", fill_up)
         with pytest.raises(OSError, match=r"No space left.*Finished shards are kept"):
             sweep(tmp_path)
     kept = xr.open_zarr(tmp_path / "results.zarr", chunks=None)
@@ -144,17 +147,20 @@ def test_a_full_disk_loses_no_finished_shard(tmp_path, monkeypatch, files_before
 KILLER = """
 import os, random, signal, sys, time
 import jaxdg as dg, numpy as np, xarray as xr
-from jaxdg._src.sweep import shard, store, workers
+from jaxdg._src.sweep import on_disk, workers
 
 runs = dict(np.load("runs.npz"))
-workers.run_shard = lambda s, *_: {name: runs[name][None, s.seeds] for name in shard.FIELDS}
+workers.run_shard = lambda s, *_: {"flags": np.zeros((1, len(s.seeds)), "u1")} | {
+    name: runs[name][None, s.seeds] for name in runs if name != "done"
+}
+import zarr
 dg.sweep, dg.Problem, dg.Table, dg.Gaussian
 for attempt in range(21):
     ready, tell = os.pipe()
     if (child := os.fork()) == 0:
         problem = dg.Problem(dg.Table([0, 1, 1, 0.5]), dg.Gaussian(0.1), c=1)
-        opening = store.Store.__init__
-        store.Store.__init__ = lambda *a: (os.write(tell, b"."), opening(*a))[1]
+        opening = on_disk.OnDisk.__init__
+        on_disk.OnDisk.__init__ = lambda *a: (os.write(tell, b"."), opening(*a))[1]
         seeds = 200 + 20 * attempt
         dg.sweep({"tie": problem}, "rgl", 1e9, seeds, shard_size=7, out="out")
         os._exit(0)
@@ -169,12 +175,14 @@ for attempt in range(21):
             data = xr.open_zarr("out/results.zarr", chunks=None).load().squeeze()
             done = data["done"].values
             assert done.all() or data.attrs["status"] == "unfinished"
+            dg.open_results("out")  # A kill is no damage.
             assert all((data[x].values[done] == runs[x][: len(done)][done]).all() for x in runs)
         os._exit(0)
     assert os.waitpid(child, 0)[1] == 0
 """
 
 
+@pytest.mark.long
 @pytest.mark.skipif(sys.platform != "linux", reason="needs fork and SIGKILL")
 def test_twenty_kills_at_random_moments_change_nothing(tmp_path):
     # The writers replay precomputed runs, so that nearly every kill lands in the store's code.
@@ -207,21 +215,22 @@ def test_ctrl_c_says_how_to_resume_and_report_shows_the_part(tmp_path):
     assert (tmp_path / "out/regret_by_round.png").exists()
 
 
+@pytest.mark.long
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_runs(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "processes": True, "dashboard_address": None}
     with (
-        distributed.LocalCluster(2, threads_per_worker=1, **options) as cluster,
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         distributed.Client(cluster) as client,
     ):
-        victims, write = list(client.run(os.getpid).values())[:1], store.Store.write
+        victims, write = list(client.run(os.getpid).values())[:1], on_disk.OnDisk.write
 
         def write_then_kill(self, *arguments):
             write(self, *arguments)
             if victims:
                 os.kill(victims.pop(), signal.SIGKILL)
 
-        monkeypatch.setattr(store.Store, "write", write_then_kill)
+        monkeypatch.setattr(on_disk.OnDisk, "write", write_then_kill)
         remote = sweep(tmp_path, executor=client)
     assert not victims and "Dask" in remote.attrs["devices"]
     xr.testing.assert_equal(remote, sweep())
@@ -241,7 +250,7 @@ def test_format_version_1_still_opens_whole(tmp_path):
 def test_other_folders_are_left_alone(tmp_path):
     sweep(tmp_path, 3)
     root = tmp_path / "results.zarr/zarr.json"
-    root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 99'))
+    root.write_text(root.read_text().replace('"format_version": 2', '"format_version": 99'))
     with pytest.raises(ValueError, match="upgrade jaxdg"):
         dg.open_results(tmp_path)
     root.write_text("{")

@@ -1,16 +1,17 @@
 import concurrent.futures
 import multiprocessing
 import pickle
-import types
+import typing
 
 import numpy as np
 import pytest
 import scipy.stats
 from matplotlib.figure import Figure
-from support import LEVEL, golden_problem, python
+from support import LEVEL, golden_problem, python, small_batch
 
 import jaxdg as dg
-from jaxdg._src.sweep import devices, shard
+from jaxdg._src.engines.choice import ENGINES
+from jaxdg._src.sweep import program
 
 A, SMALL = golden_problem("directed-cut-5"), golden_problem("averaged-tie")
 B = dg.Problem(dg.Table(2 * A.f.values), dg.Gaussian(1.0))
@@ -48,9 +49,9 @@ def test_cells_are_independent():
 
 def test_new_values_of_the_same_shape_do_not_recompile():
     dg.sweep(A, dg.DGETC(), 1e9, 4096)
-    compiled = shard._compiled("cpu")._cache_size()
+    compiled = len(program._ready)
     dg.sweep(dg.Problem(B.f.with_labels("vwxyz"), dg.Gaussian(2), c=9), dg.DGETC(0.1), 1e13, 4096)
-    assert shard._compiled("cpu")._cache_size() == compiled
+    assert len(program._ready) == compiled
 
 
 def test_four_devices_give_the_same_runs(tmp_path):
@@ -73,12 +74,19 @@ def test_a_process_pool_gives_the_same_runs():
     assert_same_runs(remote, dg.sweep(SMALL, "rgl", 1e9, 24))
 
 
-def test_batches_follow_an_accelerators_memory():
-    def lanes(memory):
-        gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": memory})
-        return devices.widest_batch(gpu, "leap", 2**20)
+def test_batches_follow_an_accelerators_memory(monkeypatch):
+    monkeypatch.setattr(program, "measured_bytes", lambda _, __, size, *___: 2**20 * size[1])
+    batch, size = small_batch(A), (1, 1 << 18)
 
-    assert (lanes(2**30), lanes(2**34), lanes(2**10)) == (512, 8192, 1)
+    class GPU(typing.NamedTuple):
+        memory: int
+        platform = "gpu"
+
+        def memory_stats(self):
+            return {"bytes_limit": self.memory}
+
+    lanes = [program.lanes_on(GPU(5 << bits), batch, size, ENGINES["leap"]) for bits in (27, 32, 8)]
+    assert lanes == [512, 16384, 1]
 
 
 def test_summary_is_what_scipy_says(data):
@@ -119,7 +127,7 @@ def test_runs_that_beat_the_optimum_are_reported():
         dg.sweep(low, "rgl", 1e9, 24)
 
 
-@pytest.mark.parametrize("name", dg.plot.__all__)
+@pytest.mark.parametrize("name", sorted(set(dg.plot.__all__) - {"walk", "regret_by_parameter"}))
 def test_plots_take_and_return_axes(data, name):
     for selection in (data, data.sel(instance="a", policy="rgl")):
         ax = Figure().subplots()

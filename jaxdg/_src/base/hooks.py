@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -128,7 +129,7 @@ def shaped(owner: Any, name: str, value: Any, shape: tuple[int, ...], dtype: Any
 
 def several(owner: Any, name: str, values: Any, *shapes: tuple[int, ...]) -> tuple[Array, ...]:
     """Returns a hook's results, one for each shape."""
-    is_sequence = isinstance(values, tuple | list) or getattr(values, "ndim", 0)
+    is_sequence = isinstance(values, tuple | list) or np.ndim(values) > 0
     if not is_sequence or len(values) != len(shapes):
         raise ValueError(f"{type(owner).__name__}.{name} must return {len(shapes)} values")
     return tuple(shaped(owner, name, *pair) for pair in zip(values, shapes, strict=True))

@@ -39,7 +39,7 @@ def check_noise(noise: Noise, f: SetFunction | None = None) -> None:
     if f is None and rewards.sees_sets(noise):
         raise ValueError("this noise sees the set played: give the function too")
     f = Modular(np.linspace(0.1, 0.5, 5)) if f is None else f
-    masks = np.random.default_rng(0).random(f.d)[None] < np.linspace(0, 1, _SETS)[:, None]
+    masks: Any = np.random.default_rng(0).random(f.d)[None] < np.linspace(0, 1, _SETS)[:, None]
     with jax.enable_x64(True):
         problem = as_arrays(Problem(f, pinned(noise, f.d)))
         values, root = problem.f(masks), Stream.from_seed(0)

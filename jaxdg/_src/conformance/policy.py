@@ -88,7 +88,7 @@ def _check_rule(policy: Policy, setting: Setting) -> None:
     rng, c = np.random.default_rng(0), float(setting.c)
     gains = c * np.append(rng.uniform(-1, 1, (2, 61)), [[0, 1, 1], [0, 1, -1]], axis=1)
     tau = np.ceil(10 ** rng.uniform(-1, 6, 64))
-    seen = Seen(*gains, tau, *(c**2 * rng.random((2, 64)) * (tau > 1)[None]))
+    seen = Seen(*np.vstack([gains, tau, c**2 * rng.random((2, 64)) * (tau > 1)[None]]))
 
     def apply(item: Any, memory: Any, seen: Seen) -> Any:
         rule = Rule(policy, setting, item, memory)

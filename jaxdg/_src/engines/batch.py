@@ -100,7 +100,8 @@ class _Explorer:
     ) -> None:
         self.stream, self.problem, self.rule = stream, problem, rule
         self.checkpoints, self.draw = checkpoints, draw
-        noise, self.variance = problem.noise, None
+        noise = problem.noise
+        self.variance: Any = None  # Of the noise, if chunks can be totalled.
         is_plain = rule.form in (None, "loss_width") and not rule.uses_variance
         if is_plain and rewards.is_normal(noise) and rewards.is_additive(noise):
             self.variance = rewards.moments(problem, jnp.zeros(()), NotImplemented)[1]

@@ -76,7 +76,7 @@ class Live:
             as_arrays((self._policy, Stream.from_seed(self._seed)))
         )
         self._leaves, layout = jax.tree.flatten(state)
-        self._form = (tree, layout, self._setting.d)
+        self._form: Any = (tree, layout, self._setting.d)
         self._read(_ask(self._form, self._fixed, self._leaves, self._request["since"]))
 
     def _read(self, request: Array) -> None:

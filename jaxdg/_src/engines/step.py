@@ -30,7 +30,7 @@ class Game:
         self.asks, self.noise = stream.child(0), stream.child(1)
         self.first = calls.init(policy, setting, stream.child(2).key())
 
-    def ask(self, t: Array, state: Any) -> tuple[Array, Array | None]:
+    def ask(self, t: Array, state: Any) -> tuple[Array, Any]:
         """Returns the set of round t, and how often the policy wants it."""
         return calls.ask(self.policy, self.asks.shifted(t).key(), state, self.d)
 

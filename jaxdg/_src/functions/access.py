@@ -73,7 +73,8 @@ def hardest_blocks(f: SetFunction) -> tuple[Array, Array, Array] | None:
 
 
 def padded(f: SetFunction) -> SetFunction | None:
-    """Returns a small built-in function, or a stack, with idle items up to a size that many share."""
+    """Returns a small built-in function, or a stack, with idle items up to a size that many
+    share."""
     if f.d > _SHARED_SIZE or code.holds_code(f):
         return None
     return shortcut(f, "_padded", SMALL if f.d <= SMALL else _SHARED_SIZE)

@@ -101,7 +101,7 @@ class Walker(LocalGains):
     def gains(self, memo: Any, item: Array) -> tuple[Array, Array]:
         each = [self._ask(k, "gains", memo, item, 2) for k in range(len(self.parts))]
         alpha, beta = (sum(self.weights[k] * x[j] for k, x in enumerate(each)) for j in (0, 1))
-        return alpha, beta
+        return jnp.asarray(alpha), jnp.asarray(beta)
 
     def settle(self, memo: Any, item: Array, p: Array) -> Any:
         def one(part: LocalGains, old: Any) -> Any:

@@ -73,7 +73,8 @@ class LogDet(SetFunction):
 
 
 class _Pivots(LocalGains):
-    """The memo is the kernel given X, and the inverse of the kernel on Y. Their pivots are gains."""
+    """The memo is the kernel given X, and the inverse of the kernel on Y. Their pivots are
+    gains."""
 
     def __init__(self, kernel: Array) -> None:
         self.kernel = kernel

@@ -98,7 +98,7 @@ class RowFunction(SetFunction):
             return jax.lax.associative_scan(join, shifted, axis=1)
         rows = jnp.asarray(self._rows)
 
-        def widen(joined: Array, reach: Array) -> tuple[Array, None]:
+        def widen(joined: Array, reach: Any) -> tuple[Array, None]:
             earlier = jnp.arange(len(rows)) - reach
             within = (earlier >= 0) & (rows[earlier] == rows)
             return join(joined, jnp.where(within, joined[earlier], neutral)), None
@@ -106,12 +106,13 @@ class RowFunction(SetFunction):
         shifted = jnp.where(jnp.diff(rows, prepend=-1) == 0, jnp.roll(values, 1), neutral)
         return jax.lax.scan(widen, shifted, 1 << np.arange(self._shape[1].bit_length()))[0]
 
-    def _columns(self, items: Array, *values: Array) -> "Columns":
+    def _columns(self, items: Any, *values: Array) -> "Columns":
         rows = jnp.indices(items.shape, jnp.int32)[0] if self._rows is None else self._rows
         return Columns(self.d, self._shape[0], items, rows, values)
 
     def _with_later(self, order: Array, join: Operation, entries: Any) -> "Columns":
-        """Returns the columns of the entries, and of the join of those in the row that come later."""
+        """Returns the columns of the entries, and of the join of those in the row that come
+        later."""
         position = jnp.append(jnp.argsort(order), -1)[self._items]
         items, entries = self._sorted_in_rows(-position, self._items, jnp.asarray(entries, float))
         return self._columns(items, entries, self._before(join, 0, entries))
@@ -131,7 +132,11 @@ class RowFunction(SetFunction):
         if width != self.d or rows > 2 * size:
             return None
         shape = (2 * size, size)
-        changed = {"d": size, "costs": pad(self.costs, size), "_items": pad(self._items, *shape)}
+        changed: dict[str, Any] = {
+            "d": size,
+            "costs": pad(self.costs, size),
+            "_items": pad(self._items, *shape),
+        }
         changed["_items"][..., width:] = np.arange(width, size)
         changed["_items"][..., rows:, :] = np.arange(size)
         return self._replace(**changed, **{self._entries: pad(vars(self)[self._entries], *shape)})

@@ -55,7 +55,8 @@ def behaviour(module: Module, d: int) -> Behaviour:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _observe(module: Module, d: int) -> tuple[dict[str, Any], jax.Array]:
-    """Returns a size and some weighted sums of each result, and means with their errors of draws."""
+    """Returns a size and some weighted sums of each result, and means with their errors of
+    draws."""
     found = code.exercise(as_arrays(module), d, True)
     draws = jnp.asarray(found.pop("draws", jnp.zeros((2, 0))), float)
 

@@ -1,4 +1,5 @@
-"""Hashes of what an object is. They depend on no private name, and are the same in every process."""
+"""Hashes of what an object is. They depend on no private name, and are the same in every
+process."""
 
 import enum
 import hashlib
@@ -38,7 +39,8 @@ _KINDS = FAMILIES | {
 
 
 def fingerprint(*parts: Any) -> str:
-    """Returns a hash of modules and data. Of a user's class it covers the attributes, not the code."""
+    """Returns a hash of modules and data. Of a user's class it covers the attributes, not the
+    code."""
     state = hashlib.sha256()
     for piece in _pieces(parts):
         state.update(len(piece).to_bytes(8, "little"))

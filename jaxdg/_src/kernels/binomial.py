@@ -32,7 +32,12 @@ def binomial(uniform: Array, trials: Array, p: Array) -> Array:
         return (state[0] < _TERMS) & (~on_cpu() | in_any_lane(jnp.any(state[2] > 0)))
 
     none = jnp.exp(trials * jnp.log1p(-rare))
-    start = (jnp.zeros((), int), 0 * mean, jnp.where(mean < _SMALL_MEAN, uniform - none, 0), none)
+    start: tuple[Array, ...] = (
+        jnp.zeros((), int),
+        0 * mean,
+        jnp.where(mean < _SMALL_MEAN, uniform - none, 0),
+        none,
+    )
     summed = jax.lax.while_loop(is_open, add, start)[1]
 
     w, both = ndtri(jnp.clip(uniform, 1e-16, 1 - 1e-16)), rare * (1 - rare)

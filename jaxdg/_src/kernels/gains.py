@@ -1,6 +1,6 @@
 """Marginal gains, and their running estimates (Algorithm 2, lines 21 to 23)."""
 
-from collections.abc import Sequence
+from typing import Any
 
 import chex
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 
-def block_gains(rewards: Array | Sequence[Array]) -> tuple[Array, Array]:
+def block_gains(rewards: Any) -> tuple[Array, Array]:
     """Returns the gains of adding and of removing an item, from a block's four rewards [4, ...]."""
     return rewards[1] - rewards[0], rewards[3] - rewards[2]
 

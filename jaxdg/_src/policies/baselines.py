@@ -62,7 +62,8 @@ class _Greedy(NamedTuple):
 
 
 class RETCG(Policy):
-    """Explore-then-Commit Greedy (Nie et al., UAI 2022) with a random size, the RGL paper's baseline.
+    """Explore-then-Commit Greedy (Nie et al., UAI 2022) with a random size, the RGL paper's
+    baseline.
 
     From the empty set, k times, it plays each possible addition m times in a row and keeps the
     best, with m = ⌈(T√(2 log T) / (d + 2dk√(2 log T)))^(2/3)⌉. With Gaussian or Bernoulli rewards a

@@ -78,8 +78,8 @@ def find_layout(source: Source, table: Rows, options: Options) -> Layout:
         if _is_header(row) and not any(_recurs(rows, j) for j in range(k + 1)):
             columns = _named_columns(source, row, rows[k + 1 : k + 2])
             return _noted(source, rows, Layout(k + 1, columns, len(row.fields)))
-    if options.header is None and (row := _commented_header(table)) and _is_header(row):
-        return Layout(0, _named_columns(source, row, rows[:1]), width)
+    if options.header is None and (above := _commented_header(table)) and _is_header(above):
+        return Layout(0, _named_columns(source, above, rows[:1]), width)
     start = _after_header(source, table, rows, options.header)
     width = usual_width(rows[start:]) or width
     return _noted(
@@ -188,7 +188,8 @@ def _unnamed_columns(
         if is_counting and has_decimals and options.format is None:
             raise source.error(
                 line,
-                "these could be edges, or values with their index: say which with format='edges' or 'table' (--format)",
+                "these could be edges, or values with their index: say which with format='edges' "
+                "or 'table' (--format)",
             )
         return [0, 1]
     if _NOT_WEIGHT.search(words[2]) and not any(map(_NOT_WEIGHT.search, words[:2])):
@@ -244,7 +245,8 @@ def _after_header(source: Source, table: Rows, rows: list[Row], header: bool | N
 def _header_or_edge(source: Source, row: Row, why: str) -> ValueError:
     return source.error(
         row.number,
-        f"{row.fields[0]!r} and {row.fields[1]!r} {why}, so this could be a header or an edge: pass "
+        f"{row.fields[0]!r} and {row.fields[1]!r} {why}, so this could be a header or an edge: "
+        "pass "
         "header=True or False (--header, --no-header)",
     )
 

@@ -40,7 +40,8 @@ def refuse_other_formats(source: Source, head: bytes) -> None:
         if re.match(mark, head):
             raise source.error(
                 None,
-                f"this is {name}, which is not read: save the graph as a CSV edge list or as GraphML",
+                f"this is {name}, which is not read: save the graph as a CSV edge list or as "
+                "GraphML",
             )
 
 

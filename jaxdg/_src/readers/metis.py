@@ -44,7 +44,8 @@ def metis_edges(source: Source, table: Rows) -> tuple[Edges, int, bool]:
         fault = "is truncated: it lists" if len(tails) < 2 * promised else "lists"
         raise source.error(
             table.rows[-1].number,
-            f"the file {fault} {len(tails):,} neighbours, and {promised:,} edges need twice as many",
+            f"the file {fault} {len(tails):,} neighbours, and {promised:,} edges need twice as "
+            "many",
         )
     if lone := set(zip(tails, heads, strict=True)) - set(zip(heads, tails, strict=True)):
         tail, head = min(lone)

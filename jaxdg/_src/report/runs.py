@@ -1,4 +1,5 @@
-"""Reads a sweep's runs a block at a time, whatever selecting, masking and joining has done to it."""
+"""Reads a sweep's runs a block at a time, whatever selecting, masking and joining has done to
+it."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -66,11 +66,11 @@ class Chunks:
             data = (self.path / self.file(name, key)).read_bytes()
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             raise ValueError(f"{self.file(name, key)} is missing") from None
-        body, values = data[:-4], np.empty(self.shapes[name], self.variables[name].dtype)
+        body, dtype = data[:-4], self.variables[name].dtype
         try:
             if not body or checksum(body).to_bytes(4, "little") != data[-4:]:
                 raise ValueError
-            return np.frombuffer(_ZSTD.decode(body), values.dtype).reshape(values.shape)
+            return np.frombuffer(_ZSTD.decode(body), dtype).reshape(self.shapes[name])
         except (ValueError, RuntimeError):
             raise ValueError(f"{self.file(name, key)} is cut short or altered") from None
 

@@ -74,5 +74,6 @@ def _common_run(a: Stored, b: Stored) -> str | None:
         )
         if (both := np.logical_and(*done)).any():
             i, s = np.argwhere(both)[0]
-            return f"seed {seeds[s]} of {str(names[0][i])!r} under {str(names[1][j])!r} at T = {names[2][k]}"
+            cell = f"{str(names[0][i])!r} under {str(names[1][j])!r} at T = {names[2][k]}"
+            return f"seed {seeds[s]} of {cell}"
     return None

@@ -51,7 +51,8 @@ def read_root(path: Path) -> tuple[dict[str, Any], list[str]]:
     if _is_whole(spare):
         way_out = "Delete that one file and run the sweep again, to restore it from its spare copy"
     raise ValueError(
-        f"{path} {f'{newer}. Or else it ' * (version > FORMAT_VERSION)}is damaged, or is not a jaxdg "
+        f"{path} {f'{newer}. Or else it ' * (version > FORMAT_VERSION)}is damaged, or is not a "
+        "jaxdg "
         f"result: its runs cannot be recovered with its {ROOT} as it is. {way_out}."
     )
 
@@ -110,7 +111,7 @@ def coordinate_names(root: dict[str, Any]) -> dict[str, list[str]]:
 
 def create(path: Path, header: Header) -> dict[str, Any]:
     """Writes a store with no runs, and returns its root."""
-    import zarr
+    import zarr.codecs
 
     sizes, (instances, seeds) = header.sizes, header.chunk
     with warnings.catch_warnings():

@@ -120,7 +120,7 @@ class Stored:
     def take(self, name: str, place: Place) -> np.ndarray:
         """Returns a variable at some runs, as [instances, seeds, ...]."""
         shape = (len(place.instances), len(place.seeds), *self.chunks.shapes[name][2:])
-        values = np.full(shape, VARIABLES[name].missing, VARIABLES[name].dtype)
+        values: np.ndarray = np.full(shape, VARIABLES[name].missing, VARIABLES[name].dtype)
         for key, inside, outside in self.parts(place):
             if (entry := self.chunks.entries.get(key)) is not None:
                 chunk = entry.done if name == "done" else self.chunks.read(name, key)

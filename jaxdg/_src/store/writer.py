@@ -109,7 +109,8 @@ def _draft(path: Path) -> Path:
 
 
 def build(path: Path, header: Header, sources: Sequence[Stored]) -> Stored:
-    """Lays out a store with the sound runs of others beside its place, then moves it there whole."""
+    """Lays out a store with the sound runs of others beside its place, then moves it there
+    whole."""
     draft = _draft(path)
     try:
         root = roots.create(draft, header)

@@ -93,7 +93,8 @@ class Experiment:
 
     def adopt(self, stored: Header) -> None:
         """Takes over, for the cells that a store holds, what another release or machine might have
-        settled otherwise: their random numbers, their engines, and an optimum that was searched for."""
+        settled otherwise: their random numbers, their engines, and an optimum that was searched
+        for."""
         places = {dim: {x: k for k, x in enumerate(names)} for dim, names in stored.axes.items()}
         for j, name in enumerate(self.policy_names):
             self.policy_ids[j] = stored.record["policy"].get(name, {}).get("id", self.policy_ids[j])

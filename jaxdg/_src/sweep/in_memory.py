@@ -1,5 +1,7 @@
 """Collects results in memory."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -37,7 +39,7 @@ class InMemory:
     def pending(self, place: Place) -> np.ndarray:
         return np.ones((len(place.instances), len(place.seeds)), bool)
 
-    def _index(self, place: Place) -> tuple[object, object]:
+    def _index(self, place: Place) -> tuple[Any, Any]:
         return outer(place.instances, place.seeds - self.header.seeds.start)
 
     def room(self, place: Place) -> Results | None:

@@ -59,8 +59,10 @@ class OnDisk:
         self.writer, self.has_written = writer.Writer(self.stored), False
 
     def _own(self, place: Place) -> Place:
-        instances, policy, horizon = (self.index[k][i] for k, i in zip(CELL, place, strict=False))
-        return Place(instances, policy, horizon, place.seeds)
+        instances, policies, horizons = (self.index[dim] for dim in CELL)
+        return Place(
+            instances[place.instances], policies[place.policy], horizons[place.horizon], place.seeds
+        )
 
     def count_done(self) -> int:
         """Counts the finished runs among those asked for."""
@@ -113,7 +115,8 @@ def _same_layout(a: Header, b: Header) -> bool:
 
 
 def _reconcile(old: Stored, experiment: Experiment, devices: str) -> tuple[Header, Header]:
-    """Holds the experiment to what is stored under its names. Returns its header, and the union's."""
+    """Holds the experiment to what is stored under its names. Returns its header, and the
+    union's."""
     stored, folder = old.header, old.path.parent
     experiment.adopt(stored)
     tried = {
@@ -160,7 +163,8 @@ def _upgrade(stored: Header, asked: Header, experiment: Experiment) -> None:
                 unchecked.append(name)
     if unchecked and asked.seeds.stop > stored.seeds.stop:
         warnings.warn(
-            f"format 1 knew the code of {unchecked[0]!r} only by its methods' source: make sure that "
+            f"format 1 knew the code of {unchecked[0]!r} only by its methods' source: make sure "
+            "that "
             "the globals, closures and helpers that it reads have not changed since",
             stacklevel=8,
         )

@@ -83,7 +83,9 @@ class Plan:
                 stacked = stack([tabulated_on_host(problem) for problem in problems])
             if not is_padded and code.holds_code(stacked.noise):
                 noise = jax.tree.structure(ready(problems[0]).noise)
-                stacked = stacked._replace(noise=noise.unflatten(jax.tree.leaves(stacked.noise)))
+                stacked = stacked._replace(
+                    noise=jax.tree.unflatten(noise, jax.tree.leaves(stacked.noise))
+                )
             self._forms[index, is_padded] = stacked
         return self._forms[index, is_padded]
 
@@ -153,7 +155,8 @@ class Plan:
                     yield place, Shard(problems, policy, *told, ids, place.seeds, batch)
 
     def _block(self, stacked: Problem, rows: np.ndarray) -> Problem:
-        """Returns some rows of a stack. The same rows again are the same object, to be sent once."""
+        """Returns some rows of a stack. The same rows again are the same object, to be sent
+        once."""
         if len(rows) == len(stacked.c):
             return stacked
         last, block = self._blocks.get(id(stacked), (None, stacked))

@@ -108,8 +108,9 @@ def _few_at_a_time(
     of real blocks varies widely."""
     one = jax.tree.map(lambda x: x[0], batch.problems)
     a_run = program.guessed_bytes(one, batch.policy, static[0], len(batch.rounds), True)
-    lanes, results = machine.cpu_lanes(_REAL_LANES, a_run), {}
-    for row in np.flatnonzero(wanted.any(axis=1)):
+    lanes = machine.cpu_lanes(_REAL_LANES, a_run)
+    results: Results = {}
+    for row in np.flatnonzero(wanted.any(axis=1)).tolist():
         window, columns = (
             functools.partial(_window, start=row, length=1),
             np.flatnonzero(wanted[row]),

@@ -53,7 +53,8 @@ def sweep(
         problems: The problems by name. A list of them is named "0", "1", ...
         policies: Policies, built-in policies' names such as "rgl", or policies by name.
         horizons: Numbers of rounds, from 1 to 1e15.
-        seeds: The number of runs in each cell, or a range of their numbers, for one of several jobs.
+        seeds: The number of runs in each cell, or a range of their numbers, for one of several
+            jobs.
         seed: The root seed.
         engine: "step", "batch", "leap", or "auto" to choose for each cell.
         shard_size: The runs in one unit of work. The default follows the device's memory.
@@ -121,11 +122,13 @@ def _inspect(
         name, problem = str(experiment.names[instance]), experiment.problems[instance]
         if flags[row] & program.BROKEN:
             raise ValueError(
-                f"runs on {name!r} gave NaN, or a p outside [0, 1]: check its function, noise and policy"
+                f"runs on {name!r} gave NaN, or a p outside [0, 1]: check its function, noise "
+                "and policy"
             )
+        optimum = f"{problem.optimum:.10g} ({problem.optimum_source})"
         remarks = {
-            program.BEATS_OPTIMUM: f"found sets worth more than its optimum, {problem.optimum:.10g} "
-            f"({problem.optimum_source}), so their regret is too low: give a higher optimum",
+            program.BEATS_OPTIMUM: f"found sets worth more than its optimum, {optimum}, so "
+            "their regret is too low: give a higher optimum",
             program.ROUGH: "met rewards that vary too rarely for a normal law, even after four "
             "million real blocks, so they are approximate: use engine 'batch', or define the "
             "noise's sample_mean and use a rule without variances",

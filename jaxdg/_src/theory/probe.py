@@ -143,8 +143,9 @@ def _built_in(name: str, temperature: float) -> Objective:
     # The paper's hardness alone would do little: runs may never meet the prefix that attains it.
     def both(f: SetFunction) -> Array:
         is_small = f.d <= MAX_ENUMERATED_ITEMS
-        width = jnp.asarray(temperature if is_small else temperature * 8 / f.d)
-        found = [from_gap(smooth_gap(*(x[:, None] for x in _path_gains(f)), width))]
+        width: Any = temperature if is_small else temperature * 8 / f.d
+        alpha, beta = _path_gains(f)
+        found = [from_gap(smooth_gap(alpha[:, None], beta[:, None], width))]
         if is_small or offers(f, "_hardest_blocks"):
             found.append(hardness(f, width).local)
         return jnp.stack(found)

@@ -129,9 +129,7 @@ def expected_regret(
 
 def _notes(policy: DoubleGreedyPolicy, flags: np.ndarray, excess: np.ndarray) -> list[str]:
     reasons = {
-        "a random prefix or the noise is not normal, so normal tails stand in for the real ones": flags[
-            0
-        ],
+        "the prefix is random or the noise not normal, so normal tails stand in": flags[0],
         "some items drew real blocks, and their rare wrong stops are not counted": flags[1],
         "past 2,048 blocks the rule is tested only every τ/2,048": flags[2],
         "wrong stops that come from a low sample variance are not aimed at": uses_variance(policy),

@@ -23,7 +23,8 @@ _FINEST = 0.02  # Halving ends at this share of τ's standard deviation.
 
 
 def _aim(rule: Rule, law: BlockLaw) -> tuple[Array, Array]:
-    """Returns the τ at which the mean walk stops, or infinity, and a real walk's relative spread."""
+    """Returns the τ at which the mean walk stops, or infinity, and a real walk's relative
+    spread."""
     origin, rungs = Walk.origin(law), ladder(3 * rule.cap, 24)
     count = len(origin.off)
 

@@ -85,7 +85,7 @@ class Laws:
         """Adds unbiased noise, given the variances [4] of the four values."""
         # Averaging at ± one standard deviation is exact for a variance quadratic in the value.
         count = PATHS if rewards.sees_sets(self.problem.noise) else 2
-        signs = jnp.resize(jnp.array([-1.0, 1.0]), count)[:, None]
+        signs = jnp.resize(jnp.array([-1.0, 1.0]), (count,))[:, None]
         values = jnp.stack(law.values)[None] + signs * smooth_root(spread)[None]
         found = rewards.moments(
             self.problem, values, lambda: block_sets(draw_masks(stream, p, count), item)
@@ -238,7 +238,8 @@ class _Paths(Laws):
         total = 2 * (x + y) + a + b
         pairs = [(a, a), (b, b), (a, b), (total, total), (a, total), (b, total)]
         law = _from_gains(means, alpha, beta)
-        law = BlockLaw(*law[:3], *(jnp.mean(u * v) for u, v in pairs))
+        moments: list[Any] = [jnp.mean(u * v) for u, v in pairs]
+        law = BlockLaw(law.values, alpha, beta, *moments)
         spread = jnp.stack([jnp.mean(u * u) for u in (x, x + a, y, y + b)])
         return self._with_noise(law, spread, p, item, stream), (alpha, beta, a, b)
 

@@ -34,17 +34,18 @@ class Item(NamedTuple):
 
     problem: Problem
     p: Array
-    index: Array
+    place: Array
     random_prefix: bool
 
     def real(self, stream: Stream, law: BlockLaw, n: int) -> Array:
-        """Draws n blocks, and returns the deviations [3, n] of α, β and the total from the means."""
+        """Draws n blocks, and returns the deviations [3, n] of α, β and the total from the
+        means."""
         if self.random_prefix:
-            drawn = blocks.Sampler(self.problem, self.p, self.index, n).blocks(
+            drawn = blocks.Sampler(self.problem, self.p, self.place, n).blocks(
                 stream.child(0), law.values
             )
         else:
-            drawn = blocks.fixed_blocks(law.values, self.p, self.index, n)
+            drawn = blocks.fixed_blocks(law.values, self.p, self.place, n)
         values = jnp.stack(drawn.values)
         seen = rewards.draw(self.problem, stream.child(1).key(), values, drawn.masks)
         alpha, beta = block_gains(seen)
@@ -60,7 +61,7 @@ class Item(NamedTuple):
             return smooth
 
         def masks() -> Array:
-            return block_sets(self.p > 0.5, self.index)[:, None]
+            return block_sets(self.p > 0.5, self.place)[:, None]
 
         values = jnp.repeat(jnp.stack(law.values)[:, None], SLOTS, axis=1)
         drawn = rewards.draw_mean(self.problem, stream.child(3), values, masks, counts[None])
@@ -77,7 +78,7 @@ class Item(NamedTuple):
         spread, likeliest = p * (1 - p), self.p > 0.5
         coins = jnp.argsort(jnp.where(spread > 0, spread, 1))[: min(_CANDIDATES, len(p))]
         flips = jnp.append(coins, -1)[:, None] == jnp.arange(len(self.p))[None]
-        sets = jnp.moveaxis(block_sets(likeliest[None] ^ flips, self.index), 1, 0)
+        sets = jnp.moveaxis(block_sets(likeliest[None] ^ flips, self.place), 1, 0)
         values = self.problem.f(sets)
         gains = jnp.stack(block_gains(rewards.moments(self.problem, values, lambda: sets)[0]))
         jumps = gains[:, :-1] - gains[:, -1:]
@@ -90,7 +91,7 @@ class Item(NamedTuple):
         jumps = jumps / jnp.sqrt(jnp.maximum(excess, 1))[:, None]
         counted = (jumps * weights) @ jumps.T
         left = jnp.where(excess > 1 - 1e-9, 0, variances - jnp.diag(counted))
-        rest = BlockLaw((), law.alpha, law.beta, *left, law.cov_gains - counted[0, 1])
+        rest = BlockLaw((), law.alpha, law.beta, left[0], left[1], law.cov_gains - counted[0, 1])
         uniforms = stream.child(0).uniform(jnp.arange(_COUNTED * SLOTS).reshape(_COUNTED, SLOTS))
         heads = binomial(uniforms, counts[None], chance[:, None]) - counts[None] * chance[:, None]
         normal = Walk.origin(rest).leap(rest, counts, stream.child(1).normal_pair(counters(SLOTS)))

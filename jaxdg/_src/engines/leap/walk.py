@@ -122,7 +122,7 @@ class Walk(NamedTuple):
         alpha, beta = law.alpha + self.off[0] / count, law.beta + self.off[1] / count
         return Seen(alpha, beta, self.tau, *variances)
 
-    def leap(self, law: BlockLaw, blocks: Array, normals: Sequence[Array]) -> "Walk":
+    def leap(self, law: BlockLaw, blocks: Array, normals: Sequence[Any]) -> "Walk":
         """Adds the sum of many blocks, given a standard normal for each coordinate."""
         moves = (sum(a * b for a, b in zip(row, normals, strict=False)) for row in law.factor)
         off = tuple(old + jnp.sqrt(blocks) * new for old, new in zip(self.off, moves, strict=True))

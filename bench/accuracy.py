@@ -1,111 +1,94 @@
-"""Measures the error of `leap` against `batch`, and of `predict` against `leap`.
+"""Measures the error of `leap`, `predict` and `expected_regret`: `python bench/accuracy.py [SECTION
+...]`."""
 
-Run it as `python bench/accuracy.py [--runs N] [CASE ...]`. It prints Markdown tables.
-"""
-
-import argparse
 import json
 import unittest.mock
 import warnings
-from pathlib import Path
 
 import jax
 import numpy as np
-import scipy.stats
+from harness import ROOT, main, seconds
 
 import jaxdg as dg
-from jaxdg._src.engines import passage
+from jaxdg._src.engines.leap import walls
 
-LAWS = json.loads((Path(__file__).parents[1] / "tests/golden/laws.json").read_text())
-
-
-def table(name):
-    return dg.Table(LAWS[name]["values"])
+# For each d, how many of the random cases, and the runs of each engine.
+EFFORT = {5: (30, 4096), 12: (9, 2048), 60: (9, 256)}
 
 
-def drawn(family):
-    return dg.random_functions(family, 11, 1)[0]
+def against_batch(sizes):
+    import random_cases
 
-
-class Separated(dg.DoubleGreedyPolicy):
-    def stop(self, alpha, beta, tau, setting):
-        return abs(alpha - beta) * tau**0.5 > 30 * setting.c
-
-
-# Each is (function, noise, policy, horizon). The horizons keep `batch` to a minute or two.
-CASES = {
-    "fixed prefix, σ = 0.02": (table("noisy-linear"), dg.Gaussian(0.02), dg.DGETC(), 3e5),
-    "fixed prefix, σ = 0.5": (table("example-4"), dg.Gaussian(0.5), dg.DGETC(), 1e6),
-    "fixed prefix, σ = 3": (table("noisy-linear"), dg.Gaussian(3), dg.DGETC(0.05), 1e6),
-    "random prefix, σ = 0.05": (table("directed-cut-5"), dg.Gaussian(0.05), dg.DGETC(), 4e5),
-    "random prefix, σ = 2": (table("directed-cut-5"), dg.Gaussian(2), dg.DGETC(1, 0.5), 4e5),
-    "averaged tie, σ = 0.1": (table("averaged-tie"), dg.Gaussian(0.1), dg.DGETC(1, 0.5), 2e5),
-    "Bernoulli rewards": (table("directed-cut-5"), dg.Bernoulli(), dg.DGETC(1, 0.3), 1e5),
-    "estimated covariance": (drawn("coverage"), dg.Gaussian(0.5), dg.DGETC(1, 0.03), 3e5),
-    "a user's rule": (table("directed-cut-5"), dg.Gaussian(0.5), Separated(), 1e5),
-}
-
-
-def columns(problem, policy, horizon, runs, engine, seed):
-    data = dg.sweep(problem, policy, horizon, runs, seed, engine).squeeze()
-    return np.column_stack([data["tau"], data["p"], data["regret"]])
-
-
-def leap_against_batch(cases, runs):
-    print(
-        "| Case | T | Means differ by | Spreads differ by | Least p-value |\n" + "| --- " * 5 + "|"
-    )
-    for name in cases:
-        f, noise, policy, horizon = CASES[name]
-        leap = columns(dg.Problem(f, noise), policy, horizon, 4 * runs, "leap", 1)
-        batch = columns(dg.Problem(f, noise), policy, horizon, runs, "batch", 2)
-        both = np.vstack([leap, batch])
-        varies = both.std(axis=0) > 1e-9 * np.abs(both).max(axis=0)
-        leap, batch, sd = leap[:, varies], batch[:, varies], both.std(axis=0)[varies]
-        shift = np.abs(leap.mean(axis=0) - batch.mean(axis=0)) / sd
-        # The spread of a column that is nearly always one value is too noisy to compare.
-        steady = scipy.stats.kurtosis(both[:, varies]) < 10
-        stretch = np.abs(leap.std(axis=0) / batch.std(axis=0) - 1)[steady]
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "ks_2samp")
-            values = scipy.stats.ks_2samp(np.float32(leap), np.float32(batch)).pvalue
-        least = min(1, values.min() * len(values))
+    for d in sizes:
+        (count, runs), found = EFFORT[d], []
+        for k in range(count):
+            case = random_cases.case(k, d)
+            auto, engine = random_cases.columns(case, "auto", runs, 1)
+            found.append(
+                random_cases.differences(auto, random_cases.columns(case, "batch", runs, 2)[0])
+            )
+            print(
+                f"  {case.name} ({engine}): {found[-1][0]:.3f} sd, p = {found[-1][1]:.2g}",
+                flush=True,
+            )
+        shifts, values = np.array(found).T
         print(
-            f"| {name} | {horizon:.0e} | {shift.max():.3f} sd | {stretch.max():.1%} | {least:.2g} |"
+            f"| {d} | {count} | {runs:,} | {shifts.max():.3f} sd | {(2 / runs) ** 0.5:.3f} sd | "
+            f"{min(1, values.min() * count):.2g} |"
         )
 
 
-def last_stretch(runs=1 << 21):
-    """Compares τ with and without the shortcut, on one item whose gains are (1, -1)."""
+def small():
+    """auto at T = 1e12 against batch on random cases with 5 items: every τ, every p and the
+    regret"""
+    against_batch([5])
 
-    def draw(sigma, scale, seed):
-        problem = dg.Problem(dg.Table([0, 1]), dg.Gaussian(sigma))
-        data = dg.sweep(problem, dg.DGETC(scale=scale), 1e12, runs, seed, checkpoints=1)
-        return data["tau"].values.ravel()
 
-    cases = [(0.2, 3), (0.5, 2), (1.5, 2)]
-    short = [draw(*case, 1) for case in cases]
+def large():
+    """the same with 12 and 60 items"""
+    against_batch([12, 60])
+
+
+def compare_blocks(a, b):
+    shift, stretch = (a.mean() - b.mean()) / b.std(), a.std() / b.std() - 1
+    return f"{b.mean():,.0f} | {b.std():.0f} | {shift:+.4f} sd | {stretch:+.2%} |"
+
+
+def blocks(policy, sigma, seed):
+    problem = dg.Problem(dg.Table([0, 1]), dg.Gaussian(sigma))
+    return dg.sweep(problem, policy, 1e12, 1 << 21, seed, keep=["tau"])["tau"].values.ravel()
+
+
+class AsMargin(dg.DGETC):
+    def margin(self, alpha, beta, tau, setting):
+        return super().margin(alpha, beta, tau, setting)
+
+
+def shortcuts():
+    """τ with the last stretch replaced, and with halving, against walls alone: 2 million runs
+    each"""
+    cases = [(0.2, 3), (0.5, 2), (1.5, 2), (1.5, 0.6)]
+    found = [
+        [blocks(kind(scale=scale), sigma, 1) for kind in (dg.DGETC, AsMargin)]
+        for sigma, scale in cases
+    ]
     jax.clear_caches()
-    with unittest.mock.patch.object(passage, "_SMOOTH_BLOCKS", np.inf):
-        exact = [draw(*case, 2) for case in cases]
+    with unittest.mock.patch.object(walls, "_SMOOTH_BLOCKS", np.inf):
+        exact = [blocks(dg.DGETC(scale=scale), sigma, 2) for sigma, scale in cases]
     jax.clear_caches()
-    print(
-        "\n| τ | Its standard deviation | Mean differs by | Spread differs by |\n"
-        + "| --- " * 4
-        + "|"
-    )
-    for a, b in zip(short, exact, strict=True):
-        shift, stretch = (a.mean() - b.mean()) / b.std(), a.std() / b.std() - 1
-        print(f"| {b.mean():,.0f} | {b.std():.0f} | {shift:+.4f} sd | {stretch:+.2%} |")
+    for k, name in enumerate(("last stretch", "halving")):
+        for both, right in zip(found, exact, strict=True):
+            print(f"| {name} | {compare_blocks(both[k], right)}")
 
 
-def predict_against_leap():
-    print("\n| Family | Policy | Within 2% in every τ | Within 2% in regret | Worst regret error |")
-    print("| --- " * 5 + "|")
-    for family in ("signed-power", "directed-cut", "cut", "coverage", "facility-location"):
+def predict():
+    """predict against 8,192 runs on each of 100 random instances, with d = 8, σ = 0.5 and T =
+    1e10"""
+    warnings.filterwarnings("ignore", "predict leaves out")
+    for family in ("signed-power", "directed-cut", "coverage"):
         problems = [dg.Problem(f, dg.Gaussian(0.5)) for f in dg.random_functions(family, 8, 100)]
-        for policy in (dg.DGETC(), dg.RGL()):
-            means = dg.sweep(problems, policy, 1e10, 8192)[["tau", "regret"]].mean("seed").squeeze()
+        for policy in (dg.DGETC(), dg.SettledDGETC(), dg.RGL()):
+            means = dg.sweep(problems, policy, 1e10, 8192, keep=["tau"]).mean("seed").squeeze()
             runs = [dg.predict(problem, policy, 1e10) for problem in problems]
             tau = np.abs([run.tau for run in runs] / means["tau"].values - 1).max(axis=1)
             regret = np.abs([run.regret for run in runs] / means["regret"].values - 1)
@@ -113,14 +96,21 @@ def predict_against_leap():
             print(f"| {family} | {policy.name} | {shares} | {regret.max():.1%} |", flush=True)
 
 
+def rare():
+    """expected_regret against values from a grid, with its time once compiled"""
+    for case in json.loads((ROOT / "tests/golden/rare.json").read_text()):
+        problem, found = dg.Problem(dg.Modular(case["weights"]), dg.Gaussian(case["sigma"])), []
+        arguments = problem, dg.DGETC(scale=case["scale"]), case["horizon"]
+        took = [
+            seconds(lambda a=arguments, f=found: f.append(dg.expected_regret(*a))) for _ in range(2)
+        ][1]
+        mean, se = found[0][:2]
+        figures = f"{case['expected_regret']:.3g} | {mean:.3g} ± {se / mean:.1%} | {took:.1f} s"
+        print(
+            f"| {case['weights']} | {case['horizon']:.0e} | {case['scale']} | {figures} |",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", help="names of cases, 'stretch' or 'predict'")
-    parser.add_argument("--runs", type=int, default=50_000, help="of batch; leap gets 4 times more")
-    args = parser.parse_args()
-    chosen = args.cases or [*CASES, "stretch", "predict"]
-    leap_against_batch([name for name in chosen if name in CASES], args.runs)
-    if "stretch" in chosen:
-        last_stretch()
-    if "predict" in chosen:
-        predict_against_leap()
+    main(__doc__, small, large, shortcuts, predict, rare)

@@ -302,7 +302,7 @@ def regret_distribution(
             x, y = np.append(values[0], values[ranks]), np.append(0, (ranks + 1) / values.size)
             series.append((x, y, values.mean(), (values - values[0]).std(), style))
     spreads, means = [x[3] for x in series if x[3] > 0], [x[2] for x in series]
-    is_apart = bool(spreads) and np.ptp(means) > 40 * min(spreads)
+    is_apart = bool(spreads and np.ptp(means) > 40 * min(spreads))
     for x, y, mean, sd, style in series:
         style["label"] += (
             f": mean {mean:.4g}, s.d. {sd:.2g}" if sd else f": {mean:.4g} in every run"

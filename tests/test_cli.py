@@ -2,12 +2,15 @@ import csv
 import json
 import os
 
+import jax
+import numpy as np
 import pytest
 from support import public_instance, python
 
 import jaxdg as dg
 from jaxdg._src.base.names import POLICY_NAMES
 from jaxdg._src.cli.main import main
+from jaxdg._src.conformance import reference
 from jaxdg._src.policies.registry import POLICIES
 
 
@@ -143,3 +146,56 @@ def test_compiled_code_is_kept_in_the_users_cache(tmp_path):
         == 0
     )
     assert list(tmp_path.glob("**/jaxdg/compiled/*run_batch*"))
+
+
+def test_the_new_policies_and_pairing_work_from_flags_and_files(jaxdg, tmp_path):
+    flags = "--policy r-etcg --k 1 --policy balancer --policy settled-dg-etc --delta 0.5"
+    out = jaxdg(f"run tie.csv {flags} --horizon 500 --seeds 8:32 --paired --engine step").out
+    assert "balancer has full information" in out and "balancer less r-etcg(k=1), paired" in out
+    (tmp_path / "e.toml").write_text(
+        "horizons = 500\nseeds = 24\npaired = true\nengine = 'step'\ninstances = 'tie.csv'\n"
+        "policies = [{policy = 'r-etcg', k = 1}, 'balancer', "
+        "{policy = 'settled-dg-etc', delta = 0.5}]"
+    )
+    result = json.loads(jaxdg("run e.toml --json").out)
+    assert [row["k"] for row in result["summary"]] == [1, None, None]
+    assert [row["a"] for row in result["comparisons"]] == ["balancer", "settled-dg-etc(delta=0.5)"]
+
+
+def test_solve_prints_the_best_set_known_and_wide_spaces(jaxdg, tmp_path):
+    ring = "".join(
+        f"n\u3000{k},n\u3000{(k + 1) % 30},1\n" for k in np.random.default_rng(0).permutation(30)
+    )
+    (tmp_path / "ring.csv").write_text(ring, encoding="utf-8")
+    out = jaxdg("solve ring.csv --repeats 1").out
+    assert "Best known, after annealing" in out and "value 30" in out and "n\u30001" in out
+
+
+def test_devices_without_64_bits_are_refused_and_others_left_alone(jaxdg, monkeypatch):
+    assert "lacks the 64-bit operations" in jaxdg("run tie.csv --device tpu", 1).err
+    monkeypatch.setattr(jax, "default_backend", lambda: "METAL")
+    with pytest.raises(ValueError, match="lacks the 64-bit operations"):
+        dg.simulate(jax.random.key(0), dg.Problem(dg.Table([0, 1])), dg.RGL(), 10)
+
+
+def test_the_driver_computes_nothing_on_a_device_that_it_was_not_given():
+    done = python(
+        "import jax, jaxdg as dg; jax.config.update('jax_num_cpu_devices', 3)\n"
+        "jax.config.update('jax_default_device', jax.devices()[2])  # It stands for GPU 0.\n"
+        "used = set(); dg.sweep\n"
+        "def value(mask):\n"
+        "    used.add(jax.config.values['jax_default_device'].id); return mask.sum() ** 0.5\n"
+        "problem = dg.Problem(dg.FromCallable(value, 12)); used.clear()\n"
+        "dg.sweep(problem, 'uniform', 10, 2, device='cpu:1'); print(sorted(used))"
+    )
+    assert done.stdout.strip() == "[0, 1]", done.stderr
+
+
+@pytest.mark.long
+def test_check_passes_here_and_fails_on_a_wrong_law(jaxdg, monkeypatch):
+    few = {name: reference.LAWS[name] for name in ("example-4", "horizon-ends-exploring")}
+    monkeypatch.setattr(reference, "LAWS", few)
+    monkeypatch.setattr(reference, "runs_a_second", lambda device: 1.0)
+    assert "PASSED: all 5 laws" in jaxdg("check").out
+    monkeypatch.setitem(few, "example-4", few["example-4"] | {"sigma": 0.51})
+    assert "FAILED: leap on example-4" in jaxdg("check --device cpu", 1).out

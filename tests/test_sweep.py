@@ -11,6 +11,7 @@ from support import LEVEL, golden_problem, python, small_batch
 
 import jaxdg as dg
 from jaxdg._src.engines.choice import ENGINES
+from jaxdg._src.engines.interface import Features
 from jaxdg._src.sweep import program
 
 A, SMALL = golden_problem("directed-cut-5"), golden_problem("averaged-tie")
@@ -75,7 +76,8 @@ def test_a_process_pool_gives_the_same_runs():
 
 
 def test_batches_follow_an_accelerators_memory(monkeypatch):
-    monkeypatch.setattr(program, "measured_bytes", lambda _, __, size, *___: 2**20 * size[1])
+    monkeypatch.setattr(program, "compile_for", lambda _, __, size, *___: size)
+    monkeypatch.setattr(program, "bytes_of", lambda size: 2**20 * size[1])
     batch, size = small_batch(A), (1, 1 << 18)
 
     class GPU(typing.NamedTuple):
@@ -85,8 +87,9 @@ def test_batches_follow_an_accelerators_memory(monkeypatch):
         def memory_stats(self):
             return {"bytes_limit": self.memory}
 
-    lanes = [program.lanes_on(GPU(5 << bits), batch, size, ENGINES["leap"]) for bits in (27, 32, 8)]
-    assert lanes == [512, 16384, 1]
+    for bits, fits in ((27, 512), (32, 16384), (8, 1)):
+        lanes = program.batch_shape(GPU(5 << bits), batch, size, ENGINES["leap"], Features())[1]
+        assert 0.9 * fits <= lanes <= fits
 
 
 def test_summary_is_what_scipy_says(data):

@@ -63,7 +63,7 @@ def in_any_lane(flag: ArrayLike) -> Array:
 
 def on_cpu() -> Array:
     """Returns a flag that the compiler knows, so it keeps only one side of a choice on it."""
-    return jax.lax.platform_dependent(cpu=lambda: True, default=lambda: False)
+    return jnp.asarray(jax.lax.platform_dependent(cpu=lambda: True, default=lambda: False))
 
 
 def when(needed: Array, update: Callable[[T], T], value: T) -> T:
@@ -89,15 +89,23 @@ def fold(
     span: tuple[Array, Array],
     width: int,
     most: int,
+    may_wait: bool = True,
 ) -> T:
     """Runs `total = add(data, total, indices, valid)` over a span of indices, `width` at a time.
 
     The span's length, which is at most `most`, need not be known when compiling. `add` must take
-    every array that it reads from `data`. A gradient takes the whole span in one window.
+    every array that it reads from `data`. A gradient takes the whole span in one window. So does a
+    GPU, unless it `may_wait` for the host.
     """
     if most <= width:
         return _window(add, most, data, total, *span)
-    return _fold(add, width, most, data, total, *span)
+    looped, at_once = (
+        functools.partial(_fold, add, width, most),
+        functools.partial(_window, add, most),
+    )
+    if may_wait:
+        return looped(data, total, *span)
+    return jax.lax.platform_dependent(data, total, *span, cpu=looped, default=at_once)
 
 
 def _window(add: Any, width: int, data: Any, total: T, start: Array, end: Array) -> T:

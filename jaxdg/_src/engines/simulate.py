@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import checks, code
+from jaxdg._src.base import checks, code, machine
 from jaxdg._src.base.control import without_gradient
 from jaxdg._src.base.limits import MAX_CHECKPOINTS
 from jaxdg._src.base.precision import as_arrays, is_traced, require_x64
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.engines import choice, machine
+from jaxdg._src.engines import choice
 from jaxdg._src.engines.interface import NO_FEATURES, Engine, Features, Outcome
 from jaxdg._src.policies.anytime import in_blocks
 from jaxdg._src.policies.base import Policy, Progress, Setting
@@ -112,7 +112,7 @@ def simulate(
     return _simulate(Stream.of(key), problem, policy, rounds, chosen)
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(machine.jit, static_argnums=4)
 def _simulate(
     stream: Stream, problem: Problem, policy: Policy, rounds: Array, engine: Engine
 ) -> Run:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdg._src.base import code, hooks
+from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.functions.base import SetFunction, has_mean, mean_of, offers, shortcut, walker
 from jaxdg._src.functions.local import gains_along
 
@@ -23,6 +24,15 @@ def has_exact_means(f: SetFunction) -> bool:
 def has_fast_path(f: SetFunction) -> bool:
     """Tells whether an item's gains cost less than whole evaluations."""
     return offers(f, "local_gains") or offers(f, "mean_gains")
+
+
+def states_moments(f: SetFunction) -> bool:
+    """Tells whether the fast path gives its own second moments."""
+    return offers(f, "mean_gains") and jax.eval_shape(_if_moments, f) is not None
+
+
+def _if_moments(f: SetFunction) -> tuple[()] | None:
+    return () if walker(as_arrays(f), "mean_gains").has_moments else None
 
 
 def maximiser(f: SetFunction) -> Array | None:

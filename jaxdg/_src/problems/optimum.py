@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import code
+from jaxdg._src.base import code, machine
 from jaxdg._src.base.control import with_slope_of
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import as_arrays, in_x64, is_traced, on_host
@@ -44,7 +44,7 @@ def settle(f: SetFunction, c: Any, optimum: Any) -> Settled:
         return Settled(c, optimum, sources, np.zeros(f.d, bool), np.nan, slack)
     with contextlib.nullcontext() if is_traced(f) else on_host():
         best, found, is_exact = _survey(f)
-        bound = None if is_exact or c is not None else _upper_bound(f)
+        bound = None if is_exact or c is not None else _upper_bound(f, hurried=True)
     source = "exact" if is_exact else "best found"
     near = max(TYPED, 2 * rounding)
     if not is_traced(found, c, optimum):
@@ -90,7 +90,7 @@ def _survey(f: SetFunction) -> tuple[Any, Any, bool]:
     """Returns the best set found, its value and whether it is the maximum, and checks f."""
     table: Any = None
     shared = f if is_traced(f) else access.padded(f) or f  # Many sizes share its compiled code.
-    if offers(f, "maximiser") and (known := _maximum(shared)) is not None:
+    if offers(f, "maximiser") and (known := _maximum(shared, hurried=True)) is not None:
         best, least, most = _first(known[0], f.d), known[1], known[1]
         is_exact = True
     elif f.d <= MAX_ENUMERATED_ITEMS:
@@ -100,7 +100,7 @@ def _survey(f: SetFunction) -> tuple[Any, Any, bool]:
         least, most, is_exact = table.min(), table.max(), True
     else:
         least, best = search(jax.lax.stop_gradient(shared) if is_traced(f) else shared)
-        best, most, is_exact = _first(best, f.d), _evaluate(shared, best), False
+        best, most, is_exact = _first(best, f.d), _evaluate(shared, best, hurried=True), False
     if is_traced(most):
         return best, most, is_exact
     least, most = float(least), float(most)
@@ -116,14 +116,14 @@ def _first(values: Any, count: int) -> Any:
     return (values if is_traced(values) else np.asarray(values))[:count]
 
 
-@jax.jit
+@machine.jit
 def _maximum(f: SetFunction) -> tuple[Array, Array] | None:
     best = access.maximiser(as_arrays(f))
     return None if best is None else (best, f(best))
 
 
-_evaluate = jax.jit(lambda f, mask: f(mask))
-_upper_bound = jax.jit(lambda f: access.upper_bound(as_arrays(f)))
+_evaluate = machine.jit(lambda f, mask: f(mask))
+_upper_bound = machine.jit(lambda f: access.upper_bound(as_arrays(f)))
 
 
 def _check_given(

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdg._src.base import machine
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.functions import access
@@ -15,7 +16,7 @@ _SWEEPS = 1500
 _BUDGET = 2e9  # Numbers touched, over all sweeps and chains.
 
 
-@jax.jit
+@machine.jit
 def search(f: SetFunction) -> tuple[Array, Array]:
     """Returns the least value and the best set met by Double Greedy and annealing from there.
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxdg._src.engines.machine import cores, require_64_bit_device
+from jaxdg._src.base.machine import cores, require_64_bit_device
 
 
 def find_devices(name: str | None) -> list[Any]:

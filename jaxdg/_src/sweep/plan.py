@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdg._src.base import code
+from jaxdg._src.base import code, machine
 from jaxdg._src.base.pytree import stack
-from jaxdg._src.engines import machine
 from jaxdg._src.engines.choice import ENGINES
 from jaxdg._src.engines.interface import Engine
 from jaxdg._src.engines.simulate import checkpoint_rounds
@@ -26,7 +25,8 @@ _SHARD_SECONDS = 1.0  # About how much work a kill may lose, unless one batch ta
 # Up to so many instances and runs, compiling takes longer than running, so shapes are made alike.
 _FEW_INSTANCES, _FEW_RUNS = 16, 1 << 16
 # Up to so many seconds of work in a group and in the sweep, code is compiled without optimising.
-_LITTLE_WORK, _LITTLE_IN_ALL = 0.05, 1.0
+# The code for a random prefix takes three times as long to compile, so it may do as much more.
+_LITTLE_WORK, _LITTLE_IN_ALL = 0.06, 1.0
 
 
 class _Group(NamedTuple):
@@ -140,7 +140,8 @@ class Plan:
             jax.tree.map(lambda x: x[0], stacked), policy, engine, len(rounds)
         )
         batch, (rows, columns) = self._shapes(group, a_run)
-        hurried = group.seconds_a_run * len(group.instances) * len(e.seeds) <= _LITTLE_WORK
+        work = group.seconds_a_run * len(group.instances) * len(e.seeds)
+        hurried = work <= _LITTLE_WORK * (3 if features.random_prefix else 1)
         hurried &= self._work <= _LITTLE_IN_ALL
         size = None if stacked is plain else d
         told = (size, rounds, engine.name, features, hurried, e.keep, e.seed)

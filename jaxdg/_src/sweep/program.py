@@ -10,19 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdg._src.base import machine
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.engines import machine
 from jaxdg._src.engines.interface import Engine, Features
 from jaxdg._src.engines.simulate import run
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.problems.problem import Problem
 
 _ACCELERATOR_LANES = 1 << 18
-_MEASURED_LANES = 256
-_HEADROOM = 1.4  # XLA lays its buffers out a little differently at each width.
+_ACCELERATOR_SHARE = 0.8  # Of the device's memory.
+_REAL_LANES = 64  # On CPU, where blocks may be real. A batch waits for its slowest run.
 
 # What a run may have to report, as bits.
 RANDOM_PREFIX, SMALL_COUNTS, ROUGH, BROKEN, BEATS_OPTIMUM = (1 << k for k in range(5))
+NEEDS = (RANDOM_PREFIX, SMALL_COUNTS)
 
 
 class Batch(NamedTuple):
@@ -71,6 +72,7 @@ def run_batch(
 _compiled = machine.jit(run_batch, static_argnums=(1, 2, 3))
 _compiling: dict[Any, threading.Lock] = collections.defaultdict(threading.Lock)
 _ready: set[int] = set()
+_fitted: dict[Any, tuple[int, int]] = {}
 
 
 def shapes(tree: Any) -> Any:
@@ -114,14 +116,6 @@ def bytes_of(compiled: Any) -> int:
     return found.argument_size_in_bytes + found.output_size_in_bytes + found.temp_size_in_bytes
 
 
-def measured_bytes(device: Any, batch: Batch, size: tuple[int, int], *static: Any) -> float:
-    """Estimates the memory of a batch of this size, from the compiler's figure for a narrow one."""
-    rows = min(size[0], max(2, _MEASURED_LANES // size[1]))
-    narrow = rows, min(size[1], _MEASURED_LANES)
-    taken = bytes_of(compile_for(device, batch, narrow, *static))
-    return _HEADROOM * taken * size[0] * size[1] / (narrow[0] * narrow[1])
-
-
 def guessed_bytes(
     problem: Problem, policy: Policy, engine: Engine, checkpoints: int, small_counts: bool = False
 ) -> float:
@@ -136,25 +130,52 @@ def guessed_bytes(
     return 8 * (numbers + (problem.order is not None and d <= engine.tabulates) * (4 << min(d, 16)))
 
 
-def lanes_on(device: Any, batch: Batch, size: tuple[int, int], engine: Engine, *static: Any) -> int:
-    """Returns how many of a shard's runs to vmap at once on a device."""
+def batch_shape(
+    device: Any,
+    batch: Batch,
+    size: tuple[int, int],
+    engine: Engine,
+    features: Features,
+    *static: Any,
+) -> tuple[int, int]:
+    """Returns how many of a shard's instances and seeds to vmap at once on a device."""
     problem = jax.tree.map(lambda x: x[0], batch.problems)
-    a_run = guessed_bytes(problem, batch.policy, engine, len(batch.rounds))
-    if size[0] > 1:  # Each instance brings its data, and perhaps its table.
-        table = 16 << problem.f.d if problem.f.d <= engine.tabulates else 0
-        a_run += 8 * (table + 4 * sum(map(np.size, jax.tree.leaves(problem)))) / size[1]
+    a_run = guessed_bytes(problem, batch.policy, engine, len(batch.rounds), features.small_counts)
+    if device.platform == "cpu" and features.small_counts:
+        return 1, machine.cpu_lanes(_REAL_LANES, a_run)
+    # Each instance brings its data, and perhaps its table.
+    table = 16 << problem.f.d if problem.f.d <= engine.tabulates else 0
+    a_run += (size[0] > 1) * 8 * (table + 4 * sum(map(np.size, jax.tree.leaves(problem)))) / size[1]
     if device.platform == "cpu":
-        return machine.cpu_lanes(engine.cpu_lanes, a_run)
-    room = 0.8 * (device.memory_stats() or {}).get("bytes_limit", 4 << 30)
-    runs = min(size[0] * size[1], _ACCELERATOR_LANES)
-    if 16 * a_run * runs > room:  # Only a batch that might not fit is worth measuring.
-        key = (device, shapes(batch._replace(seeds=None)), size, engine, static)
-        if key not in _measured:
-            _measured[key] = measured_bytes(device, batch, size, engine, *static) / (
-                size[0] * size[1]
-            )
-        runs = min(runs, int(room // _measured[key]))
-    return max(1, runs)
+        return _evenly(size, machine.cpu_lanes(engine.cpu_lanes, a_run))
+    room = _ACCELERATOR_SHARE * (device.memory_stats() or {}).get("bytes_limit", 4 << 30)
+    shape = _evenly(size, _ACCELERATOR_LANES)
+    if 64 * a_run * shape[0] * shape[1] < room:  # Only a batch that might not fit is measured.
+        return shape
+    key = (device, shapes((problem, batch.policy, batch.rounds)), size, engine, features, static)
+    if key not in _fitted:
+        _fitted[key] = fitted(device, batch, size, room, engine, features, *static)[0]
+    return _fitted[key]
 
 
-_measured: dict[Any, float] = {}
+def fitted(
+    device: Any, batch: Batch, size: tuple[int, int], room: float, *static: Any
+) -> tuple[tuple[int, int], int]:
+    """Returns the widest shape that the compiler itself fits in so many bytes, and its bytes.
+
+    Memory is not proportional to the width, as XLA fuses differently at each.
+    """
+    shape = _evenly(size, _ACCELERATOR_LANES)
+    while (taken := bytes_of(compile_for(device, batch, shape, *static))) > room and shape != (
+        1,
+        1,
+    ):
+        shape = _evenly(size, max(1, int(0.97 * shape[0] * shape[1] * room / taken)))
+    return shape, taken
+
+
+def _evenly(size: tuple[int, int], lanes: int) -> tuple[int, int]:
+    """Cuts instances × seeds into equal batches of at most so many runs."""
+    columns = -(-size[1] // -(-size[1] // lanes))
+    rows = min(size[0], lanes // columns)
+    return -(-size[0] // -(-size[0] // rows)), columns

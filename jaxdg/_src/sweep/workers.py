@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any
 
-from jaxdg._src.engines.machine import cores, require_64_bit_device
+from jaxdg._src.base.machine import cores, require_64_bit_device
 from jaxdg._src.store.layout import Place, Results
 from jaxdg._src.sweep import devices
 from jaxdg._src.sweep.shard import Shard, run_on_worker, run_shard

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdg._src.base import checks
+from jaxdg._src.base import checks, machine
 from jaxdg._src.base.code import pinned
 from jaxdg._src.base.control import divide, power
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
@@ -109,7 +109,7 @@ def hardness(f: SetFunction, temperature: float | None = None) -> Hardness:
     return result
 
 
-@jax.jit
+@machine.jit
 def _hardness(f: SetFunction, temperature: Array | None) -> Hardness:
     f = as_arrays(f)
     if (blocks := access.hardest_blocks(f)) is not None:

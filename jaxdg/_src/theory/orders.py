@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import checks
+from jaxdg._src.base import checks, machine
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.problems.problem import Problem, in_order
 from jaxdg._src.theory.predict import checked, predict_with_risk
@@ -83,7 +83,7 @@ def search_order(
         np.arange(d) if problem.order is None or isinstance(problem.order, str) else problem.order
     )
     lanes = max(1, min(_CANDIDATES, (1 << 22) >> d if d <= 16 else 1 if policy.fixed_set else 16))
-    evaluate = jax.jit(lambda orders: jax.lax.map(cost, orders, batch_size=lanes))
+    evaluate = machine.jit(lambda orders: jax.lax.map(cost, orders, batch_size=lanes))
     history = []
     with jax.enable_x64(True):
         for step in range(checks.count("steps", steps)):

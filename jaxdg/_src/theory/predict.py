@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base import checks, code
+from jaxdg._src.base import checks, code, machine
 from jaxdg._src.base.control import divide, with_slope_of, without_gradient
 from jaxdg._src.base.precision import as_arrays, in_x64, is_traced, require_x64, rounding
 from jaxdg._src.base.streams import Stream
@@ -93,7 +93,8 @@ def predict(problem: Problem, policy: DoubleGreedyPolicy, horizon: Any) -> Predi
         [12791.0, 24390.0]
     """
     problem, policy = checked(problem, policy, "predict")
-    found, at_risk = predict_with_risk(problem, policy, checks.horizon(horizon))
+    is_little = problem.f.d <= access.SMALL
+    found, at_risk = predict_with_risk(problem, policy, checks.horizon(horizon), hurried=is_little)
     if not is_traced(at_risk) and at_risk > 0.02 * abs(found.regret):
         warnings.warn(
             f"predict leaves out wrong stops and commits, which may add about {at_risk:.1g} to its "
@@ -115,7 +116,7 @@ def checked(problem: Problem, policy: DoubleGreedyPolicy, caller: str) -> tuple[
     return ready(problem), code.pinned(policy, problem.f.d)
 
 
-@jax.jit
+@machine.jit
 def predict_with_risk(
     problem: Problem, policy: DoubleGreedyPolicy, horizon: Array
 ) -> tuple[Prediction, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxdg._src.base import checks
+from jaxdg._src.base import checks, machine
 from jaxdg._src.base.code import pinned
 from jaxdg._src.base.control import divide, select
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
@@ -102,7 +102,7 @@ def probe(
     score = objective if callable(objective) else _built_in(objective, temperature)
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.03, steps))
     with jax.enable_x64(True):
-        climb = jax.jit(jax.vmap(lambda f: _climb(f, score, optimizer, steps)))
+        climb = machine.jit(jax.vmap(lambda f: _climb(f, score, optimizer, steps)))
         found, *facts = jax.device_get(climb(stack([pinned(f, f.d) for f in starts])))
     exact, best, history, along_path = facts
     if not np.isfinite(best).all():

@@ -14,13 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import checks
+from jaxdg._src.base import checks, machine
 from jaxdg._src.base.control import divide, select
 from jaxdg._src.base.limits import MAX_SEEDS
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.statistics import rests_on_few
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.engines import machine
 from jaxdg._src.engines.interface import Features
 from jaxdg._src.engines.leap import engine as leap
 from jaxdg._src.engines.leap.explore import COIN, Explored, Task, explore, is_small

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import checks
+from jaxdg._src.base import checks, machine
 from jaxdg._src.base.pytree import parameters as public
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.problems.problem import Problem
@@ -81,7 +81,7 @@ def tune(
             found, risk = predict_with_risk(problem, moved, horizon)
             return found.regret, risk
 
-        evaluate = jax.jit(lambda points: jax.lax.map(one, points))
+        evaluate = machine.jit(lambda points: jax.lax.map(one, points))
         moves = itertools.product(np.eye(len(names)), np.concatenate([_MOVES, -_MOVES]))
         factors = np.exp([np.zeros(len(names)), *(axis * size for axis, size in moves)])
         history = []

@@ -213,6 +213,8 @@ def _sets(problem: Problem, fixed_set: bool) -> float:
         return 2 / f.d if access.has_fast_path(f) else 4
     if not block_laws.has_closed_law(problem):
         return 2.0 ** (f.d + 1) / f.d
+    if access.states_moments(f) and rewards.is_additive(problem.noise):
+        return 4 / f.d
     return block_laws.PATHS / f.d if offers(f, "mean_gains") else 4 * block_laws.PATHS
 
 

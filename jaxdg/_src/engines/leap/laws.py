@@ -161,7 +161,9 @@ class _Enumerated(_Indexed):
         outcomes = jnp.int32(1) << jax.lax.population_count(memo.fractional)
         span = jnp.int32(0), jnp.where(outcomes > 1, outcomes, 0)
         data, width = (self.problem, memo, p, item, centre), 8 if self.d <= access.SMALL else 128
-        sums = fold(_add_outcomes, data, jnp.zeros(14), span, width, 1 << self.d)
+        sums = fold(
+            _add_outcomes, data, jnp.zeros(14), span, width, 1 << self.d, self.d > access.SMALL
+        )
         *values, alpha, beta, of_alpha, of_beta = (x + sums[k] for k, x in enumerate(centre))
         a, b, total = sums[4], sums[5], sums[0] + sums[1] + sums[2] + sums[3]
         law = BlockLaw(

@@ -1,4 +1,4 @@
-"""What the engines need to know of the machine."""
+"""The machine, and how to compile for it."""
 
 import functools
 import os
@@ -6,6 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+
+from jaxdg._src.base.precision import is_traced
 
 _CPU_BYTES = 320 << 20  # For each thread.
 
@@ -38,13 +41,13 @@ def default_platform() -> str:
 
 
 def jit(fn: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """Compiles an engine for the default device. It cannot be called inside a transformation.
+    """Is `jax.jit`, with the compiler options that suit jaxdg where no transformation is around.
 
     A call with `hurried=True` compiles in under half the time on CPU, and runs six times slower.
     """
 
     @functools.cache
-    def compiled(platform: str, hurried: bool) -> Any:
+    def compiled(platform: str | None, hurried: bool) -> Any:
         chosen: dict[str, Any] = {}
         if platform == "cpu" and jax.__version_info__[:2] == (0, 10):
             # XLA's older code generator compiles the engines in half the time, and they run faster
@@ -57,4 +60,10 @@ def jit(fn: Callable[..., Any], **options: Any) -> Callable[..., Any]:
             chosen["xla_backend_optimization_level"] = 0
         return jax.jit(fn, compiler_options=chosen or None, **options)
 
-    return lambda *arguments, hurried=False: compiled(default_platform(), hurried)(*arguments)
+    def call(*arguments: Any, hurried: bool = False) -> Any:
+        is_inside = is_traced(arguments, jnp.add(0, 0))
+        return compiled(None if is_inside else default_platform(), hurried and not is_inside)(
+            *arguments
+        )
+
+    return call

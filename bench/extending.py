@@ -1,0 +1,104 @@
+"""Other families, noises and rules against the built-in ones: `python bench/extending.py [SECTION
+...]`.
+
+The user's cut and the empirical-Bernstein rule are the very classes in docs/extending.md.
+"""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from harness import ROOT, main, race, result, seconds, sparse_graph
+from speed import example, sweep
+
+import jaxdg as dg
+
+
+def from_the_manual(name):
+    names = {"dg": dg, "jax": jax, "jnp": jnp, "np": np, "__name__": __name__}
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.DOTALL)
+    exec(next(block for block in blocks if f"class {name}(" in block), names)
+    return names[name]
+
+
+def sparse_problems(d):
+    """Each has about 6d stored entries, and costs that make most items fractional."""
+    rng, cut = np.random.default_rng(0), dg.Cut(sparse_graph(d))
+    places = np.repeat(np.arange(2 * d), 3), rng.integers(d, size=6 * d)
+    matrix = scipy.sparse.csr_array((rng.random(6 * d), places), shape=(2 * d, d))
+    return {
+        "cut": dg.Problem(cut),
+        "coverage": dg.Problem(dg.Coverage(matrix > 0, 1.0, 2.0)),
+        "facility location": dg.Problem(dg.FacilityLocation(matrix, 1.0)),
+        "cut + modular": dg.Problem(cut + dg.Modular(rng.normal(size=d))),
+        "cut, Bernoulli": dg.Problem(cut, dg.Bernoulli()),
+    }
+
+
+def families():
+    """sparse families at d = 300 and 3,000, at T = 1e15"""
+    small, large = sparse_problems(300), sparse_problems(3000)
+    jobs = {f"{name}, 300": sweep(x, 1e15, 1024) for name, x in small.items()}
+    times = race(jobs | {f"{name}, 3,000": sweep(x, 1e15, 128) for name, x in large.items()}, 2)
+    for name, near, far in zip(small, *times.reshape(2, -1), strict=True):
+        print(
+            f"  => {name}: {near / times[0]:.2f} times the cut; at ten times the items, "
+            f"{far / near:.1f} times"
+        )
+
+
+def dense():
+    """facility location with 100 sites and 1,000 customers, 1,024 seeds at T = 1e12, compiling
+    included"""
+    rng = np.random.default_rng(0)
+    f = dg.FacilityLocation(rng.random((1000, 100)), rng.uniform(0, 4, 100))
+    result("seconds", seconds(lambda: dg.sweep(dg.Problem(f), "dg-etc", 1e12, 1024)))
+
+
+def cut():
+    """the manual's cut against Cut, at d = 100 and T = 1e12"""
+    graph = sparse_graph(100)
+    both = {"Cut": dg.Cut(graph), "MyCut": from_the_manual("MyCut")(graph.toarray())}
+    ours, theirs = race({name: sweep(dg.Problem(f), 1e12, 4096) for name, f in both.items()})
+    result("cost of MyCut / Cut", theirs / ours)
+
+
+class Margin(dg.DoubleGreedyPolicy):
+    def margin(self, alpha, beta, tau, setting):
+        g = dg.confidence_width(setting.d, setting.horizon, setting.c, setting.sigma)
+        return dg.smallest_loss(alpha, beta)[1] * jnp.sqrt(tau) + g
+
+
+class Stop(dg.DoubleGreedyPolicy):
+    def stop(self, alpha, beta, tau, setting):
+        return Margin.margin(self, alpha, beta, tau, setting) <= 0
+
+
+class Banked(dg.DoubleGreedyPolicy):
+    def init_memory(self, setting):
+        return 0.0
+
+    def margin(self, alpha, beta, tau, setting, *, item, memory):
+        own = Margin.margin(self, alpha, beta, tau, setting) / jnp.sqrt(tau)
+        return own - memory / (setting.d - item)
+
+    def update_memory(self, memory, alpha, beta, tau, setting):
+        return memory - Margin.margin(self, alpha, beta, tau, setting) / jnp.sqrt(tau)
+
+
+def rules():
+    """users' rules against DG-ETC, on the eight-item example at T = 1e12"""
+    policies = {"DG-ETC": dg.DGETC(), "its rule as a margin": Margin(), "as a stop": Stop()}
+    policies |= {
+        "with the item and memory": Banked(),
+        "with variances": from_the_manual("Bernstein")(),
+    }
+    times = race({name: sweep(example(), 1e12, 1 << 17, policy=x) for name, x in policies.items()})
+    for name, time in zip([*policies][1:], times[1:], strict=True):
+        result(f"cost, {name}", time / times[0])
+
+
+if __name__ == "__main__":
+    main(__doc__, families, dense, cut, rules)

@@ -1,0 +1,84 @@
+"""Reading large files and writing stores: `python bench/storage.py [SECTION ...]`."""
+
+import concurrent.futures
+import tempfile
+
+import numpy as np
+import pandas as pd
+from harness import command, main, process, result, seconds
+from speed import example
+
+import jaxdg as dg
+
+
+class Replay:
+    """An executor of 32 workers that answers every shard at once, with the first one's results."""
+
+    _max_workers, results = 32, None
+
+    def submit(self, fn, *arguments):
+        self.results = self.results or fn(*arguments)
+        future = concurrent.futures.Future()
+        future.set_result(dict(self.results))
+        return future
+
+
+def writer():
+    """how many workers the one writer keeps up with, at d = 8"""
+    code = (
+        "import harness, speed; job = speed.sweep(speed.example(), 1e12, 1 << 18)[0]; job(); "
+        "print(harness.seconds(job) / (1 << 18))"
+    )
+    a_run, seeds = float(process(code, {0})[2][-1]), 1 << 22
+    print(f"  one worker makes {1 / a_run:,.0f} runs/s")
+    for keep in ([], ["tau"], ["tau", "p", "stopped_early", "curve"]):
+        options, times = {"executor": Replay(), "keep": keep}, []
+        for count in (1 << 19, seeds):  # The first makes the results.
+            with tempfile.TemporaryDirectory() as out:
+                times.append(
+                    seconds(
+                        lambda n=count, o=options, out=out: dg.sweep(
+                            example(), "dg-etc", 1e12, n, out=out, **o
+                        )
+                    )
+                )
+        result(f"keep={keep}: {seeds / times[1]:,.0f} runs/s, in workers", a_run * seeds / times[1])
+
+
+def memory():
+    """a million seeds of the example at T = 1e12, stored and reported by the command line"""
+    with tempfile.TemporaryDirectory() as folder:
+        for seeds in ("1e5", "1e6"):
+            flags = ["--policy", "dg-etc", "--horizon", "1e12", "--out", f"{folder}/{seeds}"]
+            took, peak, _ = command("run", "--seeds", seeds, *flags, cache=folder)
+            print(f"  {seeds} seeds: {took:.1f} s, {peak:.0f} MB")
+
+
+def reading():
+    """ten million edges on a million nodes against pandas.read_csv, and the line-by-line reader"""
+    code = (
+        "import time, pandas, jaxdg; read = {}; t = time.time(); read({!r}); print(time.time() - t)"
+    )
+    ends = np.random.default_rng(0).integers(10**6, size=(2, 10**7))
+    table = pd.DataFrame({"source": ends[0], "target": ends[1]})
+    with tempfile.TemporaryDirectory() as folder:
+        path = f"{folder}/edges.csv"
+        for name, edges in (
+            ("plain", table),
+            ("weighted", table.assign(weight=ends.sum(axis=0) % 97 / 8)),
+        ):
+            edges.to_csv(path, index=False)
+            runs = [
+                [process(code.format(x, path)) for x in ("pandas.read_csv", "jaxdg.load")]
+                for _ in range(2)
+            ]
+            theirs, ours = np.min([[float(x[2][-1]) for x in turn] for turn in runs], axis=0)
+            result(f"{name}: {ours:.1f} s, {runs[0][1][1]:.0f} MB; time / pandas's", ours / theirs)
+        with open(path, "w") as file:
+            file.write(table[:500_000].to_csv(index=False) + "# A comment at the end.\n")
+        _, peak, output = process(code.format("jaxdg.load", path))
+        print(f"  500,000 edges line by line: {float(output[-1]):.1f} s, {peak:.0f} MB")
+
+
+if __name__ == "__main__":
+    main(__doc__, writer, memory, reading)

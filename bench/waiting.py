@@ -1,0 +1,85 @@
+"""Time to the first answer, in fresh processes, against release 0.1.0: `python bench/waiting.py`.
+
+The release is taken from this repository's history.
+"""
+
+import subprocess
+import tempfile
+
+from harness import ROOT, command, main, process, result
+
+RELEASE = "a49f362"
+SWEEP = (
+    "import time, jaxdg as dg; dg.sweep; start = time.perf_counter(); "
+    "[dg.sweep(dg.Problem(dg.random_functions({!r}, d, 1)[0], dg.Gaussian(0.5)), 'dg-etc', 1e12, "
+    "1024) "
+    "for d in {}]; print(time.perf_counter() - start)"
+)
+
+
+def against_the_release(what, measure, unit="s"):
+    with tempfile.TemporaryDirectory() as source:
+        archive = subprocess.run(
+            ["git", "archive", RELEASE, "jaxdg"], cwd=ROOT, capture_output=True, check=True
+        )
+        subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
+        old, new = measure(source), measure(str(ROOT))
+    print(
+        f"  {what}: {new:,.1f} {unit}, against {old:,.1f}: a ratio of {new / old:.2f}", flush=True
+    )
+
+
+def printed(code):
+    return lambda source: float(process(code, source=source)[2][-1])
+
+
+def first():
+    """one sweep of 1,024 seeds on a new shape, with its Problem and without the imports"""
+    for family, d in (("signed-power", 8), ("directed-cut", 8), ("coverage", 20), ("cut", 60)):
+        against_the_release(f"{family}, d = {d}", printed(SWEEP.format(family, [d])))
+
+
+def sizes():
+    """twelve sizes from 4 to 26 against d = 12 alone, as whole processes"""
+    for family in ("signed-power", "directed-cut"):
+        one, twelve = (process(SWEEP.format(family, x))[0] for x in ([12], range(4, 27, 2)))
+        result(f"{family}: {twelve:.1f} s against {one:.1f}", twelve / one)
+
+
+def cli():
+    """`jaxdg run` as a whole process"""
+
+    def cold(source):
+        with tempfile.TemporaryDirectory() as cache:
+            return command("run", cache=cache, source=source)[0]
+
+    against_the_release("cold cache", cold)
+    with tempfile.TemporaryDirectory() as cache:
+        result("warm cache, seconds", min(command("run", cache=cache)[0] for _ in range(3)))
+
+
+def live():
+    """Live with DG-ETC at d = 8"""
+    code = (
+        "import time, jaxdg as dg; live = dg.Live(dg.DGETC(), 8, 1e9, 1, 0.1); "
+        "play = lambda n: [live.tell(0.1 * live.ask().sum()) for _ in range(n)]; play(9); "
+        "start = time.perf_counter(); play(10_000); print(1e4 / (time.perf_counter() - start))"
+    )
+    against_the_release("speed", printed(code), "rounds/s")
+
+
+def warm():
+    """leap once it is compiled, on the example and on a cut with 800 nodes"""
+    code = (
+        "import harness, jaxdg as dg; problem = dg.Problem({}, dg.Gaussian(0.5)); "
+        "job = lambda: dg.sweep(problem, 'dg-etc', 1e12, {n}); "
+        "print({n} / min(harness.seconds(job) for _ in range(5)))"
+    )
+    example = "dg.SignedPower([0.9, -0.7, 0.5, -0.8, 0.3, -0.4, 0.6, -0.2], 0.8)"
+    against_the_release("the example", printed(code.format(example, n=1 << 18)), "runs/s")
+    cut = code.format("dg.Cut(harness.sparse_graph(800))", n=1024)
+    against_the_release("the cut", printed(cut), "runs/s")
+
+
+if __name__ == "__main__":
+    main(__doc__, first, sizes, cli, live, warm)

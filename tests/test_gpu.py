@@ -1,0 +1,38 @@
+"""What XLA makes of the engines for an A100. No GPU is needed, and nothing runs on one."""
+
+import importlib.util
+import json
+import shutil
+import subprocess
+import sys
+
+import pytest
+from support import ROOT
+
+# The most waits of the host, and kernels launched in the main loop, on a table, a cut and coverage.
+LIMITS = {
+    "leap": {"table": (2, 125), "cut": (4, 130), "coverage": (8, 155)},
+    "leap, certain prefix": {"table": (1, 28)},
+    "batch": {"table": (3, 78), "cut": (4, 90), "coverage": (5, 98)},
+    "step": {"table": (1, 30), "cut": (1, 34), "coverage": (1, 34)},
+}
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("engine", ["leap", "batch", "step"])
+def test_waits_launches_and_memory(engine):
+    if not (importlib.util.find_spec("jax_cuda13_plugin") and shutil.which("ptxas")):
+        pytest.skip("needs JAX's CUDA plugin and ptxas: see docs/development.md")
+    done = subprocess.run(
+        [sys.executable, ROOT / "tests/a100.py", engine], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    rows = json.loads(done.stdout)
+    assert len(rows) >= 3
+    for row in rows:
+        if row["engine"] == "planner":
+            assert 0.5 <= row["share"] <= 1
+        else:
+            waits, launches = LIMITS[row["engine"]][row["family"]]
+            assert 0 < row["waits"] <= waits and row["branches"] == 0, row
+            assert 0 < row["loop_launches"] <= launches, row

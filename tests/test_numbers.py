@@ -1,0 +1,177 @@
+"""Rounding that T would multiply, gradients, and statements that must not claim too much."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from support import FAMILIES, cell
+
+import jaxdg as dg
+from jaxdg._src.base.statistics import rests_on_few
+from jaxdg._src.cli.sweep_report import _growth
+
+ARC = dg.Problem(dg.Cut([[0, 0.1], [0, 0]], directed=True), dg.Gaussian(1.0))
+
+
+def ill_conditioned(extra=0):
+    x, s = np.array([0, 1, 1 + 1e-4, 2.5]), np.array([3.0, 4, 1.5, 5])
+    kernel = 3 * np.eye(4 + extra)
+    kernel[:4, :4] = np.outer(s, s) * np.exp(-((x[:, None] - x) ** 2) / 2)
+    return dg.LogDet(kernel)
+
+
+def commit_cost(problem, policy=None):
+    """Returns the committed sets, and their regret over the last 1e14 rounds."""
+    runs = cell(problem, policy or dg.RGL(), 1e15, 32, "leap", checkpoints=[9e14])
+    return runs["p"] > 0.5, runs["curve"][:, 1] - runs["curve"][:, 0]
+
+
+@pytest.mark.parametrize("extra", [0, 8], ids=["tabulated", "not"])
+def test_a_reordered_log_det_commits_at_no_cost(extra):
+    f = ill_conditioned(extra)
+    problem = dg.Problem(f, dg.Gaussian(0.1), order=[2, 0, 1, *range(3, f.d)])
+    sets, cost = commit_cost(problem)
+    is_best = np.asarray(f(sets)) > problem.optimum - 1e-4
+    assert is_best.any() and np.all(cost[is_best] == 0)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_best_set_costs_nothing_in_any_order_or_wrapper(family):
+    weights = np.resize([31.7, -29.3], 12)  # These decide every item, so the best set is found.
+    f = (0.37 * dg.random_functions(family, 12, 1)[0] + dg.Modular(weights)).reorder(
+        np.arange(12)[::-1]
+    )
+    sets, cost = commit_cost(dg.Problem(f, dg.Gaussian(0.1), order="random"))
+    assert np.all(sets == (weights[::-1] > 0)) and np.all(cost == 0)
+
+
+def test_an_optimum_typed_to_twelve_digits_means_the_maximum():
+    f = dg.Table([1 / 7, 1 / 3 + 1 / 7, 0, 1 / 3])
+    for typed in (0.476190476190, 0.476190476191):
+        problem = dg.Problem(f, dg.Gaussian(0.1), optimum=typed)
+        assert problem.optimum_source == "given" and np.all(commit_cost(problem)[1] == 0)
+
+
+def assert_slope(objective, at):
+    both = jax.jit(jax.value_and_grad(objective))
+    slope = both(at)[1]
+    assert slope != 0
+    assert slope == pytest.approx((both(at + 1e-5)[0] - both(at - 1e-5)[0]) / 2e-5, rel=1e-3)
+
+
+@pytest.mark.long
+def test_the_gradient_past_24_items_counts_the_optimum():
+    def regret(k):
+        f = dg.Coverage(np.eye(25), k * np.ones(25), np.resize([1.7, 0.4], 25))
+        return dg.predict(dg.Problem(f, dg.Gaussian(0.1)), dg.DGETC(), 1e14).regret
+
+    assert_slope(regret, 1.0)
+
+
+class Margin(dg.DoubleGreedyPolicy):
+    def __init__(self, z):
+        self.z = z
+
+    def margin(self, alpha, beta, tau, setting, *, var_alpha):
+        return self.z * jnp.sqrt(var_alpha) - jnp.abs(alpha - beta) * jnp.sqrt(tau)
+
+
+class Stop(Margin):
+    def stop(self, alpha, beta, tau, setting):
+        return jnp.abs(alpha - beta) * jnp.sqrt(tau) > self.z
+
+
+def test_a_margin_has_a_gradient():
+    def objective(k):
+        run = dg.predict(
+            dg.Problem(dg.Table(jnp.array([0, k])), dg.Gaussian(k**3)), Margin(50 * k), 1e9
+        )
+        return jnp.log(run.regret) + jnp.log(run.stops_from[0]) / 10
+
+    assert_slope(objective, 1.3)
+
+
+def test_what_has_no_gradient_raises():
+    def problem(k):
+        return dg.Problem(dg.Table(jnp.array([0, k])))
+
+    with pytest.raises(ValueError, match="define margin in place of stop"):
+        jax.grad(lambda k: dg.predict(problem(k), Stop(50.0), 1e9).regret)(1.0)
+
+    def regret(k):
+        return dg.simulate(jax.random.key(0), problem(k), dg.RGL(), 100, "step").regret
+
+    with pytest.raises(ValueError, match="simulate has no gradient"):
+        jax.jvp(regret, (1.0,), (1.0,))
+    with pytest.raises(ValueError, match="simulate has no gradient"):
+        jax.grad(regret)(1.0)
+
+
+def test_equal_runs_get_a_flag_and_no_interval():
+    row = dg.summarize(dg.sweep(ARC, dg.RGL(), 1e15, 32)).iloc[0]
+    assert row["regret_flag"] == "all runs equal"
+    assert row[["regret_se", "regret_ci_low", "regret_ci_high"]].isna().all()
+
+
+def test_a_mean_that_rests_on_a_few_runs_is_told_from_one_that_does_not():
+    rng = np.random.default_rng(0)
+    for n in (24, 1024):
+        samples = rng.normal(size=(1000, n))
+        assert np.mean([rests_on_few(x) for x in samples]) < 0.01
+        samples[:, :2] += 1e4
+        assert all(map(rests_on_few, samples))
+
+
+@pytest.mark.filterwarnings("error")
+def test_predict_warns_when_wrong_commits_matter():
+    problem = dg.Problem(dg.Modular([1.0]))
+    with pytest.warns(UserWarning, match=r"may add about \de\+0[78] .*expected_regret"):
+        dg.predict(problem, dg.DGETC(scale=0.15), 1e15)  # The expectation is 7.9e7.
+    with pytest.warns(UserWarning, match=r"may add about \de\+09"):
+        dg.predict(ARC, dg.RGL(), 1e15)  # It leaves out 3.3e9.
+    dg.predict(problem, dg.DGETC(), 1e15)
+
+
+def test_masked_joined_and_repeated_runs_count_rightly():
+    data = dg.sweep({"a": dg.Problem(dg.Table([0, 1, 1, 0.5]), dg.Gaussian(0.1))}, "rgl", 1e9, 32)
+
+    def assert_summary(changed, expected, row=0):
+        got, right = dg.summarize(changed).iloc[row], dg.summarize(expected).iloc[0]
+        names = [
+            "runs",
+            "committed",
+            "stopped_early",
+            "regret_mean",
+            "regret_se",
+            "exploration_mean",
+        ]
+        np.testing.assert_allclose(got[names].astype(float), right[names].astype(float))
+
+    few = data.isel(seed=slice(20))
+    assert_summary(data.where(data["seed"] < 20), few)
+    assert_summary(xr.concat([data, few], "seed"), data)
+    other = data.assign_coords(instance=["b"])
+    assert_summary(xr.concat([other, few], "instance", join="outer"), few, row=1)
+    assert (
+        dg.summarize(xr.concat([data, data.assign(regret=data["regret"] + 1)], "seed"))["runs"][0]
+        == 64
+    )
+    with pytest.raises(ValueError, match="gained the dimension 'item'"):
+        dg.summarize(data.where(data["tau"] > 0))
+
+
+def test_growth_is_judged_only_over_a_wide_span():
+    def growth(horizons, law):
+        horizons = np.array(horizons)
+        return _growth(
+            pd.DataFrame({"horizon": horizons, "regret_mean": law(horizons), "regret_flag": ""})
+        )
+
+    close = [1e9, 1.03e9, 1.06e9]
+    assert growth(close, lambda t: t ** (2 / 3)) is None
+    assert growth([1e6, *close], lambda t: t ** (2 / 3)).endswith("T^0.67")
+    assert "as log T" in growth([1e13, 1e14, 1e15], np.log)
+    assert growth([1e13, 1e14, 1e15], np.ones_like).endswith("T^0.00")

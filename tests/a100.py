@@ -1,6 +1,6 @@
 """Compiles each engine for an NVIDIA A100, with no GPU, and prints what the programs hold as JSON.
 
-It needs `jax-cuda13-pjrt` and `jax-cuda13-plugin` at jaxlib's version, and `ptxas`. Nothing runs.
+It needs `ptxas`, and the plugin that `make a100` installs. Nothing runs.
 Run it in a process of its own: `python tests/a100.py [ENGINE ...]`.
 """
 
@@ -13,6 +13,7 @@ import sys
 FLAGS = "--xla_gpu_autotune_level=0 --xla_gpu_disable_gpuasm_optimizations"
 os.environ |= {"JAX_PLATFORMS": "cpu", "XLA_FLAGS": FLAGS}
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+sys.path.append(os.path.join(sys.prefix, "a100"))
 
 import jax
 import numpy as np

@@ -5,10 +5,12 @@ import json
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from support import ROOT
 
+PLUGIN = Path(sys.prefix) / "a100"
 # The most waits of the host, and kernels launched in the main loop, on a table, a cut and coverage.
 LIMITS = {
     "leap": {"table": (2, 125), "cut": (4, 130), "coverage": (8, 155)},
@@ -21,8 +23,9 @@ LIMITS = {
 @pytest.mark.long
 @pytest.mark.parametrize("engine", ["leap", "batch", "step"])
 def test_waits_launches_and_memory(engine):
-    if not (importlib.util.find_spec("jax_cuda13_plugin") and shutil.which("ptxas")):
-        pytest.skip("needs JAX's CUDA plugin and ptxas: see docs/development.md")
+    has_plugin = PLUGIN.exists() or importlib.util.find_spec("jax_cuda13_plugin")
+    if not (has_plugin and shutil.which("ptxas")):
+        pytest.skip("needs ptxas, and JAX's CUDA plugin from `make a100`")
     done = subprocess.run(
         [sys.executable, ROOT / "tests/a100.py", engine], capture_output=True, text=True
     )

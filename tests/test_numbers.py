@@ -57,9 +57,8 @@ def test_an_optimum_typed_to_twelve_digits_means_the_maximum():
 
 def assert_slope(objective, at):
     both = jax.jit(jax.value_and_grad(objective))
-    slope = both(at)[1]
-    assert slope != 0
-    assert slope == pytest.approx((both(at + 1e-5)[0] - both(at - 1e-5)[0]) / 2e-5, rel=1e-3)
+    slope, rise = float(both(at)[1]), float(both(at + 1e-5)[0] - both(at - 1e-5)[0])
+    assert slope != 0 and slope == pytest.approx(rise / 2e-5, rel=1e-3)
 
 
 @pytest.mark.long

@@ -16,10 +16,12 @@ from speed import example, sweep
 import jaxdg as dg
 
 
-def from_the_manual(name):
+def from_the_manual(*classes):
+    """Runs the blocks that define these classes, and returns the last class."""
     names = {"dg": dg, "jax": jax, "jnp": jnp, "np": np, "__name__": __name__}
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.DOTALL)
-    exec(next(block for block in blocks if f"class {name}(" in block), names)
+    for name in classes:
+        exec(next(block for block in blocks if f"class {name}(" in block), names)
     return names[name]
 
 
@@ -60,9 +62,11 @@ def dense():
 def cut():
     """the manual's cut against Cut, at d = 100 and T = 1e12"""
     graph = sparse_graph(100)
-    both = {"Cut": dg.Cut(graph), "MyCut": from_the_manual("MyCut")(graph.toarray())}
-    ours, theirs = race({name: sweep(dg.Problem(f), 1e12, 4096) for name, f in both.items()})
-    result("cost of MyCut / Cut", theirs / ours)
+    cuts = {"Cut": dg.Cut(graph), "MyCut": from_the_manual("MyCut")(graph.toarray())}
+    cuts["MyExactCut"] = from_the_manual("MyCut", "MyExactCut")(graph.toarray())
+    times = race({name: sweep(dg.Problem(f), 1e12, 4096) for name, f in cuts.items()}, 3)
+    result("cost of MyCut / Cut", times[1] / times[0])
+    result("cost of MyExactCut / Cut", times[2] / times[0])
 
 
 class Margin(dg.DoubleGreedyPolicy):

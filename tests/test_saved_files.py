@@ -155,7 +155,8 @@ def random_graph(rng):
 @pytest.mark.parametrize("seed", range(4))
 def test_random_graphs_round_trip_or_are_refused(tmp_path, seed):
     rng, path, outcomes, misread = np.random.default_rng(seed), tmp_path / "graph", [], []
-    for graph in filter(len, (random_graph(rng) for _ in range(15))):
+    # One edge behind an index, with no header, is byte for byte a weighted edge or a table.
+    for graph in (x for x in (random_graph(rng) for _ in range(15)) if len(x.edges) > 1):
         for name, write, has_names, has_weights in writers(graph):
             write(path)
             try:

@@ -22,7 +22,7 @@ from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy, plays_blocks
 from jaxdg._src.policies.rule import Rule, Seen, first_memory, form_of
 from jaxdg._src.problems.problem import Problem, gap, in_fixed_order, ready, tabulated, values_of
 from jaxdg._src.theory import hardness
-from jaxdg._src.theory.risk import risk, wrong_turns
+from jaxdg._src.theory.risk import risk
 
 _BRANCHING_UP_TO = 16  # Up to this d, a fixed-set policy's draws are all followed,
 _PATHS = 256  # and beyond it, this many.
@@ -135,7 +135,7 @@ def predict_with_risk(
     )
 
     def at_risk(each: tuple[Array, Any, BlockLaw]) -> Array:
-        return risk(wrong_turns(Rule(policy, setting, *each[:2]), each[2]), each[2])
+        return risk(Rule(policy, setting, *each[:2]), each[2])
 
     left = jnp.maximum(horizon - 4 * jnp.cumsum(steps.tau), 0)
     risks = left * jax.lax.map(at_risk, (items, memories, laws), batch_size=setting.d)

@@ -13,10 +13,9 @@ from jaxdg._src.engines.leap.reach import ladder
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk
 from jaxdg._src.policies.rule import Rule, Seen
 
-_RUNGS, _DIRECTIONS = 32, 16
+_RUNGS = 32
+_FINE = 128  # Directions. The nearest wrong stop can be a corner, which a coarse fan passes by.
 _FARTHEST = 9.0  # In standard deviations. The chance beyond is 1e-19.
-_ANGLES = np.arange(_DIRECTIONS) * 2 * np.pi / _DIRECTIONS
-_UNITS = np.stack([np.cos(_ANGLES), np.sin(_ANGLES)])[:, None, :]
 
 
 class WrongTurns(NamedTuple):
@@ -33,10 +32,12 @@ def is_wrong(p: Array, right: Array) -> Array:
     return jnp.abs(p - right) > jnp.where(right * (1 - right) == 0, 0, 0.25)
 
 
-def wrong_turns(rule: Rule, law: BlockLaw) -> WrongTurns:
+def wrong_turns(rule: Rule, law: BlockLaw, directions: int = 16) -> WrongTurns:
     """Searches the normal walk's surroundings for the places where the item ends wrongly."""
     law, rungs = law._replace(squares=()), ladder(rule.cap, _RUNGS)
-    tau = jnp.broadcast_to(rungs[:, None], (_RUNGS, _DIRECTIONS))
+    tau = jnp.broadcast_to(rungs[:, None], (_RUNGS, directions))
+    angles = np.arange(directions) * 2 * np.pi / directions
+    units = np.stack([np.cos(angles), np.sin(angles)])[:, None, :]
 
     def ending(tau: Array, normals: Array) -> tuple[Array, Array]:
         seen = Walk.origin(law).leap(law, tau, list(normals)).seen(law)
@@ -48,7 +49,7 @@ def wrong_turns(rule: Rule, law: BlockLaw) -> WrongTurns:
     right = p[jnp.argmax(done)]
 
     def error(radius: Array) -> Array:
-        p, done = ending(tau, radius[None] * _UNITS)
+        p, done = ending(tau, radius[None] * units)
         return jnp.where(done & is_wrong(p, right), jnp.abs(p - right), 0)
 
     def halve(k: Array, radius: Array) -> Array:
@@ -59,9 +60,10 @@ def wrong_turns(rule: Rule, law: BlockLaw) -> WrongTurns:
     is_new = jnp.diff(rungs, prepend=0)[:, None] > 0
     chance = ndtr(-radius) * is_new
     harm = chance * error(radius + 1 / (1 + radius) + _FARTHEST / 128)
-    return WrongTurns(right, (radius / jnp.sqrt(tau))[None] * _UNITS, chance, harm)
+    return WrongTurns(right, (radius / jnp.sqrt(tau))[None] * units, chance, harm)
 
 
-def risk(turns: WrongTurns, law: BlockLaw) -> Array:
+def risk(rule: Rule, law: BlockLaw) -> Array:
     """Returns roughly what wrong decisions on this item add to the regret of each later round."""
-    return turns.harm.max(axis=1).sum() * jnp.maximum(jnp.abs(law.alpha), jnp.abs(law.beta))
+    harm = wrong_turns(rule, law, _FINE).harm
+    return harm.max(axis=1).sum() * jnp.maximum(jnp.abs(law.alpha), jnp.abs(law.beta))

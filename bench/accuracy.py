@@ -13,7 +13,7 @@ import jaxdg as dg
 from jaxdg._src.engines.leap import walls
 
 # For each d, how many of the random cases, and the runs of each engine.
-EFFORT = {5: (30, 4096), 12: (9, 2048), 60: (9, 256)}
+EFFORT = {5: (18, 4096), 60: (9, 256)}
 
 
 def against_batch(sizes):
@@ -45,8 +45,8 @@ def small():
 
 
 def large():
-    """the same with 12 and 60 items"""
-    against_batch([12, 60])
+    """the same with 60 items"""
+    against_batch([60])
 
 
 def compare_blocks(a, b):

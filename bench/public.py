@@ -47,7 +47,8 @@ def policies():
     for name, optimum in OPTIMA.items():
         problem = dg.Problem(f := load(name), optimum=optimum)
         columns = [shares(problem, policy, HORIZONS, 64) for policy in names[:4]]
-        columns.append(shares(problem, "r-etcg", HORIZONS, 256 if f.d < 100 else 8))
+        seeds = 256 if f.d < 100 else 8  # R-ETCG evaluates f about d²/3 times in a run.
+        columns.append(shares(problem, "r-etcg", HORIZONS, seeds) if f.d < 1000 else ["-"] * 3)
         # Balancer plays every round. The uniform policy's mean is known exactly.
         columns.append(
             [*shares(problem, "balancer", [1e6], 2), "-", "-"] if f.d < 100 else ["-"] * 3

@@ -66,18 +66,14 @@ def horizon():
 
 
 def instances():
-    """1,000 different d = 8 tables × 100 seeds, against each of them alone with 8,192 seeds"""
+    """1,000 different d = 8 tables × 100 seeds, against each alone in a batch of the same size"""
     for family in ("signed-power", "directed-cut"):
         many = [
             dg.Problem(dg.Table(f.table()), NOISE) for f in dg.random_functions(family, 8, 1000)
         ]
-        alone = (
-            lambda many=many: dg.sweep(many, "dg-etc", 1e12, 8192, keep=["tau", "p"]),
-            1000 * 8192,
-        )
-        together = (
-            lambda many=many: dg.sweep(many, "dg-etc", 1e12, 100, keep=["tau", "p"]),
-            100_000,
+        alone, together = (
+            (lambda x=many, n=n: dg.sweep(x, "dg-etc", 1e12, n, shard_size=1000), 1000 * n)
+            for n in (1000, 100)
         )
         one, all_at_once = race({f"{family}, one at a time": alone, "together": together}, 1)
         result("cost of a run, together / alone", all_at_once / one)

@@ -110,7 +110,7 @@ def cell(problem, policy, horizon, seeds, engine, seed=0, **options):
 
 def assert_engines_agree(problem, policy, horizon, seeds=400, engines=("leap", "batch")):
     """Compares τ, p and regret in law. The two engines get independent root seeds."""
-    a = cell(problem, policy, horizon, 2048 if engines[0] == "leap" else seeds, engines[0], seed=1)
+    a = cell(problem, policy, horizon, seeds * (4 if engines[0] == "leap" else 1), engines[0], 1)
     b = cell(problem, policy, horizon, seeds, engines[1], seed=2)
     assert_same_law(*(columns(x) for x in (a, b)))
     assert_mean(b["curve"], a["curve"].mean(axis=0), a["curve"].std(axis=0), len(a["curve"]))

@@ -1,10 +1,13 @@
 """Hands shards to local threads or to the caller's executor."""
 
+import atexit
 import collections
 import concurrent.futures as futures
 import contextlib
 import itertools
+import os
 import queue
+import sys
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any
@@ -14,7 +17,22 @@ from jaxdg._src.store.layout import Place, Results
 from jaxdg._src.sweep import devices
 from jaxdg._src.sweep.shard import Shard, run_on_worker, run_shard
 
+_THREAD = "jaxdg worker"
 _KEPT = 256  # Problems and policies that a Dask cluster holds at once.
+
+
+@atexit.register
+def _leave_threads() -> None:
+    """XLA aborts if Python is torn down under a running batch. So after Ctrl-C the process ends
+    here, and otherwise it waits."""
+    is_interrupted = isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)
+    for thread in threading.enumerate():
+        if thread.name == _THREAD:
+            thread.join(0.2 if is_interrupted else None)
+            if thread.is_alive():
+                sys.stdout.flush()
+                sys.stderr.flush()
+                os._exit(130)
 
 
 def _itself(value: Any) -> Any:
@@ -110,7 +128,7 @@ class Workers:
 
         # Compiled code cannot be interrupted, and Python would wait at exit for any but a daemon.
         for device in self._threads:
-            threading.Thread(target=serve, args=[device], daemon=True).start()
+            threading.Thread(target=serve, args=[device], name=_THREAD, daemon=True).start()
         try:
             yield submit
         finally:

@@ -256,3 +256,18 @@ def test_the_quick_reader_agrees_with_the_careful_one(tmp_path, monkeypatch, kin
     path.write_text(re.sub(r"[\d.]+\s*$", "-1\n", path.read_text()))
     with pytest.raises(ValueError, match=r"line 300[12]: the edge weight -1 is negative"):
         dg.load(path)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("Roads\n1 2 {'weight': 5, 'k': 'a'}\n2 3 {'weight': 1, 'k': 'a'}\n", "edge attributes"),
+        ("1 2 {'weight': 5, 'k': 'a'},\n2 3 {'weight': 1, 'k': 'a'},\n", "edge attributes"),
+        (",a,b\n0,10,\n1,20,\n2,30,\n", "counts the rows"),
+        ("b,a,\n20,10,0\n30,20,1\n40,30,2\n", "counts the rows"),
+    ],
+)
+def test_attributes_and_an_index_never_pass_for_nodes_or_weights(tmp_path, text, cause):
+    (tmp_path / "graph").write_text(text)
+    with pytest.raises(ValueError, match=cause):
+        dg.load(tmp_path / "graph")

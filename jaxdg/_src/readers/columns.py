@@ -183,6 +183,12 @@ def _unnamed_columns(
         [whole(field) for field in column] for column in zip(*body, strict=True)
     )
     is_counting = len(body) > 1 and first == list(range(len(body)))
+    above = rows[start - 1].fields if start else []
+    has_index = len(above) == width + 1 and not above[0] and all(above[1:])
+    if (has_index and is_counting) or (len(above) == 2 and last == [list(range(len(body)))]):
+        raise source.error(
+            line, f"a column with no name counts the rows, as an index does: {_way_out('0,1')}"
+        )
     if width == 2:
         has_decimals = all("." in b and "." not in a for a, b in body)
         if is_counting and has_decimals and options.format is None:

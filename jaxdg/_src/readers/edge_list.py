@@ -120,7 +120,13 @@ def _natural(name: str) -> tuple[list[Any], str]:
 
 
 def _check_names(source: Source, edges: Edges, names: list[str], labels: set[str]) -> None:
-    """Refuses fractions as nodes, and a stray word among numbered ones."""
+    """Refuses fractions and edge attributes as nodes, and a stray word among numbered ones."""
+    if torn := [label for label in labels if "{'" in label and "':" in label]:
+        raise source.error(
+            None,
+            f"{min(torn)[:40]!r} is part of NetworkX's edge attributes, but not every line is "
+            "'node node {attributes}': remove any title and added separators",
+        )
     odd = {label for label in labels if not label.removeprefix("-").isdecimal()}
     if odd and (2 * len(odd) < len(labels) or all(map(is_number, odd))):
         is_odd = np.array([name in odd for name in names])

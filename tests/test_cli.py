@@ -35,6 +35,7 @@ def test_help_does_not_import_jax():
     assert set(POLICY_NAMES) == set(POLICIES)
 
 
+@pytest.mark.long
 def test_the_demonstration_shows_the_headline(jaxdg, tmp_path):
     out = jaxdg("run --out demo").out
     assert "dg-etc: from T = 1e13 to 1e15, regret grows as log T" in out

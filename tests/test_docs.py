@@ -14,9 +14,13 @@ import jaxdg as dg
 from jaxdg._src.readers.experiments import read_experiment, sweep_arguments
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NAMES = [*dg.__all__, *(f"plot.{name}" for name in dg.plot.__all__)]
+SLOW = ("expected_regret", "ExpectedRegret", "probe", "Probe", "simulate", "Run")
 
 
-@pytest.mark.parametrize("name", [*dg.__all__, *(f"plot.{name}" for name in dg.plot.__all__)])
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.long] * (x in SLOW)) for x in NAMES]
+)
 def test_docstring(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = inspect.getdoc(operator.attrgetter(name)(dg))

@@ -84,9 +84,10 @@ class Stop(Margin):
 
 
 def test_a_margin_has_a_gradient():
+    # The cap is a whole number, so τ must be large for a finite difference to see a slope.
     def objective(k):
         run = dg.predict(
-            dg.Problem(dg.Table(jnp.array([0, k])), dg.Gaussian(k**3)), Margin(50 * k), 1e9
+            dg.Problem(dg.Table(jnp.array([0, k])), dg.Gaussian(k**3)), Margin(5000 * k), 1e15
         )
         return jnp.log(run.regret) + jnp.log(run.stops_from[0]) / 10
 

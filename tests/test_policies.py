@@ -26,6 +26,7 @@ class Impure(dg.UniformRandom):
         return state * np.random.random()
 
 
+@pytest.mark.long
 def test_a_users_stopping_rule_gets_the_fast_engines():
     dg.check_policy(Separated())
     problem = golden_problem("example-4")
@@ -39,6 +40,7 @@ def test_a_users_stopping_rule_gets_the_fast_engines():
     ("policy", "cause"),
     [(Abrupt(), "disagree on tau"), (WrongShape(), r"bool\[3\]"), (Impure(), "not pure")],
 )
+@pytest.mark.long
 def test_check_policy_catches_faults(policy, cause):
     with pytest.raises(AssertionError, match=cause):
         dg.check_policy(policy)

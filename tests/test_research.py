@@ -214,6 +214,7 @@ class Mirrored(dg.DGETC):
 
 
 @pytest.mark.parametrize("paired", [False, True])
+@pytest.mark.long
 def test_p_values_are_uniform_with_no_true_difference(paired):
     policies = {"a": dg.DGETC(), "b": Mirrored()}
     data = dg.sweep(dg.Problem(dg.Table([0, 1])), policies, 1e12, 400 * 32, paired=paired, keep=[])

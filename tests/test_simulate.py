@@ -13,6 +13,7 @@ ENGINES = ["step", "batch", "leap"]
 
 
 @pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.long
 def test_simulate_under_the_callers_jit_and_vmap(engine):
     problems = [dg.Problem(f, dg.Gaussian(0.3)) for f in dg.random_functions("directed-cut", 3, 2)]
     keys, policy = jax.random.split(KEY, 3), dg.DGETC(scale=0.1)
@@ -92,6 +93,7 @@ def test_bad_runs_are_refused(arguments, cause):
         dg.simulate(KEY, golden_problem("example-4"), *arguments)
 
 
+@pytest.mark.long
 def test_results_of_an_order_come_back_in_the_functions_own():
     f, order = golden_problem("example-4").f, np.array([2, 0, 3, 1])
     noise = dg.Gaussian(0)

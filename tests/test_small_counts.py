@@ -112,6 +112,7 @@ class Negligible(dg.DoubleGreedyPolicy):
         return jnp.maximum(abs(alpha), abs(beta)) + 3 * 0.3 * (2 / tau) ** 0.5 < 0.05
 
 
+@pytest.mark.long
 def test_a_small_stopping_region_is_not_jumped_over():
     runs = cell(dg.Problem(dg.Table([1, 1]), dg.Gaussian(0.3)), Negligible(), 1e9, 1024, "leap")
     tau = np.arange(1, 5001.0)

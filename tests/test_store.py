@@ -195,6 +195,7 @@ def test_twenty_kills_at_random_moments_change_nothing(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
+@pytest.mark.long
 def test_ctrl_c_says_how_to_resume_and_report_shows_the_part(tmp_path):
     command = [sys.executable, "-m", "jaxdg"]
     flags = ["--policy", "rgl", "--horizon", "1e9", "--seeds", "1e6", "--shard-size", "64"]

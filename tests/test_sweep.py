@@ -55,6 +55,7 @@ def test_new_values_of_the_same_shape_do_not_recompile():
     assert len(program._ready) == compiled
 
 
+@pytest.mark.long
 def test_four_devices_give_the_same_runs(tmp_path):
     (tmp_path / "problem").write_bytes(pickle.dumps(SMALL))
     done = python(

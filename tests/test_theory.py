@@ -68,6 +68,7 @@ def assert_gradient_matches_differences(objective, f):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.long
 def test_gradients_match_finite_differences(family):
     def both(f):
         run = dg.predict(dg.Problem(f, dg.Gaussian(0.1)), dg.DGETC(), 1e12)
@@ -76,6 +77,7 @@ def test_gradients_match_finite_differences(family):
     assert_gradient_matches_differences(both, dg.random_functions(family, 4, 1)[0])
 
 
+@pytest.mark.long
 def test_gradients_are_finite_at_ties_and_zero_gains():
     def everything(f):
         smooth, problem = dg.hardness(f, 0.01), dg.Problem(f, dg.Gaussian(0.1))
@@ -126,6 +128,7 @@ def test_bounds_and_the_averaged_tie_that_breaks_one():
     assert run.tau[1] > bounds.tau[0, 1] and run.hardness[1] == run.stops_from[1] == np.inf
 
 
+@pytest.mark.long
 def test_probe_raises_simulated_exploration_tenfold():
     def explore(functions):
         problems = [
@@ -155,6 +158,7 @@ def test_probe_keeps_instances_valid_and_normalised(family):
     assert np.ptp(found.best.table()) == pytest.approx(1)
 
 
+@pytest.mark.long
 def test_order_search_cuts_simulated_exploration():
     f, noise = dg.random_functions("coverage", 8, 1)[0], dg.Gaussian(0.1)
     found = dg.search_order(dg.Problem(f, noise), dg.DGETC(), 1e12)

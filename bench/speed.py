@@ -6,6 +6,7 @@ Sweeps run on JAX's default devices, so on a GPU machine this times the GPU agai
 import collections
 import os
 import tempfile
+import warnings
 from pathlib import Path
 
 import baselines
@@ -17,6 +18,7 @@ import jaxdg as dg
 from jaxdg._src.conformance import reference
 
 LONG = reference.LAWS["example-8-long"]
+warnings.filterwarnings("ignore", "this sweep may take")  # It assumes that no item stops early.
 NOISE = dg.Gaussian(LONG["sigma"])
 
 

@@ -182,7 +182,7 @@ class _Lazy(xr.backends.BackendArray):
         ):
             try:
                 found = stored.take(
-                    self.name, Place(instances, policy, horizon, seeds + self.first_seed)
+                    self.name, Place(instances, int(policy), int(horizon), seeds + self.first_seed)
                 )
             except ValueError as error:
                 raise ValueError(f"{stored.path} is damaged: {error}") from None

@@ -251,7 +251,7 @@ def test_noise_sees_the_set_in_the_functions_own_order(engine):
     )
     problem = dg.Problem(dg.Modular([1.0, 0.0]), OnlyItemZero(), order=[1, 0])
     beta = 8 * (cell(problem, policy, 200, 512, engine)["p"][:, 1] - 0.5)
-    assert scipy.stats.kstest(beta, "norm", (0, (2 / 50) ** 0.5)).pvalue > LEVEL
+    assert scipy.stats.kstest(beta / (2 / 50) ** 0.5, "norm").pvalue > LEVEL
 
 
 class Phased(dg.Policy):

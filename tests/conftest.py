@@ -20,6 +20,10 @@ def pytest_configure(config):
     os.environ |= {"XDG_CACHE_HOME": cache, "JAX_COMPILATION_CACHE_DIR": cache}
     jax.config.update("jax_compilation_cache_dir", cache)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    if jax.__version_info__[:2] == (0, 10):
+        # The code generator that sweeps use, on one thread: it takes a third less work.
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ.setdefault("XLA_FLAGS", flags)
 
 
 @pytest.fixture(autouse=True)

@@ -149,9 +149,7 @@ def test_a_rule_that_holds_only_at_certain_blocks_is_not_leapt_over():
 
 
 @long
-@pytest.mark.parametrize(
-    ("k", "d", "runs"), [(4, 5, 1024), (11, 5, 1024), (22, 12, 512), (38, 40, 128)]
-)
+@pytest.mark.parametrize(("k", "d", "runs"), [(4, 5, 1024), (22, 12, 512), (38, 40, 128)])
 def test_auto_agrees_with_an_exact_engine(k, d, runs):
     """A part of the sweep in bench/accuracy.py."""
     optimise()

@@ -1,4 +1,4 @@
-"""Control flow and arithmetic that stay cheap under `vmap` and finite under `grad`."""
+"""Control flow that stays cheap under `vmap`, whose runs are called lanes."""
 
 import functools
 from collections.abc import Callable
@@ -66,7 +66,7 @@ def on_cpu() -> Array:
     return jnp.asarray(jax.lax.platform_dependent(cpu=lambda: True, default=lambda: False))
 
 
-def when(needed: Array, update: Callable[[T], T], value: T) -> T:
+def update_if(needed: Array, update: Callable[[T], T], value: T) -> T:
     """Returns `update(value)` if needed, else `value`.
 
     A batched `cond` always runs both branches. On CPU this runs `update` only if some lane needs
@@ -76,13 +76,13 @@ def when(needed: Array, update: Callable[[T], T], value: T) -> T:
     return jax.lax.cond(run, lambda v: select(needed, update(v), v), lambda v: v, value)
 
 
-def when_in_place(needed: Array, update: Callable[[T], T], value: T) -> T:
+def update_in_place_if(needed: Array, update: Callable[[T], T], value: T) -> T:
     """Does the same without copying a value that stays as it is. It has no reverse gradient."""
     times = (in_any_lane(needed) | ~on_cpu()).astype(int)
     return jax.lax.fori_loop(0, times, lambda _, v: select(needed, update(v), v), value)
 
 
-def fold(
+def fold_span(
     add: Callable[[Any, T, Array, Array], T],
     data: Any,
     total: T,
@@ -145,7 +145,7 @@ def with_slope_of(value: Array, smooth: Array) -> Array:
     return jax.lax.stop_gradient(value) + (smooth - jax.lax.stop_gradient(smooth))
 
 
-def per_lane(tree: T, key_word: Array) -> T:
+def batched_like(tree: T, key_word: Array) -> T:
     """Returns a loop's starting values, batched under `vmap` as the random key is.
 
     JAX would otherwise trace the loop again and again to find out that they become batched.
@@ -156,36 +156,3 @@ def per_lane(tree: T, key_word: Array) -> T:
 def select(condition: ArrayLike, yes: T, no: T) -> T:
     """Chooses between two pytrees, leaf by leaf."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
-
-
-def look_up(table: Array, index: ArrayLike) -> Array:
-    """Returns table[index] for indices known to be in range, without the cost of checking them."""
-    return table.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def divide(top: ArrayLike, bottom: ArrayLike, otherwise: ArrayLike = 0.0) -> Array:
-    """Returns top / bottom, or `otherwise` where bottom is 0, with finite gradients."""
-    zero = jnp.asarray(bottom) == 0
-    return jnp.where(zero, otherwise, top / jnp.where(zero, 1, bottom))
-
-
-def power(base: ArrayLike, exponent: ArrayLike) -> Array:
-    """Returns base ** exponent, or 0 where base is not positive, with finite gradients."""
-    positive = jnp.asarray(base) > 0
-    return jnp.where(positive, jnp.where(positive, base, 1.0) ** exponent, 0.0)
-
-
-def root(x: ArrayLike) -> Array:
-    """Returns the square root of a variance that rounding may have made negative."""
-    return jnp.sqrt(jnp.maximum(x, 0))
-
-
-def smooth_root(x: ArrayLike) -> Array:
-    """Returns the same with a finite gradient at 0."""
-    positive = jnp.asarray(x) > 0
-    return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1.0)), 0.0)
-
-
-def short_sum(x: Array) -> Array:
-    """Sums a vector. A short one is spelt out, which under `vmap` fuses and vectorises."""
-    return functools.reduce(jnp.add, list(x)) if x.shape[0] <= 16 else x.sum()

@@ -6,11 +6,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from jaxdg._src.base.precision import is_traced
+from jaxdg._src.base.precision import is_staging, is_traced
 
-_CPU_BYTES = 320 << 20  # For each thread.
+_BYTES_A_THREAD = 320 << 20  # So that a sweep on 64 cores stays near 20 GB.
 
 
 def cores() -> int:
@@ -22,7 +21,7 @@ def cores() -> int:
 
 def cpu_lanes(most: int, bytes_a_run: float) -> int:
     """Returns how many runs to vmap on one CPU thread: a power of two that fits its memory."""
-    return 1 << max(0, int(min(most, _CPU_BYTES // max(bytes_a_run, 1))).bit_length() - 1)
+    return 1 << max(0, int(min(most, _BYTES_A_THREAD // max(bytes_a_run, 1))).bit_length() - 1)
 
 
 def require_64_bit_device(platform: str) -> None:
@@ -43,11 +42,12 @@ def default_platform() -> str:
 def jit(fn: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Is `jax.jit`, with the compiler options that suit jaxdg where no transformation is around.
 
-    A call with `hurried=True` compiles in under half the time on CPU, and runs six times slower.
+    On CPU, a call with `skip_optimisation=True` compiles in under half the time, and runs six
+    times slower.
     """
 
     @functools.cache
-    def compiled(platform: str | None, hurried: bool) -> Any:
+    def compiled(platform: str | None, skip_optimisation: bool) -> Any:
         chosen: dict[str, Any] = {}
         if platform == "cpu" and jax.__version_info__[:2] == (0, 10):
             # XLA's older code generator compiles the engines in half the time, and they run faster
@@ -56,14 +56,13 @@ def jit(fn: Callable[..., Any], **options: Any) -> Callable[..., Any]:
                 "xla_cpu_use_fusion_emitters": False,
                 "xla_cpu_experimental_ynn_fusion_type": "",
             }
-        if platform == "cpu" and hurried:
+        if platform == "cpu" and skip_optimisation:
             chosen["xla_backend_optimization_level"] = 0
         return jax.jit(fn, compiler_options=chosen or None, **options)
 
-    def call(*arguments: Any, hurried: bool = False) -> Any:
-        is_inside = is_traced(arguments, jnp.add(0, 0))
-        return compiled(None if is_inside else default_platform(), hurried and not is_inside)(
-            *arguments
-        )
+    def call(*arguments: Any, skip_optimisation: bool = False) -> Any:
+        if is_traced(arguments) or is_staging():  # JAX takes options only at the outermost `jit`.
+            return compiled(None, False)(*arguments)
+        return compiled(default_platform(), skip_optimisation)(*arguments)
 
     return call

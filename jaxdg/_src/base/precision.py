@@ -11,11 +11,17 @@ import numpy as np
 
 P = ParamSpec("P")
 T = TypeVar("T")
+ROUNDING_ULPS = 32  # Two ways to add up some hundreds of terms agree to so many last places.
 
 
 def is_traced(*trees: Any) -> bool:
     """Tells whether any leaf is being traced by `jit`, `grad` or `vmap`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_staging() -> bool:
+    """Tells whether JAX is recording operations, as under `jit`, even those on concrete values."""
+    return is_traced(jnp.add(0, 0))
 
 
 def has_x64() -> bool:
@@ -40,7 +46,7 @@ def in_x64(fn: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(fn)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        if has_x64() or is_traced(args, list(kwargs.values()), jnp.add(0, 0)):
+        if has_x64() or is_traced(args, list(kwargs.values())) or is_staging():
             return fn(*args, **kwargs)
         with jax.enable_x64(True):
             result = fn(*args, **kwargs)
@@ -65,10 +71,10 @@ def as_arrays(tree: T) -> T:
     return jax.tree.map(convert, tree)
 
 
-def rounding(scale: Any) -> jax.Array:
+def rounding_error(scale: Any) -> jax.Array:
     """Returns the size below which a difference of values of size `scale` is only rounding."""
     scale = jnp.asarray(scale, float)
-    return 32 * jnp.finfo(scale.dtype).eps * jnp.abs(scale)
+    return ROUNDING_ULPS * jnp.finfo(scale.dtype).eps * jnp.abs(scale)
 
 
 def on_host() -> contextlib.AbstractContextManager[Any]:

@@ -17,7 +17,7 @@ from jaxdg._src.functions.cut import Cut
 from jaxdg._src.policies import calls
 from jaxdg._src.policies.anytime import in_blocks
 from jaxdg._src.policies.base import Policy, Setting
-from jaxdg._src.policies.rule import Rule, Seen, first_memory, form_of
+from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory, form_of
 from jaxdg._src.problems.noise import Gaussian
 from jaxdg._src.problems.problem import Problem, ready
 from jaxdg._src.sweep.sweep import sweep
@@ -88,9 +88,9 @@ def _check_rule(policy: Policy, setting: Setting) -> None:
     rng, c = np.random.default_rng(0), float(setting.c)
     gains = c * np.append(rng.uniform(-1, 1, (2, 61)), [[0, 1, 1], [0, 1, -1]], axis=1)
     tau = np.ceil(10 ** rng.uniform(-1, 6, 64))
-    seen = Seen(*np.vstack([gains, tau, c**2 * rng.random((2, 64)) * (tau > 1)[None]]))
+    seen = GainEstimates(*np.vstack([gains, tau, c**2 * rng.random((2, 64)) * (tau > 1)[None]]))
 
-    def apply(item: Any, memory: Any, seen: Seen) -> Any:
+    def apply(item: Any, memory: Any, seen: GainEstimates) -> Any:
         rule = Rule(policy, setting, item, memory)
         return rule.margin(seen), rule.probability(seen, rule.stops(seen)), rule.cap
 

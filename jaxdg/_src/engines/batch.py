@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import per_lane
+from jaxdg._src.base.control import batched_like
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines import blocks
@@ -19,7 +19,7 @@ from jaxdg._src.kernels.update import can_stop
 from jaxdg._src.policies.anytime import in_blocks
 from jaxdg._src.policies.base import Policy, Progress, Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
-from jaxdg._src.policies.rule import Rule, Seen, first_memory, sample_variance
+from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory, sample_variance
 from jaxdg._src.problems import rewards
 from jaxdg._src.problems.problem import Problem, gap, values_of
 
@@ -37,11 +37,11 @@ class _Walk(NamedTuple):
     regret: Array
 
 
-def _seen(tau: Array, sums: tuple[Array, ...]) -> Seen:
+def _seen(tau: Array, sums: tuple[Array, ...]) -> GainEstimates:
     count = jnp.maximum(tau, 1)
     pairs = zip(sums[2:], sums, strict=False)
     variances = (sample_variance(squares - total**2 / count, tau) for squares, total in pairs)
-    return Seen(sums[0] / count, sums[1] / count, tau, *variances)
+    return GainEstimates(sums[0] / count, sums[1] / count, tau, *variances)
 
 
 def play(
@@ -80,7 +80,7 @@ def play(
     zero, sets = jnp.zeros(()), (local.start(), *access.ends(problem.f))
     start = (jnp.zeros(setting.d), first_memory(policy, setting), sets, zero, zero, 0 * checkpoints)
     (p, _, _, played, regret, curve), items = jax.lax.scan(
-        explore, per_lane(start, stream.low), jnp.arange(setting.d)
+        explore, batched_like(start, stream.low), jnp.arange(setting.d)
     )
     ends = jnp.maximum(checkpoints - played, 0)
     later = ends * gap(problem, values_of(problem, p > 0.5))
@@ -124,7 +124,7 @@ class _Explorer:
 
         zero = jnp.zeros(())
         sums = (zero,) * (4 if self.rule.uses_variance else 2)
-        start = per_lane(_Walk(zero, sums, jnp.array(False), played, regret), self.stream.low)
+        start = batched_like(_Walk(zero, sums, jnp.array(False), played, regret), self.stream.low)
         return jax.lax.while_loop(lambda state: is_open(state[0]), advance, (start, curve))
 
     def _next(self, walk: _Walk) -> tuple[blocks.Blocks, Stream]:
@@ -201,7 +201,7 @@ def _commit(stream: Stream, problem: Problem, p: Array, ends: Array) -> Array:
             gaps = gap(problem, sampler.values(stream.stored_child(t)))
             return t + CHUNK, regret + jnp.where(jnp.arange(CHUNK) < end - t, gaps, 0).sum()
 
-        first = per_lane((start, jnp.zeros(())), stream.low)
+        first = batched_like((start, jnp.zeros(())), stream.low)
         return end, jax.lax.while_loop(lambda s: blocks.is_random(p) & (s[0] < end), add, first)[1]
 
     return jnp.cumsum(jax.lax.scan(play_span, ends[0] * 0, ends)[1])

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import look_up, when
+from jaxdg._src.base.arithmetic import look_up
+from jaxdg._src.base.control import update_if
 from jaxdg._src.base.streams import Stream, counters
 from jaxdg._src.functions import access
 from jaxdg._src.functions.base import SetFunction, walker
@@ -95,7 +96,7 @@ class Sampler:
                 coins(), cpu=lambda x: _walked(f, x, item), default=whole
             )
 
-        values = when(is_random(self.p), evaluate, [jnp.full(self.n, x) for x in certain])
+        values = update_if(is_random(self.p), evaluate, [jnp.full(self.n, x) for x in certain])
         return Blocks(values, lambda: _sets(coins(), item))
 
 

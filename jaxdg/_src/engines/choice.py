@@ -19,7 +19,7 @@ from jaxdg._src.engines.leap.laws import has_closed_law
 from jaxdg._src.kernels.sampling import WORD
 from jaxdg._src.policies.anytime import in_blocks
 from jaxdg._src.policies.base import Policy, Setting
-from jaxdg._src.policies.rule import Rule, Seen, first_memory, form_of
+from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory, form_of
 from jaxdg._src.problems.problem import Problem
 
 ENGINES = {engine.name: engine for engine in (leap.ENGINE, batch.ENGINE, step.ENGINE)}
@@ -74,7 +74,7 @@ def _scan_rule(policy: Policy, setting: Setting) -> Array:
     gain = setting.c * jnp.array([1.0, -1.0, 0.1, 0.0])[:, None, None]
     variance = 2 * setting.sigma**2
     rule = Rule(policy, setting, jnp.array(0), first_memory(policy, setting))
-    return rule.stops(Seen(gain, -gain, tau, variance, variance))
+    return rule.stops(GainEstimates(gain, -gain, tau, variance, variance))
 
 
 def warn_if_slow(seconds: float, what: str) -> None:

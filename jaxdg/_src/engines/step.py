@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import on_cpu, per_lane, select
+from jaxdg._src.base.control import batched_like, on_cpu, select
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines.interface import Engine, Features, Outcome
 from jaxdg._src.functions import access
@@ -92,7 +92,7 @@ def _rounds(game: Game, checkpoints: Array) -> tuple[Any, Array]:
             count = jnp.where(on_cpu(), end - first, _BETWEEN_WAITS)
             return outer[0] + count, jax.lax.fori_loop(0, count, play_round, outer[1])
 
-        start = (first, (state, per_lane(jnp.zeros(()), game.asks.low)))
+        start = (first, (state, batched_like(jnp.zeros(()), game.asks.low)))
         return jax.lax.while_loop(lambda outer: outer[0] < end, play_stride, start)[1]
 
     ends = checkpoints.astype(int)

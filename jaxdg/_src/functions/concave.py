@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base import checks
-from jaxdg._src.base.control import power
+from jaxdg._src.base.arithmetic import safe_power
 from jaxdg._src.functions.local import LocalGains
 from jaxdg._src.functions.rows import RowFunction, RowGains
 
@@ -34,12 +34,14 @@ class ConcaveOverModular(RowFunction):
 
     def value(self, mask: Array) -> Array:
         totals = self._row_sums(self.features * self._gather(mask))
-        return power(totals, self.exponent).sum() + self._saved(mask)
+        return safe_power(totals, self.exponent).sum() + self._saved(mask)
 
     def local_gains(self, order: Array) -> LocalGains:
         def terms(exponent: Array, total: Array, own: Array, later: Array) -> tuple[Array, Array]:
-            added = power(total + own, exponent) - power(total, exponent)
-            return added, power(total + later, exponent) - power(total + later + own, exponent)
+            added = safe_power(total + own, exponent) - safe_power(total, exponent)
+            return added, safe_power(total + later, exponent) - safe_power(
+                total + later + own, exponent
+            )
 
         def update(total: Array, p: Array, own: Array, later: Array) -> Array:
             return total + p * own

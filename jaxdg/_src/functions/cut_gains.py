@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import fold, look_up, short_sum
+from jaxdg._src.base.arithmetic import look_up, short_sum
+from jaxdg._src.base.control import fold_span
 from jaxdg._src.functions.local import LocalGains
 
 _NEIGHBOURS_AT_ONCE = 8
@@ -49,7 +50,9 @@ class CutGains(LocalGains):
         first = look_up(self.first_pair, item)
         span = first, first + look_up(self.degree, item)
         data, zero = (memo, self.lo, self.up, self.down), jnp.zeros(())
-        gain, var = fold(_add_neighbours, data, (zero, zero), span, _NEIGHBOURS_AT_ONCE, self.d)
+        gain, var = fold_span(
+            _add_neighbours, data, (zero, zero), span, _NEIGHBOURS_AT_ONCE, self.d
+        )
         alpha = look_up(self.out_to_later, item) + gain
         return alpha, look_up(self.in_from_later, item) - gain, var, -var, var
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import look_up, short_sum
+from jaxdg._src.base.arithmetic import look_up, short_sum
 from jaxdg._src.functions.local import LocalGains
 from jaxdg._src.functions.rows import Columns, RowFunction, RowGains
 

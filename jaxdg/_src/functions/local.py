@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base import hooks
-from jaxdg._src.base.control import look_up
+from jaxdg._src.base.arithmetic import look_up
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.kernels.gains import block_gains
 

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import power
+from jaxdg._src.base.arithmetic import safe_power
 
 NODES = 224
 
@@ -73,5 +73,5 @@ class Contour(NamedTuple):
 
     def sharp_mean(self, law: RandomSum, offset: Array) -> Array:
         """Returns the same, but free of quadrature error where S is certain."""
-        certain = power(law.mean + offset, self.exponent)
+        certain = safe_power(law.mean + offset, self.exponent)
         return jnp.where(law.variance > 0, self.mean(law, offset), certain)

@@ -10,7 +10,8 @@ import scipy.sparse
 from jax import Array
 
 from jaxdg._src.base import checks
-from jaxdg._src.base.control import fold, look_up, short_sum
+from jaxdg._src.base.arithmetic import look_up, short_sum
+from jaxdg._src.base.control import fold_span
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.pytree import pad
 from jaxdg._src.functions.base import SetFunction
@@ -160,7 +161,7 @@ class Columns:
             return add(both[0], total, valid, *(look_up(x, indices) for x in both[1]))
 
         span = look_up(self.first, item), look_up(self.first, item + 1)
-        return fold(window, (data, self.arrays), total, span, self.width, self.count)
+        return fold_span(window, (data, self.arrays), total, span, self.width, self.count)
 
 
 class RowGains(LocalGains):

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdg._src.base import checks
-from jaxdg._src.base.control import power
+from jaxdg._src.base.arithmetic import safe_power
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.pytree import pad
 from jaxdg._src.functions.base import SetFunction
@@ -51,11 +51,11 @@ class SignedPower(SetFunction):
     def _join(self, powers: Array) -> Array:
         """Returns g from the two sides' powers [2, ...]."""
         weights, exponents = self._sides()
-        return powers[0] + jnp.maximum(power(weights[1].sum(), exponents[1]) - powers[1], 0)
+        return powers[0] + jnp.maximum(safe_power(weights[1].sum(), exponents[1]) - powers[1], 0)
 
     def value(self, mask: Array) -> Array:
         weights, exponents = self._sides()
-        return self._join(power(jnp.where(mask[None], weights, 0).sum(axis=1), exponents))
+        return self._join(safe_power(jnp.where(mask[None], weights, 0).sum(axis=1), exponents))
 
     def _closed_mean(self, x: Array) -> Array:
         def side(weights: Array, exponent: Array) -> Array:
@@ -64,7 +64,7 @@ class SignedPower(SetFunction):
 
         weights, exponents = self._sides()
         powers = jax.vmap(side)(weights, exponents)
-        return powers[0] - powers[1] + power(weights[1].sum(), exponents[1])
+        return powers[0] - powers[1] + safe_power(weights[1].sum(), exponents[1])
 
     def maximiser(self) -> Array:
         return jnp.asarray(self.xi) >= 0
@@ -79,7 +79,9 @@ class SignedPower(SetFunction):
         before, after = _sums_before(weights), _sums_after(weights)
 
         def gain(side: int, base: Array) -> Array:
-            return power(base + weights[side], exponents[side]) - power(base, exponents[side])
+            return safe_power(base + weights[side], exponents[side]) - safe_power(
+                base, exponents[side]
+            )
 
         wanted = self.maximiser()
         alpha = jnp.where(wanted, gain(0, before[0]), -gain(1, jnp.zeros(self.d)))
@@ -125,7 +127,7 @@ class _Sums(LocalGains):
 
     def _powers(self, memo: Any, side: Array, offsets: list[Array]) -> Any:
         total = jnp.where(side, memo[1], memo[0])
-        return [power(total + offset, self.exponents[side]) for offset in offsets]
+        return [safe_power(total + offset, self.exponents[side]) for offset in offsets]
 
     def gains(self, memo: Any, item: Array) -> tuple[Array, Array]:
         side = (self.weights[1, item] > 0).astype(jnp.int32)

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdg._src.base import checks
-from jaxdg._src.base.control import look_up
+from jaxdg._src.base.arithmetic import look_up
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.kernels.sampling import to_masks

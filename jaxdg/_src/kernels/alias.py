@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base.control import computed_once, look_up
+from jaxdg._src.base.arithmetic import look_up
+from jaxdg._src.base.control import computed_once
 from jaxdg._src.base.streams import Stream, counters
 
 _BITS = np.arange(256)[:, None] >> np.arange(8) & 1 == 1

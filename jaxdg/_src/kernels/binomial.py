@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxdg._src.base.control import computed_once, divide, in_any_lane, on_cpu
+from jaxdg._src.base.arithmetic import safe_divide
+from jaxdg._src.base.control import computed_once, in_any_lane, on_cpu
 
 _SMALL_MEAN = 48
 _TERMS = 104  # A count with a mean of 48 passes this with a chance under 1e-12.
@@ -43,7 +44,7 @@ def binomial(uniform: Array, trials: Array, p: Array) -> Array:
     w, both = ndtri(jnp.clip(uniform, 1e-16, 1 - 1e-16)), rare * (1 - rare)
     sd, skew = jnp.sqrt(trials * both), 1 - 2 * rare
     smooth = mean + sd * w + (2 + 2 * rare + skew * w**2) / 6
-    smooth += divide((14 * both - 2) * w - (1 + 2 * both) * w**3, 72 * sd)
-    smooth += divide(skew * (2 + both) * (3 * w**4 + 7 * w**2 - 16), 1620 * sd**2)
+    smooth += safe_divide((14 * both - 2) * w - (1 + 2 * both) * w**3, 72 * sd)
+    smooth += safe_divide(skew * (2 + both) * (3 * w**4 + 7 * w**2 - 16), 1620 * sd**2)
     count = jnp.clip(jnp.where(mean < _SMALL_MEAN, summed, jnp.floor(smooth)), 0, trials)
     return jnp.where(p > 0.5, trials - count, count)

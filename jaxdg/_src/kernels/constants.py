@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdg._src.base.control import divide, power
+from jaxdg._src.base.arithmetic import safe_divide, safe_power
 
 
 def _float(horizon: ArrayLike) -> Array:
@@ -82,7 +82,7 @@ def settled_width(d: ArrayLike, horizon: ArrayLike, sigma: ArrayLike, delta: Arr
 
 def settled_blocks(horizon: ArrayLike, c: ArrayLike, width: ArrayLike) -> Array:
     """Returns Settled DG-ETC's cap (0.75·Tσ√L / c)^(2/3), and at least 1."""
-    return jnp.maximum(power(divide(_float(horizon) * width, 4 * c), 2 / 3), 1)
+    return jnp.maximum(safe_power(safe_divide(_float(horizon) * width, 4 * c), 2 / 3), 1)
 
 
 def etcg_repeats(d: ArrayLike, k: ArrayLike, horizon: ArrayLike) -> Array:

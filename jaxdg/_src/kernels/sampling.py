@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdg._src.base.control import computed_once, divide
+from jaxdg._src.base.arithmetic import safe_divide
+from jaxdg._src.base.control import computed_once
 from jaxdg._src.base.precision import has_x64
 from jaxdg._src.base.streams import Stream, counters
 
@@ -85,7 +86,7 @@ def draw_indices(stream: Stream, p: Array, counter: Array) -> Array:
     holds the number is stretched back to the whole. Every outcome's chance is right to 2**-32.
     """
     p = jnp.moveaxis(p, -1, 0)
-    stretch_heads, stretch_tails = computed_once((divide(1, p), divide(1, 1 - p)))
+    stretch_heads, stretch_tails = computed_once((safe_divide(1, p), safe_divide(1, 1 - p)))
     uniforms, word = list(stream.uniform_pair(counter)), jnp.zeros(counter.shape)
     for j in range(p.shape[0]):
         u = uniforms[j % 2]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdg._src.base.control import divide
+from jaxdg._src.base.arithmetic import safe_divide
 
 # Rewards on a lattice make exact ties common, and rounding must not break them.
 _TIE = 1 - 1e-11
@@ -54,14 +54,14 @@ def smallest_loss(alpha: ArrayLike, beta: ArrayLike) -> tuple[Array, Array]:
     """
     alpha, beta = jnp.asarray(alpha, float), jnp.asarray(beta, float)
     adds = alpha >= jnp.minimum(beta, _TIE * beta)
-    p = jnp.where(is_interior(alpha, beta), divide(alpha, alpha + beta), adds)
+    p = jnp.where(is_interior(alpha, beta), safe_divide(alpha, alpha + beta), adds)
     return p, loss(alpha, beta, p)
 
 
 def greedy_probability(alpha: ArrayLike, beta: ArrayLike) -> Array:
     """Returns double greedy's α₊ / (α₊ + β₊), which is 1 at 0 / 0."""
     added, removed = jnp.maximum(alpha, 0.0), jnp.maximum(beta, 0.0)
-    return jnp.where(removed > 0, divide(added, added + removed), 1.0)
+    return jnp.where(removed > 0, safe_divide(added, added + removed), 1.0)
 
 
 @jax.jit

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base import checks, hooks
-from jaxdg._src.base.control import when
+from jaxdg._src.base.control import update_if
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.policies import calls
 from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting
@@ -64,7 +64,7 @@ class Anytime(Policy):
                 epoch, jnp.zeros(()), calls.init(self.policy, epoch, key), tau, state.stream
             )
 
-        return when(state.played >= state.setting.horizon, restart, state)
+        return update_if(state.played >= state.setting.horizon, restart, state)
 
     def ask(self, key: Array, state: State) -> Array | Repeat:
         state = self._current(state)

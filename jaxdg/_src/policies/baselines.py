@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base import checks
-from jaxdg._src.base.control import divide
+from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.kernels.constants import etcg_repeats, rgl_blocks
 from jaxdg._src.kernels.sampling import sample_sets
@@ -133,7 +133,9 @@ class Balancer(Policy):
     _label = "balancer"
 
     def init(self, setting: Setting) -> _Balance:
-        return _Balance(jnp.full(setting.d, 0.5), divide(1, setting.c * jnp.sqrt(setting.horizon)))
+        return _Balance(
+            jnp.full(setting.d, 0.5), safe_divide(1, setting.c * jnp.sqrt(setting.horizon))
+        )
 
     def ask(self, key: Array, state: _Balance) -> Array:
         return sample_sets(key, state.p, len(state.p))[0]

@@ -6,13 +6,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base import hooks
-from jaxdg._src.base.control import look_up, select, when, when_in_place
+from jaxdg._src.base.arithmetic import look_up
+from jaxdg._src.base.control import select, update_if, update_in_place_if
 from jaxdg._src.kernels import constants
 from jaxdg._src.kernels.gains import estimate_gains
 from jaxdg._src.kernels.sampling import sample_sets
 from jaxdg._src.kernels.update import greedy_probability, loss_margin
 from jaxdg._src.policies.base import Policy, Progress, Setting
-from jaxdg._src.policies.rule import Rule, Seen, first_memory, sample_variance, uses_variance
+from jaxdg._src.policies.rule import (
+    GainEstimates,
+    Rule,
+    first_memory,
+    sample_variance,
+    uses_variance,
+)
 
 
 class State(NamedTuple):
@@ -113,7 +120,7 @@ class DoubleGreedyPolicy(Policy):
     def ask(self, key: Array, state: State) -> Array:
         item, phase, items = state.item, state.phase, jnp.arange(state.setting.d)
         is_fresh = (phase == 0) | (item == state.setting.d)
-        prefix = when(is_fresh, lambda _: sample_sets(key, state.p, item)[0], state.last_set)
+        prefix = update_if(is_fresh, lambda _: sample_sets(key, state.p, item)[0], state.last_set)
         # X, X + i, Y and Y - i in turn.
         rest = jnp.where(items == item, (phase == 1) | (phase == 2), phase >= 2)
         return jnp.where(items < item, prefix, rest)
@@ -128,7 +135,7 @@ class DoubleGreedyPolicy(Policy):
             return self._end_block(state._replace(**dict(zip(_BLOCK_FIELDS, old, strict=True))))
 
         ends_block = exploring & (phase == 0)
-        changed = when_in_place(ends_block, end_block, _block_fields(state))
+        changed = update_in_place_if(ends_block, end_block, _block_fields(state))
         return state._replace(**dict(zip(_BLOCK_FIELDS, changed, strict=True)))
 
     def _end_block(self, state: State) -> tuple[Any, ...]:
@@ -168,21 +175,23 @@ def _block_fields(state: State) -> tuple[Any, ...]:
     return tuple(getattr(state, name) for name in _BLOCK_FIELDS)
 
 
-def observed(state: State) -> Seen:
+def observed(state: State) -> GainEstimates:
     """Returns what the current item's complete blocks have shown."""
     tau = look_up(state.tau, jnp.minimum(state.item, state.setting.d - 1)).astype(float)
     variances = (sample_variance(s, tau) for s in state.squares or ())
-    return Seen(state.alpha, state.beta, tau, *variances)
+    return GainEstimates(state.alpha, state.beta, tau, *variances)
 
 
-def after_block(state: State) -> tuple[Seen, Any]:
+def after_block(state: State) -> tuple[GainEstimates, Any]:
     """Returns the same once the block in `rewards` is added, and the new `squares`."""
     alpha, beta, tau = estimate_gains(state.alpha, state.beta, observed(state).tau, state.rewards)
     moves = (alpha - state.alpha, beta - state.beta)  # For Welford's update.
     squares = tuple(
         s + x**2 * tau * (tau - 1) for s, x in zip(state.squares or (), moves, strict=False)
     )
-    return Seen(alpha, beta, tau, *(sample_variance(s, tau) for s in squares)), squares or None
+    return GainEstimates(
+        alpha, beta, tau, *(sample_variance(s, tau) for s in squares)
+    ), squares or None
 
 
 def plays_blocks(policy: Policy) -> bool:

@@ -13,7 +13,7 @@ from jaxdg._src.base.streams import Stream
 from jaxdg._src.policies import calls
 from jaxdg._src.policies.base import Policy, Setting
 from jaxdg._src.policies.double_greedy import plays_blocks
-from jaxdg._src.policies.rule import Rule, Seen, first_memory
+from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory
 
 
 @code.exercise.register
@@ -50,7 +50,7 @@ def _rule(policy: Policy, setting: Setting, thorough: bool) -> Any:
     """Applies the rule to many gains, and finds the τ from which it stops on each."""
     u = code.scattered(5, 64 if thorough else 1)
     alpha, beta = jnp.asarray((2 * u[:2] - 1) * 10 ** (-2 * u[2]))
-    seen = Seen(
+    seen = GainEstimates(
         alpha, beta, jnp.asarray(np.ceil(10 ** (6 * u[3]))), alpha**2 + u[4], beta**2 + u[4]
     )
 

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdg._src.base import hooks
 from jaxdg._src.base.control import with_slope_of
-from jaxdg._src.base.precision import as_arrays, rounding
+from jaxdg._src.base.precision import as_arrays, rounding_error
 from jaxdg._src.kernels.update import loss_margin
 from jaxdg._src.policies.base import Policy, Setting
 
@@ -17,7 +17,7 @@ _FORMS = ("stop", "margin", "loss_width")
 _VARIANCES = ("var_alpha", "var_beta")
 
 
-class Seen(NamedTuple):
+class GainEstimates(NamedTuple):
     """What an item's blocks have shown. The variances are None for a rule that needs none."""
 
     alpha: Array
@@ -62,10 +62,10 @@ class Rule:
         found = hooks.call(self.policy, name, {"setting": self.setting}, **self.known)
         return hooks.shaped(self.policy, name, found, ())
 
-    def _tidy(self, seen: Seen) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _tidy(self, seen: GainEstimates) -> tuple[dict[str, Any], dict[str, Any]]:
         """Returns α, β and τ in one shape, and the extras. A gain of mere rounding is 0."""
         alpha, beta, tau = jnp.broadcast_arrays(*seen[:3])
-        least = rounding(self.setting.c)
+        least = rounding_error(self.setting.c)
         alpha, beta = (
             with_slope_of(jnp.where(jnp.abs(x) <= least, 0, x), x) for x in (alpha, beta)
         )
@@ -73,7 +73,7 @@ class Rule:
         extras = self.known | dict(zip(_VARIANCES, variances, strict=True))
         return {"alpha": alpha, "beta": beta, "tau": tau.astype(float)}, extras
 
-    def _ask(self, name: str, seen: Seen, dtype: type) -> Array:
+    def _ask(self, name: str, seen: GainEstimates, dtype: type) -> Array:
         gains, extras = self._tidy(seen)
         found = hooks.call(self.policy, name, gains | {"setting": self.setting}, **extras)
         if name == "margin" and getattr(found, "dtype", None) == np.bool_:
@@ -83,7 +83,7 @@ class Rule:
             )
         return hooks.shaped(self.policy, name, found, gains["tau"].shape, dtype)
 
-    def margin(self, seen: Seen) -> Array:
+    def margin(self, seen: GainEstimates) -> Array:
         """Returns a number that is 0 or less where the rule stops. For `stop` it is ±1."""
         if self.form == "stop":
             return jnp.where(self._ask("stop", seen, bool), -1.0, 1.0)
@@ -94,11 +94,11 @@ class Rule:
             return jnp.ones_like(gains["tau"])
         return loss_margin(*gains.values(), self.width)
 
-    def stops(self, seen: Seen) -> Array:
+    def stops(self, seen: GainEstimates) -> Array:
         """Tells whether to leave the item."""
         return self.margin(seen) <= 0
 
-    def probability(self, seen: Seen, stopped: Array) -> Array:
+    def probability(self, seen: GainEstimates, stopped: Array) -> Array:
         """Returns the p of an item that ends here."""
         gains, extras = self._tidy(seen)
         tau = gains.pop("tau")
@@ -108,13 +108,13 @@ class Rule:
         )
         return hooks.shaped(self.policy, "probability", found, tau.shape)
 
-    def conclude(self, seen: Seen, stopped: Array) -> tuple[Array, Array, Array]:
+    def conclude(self, seen: GainEstimates, stopped: Array) -> tuple[Array, Array, Array]:
         """Returns the item's p, whether it is done, and whether before the cap."""
         done = stopped | (seen.tau >= self.cap)
         p = jnp.where(done, self.probability(seen, stopped), 0.5)
         return p, done, stopped & (seen.tau < self.cap)
 
-    def remember(self, seen: Seen) -> Any:
+    def remember(self, seen: GainEstimates) -> Any:
         """Returns the memory for the next item."""
         if not hooks.defines(self.policy, "update_memory"):
             return self.memory

@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.stats import norm
 
 from jaxdg._src.base import checks
-from jaxdg._src.base.control import divide
+from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.hooks import optional
 from jaxdg._src.base.precision import has_x64
 from jaxdg._src.base.pytree import Module
@@ -154,7 +154,7 @@ class Bernoulli(Noise):
         return values, values * (c - values)
 
     def sample_mean(self, key: Array, values: Array, c: Array, rounds: Array) -> Array:
-        successes = binomial(_uniforms(key, jnp.shape(values)), rounds, divide(values, c))
+        successes = binomial(_uniforms(key, jnp.shape(values)), rounds, safe_divide(values, c))
         return c * successes / rounds
 
 
@@ -182,7 +182,7 @@ class ClippedGaussian(Noise):
         return jnp.minimum(self.sigma, c / 2)
 
     def moments(self, values: Array, c: Array) -> tuple[Any, Any]:
-        low, high = divide(-values, self.sigma), divide(c - values, self.sigma)
+        low, high = safe_divide(-values, self.sigma), safe_divide(c - values, self.sigma)
         below, above = norm.cdf(low), norm.cdf(-high)
         first = low * below + high * above + norm.pdf(low) - norm.pdf(high)
         second = 1 + (low**2 - 1) * below + (high**2 - 1) * above

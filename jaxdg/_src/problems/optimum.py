@@ -44,7 +44,7 @@ def settle(f: SetFunction, c: Any, optimum: Any) -> Settled:
         return Settled(c, optimum, sources, np.zeros(f.d, bool), np.nan, slack)
     with contextlib.nullcontext() if is_traced(f) else on_host():
         best, found, is_exact = _survey(f)
-        bound = None if is_exact or c is not None else _upper_bound(f, hurried=True)
+        bound = None if is_exact or c is not None else _upper_bound(f, skip_optimisation=True)
     source = "exact" if is_exact else "best found"
     near = max(TYPED, 2 * rounding)
     if not is_traced(found, c, optimum):
@@ -90,7 +90,7 @@ def _survey(f: SetFunction) -> tuple[Any, Any, bool]:
     """Returns the best set found, its value and whether it is the maximum, and checks f."""
     table: Any = None
     shared = f if is_traced(f) else access.padded(f) or f  # Many sizes share its compiled code.
-    if offers(f, "maximiser") and (known := _maximum(shared, hurried=True)) is not None:
+    if offers(f, "maximiser") and (known := _maximum(shared, skip_optimisation=True)) is not None:
         best, least, most = _first(known[0], f.d), known[1], known[1]
         is_exact = True
     elif f.d <= MAX_ENUMERATED_ITEMS:
@@ -100,7 +100,11 @@ def _survey(f: SetFunction) -> tuple[Any, Any, bool]:
         least, most, is_exact = table.min(), table.max(), True
     else:
         least, best = search(jax.lax.stop_gradient(shared) if is_traced(f) else shared)
-        best, most, is_exact = _first(best, f.d), _evaluate(shared, best, hurried=True), False
+        best, most, is_exact = (
+            _first(best, f.d),
+            _evaluate(shared, best, skip_optimisation=True),
+            False,
+        )
     if is_traced(most):
         return best, most, is_exact
     least, most = float(least), float(most)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxdg._src.base import code, hooks
-from jaxdg._src.base.control import smooth_root
+from jaxdg._src.base.arithmetic import safe_sqrt
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.problems.noise import Noise
@@ -117,7 +117,7 @@ def draw_mean(
     if is_normal(problem.noise):
         mean, variance = moments(problem, values, masks)
         normals = stream.normal_pair(jnp.arange(values.size).reshape(values.shape))[0]
-        return mean + smooth_root(variance / rounds) * normals
+        return mean + safe_sqrt(variance / rounds) * normals
     arguments = {"key": stream.key(), "values": values, "c": problem.c, "rounds": rounds}
     return _apply(problem.noise, "sample_mean", arguments, _own(problem, masks))
 

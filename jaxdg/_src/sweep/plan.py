@@ -141,10 +141,10 @@ class Plan:
         )
         batch, (rows, columns) = self._shapes(group, a_run)
         work = group.seconds_a_run * len(group.instances) * len(e.seeds)
-        hurried = work <= _LITTLE_WORK * (3 if features.random_prefix else 1)
-        hurried &= self._work <= _LITTLE_IN_ALL
+        skip_optimisation = work <= _LITTLE_WORK * (3 if features.random_prefix else 1)
+        skip_optimisation &= self._work <= _LITTLE_IN_ALL
         size = None if stacked is plain else d
-        told = (size, rounds, engine.name, features, hurried, e.keep, e.seed)
+        told = (size, rounds, engine.name, features, skip_optimisation, e.keep, e.seed)
         for row in range(0, len(group.instances), rows):
             for first in range(e.seeds.start, e.seeds.stop, columns):
                 seeds = np.arange(first, min(first + columns, e.seeds.stop))

@@ -81,16 +81,16 @@ def shapes(tree: Any) -> Any:
     return layout, tuple(map(np.shape, leaves))
 
 
-def call(batch: Batch, *static: Any, hurried: bool) -> dict[str, np.ndarray]:
+def call(batch: Batch, *static: Any, skip_optimisation: bool) -> dict[str, np.ndarray]:
     """Runs a batch on the default device. Threads that need the same code compile it once."""
-    key = hash((shapes(batch), static, hurried, machine.default_platform()))
+    key = hash((shapes(batch), static, skip_optimisation, machine.default_platform()))
     if key not in _ready:
         with _compiling[key]:
             if key not in _ready:
-                found = _compiled(batch, *static, hurried=hurried)
+                found = _compiled(batch, *static, skip_optimisation=skip_optimisation)
                 _ready.add(key)
                 return jax.device_get(found)
-    return jax.device_get(_compiled(batch, *static, hurried=hurried))
+    return jax.device_get(_compiled(batch, *static, skip_optimisation=skip_optimisation))
 
 
 def compile_for(device: Any, batch: Batch, size: tuple[int, int], *static: Any) -> Any:

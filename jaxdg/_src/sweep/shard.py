@@ -25,7 +25,9 @@ class Shard(NamedTuple):
     rounds: np.ndarray  # The checkpoints.
     engine: str
     features: Features  # Those to try first.
-    hurried: bool  # Whether the work is so little that it pays to compile without optimising.
+    skip_optimisation: (
+        bool  # Whether the work is so little that it pays to compile without optimising.
+    )
     keep: tuple[str, ...]
     root_seed: int
     cell_ids: np.ndarray  # [instances]
@@ -53,11 +55,13 @@ def run_shard(
     with jax.enable_x64(True), jax.default_device(device):
         for features, wanted in passes:
             static = ENGINES[shard.engine], features, shard.keep
-            hurried = shard.hurried and not features.small_counts
+            skip_optimisation = shard.skip_optimisation and not features.small_counts
             for rows, columns in _batches(whole, shard.full_shape, wanted, device, *static):
                 if cancelled.is_set():
                     return {}
-                found = program.call(_part(whole, rows, columns), *static, hurried=hurried)
+                found = program.call(
+                    _part(whole, rows, columns), *static, skip_optimisation=skip_optimisation
+                )
                 _keep(results, found, wanted, rows, columns, shard.d)
             # Runs that needed a feature which was left out are made again, with it.
             for name, bit in zip(features._fields, program.NEEDS, strict=True):

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxdg._src.base import checks
-from jaxdg._src.base.control import divide
+from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.precision import in_x64, is_traced
 from jaxdg._src.kernels import constants
 from jaxdg._src.policies.dg_etc import DGETC, SettledDGETC
@@ -117,6 +117,6 @@ def bounds(
         regret += problem.c * delta * (0.75 + 4 * d * cap / horizon)
         facts = (regret, delta / horizon, horizon > 0, h.method, "settled-dg-etc")
         return Bounds(horizon, g, gamma, cap, tau, *facts)
-    regret = (2 * problem.c + divide(g, jnp.sqrt(jnp.log(d * horizon)))) * tau.sum(axis=-1)
+    regret = (2 * problem.c + safe_divide(g, jnp.sqrt(jnp.log(d * horizon)))) * tau.sum(axis=-1)
     failure = jnp.minimum(10 * delta / horizon, 1)
     return Bounds(horizon, g, gamma, cap, tau, regret, failure, d * cap <= horizon / 2, h.method)

@@ -8,10 +8,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdg._src.base import checks, machine
+from jaxdg._src.base.arithmetic import safe_divide, safe_power
 from jaxdg._src.base.code import pinned
-from jaxdg._src.base.control import divide, power
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
-from jaxdg._src.base.precision import as_arrays, in_x64, is_traced, rounding
+from jaxdg._src.base.precision import as_arrays, in_x64, is_traced, rounding_error
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.functions import access
 from jaxdg._src.functions.base import SetFunction, walker
@@ -61,12 +61,12 @@ def gap(alpha: Array, beta: Array, tolerance: ArrayLike = 0.0) -> Array:
     """Returns (α₊ - β₊)² / (α₊ + β₊), or 0 where the two are within `tolerance` of a tie."""
     added, removed = jnp.maximum(alpha, 0), jnp.maximum(beta, 0)
     difference = jnp.where(jnp.abs(added - removed) <= tolerance, 0, added - removed)
-    return difference * divide(difference, added + removed)
+    return difference * safe_divide(difference, added + removed)
 
 
 def from_gap(gaps: Array) -> Array:
     """Returns the hardness 1 / gap²."""
-    return divide(1, gaps, jnp.inf) * jnp.where(gaps == 0, 1, divide(1, gaps))
+    return safe_divide(1, gaps, jnp.inf) * jnp.where(gaps == 0, 1, safe_divide(1, gaps))
 
 
 def smooth_gap(alpha: Array, beta: Array, temperature: Array) -> Array:
@@ -116,7 +116,7 @@ def _hardness(f: SetFunction, temperature: Array | None) -> Hardness:
         method, (prefix, alpha, beta), tolerance = "closed form", blocks, jnp.zeros(())
     elif f.d <= MAX_ENUMERATED_ITEMS:
         table = access.table(f)
-        method, tolerance = "enumeration", rounding(jnp.abs(table).max())
+        method, tolerance = "enumeration", rounding_error(jnp.abs(table).max())
         every = [block_gains(_prefix_values(table, item)) for item in range(f.d)]
         worst = [jnp.argmin(gap(*gains, tolerance)) for gains in every]
         alpha, beta = jnp.array([[x[k] for x in g] for g, k in zip(every, worst, strict=True)]).T
@@ -124,7 +124,9 @@ def _hardness(f: SetFunction, temperature: Array | None) -> Hardness:
     else:
         method, prefix = "searched lower bound", _search(jax.lax.stop_gradient(f))
         alpha, beta = _gains_at(f, prefix)
-        tolerance = rounding(jax.lax.map(f, prefix, batch_size=32).max() + jnp.abs(alpha).max())
+        tolerance = rounding_error(
+            jax.lax.map(f, prefix, batch_size=32).max() + jnp.abs(alpha).max()
+        )
 
     if temperature is None:
         local_gap = gap(alpha, beta, tolerance)
@@ -133,7 +135,7 @@ def _hardness(f: SetFunction, temperature: Array | None) -> Hardness:
     else:
         local_gap = smooth_gap(alpha[:, None], beta[:, None], temperature)
     local, least = from_gap(local_gap), jax.lax.stop_gradient(local_gap.min())
-    total_gap = least * power(jnp.sum(divide(least, local_gap) ** 2), -0.5)
+    total_gap = least * safe_power(jnp.sum(safe_divide(least, local_gap) ** 2), -0.5)
     zone = _zone(alpha, beta, tolerance)
     return Hardness(local, local.sum(), local_gap, total_gap, prefix, alpha, beta, zone, method)
 

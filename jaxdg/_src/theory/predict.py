@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base import checks, code, machine
-from jaxdg._src.base.control import divide, with_slope_of, without_gradient
-from jaxdg._src.base.precision import as_arrays, in_x64, is_traced, require_x64, rounding
+from jaxdg._src.base.arithmetic import safe_divide
+from jaxdg._src.base.control import with_slope_of, without_gradient
+from jaxdg._src.base.precision import as_arrays, in_x64, is_traced, require_x64, rounding_error
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines.blocks import is_random
 from jaxdg._src.engines.leap.laws import choose_laws, why_mean_is_unknown
@@ -19,7 +20,7 @@ from jaxdg._src.functions import access
 from jaxdg._src.kernels.update import smallest_loss
 from jaxdg._src.policies.base import Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy, plays_blocks
-from jaxdg._src.policies.rule import Rule, Seen, first_memory, form_of
+from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory, form_of
 from jaxdg._src.problems.problem import Problem, gap, in_fixed_order, ready, tabulated, values_of
 from jaxdg._src.theory import hardness
 from jaxdg._src.theory.risk import risk
@@ -94,7 +95,9 @@ def predict(problem: Problem, policy: DoubleGreedyPolicy, horizon: Any) -> Predi
     """
     problem, policy = checked(problem, policy, "predict")
     is_little = problem.f.d <= access.SMALL
-    found, at_risk = predict_with_risk(problem, policy, checks.horizon(horizon), hurried=is_little)
+    found, at_risk = predict_with_risk(
+        problem, policy, checks.horizon(horizon), skip_optimisation=is_little
+    )
     if not is_traced(at_risk) and at_risk > 0.02 * abs(found.regret):
         warnings.warn(
             f"predict leaves out wrong stops and commits, which may add about {at_risk:.1g} to its "
@@ -139,7 +142,7 @@ def predict_with_risk(
 
     left = jnp.maximum(horizon - 4 * jnp.cumsum(steps.tau), 0)
     risks = left * jax.lax.map(at_risk, (items, memories, laws), batch_size=setting.d)
-    local = hardness.from_gap(hardness.gap(steps.alpha, steps.beta, rounding(problem.c)))
+    local = hardness.from_gap(hardness.gap(steps.alpha, steps.beta, rounding_error(problem.c)))
     each = (x[position] for x in (steps.tau, steps.p, local, stops_from))
     found = Prediction(
         next(each), next(each), regret, regret - horizon * problem.optimum / 2, *each
@@ -147,8 +150,8 @@ def predict_with_risk(
     return found, jax.lax.stop_gradient(risks.sum())
 
 
-def _seen(law: BlockLaw, tau: Any) -> Seen:
-    return Seen(law.alpha, law.beta, jnp.asarray(tau, float), law.var_alpha, law.var_beta)
+def _seen(law: BlockLaw, tau: Any) -> GainEstimates:
+    return GainEstimates(law.alpha, law.beta, jnp.asarray(tau, float), law.var_alpha, law.var_beta)
 
 
 def _blocks(rule: Rule, law: BlockLaw) -> tuple[Array, Array]:
@@ -160,7 +163,7 @@ def _blocks(rule: Rule, law: BlockLaw) -> tuple[Array, Array]:
     else:
         stopped = rule.stops(_seen(law, rule.cap))
         least = smallest_loss(law.alpha, law.beta)[1]
-        needed = divide(rule.width, jnp.where(stopped & (rule.width > 0), least, 0)) ** 2
+        needed = safe_divide(rule.width, jnp.where(stopped & (rule.width > 0), least, 0)) ** 2
     return jnp.where(stopped, jnp.maximum(needed, 1), rule.cap), stopped
 
 
@@ -261,7 +264,7 @@ def _first_root(
     value, slope = jax.jvp(margin, (root,), (root,))
     value, slope, is_inside = value, jax.lax.stop_gradient(slope), found & (root > low * (1 + 1e-9))
     is_smooth = (jnp.abs(value) <= 1e-9 * jnp.abs(slope)) | (not is_first)
-    factor = jnp.where(is_inside, jnp.where(is_smooth, divide(-root, slope), jnp.nan), 0)
+    factor = jnp.where(is_inside, jnp.where(is_smooth, safe_divide(-root, slope), jnp.nan), 0)
     return with_slope_of(root, _zero_with_slope(value, factor)), found
 
 

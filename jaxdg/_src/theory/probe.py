@@ -11,10 +11,11 @@ import optax
 from jax import Array
 
 from jaxdg._src.base import checks, machine
+from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.code import pinned
-from jaxdg._src.base.control import divide, select
+from jaxdg._src.base.control import select
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
-from jaxdg._src.base.precision import as_arrays, rounding
+from jaxdg._src.base.precision import as_arrays, rounding_error
 from jaxdg._src.base.pytree import stack, unstack
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines.leap.laws import choose_laws
@@ -166,7 +167,7 @@ def _normalised(f: SetFunction) -> SetFunction:
         spread = bound
     else:
         raise ValueError(f"past 24 items, probe needs {type(f).__name__} to define upper_bound")
-    return f * divide(1, spread, jnp.nan)
+    return f * safe_divide(1, spread, jnp.nan)
 
 
 def _climb(
@@ -205,5 +206,5 @@ def _climb(
     found = _normalised(build(parameters))
     along_path = jnp.full(f.d, jnp.nan)
     if _has_path(f):
-        along_path = from_gap(gap(*_path_gains(found), rounding(1.0)))
+        along_path = from_gap(gap(*_path_gains(found), rounding_error(1.0)))
     return found, hardness(found), value, history, along_path

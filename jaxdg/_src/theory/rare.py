@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 
 from jaxdg._src.base import checks, machine
-from jaxdg._src.base.control import divide, select
+from jaxdg._src.base.arithmetic import safe_divide
+from jaxdg._src.base.control import select
 from jaxdg._src.base.limits import MAX_SEEDS
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.statistics import rests_on_few
@@ -143,7 +144,7 @@ def _tilted(task: Task, rates: Array, index: Array) -> Explored:
     turns, can_aim = wrong_turns(rule, law), ~is_small(task)
     mixture = jnp.where((turns.chance < _RARE) & can_aim, turns.harm**_TEMPER, 0).ravel()
     rate = rates[index, 0] * (mixture.sum() > 0)
-    mixture, drifts = divide(mixture, mixture.sum()), turns.drift.reshape(2, -1)
+    mixture, drifts = safe_divide(mixture, mixture.sum()), turns.drift.reshape(2, -1)
     chosen = jnp.sum(jnp.cumsum(mixture)[:-1] < stream.uniform(COIN + 1))
     drift = drifts[:, chosen] * (stream.uniform(COIN + 2) < rate)
     shift = Walk.origin(law).leap(law, jnp.ones(()), list(drift)).off
@@ -154,8 +155,8 @@ def _tilted(task: Task, rates: Array, index: Array) -> Explored:
     tau, off = found.state.walk
     off = (off[0] + tau * shift[0], off[1] + tau * shift[1], *off[2:])
     (own,), (shared, rest) = law.factor
-    first = divide(off[0], own)
-    sums = jnp.stack([first, divide(off[1] - shared * first, rest)])
+    first = safe_divide(off[0], own)
+    sums = jnp.stack([first, safe_divide(off[1] - shared * first, rest)])
     drifts *= (jnp.stack([own, rest]) > 0)[:, None]  # A drift along no noise is no change of law.
     ratios = jnp.exp(jnp.minimum(sums @ drifts - tau * jnp.sum(drifts**2, axis=0) / 2, 600))
     weight = 1 / (1 - rate + rate * mixture @ ratios)
@@ -167,7 +168,7 @@ def _tilted(task: Task, rates: Array, index: Array) -> Explored:
         is_rare = (unlikely > 0) & (unlikely < _RARE)
         raised = jnp.where(is_rare, jnp.maximum(rates[index, 1] / 2, unlikely), unlikely)
         flips = found.done & (stream.uniform(COIN) < raised)
-        weight *= jnp.where(flips, divide(unlikely, raised), (1 - unlikely) / (1 - raised))
+        weight *= jnp.where(flips, safe_divide(unlikely, raised), (1 - unlikely) / (1 - raised))
         p = jnp.where(found.done, (p > 0.5) ^ flips, p)
         wrong = jnp.where(turns.right * (1 - turns.right) == 0, p != turns.right, wrong)
         stakes = stakes.at[1].multiply(is_rare)

@@ -11,7 +11,7 @@ from jax.scipy.special import ndtr
 
 from jaxdg._src.engines.leap.reach import ladder
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk
-from jaxdg._src.policies.rule import Rule, Seen
+from jaxdg._src.policies.rule import GainEstimates, Rule
 
 _RUNGS = 32
 _FINE = 128  # Directions. The nearest wrong stop can be a corner, which a coarse fan passes by.
@@ -41,7 +41,7 @@ def wrong_turns(rule: Rule, law: BlockLaw, directions: int = 16) -> WrongTurns:
 
     def ending(tau: Array, normals: Array) -> tuple[Array, Array]:
         seen = Walk.origin(law).leap(law, tau, list(normals)).seen(law)
-        seen = Seen(*seen[:3], law.var_alpha, law.var_beta)
+        seen = GainEstimates(*seen[:3], law.var_alpha, law.var_beta)
         p, done, _ = rule.conclude(seen, rule.stops(seen))
         return p, done
 

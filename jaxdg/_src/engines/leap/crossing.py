@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import computed_once, divide, in_any_lane, per_lane, select
+from jaxdg._src.base.arithmetic import safe_divide
+from jaxdg._src.base.control import batched_like, computed_once, in_any_lane, select
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines.leap.reach import Tails, clear_span, ladder
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk, overshoot
@@ -62,7 +63,7 @@ def _by_slope(margin: Any, low: Array, high: Array, count: int) -> tuple[Array, 
 
     def secant(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         old, at_old, new, at_new = state
-        best = jnp.clip(new - at_new * divide(new - old, at_new - at_old), *bounds)
+        best = jnp.clip(new - at_new * safe_divide(new - old, at_new - at_old), *bounds)
         return new, at_new, best, margin(best**2)
 
     root = jax.lax.fori_loop(0, 5, secant, (bounds[0], margin(low), bounds[1], margin(high)))[2]
@@ -70,7 +71,9 @@ def _by_slope(margin: Any, low: Array, high: Array, count: int) -> tuple[Array, 
     at_centre, slope = jax.jvp(margin, (centre,), (centre,))
     # A margin that has not come to 0 here leaves a wide spread, and so is walked by other means.
     moves = [at_centre * 8, *(margin(centre, k + 1) - at_centre for k in range(count))]
-    return centre, [jnp.where(jnp.abs(x) < jnp.abs(slope), divide(x, slope), 1.0) for x in moves]
+    return centre, [
+        jnp.where(jnp.abs(x) < jnp.abs(slope), safe_divide(x, slope), 1.0) for x in moves
+    ]
 
 
 def first_stop(
@@ -114,7 +117,7 @@ def first_stop(
         is_past = computed_once(holds(middle) & (blocks > 0))
         return select(is_past, low, middle), select(is_past, middle, high), counter + 1
 
-    state = (*per_lane((low, high), stream.low), jnp.int32(2))
+    state = (*batched_like((low, high), stream.low), jnp.int32(2))
     low, high, _ = jax.lax.while_loop(lambda s: in_any_lane(is_open(s)), halve, state)
     # In blocks, the walk has drift 1 and this variance. The mean crossing comes (variance + 1) / 2
     # after the wall is due, and the first one only its overshoot after.

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import divide, look_up, root, when
+from jaxdg._src.base.arithmetic import clipped_sqrt, look_up, safe_divide
+from jaxdg._src.base.control import update_if
 from jaxdg._src.base.streams import Stream, counters
 from jaxdg._src.engines.blocks import is_indexed, is_random
 from jaxdg._src.functions import access
@@ -61,8 +62,10 @@ def regret_at(
         def bridge(last: tuple[Array, ...], point: tuple[Array, ...]) -> tuple[tuple, Array]:
             index, offset, length, variance, final, normal = point
             time, luck = (jnp.where(last[0] == index, x, 0) for x in last[1:])
-            share = divide(offset - time, length - time)
-            luck += share * (final - luck) + root(variance * share * (length - offset)) * normal
+            share = safe_divide(offset - time, length - time)
+            luck += (
+                share * (final - luck) + clipped_sqrt(variance * share * (length - offset)) * normal
+            )
             return (index, offset, luck), luck
 
         cut_off = jnp.where(index < d, offset - 4 * jnp.floor(offset / 4), 0)
@@ -81,4 +84,4 @@ def regret_at(
         start = (jnp.zeros((), index.dtype), jnp.zeros(()), jnp.zeros(()))
         return regret + jax.lax.scan(bridge, start, (index, offset - cut_off, *own, normals))[1]
 
-    return regret if is_certain else when(is_random(p), add_luck, regret)
+    return regret if is_certain else update_if(is_random(p), add_luck, regret)

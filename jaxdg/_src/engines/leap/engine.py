@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxdg._src.base import hooks
-from jaxdg._src.base.control import divide, look_up, per_lane, root, when
+from jaxdg._src.base.arithmetic import clipped_sqrt, look_up, safe_divide
+from jaxdg._src.base.control import batched_like, update_if
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines import blocks
 from jaxdg._src.engines.interface import Engine, Features, Outcome
@@ -95,7 +96,7 @@ def explore_items(
         jnp.ones(()),
     )
     (memo, _, _, played, _), (stacked, found, starts) = jax.lax.scan(
-        step, per_lane(start, stream.low), jnp.arange(size)
+        step, batched_like(start, stream.low), jnp.arange(size)
     )
     # T multiplies the committed gap, so a fixed set's value is taken from f itself.
     p, variance = found.p, jnp.zeros(())
@@ -140,7 +141,7 @@ def regret_curve(
         luck = jnp.append(jnp.where(rest > 0, luck, 0) - total, 0)
         variances = jnp.append(rest * (laws.var_total - explained), lengths[-1] * commit_variance)
         counters = jnp.append(jnp.arange(len(p)) + 1, 0)
-        luck += root(variances) * luck_stream.normal_pair(counters)[0]
+        luck += clipped_sqrt(variances) * luck_stream.normal_pair(counters)[0]
         if is_short is None:
             return luck
         gaps = (
@@ -152,7 +153,7 @@ def regret_curve(
 
     if is_random:
         variances = jnp.append(laws.var_total / 4, commit_variance)
-        luck = when(jnp.any(variances > 0), draw_luck, jnp.zeros(len(p) + 1))
+        luck = update_if(jnp.any(variances > 0), draw_luck, jnp.zeros(len(p) + 1))
         stretches = stretches._replace(variance=variances, luck=luck)
     return regret_at(curve_stream, problem, p, stretches, checkpoints, is_short)
 
@@ -163,10 +164,10 @@ def _explained(laws: BlockLaw, off_alpha: Array, off_beta: Array, c: Array) -> t
     (own,), (shared, rest) = laws.factor
     # Directions in which the gains vary only by rounding tell nothing.
     own, rest = (jnp.where(x > 1e-9 * c + 1e-6 * jnp.abs(shared), x, 0) for x in (own, rest))
-    first = divide(off_alpha, own)
-    second = divide(off_beta - shared * first, rest)
-    on_first = divide(laws.cov_alpha_total, own)
-    on_second = divide(laws.cov_beta_total - shared * on_first, rest)
+    first = safe_divide(off_alpha, own)
+    second = safe_divide(off_beta - shared * first, rest)
+    on_first = safe_divide(laws.cov_alpha_total, own)
+    on_second = safe_divide(laws.cov_beta_total - shared * on_first, rest)
     return -on_first * first - on_second * second, on_first**2 + on_second**2
 
 

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import computed_once, fold, smooth_root, when
+from jaxdg._src.base.arithmetic import safe_sqrt
+from jaxdg._src.base.control import computed_once, fold_span, update_if
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines.blocks import is_random
@@ -86,7 +87,7 @@ class Laws:
         # Averaging at ± one standard deviation is exact for a variance quadratic in the value.
         count = PATHS if rewards.sees_sets(self.problem.noise) else 2
         signs = jnp.resize(jnp.array([-1.0, 1.0]), (count,))[:, None]
-        values = jnp.stack(law.values)[None] + signs * smooth_root(spread)[None]
+        values = jnp.stack(law.values)[None] + signs * safe_sqrt(spread)[None]
         found = rewards.moments(
             self.problem, values, lambda: block_sets(draw_masks(stream, p, count), item)
         )
@@ -161,7 +162,7 @@ class _Enumerated(_Indexed):
         outcomes = jnp.int32(1) << jax.lax.population_count(memo.fractional)
         span = jnp.int32(0), jnp.where(outcomes > 1, outcomes, 0)
         data, width = (self.problem, memo, p, item, centre), 8 if self.d <= access.SMALL else 128
-        sums = fold(
+        sums = fold_span(
             _add_outcomes, data, jnp.zeros(14), span, width, 1 << self.d, self.d > access.SMALL
         )
         *values, alpha, beta, of_alpha, of_beta = (x + sums[k] for k, x in enumerate(centre))
@@ -199,7 +200,7 @@ class _Stated(Laws):
         return self._moved(memo, work, item, p_item)
 
     def finish(self, memo: Any, p: Array, laws: BlockLaw, stream: Stream) -> tuple[Any, ...]:
-        variance, with_alpha, with_beta = when(
+        variance, with_alpha, with_beta = update_if(
             is_random(p),
             lambda _: self.local.total_moments(p, laws.alpha, laws.beta),
             (jnp.zeros(self.d + 1), jnp.zeros(self.d), jnp.zeros(self.d)),
@@ -236,7 +237,7 @@ class _Paths(Laws):
             found = jax.vmap(self.paths.gains, (0, None))(memos, item)
             return found[0] - alpha, found[1] - beta
 
-        a, b = when(fractional > 0, deviations, (jnp.zeros(PATHS), jnp.zeros(PATHS)))
+        a, b = update_if(fractional > 0, deviations, (jnp.zeros(PATHS), jnp.zeros(PATHS)))
         total = 2 * (x + y) + a + b
         pairs = [(a, a), (b, b), (a, b), (total, total), (a, total), (b, total)]
         law = _from_gains(means, alpha, beta)
@@ -254,7 +255,7 @@ class _Paths(Laws):
         else:
             row = jax.lax.population_count(k & (fractional % (PATHS - 1) + 1))
             is_up = (row & 1 == 1) ^ (stream.uniform(1) < 0.5)
-            own = p_item + jnp.where(is_up, 1, -1) * smooth_root(p_item * (1 - p_item))
+            own = p_item + jnp.where(is_up, 1, -1) * safe_sqrt(p_item * (1 - p_item))
         return (
             self._moved(means, work, item, p_item),
             jax.vmap(self.paths.settle, (0, None, 0))(memos, item, own),
@@ -289,7 +290,7 @@ class _Multilinear(Laws):
             rest = f(block_sets(coins, item)) - means[None] - (coins - p[None]) @ slopes.T
             return means, (slopes * (p * (1 - p))[None]) @ slopes.T + rest.T @ rest / PATHS
 
-        means, covariance = when(is_random(p), spread, (f(corners > 0.5), jnp.zeros((4, 4))))
+        means, covariance = update_if(is_random(p), spread, (f(corners > 0.5), jnp.zeros((4, 4))))
         law = BlockLaw.of(list(means), covariance)
         return self._with_noise(law, jnp.diag(covariance), p, item, stream), None
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base.control import divide, root
+from jaxdg._src.base.arithmetic import clipped_sqrt, safe_divide
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk, Z
 from jaxdg._src.kernels.update import smallest_loss
 from jaxdg._src.policies.rule import Rule
@@ -47,22 +47,25 @@ def tails(law: BlockLaw, sigma: Array | None, c: Array, swing: Any, rarest: Any)
         if sigma is not None:
             is_noisy = noise > 1e-14 * c**2
             scale = jnp.where(is_noisy, jnp.maximum(2 * sigma**2, noise), 0)
-            jump, noise_blocks = root(2 * scale), _COUNT * divide(2 * scale, noise)
+            jump, noise_blocks = clipped_sqrt(2 * scale), _COUNT * safe_divide(2 * scale, noise)
         if swing is not None:
             prefix = variance - noise
             prefix = jnp.where(prefix > 1e-24 * c**2 + 1e-14 * noise, prefix, 0)
             # One coin's variance is its jump² · p(1 - p), and no more than all the coins' together.
             squared = jnp.minimum(jnp.maximum(swing**2, 4 * prefix), prefix / rarest)
-            share, steps = divide(prefix, variance), divide(squared, variance)
-            smoothed = divide(squared, noise, jnp.inf)
-            lattice = jnp.minimum(_COUNT * divide(squared, prefix), smoothed)
+            share, steps = safe_divide(prefix, variance), safe_divide(squared, variance)
+            smoothed = safe_divide(squared, noise, jnp.inf)
+            lattice = jnp.minimum(_COUNT * safe_divide(squared, prefix), smoothed)
             prefix_blocks = jnp.maximum(
                 steps * share * jnp.maximum(share / _SKEW**2, _FEWEST), _FEWEST
             )
             prefix_blocks = jnp.where(share > 1e-6, jnp.maximum(prefix_blocks, lattice), 0)
-            jump, scale = jump + root(squared), scale + jnp.minimum(swing**2 / 4, prefix / rarest)
+            jump, scale = (
+                jump + clipped_sqrt(squared),
+                scale + jnp.minimum(swing**2 / 4, prefix / rarest),
+            )
             scale += noise * (sigma is None)
-        own = (jump, root(scale), noise_blocks, prefix_blocks)
+        own = (jump, clipped_sqrt(scale), noise_blocks, prefix_blocks)
         found = Tails(*map(jnp.maximum, found, own))
     return found
 

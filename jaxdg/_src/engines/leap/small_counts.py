@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import divide, look_up, per_lane, root, select, when
+from jaxdg._src.base.arithmetic import clipped_sqrt, look_up, safe_divide
+from jaxdg._src.base.control import batched_like, select, update_if
 from jaxdg._src.base.streams import Stream, counters
 from jaxdg._src.engines import blocks
 from jaxdg._src.engines.leap.reach import Tails, clear_span
@@ -70,7 +71,9 @@ class Item(NamedTuple):
         own = (variances[::2] + variances[1::2])[:, :1]
         # Rewards drawn at the mean values may hold all the variance, and keep their lattice.
         is_whole = jnp.abs(own - spread[:, None]) <= 0.02 * spread[:, None]
-        return jnp.where(is_whole, sums, prefix + sums * root(divide(noise[:, None], own)))
+        return jnp.where(
+            is_whole, sums, prefix + sums * clipped_sqrt(safe_divide(noise[:, None], own))
+        )
 
     def _prefix(self, stream: Stream, law: BlockLaw, counts: Array) -> Array:
         """The prefix's part: counted for the coins that are furthest from normal, else normal."""
@@ -87,7 +90,7 @@ class Item(NamedTuple):
 
         variances = jnp.maximum(jnp.stack(law[3:5]) - jnp.stack(law.noise), 0)
         weights = (chance * (1 - chance))[None]
-        excess = divide(jnp.sum(jumps**2 * weights, axis=1), variances)
+        excess = safe_divide(jnp.sum(jumps**2 * weights, axis=1), variances)
         jumps = jumps / jnp.sqrt(jnp.maximum(excess, 1))[:, None]
         counted = (jumps * weights) @ jumps.T
         left = jnp.where(excess > 1 - 1e-9, 0, variances - jnp.diag(counted))
@@ -158,10 +161,12 @@ def walk_on(
         if item is not None:
             is_rare = is_open(state) & (walk.tau + is_pooled * span < smooth_from)
             is_real = is_rare & ~is_pooled
-            drawn = when(is_real, lambda _: item.real(own, law, SLOTS), jnp.zeros((3, SLOTS)))
+            drawn = update_if(is_real, lambda _: item.real(own, law, SLOTS), jnp.zeros((3, SLOTS)))
             gains, totals = jnp.where(is_real, drawn[:2] * counts[None], gains), drawn[2] * counts
             if can_count:
-                gains = when(is_rare & is_pooled, lambda _: item.pooled(own, law, counts), gains)
+                gains = update_if(
+                    is_rare & is_pooled, lambda _: item.pooled(own, law, counts), gains
+                )
         rows = [gains, totals[None]]
         if law.squares:
             singles = gains**2 - jnp.stack(law[3:5])[:, None] * counts[None]
@@ -175,13 +180,13 @@ def walk_on(
         stopped = look_up(stops, last)
         return State(after, stopped, state.real + is_real * real, state.is_rough | is_rough), before
 
-    start = per_lane((state, state.walk), stream.low)
+    start = batched_like((state, state.walk), stream.low)
     state, before = jax.lax.while_loop(lambda carry: is_open(carry[0]), advance, start)
     if rule.form is None:
         return state
     is_wide = state.stopped & (state.walk.tau - before.tau > 1)
     return state._replace(
-        walk=when(is_wide, lambda end: _within(rule, law, before, end), state.walk)
+        walk=update_if(is_wide, lambda end: _within(rule, law, before, end), state.walk)
     )
 
 
@@ -190,7 +195,7 @@ def _within(rule: Rule, law: BlockLaw, low: Walk, high: Walk) -> Walk:
 
     def halve(_: Array, ends: tuple[Array, Array]) -> Any:
         tau = jnp.ceil((ends[0] + ends[1]) / 2)
-        share = divide(tau - low.tau, high.tau - low.tau)
+        share = safe_divide(tau - low.tau, high.tau - low.tau)
         off = tuple(a + share * (b - a) for a, b in zip(low.off, high.off, strict=True))
         return select(rule.stops(Walk(tau, off).seen(law)), (ends[0], tau), (tau, ends[1]))
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import divide, root
+from jaxdg._src.base.arithmetic import clipped_sqrt, safe_divide
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.kernels.gains import block_gains
-from jaxdg._src.policies.rule import Seen, sample_variance
+from jaxdg._src.policies.rule import GainEstimates, sample_variance
 
 Z = 6.5  # Standard deviations kept between a leap and any boundary that it does not watch.
 RESOLUTION = 2048  # No move near a boundary need be a smaller part of τ than one in so many.
@@ -63,7 +63,7 @@ class BlockLaw(NamedTuple):
         if gains is not None:
             centred = gains - gains.mean(axis=1, keepdims=True)
             found = jnp.mean(centred**2, axis=1)
-            scaled = centred * root(divide(jnp.stack(var), found))[:, None]
+            scaled = centred * clipped_sqrt(safe_divide(jnp.stack(var), found))[:, None]
             sample = jnp.cov(jnp.vstack([scaled, scaled**2]))
             is_normal |= jnp.any((found == 0) & (jnp.stack(var) > 0))
             rows = [
@@ -90,10 +90,10 @@ def cholesky(lower: Sequence[Sequence[Any]]) -> tuple[tuple[Array, ...], ...]:
         row: list[Array] = []
         for above, covariance in zip(rows, shared, strict=True):
             explained = sum(a * b for a, b in zip(row, above, strict=False))
-            limit = root(left)
-            row.append(jnp.clip(divide(covariance - explained, above[-1]), -limit, limit))
+            limit = clipped_sqrt(left)
+            row.append(jnp.clip(safe_divide(covariance - explained, above[-1]), -limit, limit))
             left = left - row[-1] ** 2
-        rows.append((*row, root(left)))
+        rows.append((*row, clipped_sqrt(left)))
     return tuple(rows)
 
 
@@ -112,7 +112,7 @@ class Walk(NamedTuple):
         """Returns Σα and Σβ."""
         return self.tau * law.alpha + self.off[0], self.tau * law.beta + self.off[1]
 
-    def seen(self, law: BlockLaw) -> Seen:
+    def seen(self, law: BlockLaw) -> GainEstimates:
         """Returns the estimates so far."""
         count = jnp.maximum(self.tau, 1)
         variances = (
@@ -120,7 +120,7 @@ class Walk(NamedTuple):
             for var, off, squares in zip(law[3:5], self.off, self.off[2:], strict=False)
         )
         alpha, beta = law.alpha + self.off[0] / count, law.beta + self.off[1] / count
-        return Seen(alpha, beta, self.tau, *variances)
+        return GainEstimates(alpha, beta, self.tau, *variances)
 
     def leap(self, law: BlockLaw, blocks: Array, normals: Sequence[Any]) -> "Walk":
         """Adds the sum of many blocks, given a standard normal for each coordinate."""
@@ -130,7 +130,7 @@ class Walk(NamedTuple):
 
     def at(self, tau: Array) -> "Walk":
         """Returns a walk with the same estimates after another number of blocks."""
-        return Walk(tau, tuple(x * divide(tau, self.tau) for x in self.off))
+        return Walk(tau, tuple(x * safe_divide(tau, self.tau) for x in self.off))
 
 
 def overshoot(fall: Array, sd: Array) -> Array:
@@ -138,5 +138,5 @@ def overshoot(fall: Array, sd: Array) -> Array:
 
     It is Siegmund's series for a slow walk, and the limit for a fast one.
     """
-    slow = 0.5826 * sd + fall / 4 + 0.0415 * divide(fall**2, sd)
-    return jnp.where(fall < 2 * sd, slow, divide(fall**2 + sd**2, 2 * fall))
+    slow = 0.5826 * sd + fall / 4 + 0.0415 * safe_divide(fall**2, sd)
+    return jnp.where(fall < 2 * sd, slow, safe_divide(fall**2 + sd**2, 2 * fall))

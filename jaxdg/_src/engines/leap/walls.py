@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import computed_once, divide, per_lane, root, select
+from jaxdg._src.base.arithmetic import clipped_sqrt, safe_divide
+from jaxdg._src.base.control import batched_like, computed_once, select
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines.leap.walk import RESOLUTION, BlockLaw, Walk, Z, overshoot
 from jaxdg._src.kernels.update import can_stop, is_interior
@@ -40,7 +41,7 @@ class _Form(NamedTuple):
         return self.at(law.var_alpha, law.cov_gains), self.at(law.cov_gains, law.var_beta)
 
     def sd(self, law: BlockLaw) -> Array:
-        return root(self.at(*self.covariances(law)))
+        return clipped_sqrt(self.at(*self.covariances(law)))
 
 
 def _lower_bounds(alpha: Array, beta: Array) -> tuple[_Form, _Form]:
@@ -49,7 +50,7 @@ def _lower_bounds(alpha: Array, beta: Array) -> tuple[_Form, _Form]:
     They are the losses at p = 0 and p = 1 against the best q in the minimax form of ℓ*.
     """
     end = jnp.where(alpha >= beta, beta < 0, alpha > 0)
-    q = jnp.where(is_interior(alpha, beta), divide(3 * beta - alpha, 2 * (alpha + beta)), end)
+    q = jnp.where(is_interior(alpha, beta), safe_divide(3 * beta - alpha, 2 * (alpha + beta)), end)
     half = jnp.full_like(q, -0.5)
     remove, add = _Form(q, half), _Form(half, 1 - q)
     return select(alpha >= beta, (add, remove), (remove, add))
@@ -58,7 +59,7 @@ def _lower_bounds(alpha: Array, beta: Array) -> tuple[_Form, _Form]:
 def _tangent(alpha: Array, beta: Array) -> tuple[_Form, _Form]:
     """Returns the tangent to ℓ* = -(α - β)² / 2(α + β), and the form w with which that surface
     is the tangent less w² / 2(α + β)."""
-    r = divide(alpha - beta, alpha + beta)
+    r = safe_divide(alpha - beta, alpha + beta)
     return _Form(r * r / 2 - r, r * r / 2 + r), _Form(1 - r, -1 - r)
 
 
@@ -69,8 +70,8 @@ def _is_curved(alpha: Array, beta: Array) -> Array:
 def _safe_blocks(distance: Array, drift: Array, sd: Array) -> Array:
     """Returns for how long distance + drift·t - Z·sd·√t stays positive."""
     discriminant = (Z * sd) ** 2 - 4 * drift * distance
-    bottom = Z * sd + root(discriminant)
-    return jnp.where(discriminant < 0, jnp.inf, divide(2 * distance, bottom, jnp.inf) ** 2)
+    bottom = Z * sd + clipped_sqrt(discriminant)
+    return jnp.where(discriminant < 0, jnp.inf, safe_divide(2 * distance, bottom, jnp.inf) ** 2)
 
 
 def _opening(law: BlockLaw, g: Array) -> Array:
@@ -78,7 +79,7 @@ def _opening(law: BlockLaw, g: Array) -> Array:
     blocks = jnp.asarray(jnp.inf)
     for form in _lower_bounds(law.alpha, law.beta):
         room, fall = g - Z * form.sd(law), jnp.maximum(-form.drift(law), 0)
-        blocks = jnp.minimum(blocks, jnp.where(room > 0, divide(room, fall, jnp.inf) ** 2, 0))
+        blocks = jnp.minimum(blocks, jnp.where(room > 0, safe_divide(room, fall, jnp.inf) ** 2, 0))
     return jnp.floor(blocks)
 
 
@@ -99,7 +100,9 @@ def _place_wall(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> tuple[_For
     # A long span bends the chord of g√τ away from the boundary: take just enough to arrive.
     fall = jnp.maximum(-wall.drift(law) - g / (2 * root_tau), 0)
     distance, reach = wall.at(alpha, beta) + g * root_tau, 4.5 * wall.sd(law)
-    arrival = divide(reach + root(reach**2 + 4 * fall * distance), 2 * fall, jnp.inf) ** 2
+    arrival = (
+        safe_divide(reach + clipped_sqrt(reach**2 + 4 * fall * distance), 2 * fall, jnp.inf) ** 2
+    )
     span = jnp.minimum(jnp.minimum(arrival + 1, walk.tau), limit - walk.tau)
     shortest = jnp.maximum(jnp.floor(jnp.minimum(span, walk.tau / RESOLUTION)), 1)
     slope = g / (jnp.sqrt(walk.tau + span) + root_tau)
@@ -113,7 +116,7 @@ def _place_wall(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> tuple[_For
     keeps_half = _safe_blocks((alpha + beta) / 2, total.drift(law), total.sd(law))
     span = jnp.where(curved, jnp.minimum(span, jnp.minimum(out_of_reach(add), keeps_half)), span)
     span = jnp.maximum(jnp.floor(span), shortest)
-    bend = divide((jnp.abs(across.drift(law)) * jnp.sqrt(span) + stray) ** 2, alpha + beta)
+    bend = safe_divide((jnp.abs(across.drift(law)) * jnp.sqrt(span) + stray) ** 2, alpha + beta)
     return wall, slope - jnp.where(curved, bend, 0), span
 
 
@@ -135,22 +138,26 @@ def _move(
     variance = sd**2 * span
     end_noise = sd * jnp.sqrt(span) * end_normal
     end = distance + drift * span + end_noise
-    meets = (end <= 0) | (meet_uniform < jnp.exp(-2 * distance * divide(end, variance, jnp.inf)))
+    meets = (end <= 0) | (
+        meet_uniform < jnp.exp(-2 * distance * safe_divide(end, variance, jnp.inf))
+    )
     end, chi = jnp.abs(end), variance * time_normal**2 / (2 * distance)
     big = end + chi + jnp.sqrt(chi * (chi + 2 * end))
-    other = jnp.where(root_uniform * (end + big) <= big, big, divide(end**2, big))
+    other = jnp.where(root_uniform * (end + big) <= big, big, safe_divide(end**2, big))
     time = span * distance / (distance + other)
     blocks = jnp.where(meets, jnp.clip(jnp.ceil(time), 1, span), span)
-    met_noise = sd * root(blocks - time) * rest_normal - distance - drift * time
+    met_noise = sd * clipped_sqrt(blocks - time) * rest_normal - distance - drift * time
     blocks, noise = computed_once((blocks, jnp.where(meets, met_noise, end_noise)))
 
     # Share that noise between α and β, and add the independent part, which runs along the wall.
     spread = law.var_alpha + law.var_beta
     is_random = sd**2 > 1e-13 * spread
     determinant = law.var_alpha * law.var_beta - law.cov_gains**2
-    side = jnp.where(is_random, divide(determinant, sd**2), divide(spread, wall.a**2 + wall.b**2))
-    side = root(blocks * side) * side_normal
-    share = jnp.where(is_random, divide(noise, sd**2), 0)
+    side = jnp.where(
+        is_random, safe_divide(determinant, sd**2), safe_divide(spread, wall.a**2 + wall.b**2)
+    )
+    side = clipped_sqrt(blocks * side) * side_normal
+    share = jnp.where(is_random, safe_divide(noise, sd**2), 0)
     with_alpha, with_beta = wall.covariances(law)
     off_alpha = walk.off[0] + share * with_alpha - side * wall.b
     return Walk(walk.tau + blocks, (off_alpha, walk.off[1] + share * with_beta + side * wall.a))
@@ -163,9 +170,9 @@ def _last_stretch(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> Array:
     root_tau = jnp.sqrt(walk.tau)
     wall = select(_is_curved(alpha, beta), _tangent(alpha, beta)[0], _lower_bounds(alpha, beta)[0])
     wall = computed_once(wall)
-    fall, sd = -wall.drift(law) - divide(g, 2 * root_tau), wall.sd(law)
-    blocks = jnp.round(divide(wall.at(alpha, beta) + g * root_tau + overshoot(fall, sd), fall))
-    tau_sd = divide(sd * root_tau, fall)
+    fall, sd = -wall.drift(law) - safe_divide(g, 2 * root_tau), wall.sd(law)
+    blocks = jnp.round(safe_divide(wall.at(alpha, beta) + g * root_tau + overshoot(fall, sd), fall))
+    tau_sd = safe_divide(sd * root_tau, fall)
     negligible = (blocks <= _NEGLIGIBLE_SHARE * walk.tau) & (tau_sd >= _SMOOTH_BLOCKS)
     # The mean above is for a straight wall with no cap, so τ must stay near where it is.
     is_local = (4 * tau_sd < walk.tau) & (walk.tau + blocks + tau_sd < limit)
@@ -193,6 +200,6 @@ def first_passage(
 
     blocks = jnp.where(walk.tau > 0, 0, jnp.minimum(jnp.maximum(_opening(law, g), 1), limit))
     walk = walk.leap(law, blocks, stream.normal_pair(0))
-    start = (walk, fires(walk), per_lane(jnp.int32(1), stream.low))
+    start = (walk, fires(walk), batched_like(jnp.int32(1), stream.low))
     walk, fired, _ = jax.lax.while_loop(lambda s: ~s[1] & (s[0].tau < limit), advance, start)
     return walk, fired

@@ -20,8 +20,6 @@ from ._src.functions.local import LocalGains as LocalGains
 from ._src.functions.log_det import LogDet as LogDet
 from ._src.functions.modular import Modular as Modular
 from ._src.functions.signed_power import SignedPower as SignedPower
-from ._src.functions.submodularity import Violation as Violation
-from ._src.functions.submodularity import find_violation as find_violation
 from ._src.functions.table import Table as Table
 from ._src.functions.table import tabulate as tabulate
 from ._src.kernels.constants import confidence_width as confidence_width
@@ -31,6 +29,11 @@ from ._src.kernels.sampling import sample_sets as sample_sets
 from ._src.kernels.update import loss as loss
 from ._src.kernels.update import smallest_loss as smallest_loss
 from ._src.kernels.update import update_exploration as update_exploration
+from ._src.noises.base import Noise as Noise
+from ._src.noises.built_in import Bernoulli as Bernoulli
+from ._src.noises.built_in import ClippedGaussian as ClippedGaussian
+from ._src.noises.built_in import Gaussian as Gaussian
+from ._src.noises.built_in import Uniform as Uniform
 from ._src.policies.anytime import Anytime as Anytime
 from ._src.policies.base import Policy as Policy
 from ._src.policies.base import Progress as Progress
@@ -43,15 +46,12 @@ from ._src.policies.baselines import UniformRandom as UniformRandom
 from ._src.policies.dg_etc import DGETC as DGETC
 from ._src.policies.dg_etc import SettledDGETC as SettledDGETC
 from ._src.policies.double_greedy import DoubleGreedyPolicy as DoubleGreedyPolicy
-from ._src.problems.noise import Bernoulli as Bernoulli
-from ._src.problems.noise import ClippedGaussian as ClippedGaussian
-from ._src.problems.noise import Gaussian as Gaussian
-from ._src.problems.noise import Noise as Noise
-from ._src.problems.noise import Uniform as Uniform
 from ._src.problems.offline import Solution as Solution
 from ._src.problems.offline import double_greedy as double_greedy
 from ._src.problems.offline import solve as solve
 from ._src.problems.problem import Problem as Problem
+from ._src.problems.submodularity import Violation as Violation
+from ._src.problems.submodularity import find_violation as find_violation
 from ._src.readers.load import load as load
 from ._src.report.compare import compare as compare
 from ._src.report.latex import latex_table as latex_table
@@ -74,5 +74,6 @@ from ._src.theory.rare import ExpectedRegret as ExpectedRegret
 from ._src.theory.rare import expected_regret as expected_regret
 from ._src.theory.tune import Tuning as Tuning
 from ._src.theory.tune import tune as tune
+from .algorithm import dg_etc_as_printed as dg_etc_as_printed
 
 __version__: str

@@ -10,7 +10,6 @@ import jaxdg as dg
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines.leap.laws import choose_laws
 from jaxdg._src.engines.leap.walk import BlockLaw
-from jaxdg._src.functions import access
 
 
 def chances(x):
@@ -156,7 +155,7 @@ def test_a_cuts_memory_follows_its_edges():
 def test_one_full_row_costs_only_its_entries():
     rows = scipy.sparse.vstack([np.ones((1, 20_000)), scipy.sparse.eye_array(20_000)] * 3)
     for f in (dg.Coverage(rows), dg.FacilityLocation(rows), dg.ConcaveOverModular(rows)):
-        assert access.work(f) < 4 * rows.nnz
+        assert f.numbers_touched() < 4 * rows.nnz
         assert f(np.arange(f.d) == 7) == 6
 
 

@@ -10,7 +10,7 @@ import pytest
 from support import all_masks, assert_mean, cell
 
 import jaxdg as dg
-from jaxdg._src.identity import behaviour
+from jaxdg._src.identity import tracing
 
 TIE = dg.Table([0, 1, 1, 0.5])
 FACTOR = 1.0
@@ -123,7 +123,7 @@ def test_harmless_changes_resume(tmp_path, monkeypatch):
     resume(Before(), ["a", "b", 1, 9], lambda mask: jnp.dot(weights, mask))
     resume(After(), [9, 1, "b", "a"], lambda mask: jnp.where(mask, weights, 0).sum())
     # Another JAX traces other programs, and may round float32 otherwise. Edits still show.
-    monkeypatch.setattr(behaviour, "toolchain", lambda: "another")
+    monkeypatch.setattr(tracing, "toolchain", lambda: "another")
     resume(After(), ["a", "b", 1, 9], lambda mask: jnp.dot(np.nextafter(weights, 1), mask))
     monkeypatch.setattr(After, "stop", lambda self, a, b, tau, s: jnp.abs(a - b) * tau**0.5 > 4.01)
     with pytest.raises(ValueError, match="code has changed"):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from jaxdg._src.base.limits import MAX_HORIZON
+from jaxdg._src.base.limits import MAX_HORIZON, MAX_ITEMS
 from jaxdg._src.base.precision import is_traced
 
 
@@ -77,6 +77,25 @@ def count(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
     if number < low or number != int(number):
         raise ValueError(f"{name} must be a whole number of at least {low}, not {value}")
     return int(number)
+
+
+def items(value: Any) -> int:
+    """Returns a function's number of items."""
+    return count("the number of items d", value, 1, MAX_ITEMS)
+
+
+def sets(value: Any, d: int) -> Any:
+    """Returns sets as bool[..., d]. Numbers will do if each is 0 or 1."""
+    rule = f"a set is a mask of d = {d} booleans"
+    hint = f"For the set of items 0 and 2, write np.isin(np.arange({d}), [0, 2])"
+    if isinstance(value, set | frozenset):
+        raise TypeError(f"{rule}, not a Python set. {hint}")
+    array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    if array.shape[-1:] != (d,):
+        raise ValueError(f"{rule}, not shape {array.shape}. {hint}")
+    if not is_traced(array) and array.dtype != bool and (odd := (array != 0) & (array != 1)).any():
+        raise ValueError(f"{rule}, but this one holds {array[odd][0]}. {hint}")
+    return jnp.asarray(array, bool)
 
 
 def seed(value: Any) -> int:

@@ -2,13 +2,20 @@
 
 import collections
 import copy
+import re
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import jax
 import numpy as np
 
+from jaxdg._src.base.inheritance import built_in_parent
+
 T = TypeVar("T")
+
+
+class ConstructorError(AttributeError, TypeError):
+    """A subclass lacks an attribute that its constructor should have set."""
 
 
 class Module:
@@ -19,6 +26,9 @@ class Module:
     """
 
     _host_only: ClassVar[tuple[str, ...]] = ()
+    _required_attributes: ClassVar[
+        dict[str, str]
+    ] = {}  # What each subclass must set, and what that is.
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(
@@ -33,10 +43,10 @@ class Module:
         for name, value in sorted(fields.items()):
             if name == "_leaf_names" or name in self._host_only:
                 continue
-            if name in known or holds_data(value):
+            if name in known or _holds_data(value):
                 names.append(name)
             else:
-                static.append((name, _FROZEN.get(type(value), lambda x: x)(value)))
+                static.append((name, _hashable(value)))
         return [fields[name] for name in names], (tuple(names), tuple(static))
 
     def _flatten_with_keys(self) -> tuple[list[Any], Any]:
@@ -62,6 +72,24 @@ class Module:
         fields = ", ".join(f"{name}={_brief(value)}" for name, value in parameters(self).items())
         return f"{type(self).__name__}({fields})"
 
+    if not TYPE_CHECKING:  # A type checker would take every name for an attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            cls, parent = type(self), built_in_parent(type(self))
+            missing = f"{cls.__name__!r} object has no attribute {name!r}"
+            if hasattr(cls, name) or name.startswith("__"):
+                return object.__getattribute__(self, name)  # Raises a property's own error again.
+            if parent.__init__ not in (cls.__init__, object.__init__):
+                raise ConstructorError(
+                    f"{missing}. If {parent.__name__} should have set it, call "
+                    f"super().__init__(...) in the constructor of {cls.__name__}."
+                )
+            if name in self._required_attributes:
+                raise ConstructorError(
+                    f"{missing}: set self.{name} to {self._required_attributes[name]}"
+                )
+            raise AttributeError(missing)
+
 
 def fields(module: Module) -> dict[str, Any]:
     """Returns the attributes that belong to a module's pytree, static or not."""
@@ -74,17 +102,29 @@ def parameters(module: Module) -> dict[str, Any]:
     return {k: v for k, v in vars(module).items() if k[0] != "_" and k not in module._host_only}
 
 
-_FROZEN: dict[type, Any] = {list: tuple, set: frozenset}
-_DATA = (float, np.ndarray, Module, np.floating, dict)
+def with_own_arrays(tree: T) -> T:
+    """Returns a copy that shares no module, array or container of arrays with the original."""
+    if isinstance(tree, Module):
+        data = {name: value for name, value in vars(tree).items() if _holds_data(value)}
+        return tree._replace(**{name: with_own_arrays(value) for name, value in data.items()})
+    if jax.tree_util.all_leaves([tree]):
+        return tree.copy() if isinstance(tree, np.ndarray) else tree  # type: ignore[return-value]
+    return jax.tree.map(with_own_arrays, tree, is_leaf=lambda part: isinstance(part, Module))
 
 
-def holds_data(value: Any) -> bool:
-    if isinstance(value, _DATA):
+def _hashable(value: Any) -> Any:
+    if type(value) is list:
+        return tuple(value)
+    return frozenset(value) if type(value) is set else value
+
+
+def _holds_data(value: Any) -> bool:
+    if isinstance(value, float | np.floating | np.ndarray | Module | dict):
         return True
     if value is None or isinstance(value, int):
         return False
     if isinstance(value, tuple | list):
-        return any(map(holds_data, value))
+        return any(map(_holds_data, value))
     return isinstance(value, jax.Array)
 
 
@@ -96,6 +136,11 @@ def _brief(value: Any) -> str:
     if isinstance(value, set | frozenset):
         return "{" + ", ".join(sorted(map(repr, value))) + "}"
     return getattr(value, "__qualname__", None) or repr(value)
+
+
+def without_addresses(text: str) -> str:
+    """Takes memory addresses out of a `repr`, so that it is the same in every process."""
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", text)
 
 
 def stack(trees: Sequence[T]) -> T:
@@ -123,7 +168,8 @@ def stack_by_shape(trees: Sequence[T]) -> list[tuple[np.ndarray, T]]:
     groups = collections.defaultdict(list)
     for position, tree in enumerate(trees):
         leaves, layout = jax.tree.flatten(tree)
-        groups[layout, tuple([getattr(x, "shape", ()) for x in leaves])].append((position, *leaves))
+        shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
+        groups[layout, shapes].append((position, *leaves))
     stacks = []
     for (layout, _), rows in groups.items():
         positions, *leaves = map(np.array, zip(*rows, strict=True))

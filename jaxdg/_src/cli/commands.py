@@ -16,8 +16,8 @@ from jaxdg._src.base import checks
 from jaxdg._src.base.names import POLICY_OPTIONS
 from jaxdg._src.cli import output
 from jaxdg._src.functions.base import SetFunction
-from jaxdg._src.functions.submodularity import warn_if_not_submodular
 from jaxdg._src.problems.problem import Problem, best_set
+from jaxdg._src.problems.submodularity import warn_if_not_submodular
 from jaxdg._src.readers.experiments import SWEEP_KEYS, Spec, read_experiment, sweep_arguments
 from jaxdg._src.readers.load import read_instance
 from jaxdg._src.readers.options import Options

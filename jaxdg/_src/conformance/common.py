@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdg._src.base import code
+from jaxdg._src.identity.tracing import with_code_digest
 
 LEVEL = 1e-6  # The chance that a statistical check fails something that is right.
 
@@ -27,9 +27,9 @@ def same(a: Any, b: Any, slack: float = 1e-12) -> bool:
     return all(np.allclose(plain(x), plain(y), 1e-9, slack, equal_nan=True) for x, y in pairs)
 
 
-def pinned(module: Any, d: int) -> Any:
+def traced(module: Any, d: int) -> Any:
     """Traces a user's code, and reports impurity or a wrong shape as a broken promise."""
     try:
-        return code.pinned(module, d)
+        return with_code_digest(module, d)
     except ValueError as error:
         raise AssertionError(str(error)) from error

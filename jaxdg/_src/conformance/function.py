@@ -9,22 +9,23 @@ import scipy.stats
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.precision import as_arrays
-from jaxdg._src.conformance.common import LEVEL, pinned, require, same
-from jaxdg._src.functions import access
+from jaxdg._src.conformance.common import LEVEL, require, same, traced
 from jaxdg._src.functions.base import (
     Reordered,
     SetFunction,
-    contract,
-    has_mean,
-    mean_of,
-    offers,
-    walker,
+    local_gains_of,
+    maximiser_of,
+    mean_gains_of,
+    mean_of_table,
+    projected,
+    table_of,
+    upper_bound_of,
 )
 from jaxdg._src.functions.local import gains_along
-from jaxdg._src.functions.submodularity import find_violation
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import block_sets, to_masks
 from jaxdg._src.problems.search import search
+from jaxdg._src.problems.submodularity import find_violation
 
 _COINS = 8  # Fractional items in a test of the fast path, whose outcomes are all tried.
 _evaluate = jax.jit(lambda f, masks: f(masks))
@@ -45,20 +46,21 @@ def check_function(f: SetFunction) -> None:
     rng = np.random.default_rng(0)
     masks = rng.random((256, f.d)) < np.linspace(0, 1, 256)[:, None]
     with jax.enable_x64(True):
-        f = pinned(f, f.d)
+        f, has = traced(f, f.d), f.has_shortcut
         values = np.asarray(_evaluate(f, masks))
         _check_values(f, values, "f")
         one_by_one = np.array([f(mask) for mask in masks[::32]])
         require(same(values[::32], one_by_one), "f changes under jit and vmap: it is not pure")
         is_single = np.all(values == values.astype(np.float32)) and np.any(values % 1)
         slack = (1e-5 if is_single else 1e-8) * values.max()
-        if has_mean(f):
+        if has.mean:
             _check_mean(f, masks, values, slack, rng)
-        for name in ("mean_gains", "local_gains"):
-            for order in (np.arange(f.d), rng.permutation(f.d)) if offers(f, name) else ():
+        fast_paths = {"mean_gains": has.mean_gains, "local_gains": has.local_gains}
+        for name in (name for name, is_defined in fast_paths.items() if is_defined):
+            for order in (np.arange(f.d), rng.permutation(f.d)):
                 _check_gains(f, name, order, slack, rng)
         _check_extremes(f, masks, values, slack)
-        if offers(f, "project"):
+        if has.project:
             _check_projection(f, masks, rng)
 
 
@@ -72,12 +74,12 @@ def _check_values(f: SetFunction, values: np.ndarray, what: str) -> None:
 def _check_mean(
     f: SetFunction, masks: np.ndarray, values: np.ndarray, slack: float, rng: Any
 ) -> None:
-    both = jax.jit(lambda f, x: jax.value_and_grad(mean_of, 1)(f, x))
+    both = jax.jit(lambda f, x: jax.value_and_grad(f.mean)(x))
     for mask, value in zip(masks[::32], values[::32], strict=True):
         require(abs(both(f, 1.0 * mask)[0] - value) <= slack, "mean(set) is not f")
     for x in rng.random((4, f.d)):
         if f.d <= 16:
-            expected, error = float(contract(jnp.asarray(SetFunction.table(f)), x)), 0.0
+            expected, error = float(mean_of_table(jnp.asarray(table_of(f)), x)), 0.0
         else:
             sample = np.concatenate([_evaluate(f, rng.random(masks.shape) < x) for _ in range(64)])
             expected = sample.mean()
@@ -102,18 +104,18 @@ def _check_gains(f: SetFunction, name: str, order: np.ndarray, slack: float, rng
 
     values = np.asarray(jax.jit(lambda masks: jax.lax.map(blocks, masks, batch_size=16))(masks))
     alpha, beta = block_gains(np.moveaxis(values, 1, 0)[:, :, :-1])
-    walk = jax.jit(lambda p: gains_along(walker(ordered, name), p))
-    # `leap` also settles items a standard deviation away from p, which can leave [0, 1].
-    beyond = p + np.where(p > 0.5, 1, -1) * np.sqrt(p * (1 - p))
-    for x, where in [(p, ""), (beyond, ", for p just outside [0, 1]")][
-        : 2 - offers(f, "local_gains")
-    ]:
+    gains_of = mean_gains_of if name == "mean_gains" else local_gains_of
+    walk = jax.jit(lambda p: gains_along(gains_of(ordered), p))
+    points = {"": p}
+    if not f.has_shortcut.local_gains:  # `leap` then settles items a standard deviation from p.
+        points[", for p just outside [0, 1]"] = p + np.where(p > 0.5, 1, -1) * np.sqrt(p * (1 - p))
+    for where, x in points.items():
         chances = np.where(outcomes, x[None, coins], 1 - x[None, coins]).prod(axis=1)
         for what, got, true in zip("αβ", walk(x), (chances @ alpha, chances @ beta), strict=True):
             k = int(np.argmax(~(np.abs(got - true) <= slack)))
             message = f"{name} gives {what} = {got[k]} for item {order[k]}, not {true[k]}"
             require(abs(got[k] - true[k]) <= slack, message + where)
-    if name == "mean_gains" and walker(ordered, name).has_moments:
+    if name == "mean_gains" and gains_of(ordered).has_moments:
         chances = np.where(outcomes, p[None, coins], 1 - p[None, coins]).prod(axis=1)
         _check_moments(ordered, p, chances, (alpha, beta, values.sum(axis=1)), slack)
 
@@ -121,7 +123,7 @@ def _check_gains(f: SetFunction, name: str, order: np.ndarray, slack: float, rng
 def _check_moments(f: SetFunction, p: Any, chances: Any, samples: Any, slack: float) -> None:
     @jax.jit
     def stated(p: jax.Array) -> Any:
-        local = walker(f, "mean_gains")
+        local = mean_gains_of(f)
 
         def step(memo: Any, item: jax.Array) -> Any:
             return local.settle(memo, item, p[item]), local.moments(memo, item)
@@ -139,11 +141,11 @@ def _check_moments(f: SetFunction, p: Any, chances: Any, samples: Any, slack: fl
 
 
 def _check_extremes(f: SetFunction, masks: np.ndarray, values: np.ndarray, slack: float) -> None:
-    best, bound = jax.jit(lambda f: (access.maximiser(f), access.upper_bound(f)))(f)
+    best, bound = jax.jit(lambda f: (maximiser_of(f), upper_bound_of(f)))(f)
     if best is None and bound is None:
         return
     if f.d <= 16:
-        most = np.max(SetFunction.table(f))
+        most = np.max(table_of(f))
     else:
         start = masks[values.argmax()] if best is None else np.asarray(best)
         flips = start[None] ^ np.eye(min(f.d, 1024), f.d, dtype=bool)
@@ -160,7 +162,7 @@ def _check_projection(f: SetFunction, masks: np.ndarray, rng: Any) -> None:
             return leaf
         return leaf + (jnp.abs(leaf).max() + 0.1) * rng.normal(size=leaf.shape)
 
-    project, f = jax.jit(access.projected), as_arrays(f)
+    project, f = jax.jit(projected), as_arrays(f)
     for _ in range(4):
         moved = project(jax.tree.map(shake, f))
         _check_values(moved, np.asarray(_evaluate(moved, masks)), "after project, f")

@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.stats
 
-from jaxdg._src.base import checks, hooks
+from jaxdg._src.base import checks
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.conformance.common import LEVEL, pinned, require
+from jaxdg._src.conformance.common import LEVEL, require, traced
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.modular import Modular
+from jaxdg._src.noises.base import Noise
+from jaxdg._src.noises.calls import sees_sets
 from jaxdg._src.problems import rewards
-from jaxdg._src.problems.noise import Noise
-from jaxdg._src.problems.problem import Problem
+from jaxdg._src.problems.problem import Problem, prepared
 
 _SETS, _DRAWS, _POOLED = 6, 40_000, 20
 _Z = scipy.stats.norm.isf(LEVEL / 200)  # Shared among the tests below.
@@ -36,12 +37,12 @@ def check_noise(noise: Noise, f: SetFunction | None = None) -> None:
         >>> dg.check_noise(dg.Bernoulli())
     """
     checks.instance_of("noise", noise, Noise, "jaxdg.Gaussian(0.1)")
-    if f is None and rewards.sees_sets(noise):
+    if f is None and sees_sets(noise):
         raise ValueError("this noise sees the set played: give the function too")
     f = Modular(np.linspace(0.1, 0.5, 5)) if f is None else f
     masks: Any = np.random.default_rng(0).random(f.d)[None] < np.linspace(0, 1, _SETS)[:, None]
     with jax.enable_x64(True):
-        problem = as_arrays(Problem(f, pinned(noise, f.d)))
+        problem = as_arrays(prepared(Problem(f, traced(noise, f.d))))
         values, root = problem.f(masks), Stream.from_seed(0)
 
         def many(draw: Any, count: int) -> np.ndarray:
@@ -52,17 +53,17 @@ def check_noise(noise: Noise, f: SetFunction | None = None) -> None:
         drawn = many(lambda s: rewards.draw(problem, s.key(), values, lambda: masks), _DRAWS)
         require(np.isfinite(drawn).all(), "sample gives NaN or infinite rewards")
         _check_spread(drawn, float(problem.sigma))
-        if rewards.is_unbiased(noise):
+        if noise.has_shortcut.unbiased:
             _require_mean(drawn, values, "unbiased is True, so the mean reward should be")
-        if rewards.has_moments(noise):
+        if noise.has_shortcut.moments:
             mean, variance = map(np.asarray, rewards.moments(problem, values, lambda: masks))
             _require_mean(drawn, mean, "moments gives the mean")
             _require_mean((drawn - mean) ** 2, variance, "moments gives the variance")
-        if rewards.is_normal(noise):
+        if noise.has_shortcut.is_normal:
             scores = ((drawn - mean)[:, variance > 0] / np.sqrt(variance[variance > 0])).ravel()
             is_normal = not scores.size or scipy.stats.kstest(scores, "norm").pvalue > LEVEL / 4
             require(is_normal, "is_normal is True, but the rewards are not normal")
-        elif hooks.trusted(noise, "sample_mean", "sample"):
+        elif noise.has_shortcut.sample_mean:
             rounds = jnp.asarray(float(_POOLED))
             pooled = many(
                 lambda s: rewards.draw_mean(problem, s.child(1), values, lambda: masks, rounds),

@@ -11,15 +11,16 @@ import scipy.stats
 from jaxdg._src.base import checks
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.conformance.common import LEVEL, pinned, require, same
+from jaxdg._src.conformance.common import LEVEL, require, same, traced
 from jaxdg._src.engines.step import Game
 from jaxdg._src.functions.cut import Cut
+from jaxdg._src.noises.built_in import Gaussian
 from jaxdg._src.policies import calls
 from jaxdg._src.policies.anytime import in_blocks
 from jaxdg._src.policies.base import Policy, Setting
-from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory, form_of
-from jaxdg._src.problems.noise import Gaussian
-from jaxdg._src.problems.problem import Problem, ready
+from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
+from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory
+from jaxdg._src.problems.problem import Problem, prepared
 from jaxdg._src.sweep.sweep import sweep
 
 
@@ -43,7 +44,7 @@ def check_policy(policy: Policy, problem: Problem | None = None, horizon: int = 
         arcs = [[0, 1.0, 0.6], [0.1, 0, 0.2], [0.6, 0.9, 0]]
         problem = Problem(Cut(arcs, directed=True), Gaussian(0.5))
     with jax.enable_x64(True):
-        problem, policy = ready(problem), pinned(policy, problem.f.d)
+        problem, policy = prepared(problem), traced(policy, problem.f.d)
         setting = as_arrays(Setting(problem.f.d, checks.horizon(horizon), problem.c, problem.sigma))
         if (rule := in_blocks(policy)) is not None:
             _check_rule(as_arrays(rule[0]), setting)
@@ -60,12 +61,8 @@ def _check_rounds(policy: Policy, problem: Problem, setting: Setting) -> None:
         game = Game(Stream.from_seed(0), problem, policy, setting)
         mask, rounds = game.ask(t, state)
         told = game.answer(t, state, mask, rounds if rounds is None else jnp.minimum(rounds, 1000))
-        return (
-            as_arrays(told[0]),
-            mask,
-            rounds,
-            calls.progress(policy, game.asks.key(), state, game.d),
-        )
+        progress = calls.progress(policy, game.asks.key(), state, game.d)
+        return as_arrays(told[0]), mask, rounds, progress
 
     policy, problem, compiled = as_arrays(policy), as_arrays(problem), jax.jit(play)
     state = Game(Stream.from_seed(0), problem, policy, setting).first
@@ -84,7 +81,7 @@ def _is_chance(p: Any) -> bool:
     return bool(np.all((p >= 0) & (p <= 1)))
 
 
-def _check_rule(policy: Policy, setting: Setting) -> None:
+def _check_rule(policy: DoubleGreedyPolicy, setting: Setting) -> None:
     rng, c = np.random.default_rng(0), float(setting.c)
     gains = c * np.append(rng.uniform(-1, 1, (2, 61)), [[0, 1, 1], [0, 1, -1]], axis=1)
     tau = np.ceil(10 ** rng.uniform(-1, 6, 64))
@@ -95,7 +92,7 @@ def _check_rule(policy: Policy, setting: Setting) -> None:
         return rule.margin(seen), rule.probability(seen, rule.stops(seen)), rule.cap
 
     together, apart = jax.jit(apply), jax.jit(jax.vmap(apply, (None, None, 0)))
-    memory, name = first_memory(policy, setting), form_of(policy)
+    memory, name = first_memory(policy, setting), policy.rule_method()
     for item in range(min(setting.d, 4)):
         margin, p, cap = together(item, memory, seen)
         require(not np.isnan(cap), "max_blocks gives NaN")
@@ -105,18 +102,15 @@ def _check_rule(policy: Policy, setting: Setting) -> None:
         require(is_elementwise, f"{name} and probability must work element by element")
         one = jax.tree.map(lambda x, k=item: x[k], seen)
         memory = Rule(policy, setting, jnp.array(item), memory).remember(one)
-        require(
-            not any(np.isnan(x).any() for x in jax.tree.leaves(memory)), "update_memory gives NaN"
-        )
+        has_nan = any(np.isnan(x).any() for x in jax.tree.leaves(memory))
+        require(not has_nan, "update_memory gives NaN")
 
 
 def _check_engines(policy: Policy, problem: Problem, horizon: int) -> None:
     def sample(engine: str, seed: int) -> np.ndarray:
         runs = sweep(problem, policy, horizon, 400, seed, engine, checkpoints=1)
-        # Rounded, so that values which are certain compare as equal.
-        return np.column_stack([runs[x].values[0, 0, 0] for x in ("tau", "p", "regret")]).astype(
-            "f4"
-        )
+        columns = np.column_stack([runs[x].values[0, 0, 0] for x in ("tau", "p", "regret")])
+        return columns.astype(np.float32)  # So that values which are certain compare as equal.
 
     names = [f"{field}[{j}]" for field in ("tau", "p") for j in range(problem.f.d)] + ["regret"]
     with warnings.catch_warnings():

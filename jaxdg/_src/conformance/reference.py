@@ -10,9 +10,9 @@ import numpy as np
 import scipy.stats
 
 from jaxdg._src.functions.table import Table
+from jaxdg._src.noises.built_in import Gaussian
 from jaxdg._src.policies.baselines import RGL
 from jaxdg._src.policies.dg_etc import DGETC
-from jaxdg._src.problems.noise import Gaussian
 from jaxdg._src.problems.problem import Problem
 from jaxdg._src.sweep.sweep import sweep
 

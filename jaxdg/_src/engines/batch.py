@@ -11,11 +11,12 @@ from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines import blocks
 from jaxdg._src.engines.interface import Engine, Features, Outcome
-from jaxdg._src.functions import access
-from jaxdg._src.functions.base import walker
+from jaxdg._src.functions.base import local_gains_of
+from jaxdg._src.functions.local import first_values
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import WORD
 from jaxdg._src.kernels.update import can_stop
+from jaxdg._src.noises.calls import is_additive
 from jaxdg._src.policies.anytime import in_blocks
 from jaxdg._src.policies.base import Policy, Progress, Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
@@ -53,7 +54,7 @@ def play(
     features: Features,
 ) -> Outcome:
     """Plays up to the last checkpoint."""
-    local = walker(problem.f)
+    local = local_gains_of(problem.f)
 
     def explore(carry: Any, item: Array) -> tuple[Any, Progress]:
         p, memory, (memo, x, y), played, regret, curve = carry
@@ -77,7 +78,7 @@ def play(
         carry = (p.at[item].set(chance), rule.remember(seen), sets, walk.played, walk.regret, curve)
         return carry, Progress(walk.tau.astype(int), chance, early, done)
 
-    zero, sets = jnp.zeros(()), (local.start(), *access.ends(problem.f))
+    zero, sets = jnp.zeros(()), (local.start(), *first_values(problem.f))
     start = (jnp.zeros(setting.d), first_memory(policy, setting), sets, zero, zero, 0 * checkpoints)
     (p, _, _, played, regret, curve), items = jax.lax.scan(
         explore, batched_like(start, stream.low), jnp.arange(setting.d)
@@ -103,7 +104,7 @@ class _Explorer:
         noise = problem.noise
         self.variance: Any = None  # Of the noise, if chunks can be totalled.
         is_plain = rule.form in (None, "loss_width") and not rule.uses_variance
-        if is_plain and rewards.is_normal(noise) and rewards.is_additive(noise):
+        if is_plain and noise.has_shortcut.is_normal and is_additive(noise):
             self.variance = rewards.moments(problem, jnp.zeros(()), NotImplemented)[1]
 
     def run(self, played: Array, regret: Array, curve: Array) -> tuple[_Walk, Array]:
@@ -210,7 +211,9 @@ def _commit(stream: Stream, problem: Problem, p: Array, ends: Array) -> Array:
 def _seconds(problem: Problem, policy: Policy, horizon: float) -> float:
     d, (core, _) = problem.f.d, in_blocks(policy) or (policy, None)
     if not getattr(core, "fixed_set", False):
-        return (1e-8 if d <= WORD else 1e-9 * access.work(problem.f)) * (horizon + 4 * d * CHUNK)
+        return (1e-8 if d <= WORD else 1e-9 * problem.f.numbers_touched()) * (
+            horizon + 4 * d * CHUNK
+        )
     setting = Setting(d, horizon, problem.c, problem.sigma)
     cap = Rule(core, setting, jnp.array(0), first_memory(core, setting)).cap
     return 1e-8 * (
@@ -223,7 +226,9 @@ ENGINE = Engine(
     play,
     obstacle=lambda problem, policy: blocks.why_not_blocks(policy),
     seconds=_seconds,
-    numbers=lambda problem, *_: CHUNK * (48 + 4 * (problem.f.d > WORD) * access.work(problem.f)),
+    numbers=lambda problem, *_: (
+        CHUNK * (48 + 4 * (problem.f.d > WORD) * problem.f.numbers_touched())
+    ),
     cpu_lanes=16,
     tabulates=WORD,
     plays_rules=True,

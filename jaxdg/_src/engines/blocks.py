@@ -10,15 +10,16 @@ from jax import Array
 from jaxdg._src.base.arithmetic import look_up
 from jaxdg._src.base.control import update_if
 from jaxdg._src.base.streams import Stream, counters
-from jaxdg._src.functions import access
-from jaxdg._src.functions.base import SetFunction, walker
-from jaxdg._src.functions.table import Table
+from jaxdg._src.functions.base import SetFunction, local_gains_of
+from jaxdg._src.functions.local import first_values
+from jaxdg._src.functions.padding import TABULATED_UP_TO
+from jaxdg._src.functions.table import Table, values_at
 from jaxdg._src.kernels import sampling
 from jaxdg._src.kernels.alias import alias_tables, draw_by_alias
+from jaxdg._src.noises.calls import Masks
 from jaxdg._src.policies.anytime import in_blocks
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.problems.problem import Problem, values_of
-from jaxdg._src.problems.rewards import Masks
 
 
 class Blocks(NamedTuple):
@@ -64,14 +65,14 @@ class Sampler:
         self.words: Callable[[Stream], Array] = lambda s: sampling.draw_indices(
             s, p[None], counters(n)
         )
-        if is_reused and is_indexed(problem.f) and len(p) > access.SMALL:
+        if is_reused and is_indexed(problem.f) and len(p) > TABULATED_UP_TO:
             tables = alias_tables(p)
             self.words = lambda stream: draw_by_alias(stream, tables, n)
 
     def values(self, stream: Stream) -> Array:
         """Returns f of n sets."""
         if is_indexed(self.problem.f):
-            return access.at(self.problem.f, self.words(stream))
+            return values_at(self.problem.f, self.words(stream))
         return values_of(self.problem, sampling.draw_masks(stream, self.p, self.n))
 
     def blocks(self, stream: Stream, certain: Sequence[Array]) -> Blocks:
@@ -79,7 +80,7 @@ class Sampler:
         f, item = self.problem.f, self.item
         if is_indexed(f):
             words = self.words(stream)
-            values = [access.at(f, index) for index in sampling.block_indices(words, item, f.d)]
+            values = [values_at(f, index) for index in sampling.block_indices(words, item, f.d)]
             return Blocks(values, lambda: _sets(sampling.to_masks(words, f.d), item))
 
         def coins() -> Array:
@@ -89,7 +90,7 @@ class Sampler:
             return list(values_of(self.problem, _sets(coins, item)))
 
         def evaluate(_: Any) -> list[Array]:
-            if not access.has_fast_path(f):
+            if not f.has_shortcut.fast_path:
                 return whole(coins())
             # A GPU takes whole evaluations, as a loop over the items would make the host wait.
             return jax.lax.platform_dependent(
@@ -106,7 +107,7 @@ def _sets(coins: Array, item: Array) -> Array:
 
 def _walked(f: SetFunction, coins: Array, item: Array) -> list[Array]:
     """Returns the four values of each prefix from one pass over the earlier items."""
-    local, ends = walker(f), access.ends(f)
+    local, ends = local_gains_of(f), first_values(f)
 
     def one(coins: Array) -> list[Array]:
         def step(j: Array, state: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import checks, code
+from jaxdg._src.base import checks
 from jaxdg._src.base.names import ENGINES as NAMES
 from jaxdg._src.base.precision import as_arrays, is_traced
+from jaxdg._src.base.users_code import holds_code
 from jaxdg._src.engines import batch, step
 from jaxdg._src.engines.interface import Engine
 from jaxdg._src.engines.leap import engine as leap
@@ -19,7 +20,7 @@ from jaxdg._src.engines.leap.laws import has_closed_law
 from jaxdg._src.kernels.sampling import WORD
 from jaxdg._src.policies.anytime import in_blocks
 from jaxdg._src.policies.base import Policy, Setting
-from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory, form_of
+from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory
 from jaxdg._src.problems.problem import Problem
 
 ENGINES = {engine.name: engine for engine in (leap.ENGINE, batch.ENGINE, step.ENGINE)}
@@ -51,8 +52,8 @@ def choose_engine(name: str, problem: Problem, policy: Policy, horizon: Any) -> 
 
 def _flickers(problem: Problem, policy: Policy, horizon: Any) -> bool:
     """Tells whether a user's rule switches on and off as τ rises, as with a test every n blocks."""
-    core = (in_blocks(policy) or (policy,))[0]
-    if not code.holds_code(core) or form_of(core) not in ("stop", "margin") or is_traced(core):
+    core: Any = (in_blocks(policy) or (policy,))[0]
+    if not holds_code(core) or core.rule_method() not in ("stop", "margin") or is_traced(core):
         return False
     c, sigma = (1.0 if is_traced(x) else x for x in (problem.c, problem.sigma))
     setting = Setting(problem.f.d, 1e12 if is_traced(horizon) else horizon, c, sigma)

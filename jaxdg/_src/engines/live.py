@@ -3,28 +3,40 @@
 import functools
 import io
 import json
+import math
 import os
+import warnings
 import zipfile
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import checks, code, files
+from jaxdg._src.base import checks, files
 from jaxdg._src.base.limits import MAX_ITEMS
 from jaxdg._src.base.precision import as_arrays
-from jaxdg._src.base.pytree import parameters
+from jaxdg._src.base.pytree import parameters, with_own_arrays
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.identity import behaviour, format_1
+from jaxdg._src.base.users_code import digests_of, holds_code, without_digests
+from jaxdg._src.identity import format_1, sameness
 from jaxdg._src.identity.fingerprint import fingerprint
+from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.policies import calls
 from jaxdg._src.policies.base import Policy, Progress, Setting
 
 FORMAT_VERSION = 2
-_START = 1 << 60  # The counter of the key that `init` gets.
+_START = 1 << 60  # The counter of the key that `init` gets. Those of `ask` are the rounds.
+
+
+class _Layout(NamedTuple):
+    """How to rebuild the arguments of compiled code from flat lists, which are quicker to pass."""
+
+    policy_and_stream: Any
+    state: Any
+    d: int
 
 
 class Live:
@@ -57,31 +69,35 @@ class Live:
         if calls.has_full_information(policy):
             raise ValueError(f"{policy.name} needs full information, which Live cannot give it")
         d = checks.count("d", d, 1, MAX_ITEMS)
-        bounds = checks.real("c", c, 0), checks.real("sigma", sigma, 0)
-        self._setting = Setting(d, checks.horizon(horizon), *bounds)
+        c, sigma = checks.real("c", c, 0), checks.real("sigma", sigma, 0)
+        self._setting = Setting(d, checks.horizon(horizon), c, sigma)
         self._seed, self.played, self._name = checks.seed(seed), 0, policy.name
-        self._policy = code.pinned(policy, d)
-        self._request = {"since": 0, "earned": 0.0}  # The round at which the set was asked for.
+        self._policy = with_code_digest(with_own_arrays(policy), d)
+        # The round at which the set was asked for, and its rewards since.
+        self._request: dict[str, Any] = {"since": 0, "earned": 0.0}
         with jax.enable_x64(True):
             key = Stream.from_seed(self._seed).child(_START).key()
             self._take(calls.init(as_arrays(self._policy), as_arrays(self._setting), key))
 
-    @functools.cached_property
-    def _behaviour(self) -> behaviour.Behaviour:
-        return behaviour.behaviour(self._policy, self._setting.d)
-
     def _take(self, state: Any) -> None:
-        """Adopts a state, and works out its request. Leaves stay flat, which is quicker to call."""
-        self._fixed, tree = jax.tree.flatten(
-            as_arrays((self._policy, Stream.from_seed(self._seed)))
-        )
-        self._leaves, layout = jax.tree.flatten(state)
-        self._form: Any = (tree, layout, self._setting.d)
-        self._read(_ask(self._form, self._fixed, self._leaves, self._request["since"]))
+        """Adopts a state, and works out its request."""
+        fixed = as_arrays((self._policy, Stream.from_seed(self._seed)))
+        self._fixed, fixed_layout = jax.tree.flatten(fixed)
+        self._leaves, state_layout = jax.tree.flatten(_firmly_typed(state))
+        self._layout = _Layout(fixed_layout, state_layout, self._setting.d)
+        arguments, since = (self._layout, self._fixed, self._leaves), self._request["since"]
+        self._read(_ask(*arguments, since))
+        if holds_code(self._policy):  # JAX keeps these traces, so a later edit cannot slip in.
+            _tell.trace(*arguments, self._news(0.0, since))
+            _progress.trace(*arguments, since)
 
     def _read(self, request: Array) -> None:
-        found = np.asarray(request)
-        self._mask, self._rounds = found[:-1] > 0, found[-1]
+        mask_and_rounds = np.asarray(request)
+        self._mask, self._rounds = mask_and_rounds[:-1] > 0, mask_and_rounds[-1]
+
+    def _news(self, earned: float, since: int) -> np.ndarray:
+        """Packs what `_tell` needs into one array, which is quicker to pass."""
+        return np.concatenate([[earned / self._rounds, self._rounds, since], self._mask])
 
     def _check_open(self) -> None:
         if self.played >= self._setting.horizon:
@@ -93,16 +109,16 @@ class Live:
         return self._mask.copy()
 
     def tell(self, reward: float) -> None:
-        """Records the reward of the set that `ask` returns."""
+        """Records the reward of the set that `ask` returns. True counts as 1, and False as 0."""
         self._check_open()
-        if type(reward) is not float or reward - reward != 0:
-            reward = checks.real("reward", reward)
+        if type(reward) is not float or not math.isfinite(reward):
+            reward = checks.real("reward", float(reward) if isinstance(reward, bool) else reward)
         since, earned = self._request["since"], self._request["earned"] + reward
         played = self.played + 1
         if played - since >= self._rounds:
-            news = np.concatenate([self._mask, [earned / self._rounds, self._rounds, played]])
+            news = self._news(earned, since)
             with jax.enable_x64(True):
-                self._leaves, request = _tell(self._form, self._fixed, self._leaves, news)
+                self._leaves, request = _tell(self._layout, self._fixed, self._leaves, news)
             self._read(request)
             since, earned = played, 0.0
         self._request, self.played = {"since": since, "earned": earned}, played
@@ -111,33 +127,22 @@ class Live:
     def progress(self) -> Progress:
         """`tau`, `p`, `stopped_early` and `committed` so far, as in `Run`."""
         with jax.enable_x64(True):
-            found = _progress(self._form, self._fixed, self._leaves, self._request["since"])
+            found = _progress(self._layout, self._fixed, self._leaves, self._request["since"])
         return jax.device_get(found)
-
-    def _named(self) -> dict[str, Array]:
-        state = self._form[1].unflatten(self._leaves)
-        return {f"state{jax.tree_util.keystr(k)}": x for k, x in jax.tree.leaves_with_path(state)}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the whole state to one file. An earlier file stays until the new one is whole."""
-        header: dict[str, Any] = {
-            "format_version": FORMAT_VERSION,
-            "played": self.played,
-            "request": self._request,
-            "seed": self._seed,
-            "policy": self._name,
-            "fingerprint": fingerprint(self._policy),
-            "code": self._behaviour,
-            "setting": parameters(self._setting),
-            "fields": list(named := self._named()),
-        }
-        leaves = (jax.random.key_data(x) if _is_key(x) else x for x in named.values())
-        np.savez(file := io.BytesIO(), *leaves, header=json.dumps(header))
+        header, arrays = self._contents()
+        np.savez(file := io.BytesIO(), *arrays, header=json.dumps(header))
         files.write_whole(Path(path).expanduser(), file.getvalue())
 
     @classmethod
     def restore(cls, path: str | os.PathLike[str], policy: Policy) -> Self:
-        """Carries on from a file that `save` wrote with the same policy."""
+        """Carries on from a file that `save` wrote with the same policy.
+
+        Warns:
+            UserWarning: If a user's policy cannot be shown to have the same code as it had then.
+        """
         try:
             arrays = dict(np.load(io.BytesIO(Path(path).expanduser().read_bytes())))
             header = json.loads(str(arrays.pop("header")))
@@ -149,9 +154,47 @@ class Live:
         live._adopt(path, header, [arrays[f"arr_{k}"] for k in range(len(arrays))])
         return live
 
-    def _adopt(self, path: Any, header: dict[str, Any], arrays: list[np.ndarray]) -> None:
-        fresh, is_old = self._named(), header["format_version"] == 1
-        other = f"{path} was saved with policy {header['policy']}, not {self._name}"
+    def __getstate__(self) -> dict[str, Any]:
+        # Pickled as they are, JAX's arrays would come back in 32 bits.
+        plain = {k: v for k, v in vars(self).items() if k not in _REBUILT}
+        return {"policy": without_digests(self._policy), "saved": self._contents(), "plain": plain}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        header, arrays = state["saved"]
+        Live.__init__(self, state["policy"], **header["setting"], seed=header["seed"])
+        self._adopt("the pickled Live", header, arrays)
+        vars(self).update(state["plain"])
+
+    @functools.cached_property
+    def _code(self) -> sameness.Record:
+        """The record of the code that this plays. After an edit, only its digest is left."""
+        if sameness.compare_with_now(self._policy, self._setting.d).has_changed:
+            return sameness.record_of_digests(digests_of(self._policy))
+        return sameness.record_of(self._policy, self._setting.d)
+
+    def _named_leaves(self) -> dict[str, Array]:
+        paths = jax.tree.leaves_with_path(self._layout.state.unflatten(self._leaves))
+        return {f"state{jax.tree_util.keystr(path)}": leaf for path, leaf in paths}
+
+    def _contents(self) -> tuple[dict[str, Any], list[np.ndarray]]:
+        leaves = self._named_leaves()
+        header = {
+            "format_version": FORMAT_VERSION,
+            "played": self.played,
+            "request": self._request,
+            "seed": self._seed,
+            "policy": self._name,
+            "fingerprint": fingerprint(self._policy),
+            "code": self._code,
+            "setting": parameters(self._setting),
+            "fields": list(leaves),
+        }
+        plain = (jax.random.key_data(x) if _is_key(x) else x for x in leaves.values())
+        return header, [np.asarray(leaf) for leaf in plain]
+
+    def _adopt(self, source: Any, header: dict[str, Any], arrays: list[np.ndarray]) -> None:
+        fresh, is_old = self._named_leaves(), header["format_version"] == 1
+        other = f"{source} was saved with policy {header['policy']}, not {self._name}"
         if header["fingerprint"] != (format_1.digest if is_old else fingerprint)(self._policy):
             raise ValueError(other)
         names = list(fresh) if is_old else header["fields"]  # Format 1 has only their order.
@@ -161,15 +204,38 @@ class Live:
         stored = dict(zip(names, arrays, strict=True))
         with jax.enable_x64(True):
             leaves = [_like(stored[name], new, f"{other}: {name}") for name, new in fresh.items()]
-            if not is_old and not behaviour.is_same(header["code"], self._behaviour):
-                raise ValueError(f"{other} as it is now: its code has changed")
+            self._check_code(source, header)
             self.played = header["played"]
             self._request = header.get("request", {"since": self.played, "earned": 0.0})
-            self._take(self._form[1].unflatten(leaves))
+            self._take(self._layout.state.unflatten(leaves))
+
+    def _check_code(self, source: Any, header: dict[str, Any]) -> None:
+        if "code" in header:
+            verdict = sameness.compare(header["code"], self._code)
+        else:
+            verdict = sameness.Verdict(doubt="format 1 kept no record of it" * bool(self._code))
+        if verdict.has_changed:
+            raise ValueError(
+                f"{source} was saved with policy {header['policy']}, and its code has changed since"
+            )
+        if verdict.doubt:
+            warnings.warn(
+                f"cannot show that {self._name} has the code that {source} was saved with, as "
+                f"{verdict.doubt}. Make sure that it has not changed.",
+                stacklevel=4,
+            )
+
+
+_REBUILT = ("_policy", "_fixed", "_leaves", "_layout", "_code")
 
 
 def _is_key(leaf: Array) -> bool:
     return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _firmly_typed(state: Any) -> Any:
+    """Drops JAX's weak types, whose coming and going would have the policy traced again."""
+    return jax.tree.map(lambda x: x if _is_key(x) else jnp.array(x, x.dtype), as_arrays(state))
 
 
 def _like(stored: np.ndarray, fresh: Array, what: str) -> Array:
@@ -188,19 +254,21 @@ def _request(policy: Policy, stream: Stream, state: Any, t: Array, d: int) -> Ar
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _ask(form: Any, fixed: list[Array], leaves: list[Array], t: Array) -> Array:
-    policy, stream = form[0].unflatten(fixed)
-    return _request(policy, stream, form[1].unflatten(leaves), t, form[2])
+def _ask(layout: _Layout, fixed: list[Array], leaves: list[Array], t: Array) -> Array:
+    policy, stream = layout.policy_and_stream.unflatten(fixed)
+    return _request(policy, stream, layout.state.unflatten(leaves), t, layout.d)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _tell(form: Any, fixed: list[Array], leaves: list[Array], news: Array) -> tuple[Any, Array]:
-    policy, stream = form[0].unflatten(fixed)
-    state = calls.tell(policy, form[1].unflatten(leaves), news[:-3] > 0, news[-3], news[-2])
-    return jax.tree.leaves(state), _request(policy, stream, state, news[-1], form[2])
+def _tell(layout: _Layout, fixed: list[Array], leaves: list[Array], news: Array) -> Any:
+    policy, stream = layout.policy_and_stream.unflatten(fixed)
+    (reward, rounds, since), mask = news[:3], news[3:] > 0
+    state, key = layout.state.unflatten(leaves), stream.child(since).key()
+    state = _firmly_typed(calls.tell(policy, state, mask, reward, key=key, rounds=rounds))
+    return jax.tree.leaves(state), _request(policy, stream, state, since + rounds, layout.d)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _progress(form: Any, fixed: list[Array], leaves: list[Array], t: Array) -> Progress:
-    policy, stream = form[0].unflatten(fixed)
-    return calls.progress(policy, stream.child(t).key(), form[1].unflatten(leaves), form[2])
+def _progress(layout: _Layout, fixed: list[Array], leaves: list[Array], t: Array) -> Progress:
+    policy, stream = layout.policy_and_stream.unflatten(fixed)
+    return calls.progress(policy, stream.child(t).key(), layout.state.unflatten(leaves), layout.d)

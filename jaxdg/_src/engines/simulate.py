@@ -11,16 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import checks, code, machine
+from jaxdg._src.base import checks, machine
 from jaxdg._src.base.control import without_gradient
 from jaxdg._src.base.limits import MAX_CHECKPOINTS
 from jaxdg._src.base.precision import as_arrays, is_traced, require_x64
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines import choice
 from jaxdg._src.engines.interface import NO_FEATURES, Engine, Features, Outcome
+from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.policies.anytime import in_blocks
 from jaxdg._src.policies.base import Policy, Progress, Setting
-from jaxdg._src.problems.problem import Problem, in_order, ready, tabulated
+from jaxdg._src.problems.problem import Problem, in_order, prepared, tabulated
 
 CHECKPOINTS = 32
 _NO_GRADIENT = (
@@ -104,7 +105,7 @@ def simulate(
         raise ValueError("simulate takes one problem: use jax.vmap over a stack of them")
     horizon = checks.horizon(horizon)
     rounds = checkpoint_rounds(horizon, checked_checkpoints(checkpoints))
-    problem, policy = ready(problem), code.pinned(policy, problem.f.d)
+    problem, policy = prepared(problem), with_code_digest(policy, problem.f.d)
     chosen = choice.choose_engine(engine, problem, policy, horizon)
     if not is_traced(horizon):
         seconds = chosen.seconds(problem, policy, horizon)

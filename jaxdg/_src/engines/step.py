@@ -1,5 +1,6 @@
 """The step engine: one round or one request at a time, for any policy, function and noise."""
 
+import functools
 from typing import Any
 
 import jax
@@ -9,8 +10,7 @@ from jax import Array
 from jaxdg._src.base.control import batched_like, on_cpu, select
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines.interface import Engine, Features, Outcome
-from jaxdg._src.functions import access
-from jaxdg._src.functions.base import walker
+from jaxdg._src.functions.base import local_gains_of
 from jaxdg._src.functions.local import gains_along, values_along
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import WORD, block_sets
@@ -43,16 +43,15 @@ class Game:
         else:
             reward = rewards.mean_reward(problem, noise, value, mask, rounds)
         rounds = 1.0 if rounds is None else rounds
-        state = calls.tell(
-            self.policy, state, mask, reward, rounds, lambda: self._gains(noise, mask)
-        )
+        key, gains = self.asks.shifted(t).key(), functools.partial(self._gains, noise, mask)
+        state = calls.tell(self.policy, state, mask, reward, key=key, rounds=rounds, gains=gains)
         return state, value, reward
 
     def _gains(self, noise: Stream, mask: Array) -> tuple[Array, Array]:
         """Returns the gains along a set in this round's function: one key serves all its sets."""
         f, items = self.problem.f, jnp.arange(self.d)
-        if access.has_fast_path(f):
-            values = values_along(access.ends(f), 1.0 * mask, *gains_along(walker(f), mask))
+        if f.has_shortcut.fast_path:
+            values = values_along(f, 1.0 * mask, *gains_along(local_gains_of(f), mask))
         else:
             values = jax.lax.map(lambda i: f(block_sets(mask, i)), items, batch_size=32).T
 
@@ -118,10 +117,10 @@ def _requests(game: Game, checkpoints: Array) -> tuple[Any, Array]:
 
 
 def _seconds(problem: Problem, policy: Policy, horizon: float) -> float:
-    d, a_round = problem.f.d, 5e-8 + 2e-9 * access.work(problem.f)
+    d, a_round = problem.f.d, 5e-8 + 2e-9 * problem.f.numbers_touched()
     if not calls.repeats(policy, d):
         return horizon * a_round * (8 if calls.has_full_information(policy) else 1)
-    drawing = 0 if rewards.has_mean_draw(problem.noise) else 2e-8 * horizon ** (2 / 3) * d
+    drawing = 0 if problem.noise.has_shortcut.mean_in_one_draw else 2e-8 * horizon ** (2 / 3) * d
     return min(horizon, d * d) * 4 * a_round + drawing
 
 
@@ -130,7 +129,7 @@ ENGINE = Engine(
     play,
     obstacle=lambda problem, policy: None,
     seconds=_seconds,
-    numbers=lambda problem, *_: 4 * access.work(problem.f),
+    numbers=lambda problem, *_: 4 * problem.f.numbers_touched(),
     cpu_lanes=256,
     tabulates=WORD,
 )

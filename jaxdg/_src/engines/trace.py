@@ -8,16 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import checks, code
+from jaxdg._src.base import checks
 from jaxdg._src.base.control import select
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines import step
 from jaxdg._src.engines.simulate import arranged
+from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.policies import double_greedy
 from jaxdg._src.policies.base import Policy, Setting
 from jaxdg._src.policies.rule import Rule
-from jaxdg._src.problems.problem import Problem, gap, in_own_order, ready
+from jaxdg._src.problems.problem import Problem, gap, in_own_order, prepared
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -57,7 +58,9 @@ def trace(
     rounds = min(100_000, most) if rounds is None else checks.count("rounds", rounds, 1, most)
     stream, count = Stream.from_seed(checks.seed(seed)), int(min(rounds, horizon))
     with jax.enable_x64(True):
-        rows = jax.device_get(_play(stream, ready(problem), code.pinned(policy, d), horizon, count))
+        rows = jax.device_get(
+            _play(stream, prepared(problem), with_code_digest(policy, d), horizon, count)
+        )
     played = rows.pop("round").astype(np.int64)
     is_real = np.diff(played, prepend=0) > 0
     variables = {k: (("round", "item")[: x.ndim], x[is_real]) for k, x in rows.items()}

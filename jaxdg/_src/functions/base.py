@@ -1,7 +1,7 @@
 """The interface of a set function, and the sums and reorderings that its operators make."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,41 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdg._src.base import checks, hooks
-from jaxdg._src.base.code import pinned
-from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS, MAX_ITEMS
+from jaxdg._src.base import checks, methods
+from jaxdg._src.base.inheritance import built_in_parent, overrides, up_to_date
+from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import as_arrays, in_x64
 from jaxdg._src.base.pytree import Module
-from jaxdg._src.functions.local import FromValues, LocalGains, Walker, gains_along
+from jaxdg._src.base.users_code import digests_of, without_digests
+from jaxdg._src.functions.local import CombinedGains, FromValues, LocalGains, gains_along
 from jaxdg._src.kernels.sampling import to_masks
+
+_DEFINITIONS = ("value", "__call__", "mean")  # `mean` is one, as `value` is often written with it.
+_OPTIONAL = ("mean", "mean_gains", "local_gains", "maximiser", "upper_bound", "project")
+_NUMBERS_AT_ONCE_LOG2 = 21  # Enumeration works on 16 MB at a time, which stays near the cache.
+
+
+class Shortcuts(NamedTuple):
+    """Which optional methods a function has that describe its `value`. jaxdg calls only those."""
+
+    mean: bool = False
+    mean_gains: bool = False
+    local_gains: bool = False
+    maximiser: bool = False
+    upper_bound: bool = False
+    project: bool = False
+    hardest_blocks: bool = False
+    submodularity: bool = False  # Whether it holds by construction, and so needs no test.
+
+    @property
+    def exact_means(self) -> bool:
+        """Whether mean gains can be had without enumerating."""
+        return self.mean or self.mean_gains
+
+    @property
+    def fast_path(self) -> bool:
+        """Whether an item's gains cost less than whole evaluations."""
+        return self.local_gains or self.mean_gains
 
 
 class SetFunction(Module):
@@ -25,8 +53,9 @@ class SetFunction(Module):
     parameters: `grad` and `vmap` see them. Functions can be added, and multiplied by non-negative
     numbers.
 
-    The other methods below are optional shortcuts, which `check_function` tests. A subclass that
-    overrides `value` loses those that it inherits, as they describe another function.
+    The methods from `mean` to `project` are optional shortcuts, which `check_function` tests. If a
+    subclass overrides `value` or `mean`, the shortcuts that it inherits describe another function,
+    so jaxdg does not use them.
 
     Attributes:
         d: The number of items.
@@ -46,6 +75,7 @@ class SetFunction(Module):
     _labels: tuple[str, ...] | None = None
     origin: str | None = None
     _host_only = ("_labels", "origin")
+    _required_attributes: ClassVar[dict[str, str]] = {"d": "the number of items"}
     _is_submodular: ClassVar[bool] = False  # True where every valid member of the family is.
     __array_ufunc__ = None  # Makes `numpy_number * f` call `__rmul__`.
 
@@ -53,18 +83,21 @@ class SetFunction(Module):
         """Returns f of one set, from bool[d]. JAX must be able to trace it."""
         raise NotImplementedError(f"{type(self).__name__} must define value(mask)")
 
-    @hooks.optional
     def mean(self, x: Array) -> Array:
         """Returns the mean of f when item j is in the set with probability x[j], from float[d].
 
         This is the multilinear extension. The default uses `mean_gains`, or else enumerates, which
         needs d ≤ 24.
         """
-        if hooks.defines(self, "mean") and _has_own(self, "_closed_mean"):
-            return self._closed_mean(x)  # A subclass is asking for its parent's.
-        return _inferred_mean(self, x)
+        x, has = jnp.asarray(x, float), self.has_shortcut
+        is_called_by_subclass = overrides(self, SetFunction, "mean")
+        if (has.mean or is_called_by_subclass) and (mean := self._closed_mean(x)) is not None:
+            return mean
+        if has.mean_gains:
+            alpha, _ = gains_along(mean_gains_of(as_arrays(self)), x)
+            return self(jnp.zeros(self.d, bool)) + x @ alpha
+        return mean_of_table(jnp.asarray(SetFunction.table(self)), x)
 
-    @hooks.optional
     def mean_gains(self, order: Array) -> LocalGains:
         """Returns the family's fast path, for items that come in this order, int[d].
 
@@ -74,52 +107,56 @@ class SetFunction(Module):
         """
         raise NotImplementedError(f"{type(self).__name__} defines no mean_gains(order)")
 
-    @hooks.optional
     def local_gains(self, order: Array) -> LocalGains:
         """Returns a fast path whose `settle` needs to take only 0 and 1.
 
         Define it where no `mean_gains` exists, or where coins are far cheaper than probabilities.
         """
-        if offers(self, "mean_gains"):
-            return self.mean_gains(order)
-        return FromValues(self, self.d)
+        return self.mean_gains(order) if self.has_shortcut.mean_gains else FromValues(self, self.d)
 
-    @hooks.optional
     def maximiser(self) -> Array | None:
         """Returns a best set, bool[d], or None. With it, the optimum is exact at any d."""
         return None
 
-    @hooks.optional
     def upper_bound(self) -> Array | None:
         """Returns a number that f never exceeds, or None. It is c if the maximum is unknown."""
         return None
 
-    @hooks.optional
     def project(self) -> Self:
         """Returns a valid member of the family near these parameters, which `probe` has moved."""
         return self
 
+    @property
+    def has_shortcut(self) -> Shortcuts:
+        """Which of those methods jaxdg uses, each as a boolean, as in `f.has_shortcut.mean`."""
+        names = up_to_date(self, _DEFINITIONS)
+        has = {name: name in names and overrides(self, SetFunction, name) for name in _OPTIONAL}
+        parent, is_unchanged = built_in_parent(type(self)), self._is_unchanged
+        if "_closed_mean" in names and callable(self.mean):
+            has["mean"] |= overrides(parent, SetFunction, "_closed_mean")
+        return Shortcuts(
+            **has,
+            hardest_blocks=is_unchanged and overrides(parent, SetFunction, "hardest_blocks"),
+            submodularity=is_unchanged and self._is_submodular,
+        )
+
     def __call__(self, mask: ArrayLike) -> Array:
         """Returns f as float[...], for sets given as bool[..., d]."""
-        mask = jnp.asarray(mask, bool)
-        if mask.shape[-1:] != (self.d,):
-            raise ValueError(f"a set is a mask of d = {self.d} booleans, not shape {mask.shape}")
 
-        def scalar(one: Array) -> Array:
-            value = jnp.asarray(hooks.call(self, "value", {"mask": one}), float)
+        def one_value(one: Array) -> Array:
+            value = jnp.asarray(methods.call(self, "value", {"mask": one}), float)
             if value.shape:
                 raise ValueError(f"a set function must return one number, not shape {value.shape}")
             return value
 
-        return jnp.vectorize(scalar, signature="(d)->()")(mask)
+        return jnp.vectorize(one_value, signature="(d)->()")(checks.sets(mask, self.d))
 
     @in_x64
     def table(self) -> Array:
         """Returns every value as float[2**d]: entry k is for the set whose item j is bit j of k."""
         if self.d > MAX_ENUMERATED_ITEMS:
             raise ValueError(f"d = {self.d} is past the limit of 24 items for enumeration")
-        table = shortcut(self, "_table_at_hand")
-        return _tabulate(pinned(self, self.d)) if table is None else table
+        return table_of(self)
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -136,9 +173,9 @@ class SetFunction(Module):
     def reorder(self, order: Any) -> "SetFunction":
         """Returns the function whose item k is this one's item order[k], from int[d]."""
         order = checks.permutation(order, self.d)
-        f: SetFunction = shortcut(self, "_reordered", order)
+        f = _reordered(self, order)
         if isinstance(order, np.ndarray):
-            return _host(f).with_labels(np.array(self.labels, object)[order].tolist())
+            return _in_numpy(f).with_labels(np.array(self.labels, object)[order].tolist())
         return f
 
     def __add__(self, other: "SetFunction") -> "SetFunction":
@@ -151,117 +188,74 @@ class SetFunction(Module):
         return Sum((self, other), np.ones(2))
 
     def __mul__(self, factor: ArrayLike) -> "SetFunction":
-        return shortcut(self, "_scaled", checks.real("a function's multiplier", factor, 0))
+        factor = checks.real("a function's multiplier", factor, 0)
+        return self._scaled(factor) if self._is_unchanged else SetFunction._scaled(self, factor)
 
     __radd__, __rmul__ = __add__, __mul__
 
-    # The shortcuts below concern how a family stores its data. Each default is right for any.
+    # Only built-in families replace the methods below, which rest on how they store their data.
 
-    def _set_size(self, d: Any) -> None:
-        self.d = checks.count("the number of items d", d, 1, MAX_ITEMS)
+    @property
+    def _is_unchanged(self) -> bool:
+        """Whether every method of the interface is still the built-in family's."""
+        return not overrides(self, built_in_parent(type(self)), *_DEFINITIONS, *_OPTIONAL)
 
-    def _offers(self, name: str) -> bool:
-        """Tells whether a shortcut that the class defines applies to this member."""
-        return True
-
-    @hooks.optional
-    def _closed_mean(self, x: Array) -> Array:
-        raise NotImplementedError
-
-    @hooks.optional
-    def _known_submodular(self) -> bool:
-        return hooks.trusted_flag(self, "_is_submodular", *_DEFINITIONS)
-
-    @hooks.optional
-    def _work(self) -> int:
-        return self.d + sum(map(np.size, jax.tree.leaves(self)))
-
-    @hooks.optional
-    def _at(self, index: Array) -> Array:
-        return self(to_masks(index, self.d))
-
-    @hooks.optional
-    def _table(self) -> Array:
-        chunk = 1 << min(self.d, max(0, 21 - shortcut(self, "_work").bit_length()))
-        indices = jnp.arange(1 << self.d, dtype=jnp.int32).reshape(-1, chunk)
-        return jax.lax.map(lambda index: shortcut(self, "_at", index), indices).ravel()
-
-    @hooks.optional
-    def _table_at_hand(self) -> Any:
-        """Returns the table if that needs no compiling."""
+    def _closed_mean(self, x: Array) -> Array | None:
         return None
 
-    @hooks.optional
-    def _hardest_blocks(self) -> tuple[Array, Array, Array] | None:
+    def _closed_table(self) -> Any:
+        """Returns the table, if there is a quicker way to it than to evaluate every set."""
         return None
 
-    @hooks.optional
     def _scaled(self, factor: Any) -> "SetFunction":
         return Sum((self,), np.ones(1) * factor)
 
-    @hooks.optional
     def _reordered(self, order: Array) -> "SetFunction":
         return Reordered(self, order)
 
-    @hooks.optional
-    def _padded(self, size: int) -> "SetFunction | None":
+    def numbers_touched(self) -> int:
+        """Returns about how many numbers one evaluation touches. It sizes batches, not results.
+
+        :meta private:
+        """
+        return self.d + sum(map(np.size, jax.tree.leaves(self)))
+
+    def hardest_blocks(self) -> tuple[Array, Array, Array]:
+        """Returns each item's hardest prefix, bool[d, d], and its α and β there, float[d].
+
+        :meta private:
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no closed form for its hardness")
+
+    def padded(self, size: int) -> "SetFunction | None":
+        """Returns this function, or stack of them, with idle items up to this size, or None.
+
+        :meta private:
+        """
         return None
 
 
-_DEFINITIONS = ("value", "mean", "__call__")
-_tabulate = jax.jit(lambda f: shortcut(as_arrays(f), "_table"))
+def table_of(f: SetFunction) -> Array:
+    """Returns all 2**d values, inside compiled code or outside it."""
+    if f._is_unchanged and (table := f._closed_table()) is not None:
+        return table
+    # JAX would keep the compiled form of a user's code past an edit, unless it carries its digest.
+    return _compiled_enumeration(f) if all(digests_of(f)) else _enumerate(f)
 
 
-def offers(f: SetFunction, name: str) -> bool:
-    """Tells whether a function has a shortcut of its own that can be trusted."""
-    return hooks.trusted(f, name, *_DEFINITIONS) and f._offers(name)
+def _enumerate(f: SetFunction) -> Array:
+    f = as_arrays(f)
+    chunk = 1 << min(f.d, max(0, _NUMBERS_AT_ONCE_LOG2 - f.numbers_touched().bit_length()))
+    indices = jnp.arange(1 << f.d, dtype=jnp.int32).reshape(-1, chunk)
+    if len(indices) == 1:
+        return f(to_masks(indices[0], f.d))
+    return jax.lax.map(lambda index: f(to_masks(index, f.d)), indices).ravel()
 
 
-def _has_own(f: SetFunction, name: str) -> bool:
-    return hooks.defines(f, name) and f._offers(name)
+_compiled_enumeration = jax.jit(_enumerate)
 
 
-def shortcut(f: SetFunction, name: str, *values: Any) -> Any:
-    """Calls a function's own shortcut if that can be trusted, and otherwise the default."""
-    if not offers(f, name):
-        return getattr(SetFunction, name)(f, *values)
-    return hooks.call(
-        f, name, dict(zip(["x" if name == "mean" else "order"], values, strict=False))
-    )
-
-
-def has_mean(f: SetFunction) -> bool:
-    """Tells whether the multilinear extension has a formula of its own."""
-    return offers(f, "mean") or offers(f, "_closed_mean")
-
-
-def mean_of(f: SetFunction, x: Array) -> Array:
-    """Returns the multilinear extension by the best way that can be trusted."""
-    if offers(f, "mean"):
-        return hooks.shaped(f, "mean", shortcut(f, "mean", x), ())
-    return _inferred_mean(f, x)
-
-
-def _inferred_mean(f: SetFunction, x: Array) -> Array:
-    x = jnp.asarray(x, float)
-    if offers(f, "_closed_mean"):
-        return f._closed_mean(x)
-    if offers(f, "mean_gains"):
-        return f(jnp.zeros(f.d, bool)) + x @ gains_along(walker(as_arrays(f), "mean_gains"), x)[0]
-    return contract(jnp.asarray(SetFunction.table(f)), x)
-
-
-def walker(f: SetFunction, name: str = "local_gains", order: Any = None) -> Walker:
-    """Returns f's `local_gains` or `mean_gains`, by default for the items in their own order."""
-    if name == "local_gains" and not offers(f, name) and offers(f, "mean_gains"):
-        name = "mean_gains"
-    local = shortcut(f, name, np.arange(f.d, dtype=np.int32) if order is None else order)
-    if not isinstance(local, LocalGains):
-        raise TypeError(f"{type(f).__name__}.{name} must return a jaxdg.LocalGains")
-    return Walker([local])
-
-
-def contract(table: Array, x: Array) -> Array:
+def mean_of_table(table: Array, x: Array) -> Array:
     """Returns the mean of a value table, float[2**d], under probabilities x, float[d]."""
     x = jnp.asarray(x, float)
     for j in reversed(range(x.shape[0])):
@@ -270,7 +264,54 @@ def contract(table: Array, x: Array) -> Array:
     return table[0]
 
 
-def _host(f: SetFunction) -> SetFunction:
+def mean_gains_of(f: SetFunction, order: Any = None) -> CombinedGains:
+    """Returns f's `mean_gains`, by default for the items in their own order."""
+    return _checked_gains(f, "mean_gains", order)
+
+
+def local_gains_of(f: SetFunction, order: Any = None) -> CombinedGains:
+    """Returns the cheapest way to f's gains when every item is either taken or left."""
+    has = f.has_shortcut
+    if not has.fast_path:
+        return CombinedGains([FromValues(f, f.d)])
+    return _checked_gains(f, "local_gains" if has.local_gains else "mean_gains", order)
+
+
+def _checked_gains(f: SetFunction, name: str, order: Any) -> CombinedGains:
+    order = np.arange(f.d, dtype=np.int32) if order is None else order
+    gains = methods.call(f, name, {"order": order})
+    if not isinstance(gains, LocalGains):
+        raise TypeError(f"{type(f).__name__}.{name} must return a jaxdg.LocalGains")
+    return CombinedGains([gains])
+
+
+def maximiser_of(f: SetFunction) -> Array | None:
+    """Returns a best set, where the function knows one."""
+    best = methods.call(f, "maximiser", {}) if f.has_shortcut.maximiser else None
+    return None if best is None else methods.as_array(f, "maximiser", best, (f.d,), bool)
+
+
+def upper_bound_of(f: SetFunction) -> Array | None:
+    """Returns a bound on f, where the function knows one."""
+    bound = methods.call(f, "upper_bound", {}) if f.has_shortcut.upper_bound else None
+    return None if bound is None else methods.as_array(f, "upper_bound", bound, ())
+
+
+def projected(f: SetFunction) -> SetFunction:
+    """Returns a valid member of f's family near f."""
+    if not f.has_shortcut.project:
+        return f
+    # The user's method may build a new object, which has the same code but carries no digest.
+    near = without_digests(methods.call(f, "project", {}))
+    near = methods.as_state(f, "project", near, without_digests(f))
+    return jax.tree.unflatten(jax.tree.structure(f), jax.tree.leaves(near))
+
+
+def _reordered(f: SetFunction, order: Array) -> SetFunction:
+    return f._reordered(order) if f._is_unchanged else Reordered(f, order)
+
+
+def _in_numpy(f: SetFunction) -> SetFunction:
     """Moves concrete parameters back to NumPy, where they keep 64 bits."""
     return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), f)
 
@@ -282,67 +323,67 @@ class Sum(SetFunction):
         self.d, self.parts, self.weights = parts[0].d, parts, weights
         self._labels = next((part._labels for part in parts if part._labels), None)
 
-    def _each(self, name: str, *values: Any) -> list[Any]:
-        return [shortcut(part, name, *values) for part in self.parts]
+    @property
+    def has_shortcut(self) -> Shortcuts:
+        each = [part.has_shortcut for part in self.parts]
+        if len(each) == 1:
+            return each[0]._replace(project=True)
+        have_means = [has.mean_gains for has in each]
+        is_mixed = any(have_means) and not all(have_means)
+        return Shortcuts(
+            mean=all(has.mean for has in each),
+            mean_gains=all(have_means),
+            local_gains=is_mixed or any(has.local_gains for has in each),
+            upper_bound=all(has.upper_bound for has in each),
+            project=True,
+            submodularity=all(has.submodularity for has in each),
+        )
 
-    def _combine(self, terms: list[Any]) -> Any:
+    def _weighted(self, terms: list[Any]) -> Any:
         if any(term is None for term in terms):
             return None
         return sum(self.weights[k] * term for k, term in enumerate(terms))
 
-    def _offers(self, name: str) -> bool:
-        with_means = [offers(part, "mean_gains") for part in self.parts]
-        if name == "local_gains":
-            return any(offers(x, name) for x in self.parts) or any(with_means) != all(with_means)
-        if name == "_closed_mean":
-            return all(map(has_mean, self.parts))
-        if name in ("maximiser", "_hardest_blocks"):
-            return len(self.parts) == 1 and offers(self.parts[0], name)
-        return all(with_means) or name != "mean_gains"
-
     def value(self, mask: Array) -> Array:
-        return self._combine([part(mask) for part in self.parts])
-
-    def _closed_mean(self, x: Array) -> Array:
-        return self._combine([mean_of(part, x) for part in self.parts])
+        return self._weighted([part(mask) for part in self.parts])
 
     def mean_gains(self, order: Array) -> LocalGains:
-        return Walker([walker(part, "mean_gains", order) for part in self.parts], self.weights)
+        return CombinedGains([mean_gains_of(part, order) for part in self.parts], self.weights)
 
     def local_gains(self, order: Array) -> LocalGains:
-        return Walker([walker(part, "local_gains", order) for part in self.parts], self.weights)
+        return CombinedGains([local_gains_of(part, order) for part in self.parts], self.weights)
 
     def maximiser(self) -> Array | None:
-        return shortcut(self.parts[0], "maximiser") if len(self.parts) == 1 else None
+        return maximiser_of(self.parts[0]) if len(self.parts) == 1 else None
 
     def upper_bound(self) -> Array | None:
-        return self._combine(self._each("upper_bound"))
+        return self._weighted([upper_bound_of(part) for part in self.parts])
 
     def project(self) -> Self:
-        parts = tuple(self._each("project"))
+        parts = tuple(map(projected, self.parts))
         return self._replace(parts=parts, weights=jnp.maximum(self.weights, 0))
 
-    def _table(self) -> Array:
-        return self._combine(self._each("_table"))
+    def _closed_mean(self, x: Array) -> Array:
+        return self._weighted([part.mean(x) for part in self.parts])
 
-    def _known_submodular(self) -> bool:
-        return all(self._each("_known_submodular"))
-
-    def _work(self) -> int:
-        return sum(self._each("_work"))
-
-    def _hardest_blocks(self) -> tuple[Array, Array, Array] | None:
-        prefix, alpha, beta = shortcut(self.parts[0], "_hardest_blocks")
-        return prefix, self.weights[0] * alpha, self.weights[0] * beta
+    def _closed_table(self) -> Array:
+        return self._weighted([table_of(part) for part in self.parts])
 
     def _scaled(self, factor: Any) -> Self:
         return self._replace(weights=self.weights * factor)
 
     def _reordered(self, order: Array) -> Self:
-        return self._replace(parts=tuple(self._each("_reordered", order)))
+        return self._replace(parts=tuple(_reordered(part, order) for part in self.parts))
 
-    def _padded(self, size: int) -> Self | None:
-        parts = tuple(self._each("_padded", size))
+    def numbers_touched(self) -> int:
+        return sum(part.numbers_touched() for part in self.parts)
+
+    def hardest_blocks(self) -> tuple[Array, Array, Array]:
+        prefix, alpha, beta = self.parts[0].hardest_blocks()
+        return prefix, self.weights[0] * alpha, self.weights[0] * beta
+
+    def padded(self, size: int) -> Self | None:
+        parts = tuple(part.padded(size) for part in self.parts)
         return None if None in parts else self._replace(parts=parts, d=size)
 
 
@@ -352,39 +393,36 @@ class Reordered(SetFunction):
     def __init__(self, inner: SetFunction, order: Array) -> None:
         self.d, self.inner, self.position = inner.d, inner, jnp.argsort(order)
 
-    def _offers(self, name: str) -> bool:
-        if name == "_closed_mean":
-            return has_mean(self.inner)
-        return offers(self.inner, name) or name not in ("mean_gains", "local_gains", "maximiser")
+    @property
+    def has_shortcut(self) -> Shortcuts:
+        return self.inner.has_shortcut._replace(hardest_blocks=False)  # They depend on the order.
 
-    def _walker(self, name: str, order: Array) -> LocalGains:
-        items = jnp.argsort(self.position).astype(jnp.int32)
-        return Walker([walker(self.inner, name, items[order])], items=items)
+    def _inner_items(self) -> Array:
+        return jnp.argsort(self.position).astype(jnp.int32)
 
     def value(self, mask: Array) -> Array:
         return self.inner(mask[self.position])
 
-    def _closed_mean(self, x: Array) -> Array:
-        return mean_of(self.inner, jnp.asarray(x)[self.position])
-
     def mean_gains(self, order: Array) -> LocalGains:
-        return self._walker("mean_gains", order)
+        items = self._inner_items()
+        return CombinedGains([mean_gains_of(self.inner, items[order])], items=items)
 
     def local_gains(self, order: Array) -> LocalGains:
-        return self._walker("local_gains", order)
+        items = self._inner_items()
+        return CombinedGains([local_gains_of(self.inner, items[order])], items=items)
 
     def maximiser(self) -> Array | None:
-        best = shortcut(self.inner, "maximiser")
-        return None if best is None else jnp.asarray(best)[jnp.argsort(self.position)]
+        best = maximiser_of(self.inner)
+        return None if best is None else best[self._inner_items()]
 
     def upper_bound(self) -> Array | None:
-        return shortcut(self.inner, "upper_bound")
+        return upper_bound_of(self.inner)
 
     def project(self) -> Self:
-        return self._replace(inner=shortcut(self.inner, "project"))
+        return self._replace(inner=projected(self.inner))
 
-    def _known_submodular(self) -> bool:
-        return shortcut(self.inner, "_known_submodular")
+    def _closed_mean(self, x: Array) -> Array:
+        return self.inner.mean(x[self.position])
 
-    def _work(self) -> int:
-        return self.d + shortcut(self.inner, "_work")
+    def numbers_touched(self) -> int:
+        return self.d + self.inner.numbers_touched()

@@ -5,14 +5,14 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base import hooks
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.pytree import pad
 from jaxdg._src.functions.local import LocalGains
 from jaxdg._src.functions.rows import RowFunction, RowGains, vector
+from jaxdg._src.functions.through_mean import DefinedByMean
 
 
-class Coverage(RowFunction):
+class Coverage(RowFunction, DefinedByMean):
     """The weight of the elements that the set covers, plus the costs of the items left out.
 
     Args:
@@ -35,8 +35,8 @@ class Coverage(RowFunction):
         self.weights = vector("weights", weights, self._shape[0])
 
     def value(self, mask: Array) -> Array:
-        if hooks.depth(self, "mean") < hooks.depth(self, "value"):
-            return self.mean(mask)  # A subclass has changed both through the mean.
+        if self._users_mean is not None:
+            return self._users_mean(mask)
         covered = self._row_maxima(self._covers * self._gather(mask))
         return jnp.sum(self.weights * covered) + self._saved(mask)
 
@@ -63,8 +63,8 @@ class Coverage(RowFunction):
             update=lambda missed, p, weight, at_stake, covers: missed * (1 - p * covers),
         )
 
-    def _padded(self, size: int) -> Self | None:
-        f = super()._padded(size)
+    def padded(self, size: int) -> Self | None:
+        f = super().padded(size)
         return f and f._replace(weights=pad(self.weights, 2 * size))
 
     def _scaled(self, factor: Any) -> Self:

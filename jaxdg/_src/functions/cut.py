@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdg._src.base import checks
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.pytree import pad
 from jaxdg._src.functions import graphs
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.cut_gains import CutGains
-from jaxdg._src.functions.local import LocalGains, Walker
+from jaxdg._src.functions.local import CombinedGains, LocalGains
 
 
 class Cut(SetFunction):
@@ -35,7 +36,7 @@ class Cut(SetFunction):
 
     def __init__(self, adjacency: Any, directed: bool | None = None) -> None:
         matrix, self.directed, self._labels = graphs.as_matrix(adjacency, directed)
-        self._set_size(matrix.shape[0])
+        self.d = checks.items(matrix.shape[0])
         self._lo, self._hi, self.weights = graphs.to_pairs(matrix, self.directed)
 
     def _arcs(self, xp: Any = jnp) -> tuple[Array, Array]:
@@ -59,22 +60,21 @@ class Cut(SetFunction):
         if isinstance(order, np.ndarray) and (np.diff(order) > 0).all():
             return CutGains(self.d, jnp.asarray(self._lo), jnp.asarray(self._hi), *self._arcs())
         in_order = Cut.mean_gains(Cut._reordered(self, order), np.arange(self.d))  # type: ignore[arg-type]
-        return Walker([in_order], items=jnp.argsort(order))
+        return CombinedGains([in_order], items=jnp.argsort(order))
 
-    def _table(self) -> Array:
-        up, down = self._arcs()
-        matrix = jnp.zeros((self.d, self.d)).at[self._lo, self._hi].add(up)
-        return _all_cuts(matrix.at[self._hi, self._lo].add(down))
-
-    def _table_at_hand(self) -> Any:
+    def _closed_table(self) -> Any:
         if is_traced(self):
-            return None
-        matrix, (lo, hi) = np.zeros((self.d, self.d)), map(np.asarray, (self._lo, self._hi))
+            up, down = self._arcs()
+            matrix: Any = jnp.zeros((self.d, self.d)).at[self._lo, self._hi].add(up)
+            return _all_cuts(matrix.at[self._hi, self._lo].add(down))
+        lo, hi = np.asarray(self._lo), np.asarray(self._hi)  # NumPy has nothing to compile.
+        matrix = np.zeros((self.d, self.d))
         matrix[lo, hi], matrix[hi, lo] = self._arcs(np)
         return _all_cuts(matrix)
 
-    def _padded(self, size: int) -> Self:
-        pairs, old = size * size // 2 + 8, self._lo.shape[-1]
+    def padded(self, size: int) -> Self:
+        old = self._lo.shape[-1]
+        pairs = size * size // 2 + graphs.LEAST_STEP  # Room for every pair, and for its padding.
         lo, hi = pad(self._lo, pairs), pad(self._hi, pairs)
         lo[..., old:] = hi[..., old:] = size - 1
         weights = pad(self.weights, pairs, 2) if self.directed else pad(self.weights, pairs)

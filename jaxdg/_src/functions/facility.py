@@ -7,10 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.arithmetic import look_up, short_sum
+from jaxdg._src.base.inheritance import overrides
+from jaxdg._src.functions.base import Shortcuts
 from jaxdg._src.functions.local import LocalGains
 from jaxdg._src.functions.rows import Columns, RowFunction, RowGains
 
-_SHORT_ROWS = 32
+_SHORT_ROWS = 32  # Up to this length of row, `mean_gains` is quick enough for coins too.
 
 
 class FacilityLocation(RowFunction):
@@ -63,8 +65,12 @@ class FacilityLocation(RowFunction):
         columns = self._with_later(order, jnp.maximum, self.benefits)
         return RowGains(columns, self.costs, 0.0, terms, update)
 
-    def _offers(self, name: str) -> bool:
-        return name != "local_gains" or self._shape[1] > _SHORT_ROWS
+    @property
+    def has_shortcut(self) -> Shortcuts:
+        has, is_users = super().has_shortcut, overrides(self, FacilityLocation, "local_gains")
+        if has.mean_gains and not is_users and self._shape[1] <= _SHORT_ROWS:
+            return has._replace(local_gains=False)
+        return has
 
     def _scaled(self, factor: Any) -> Self:
         return self._replace(benefits=self.benefits * factor, costs=self.costs * factor)

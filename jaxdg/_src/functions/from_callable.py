@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 from jax import Array
 
-from jaxdg._src.base import hooks
-from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.base import checks, methods
+from jaxdg._src.base.inheritance import overrides
+from jaxdg._src.functions.base import SetFunction, Shortcuts
 
 
 class FromCallable(SetFunction):
@@ -28,27 +29,25 @@ class FromCallable(SetFunction):
     ) -> None:
         if not callable(fn) or not (mean is None or callable(mean)):
             raise TypeError("FromCallable takes functions for fn and mean")
-        self._set_size(d)
+        self.d = checks.items(d)
         # Wrapped, so that a callable object which holds arrays need not be hashable or a pytree.
         self.fn, self._mean = _Code(fn), mean and _Code(mean)
 
     def value(self, mask: Array) -> Array:
         try:
             return self.fn(mask)
-        except (TypeError, IndexError) as error:
-            if not type(error).__module__.startswith("jax"):
-                raise
-            raise TypeError(
-                f"JAX cannot trace this function ({type(error).__name__}). Write it with "
-                "jax.numpy, or use jaxdg.tabulate(fn, d) for plain Python."
-            ) from error
+        except tuple(methods.UNTRACEABLE) as error:
+            title = f"{self.fn} (for plain Python, use jaxdg.tabulate)"
+            raise methods.untraceable(title, error) from None
 
-    def _closed_mean(self, x: Array) -> Array:
-        assert self._mean is not None
-        return hooks.shaped(self, "mean", self._mean(x), ())
+    @property
+    def has_shortcut(self) -> Shortcuts:
+        has = super().has_shortcut
+        is_given = self._mean is not None or overrides(self, SetFunction, "mean")
+        return has._replace(mean=has.mean and is_given)
 
-    def _offers(self, name: str) -> bool:
-        return name != "_closed_mean" or self._mean is not None
+    def _closed_mean(self, x: Array) -> Array | None:
+        return None if self._mean is None else methods.as_array(self, "mean", self._mean(x), ())
 
 
 class _Code:

@@ -11,6 +11,7 @@ from jaxdg._src.base.limits import MAX_ITEMS
 from jaxdg._src.base.precision import is_traced
 
 _ALL_PAIRS_UP_TO = 16  # Graphs this small store every pair, so that all of one size stack.
+LEAST_STEP = 8  # The list of pairs has a multiple of at least this length.
 
 
 def as_matrix(graph: Any, directed: bool | None) -> tuple[Any, bool, tuple[str, ...] | None]:
@@ -98,7 +99,7 @@ def to_pairs(matrix: Any, directed: bool) -> tuple[np.ndarray, np.ndarray, Any]:
 
 
 def _padding(pairs: int) -> tuple[int, int]:
-    step = 1 << max(3, pairs.bit_length() - 3)
+    step = max(LEAST_STEP, (1 << pairs.bit_length()) // 8)  # A quarter of the octave.
     return 0, max(-pairs % step, step - pairs)
 
 

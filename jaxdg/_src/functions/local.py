@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base import hooks
+from jaxdg._src.base import methods
 from jaxdg._src.base.arithmetic import look_up
+from jaxdg._src.base.inheritance import overrides, up_to_date
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.kernels.gains import block_gains
 
@@ -48,7 +49,6 @@ class LocalGains:
         """Returns the memo once the item is taken (p = 1) or left (p = 0), with the same shapes."""
         return memo
 
-    @hooks.optional
     def moments(self, memo: Any, item: Array) -> tuple[Array, ...]:
         """Returns the means of α and β, then Var α, Cov(α, β) and Var β over the earlier coins.
 
@@ -57,7 +57,6 @@ class LocalGains:
         """
         raise NotImplementedError
 
-    @hooks.optional
     def total_moments(self, p: Array, alpha: Array, beta: Array) -> tuple[Array, Array, Array]:
         """Returns second moments of f(X) + f(X + i) + f(Y) + f(Y - i), for all items at once.
 
@@ -68,7 +67,7 @@ class LocalGains:
         raise NotImplementedError
 
 
-class Walker(LocalGains):
+class CombinedGains(LocalGains):
     """What the engines drive: a weighted sum of `LocalGains`, whose results are checked.
 
     Item k here is item `items[k]` of the parts.
@@ -83,45 +82,50 @@ class Walker(LocalGains):
     def has_moments(self) -> bool:
         """Whether `moments` and `total_moments` can be called."""
         part, *others = self.parts
-        if isinstance(part, Walker):
+        if isinstance(part, CombinedGains):
             return part.has_moments and not others
-        names = ("moments", "total_moments")
-        return not others and all(hooks.trusted(part, x, "gains", "settle") for x in names)
+        names = up_to_date(part, ("gains", "settle"))
+        return not others and all(
+            name in names and overrides(part, LocalGains, name)
+            for name in ("moments", "total_moments")
+        )
 
     def _own(self, item: Array) -> Array:
         return item if self.items is None else look_up(jnp.asarray(self.items), item)
 
     def _ask(self, k: int, name: str, memo: Any, item: Array, count: int) -> tuple[Array, ...]:
-        found = hooks.call(self.parts[k], name, {"memo": memo[k], "item": self._own(item)})
-        return hooks.several(self.parts[k], name, found, *[()] * count)
+        found = methods.call(self.parts[k], name, {"memo": memo[k], "item": self._own(item)})
+        return methods.as_tuple(self.parts[k], name, found, *[()] * count)
 
     def start(self) -> Any:
-        return tuple(as_arrays(hooks.call(part, "start", {})) for part in self.parts)
+        return tuple(as_arrays(methods.call(part, "start", {})) for part in self.parts)
 
     def gains(self, memo: Any, item: Array) -> tuple[Array, Array]:
         each = [self._ask(k, "gains", memo, item, 2) for k in range(len(self.parts))]
-        alpha, beta = (sum(self.weights[k] * x[j] for k, x in enumerate(each)) for j in (0, 1))
+        alpha = sum(self.weights[k] * own for k, (own, _) in enumerate(each))
+        beta = sum(self.weights[k] * own for k, (_, own) in enumerate(each))
         return jnp.asarray(alpha), jnp.asarray(beta)
 
     def settle(self, memo: Any, item: Array, p: Array) -> Any:
         def one(part: LocalGains, old: Any) -> Any:
             arguments = {"memo": old, "item": self._own(item), "p": jnp.asarray(p, float)}
-            return hooks.same_form(part, "settle", hooks.call(part, "settle", arguments), old)
+            return methods.as_state(part, "settle", methods.call(part, "settle", arguments), old)
 
         return tuple(map(one, self.parts, memo))
 
     def moments(self, memo: Any, item: Array) -> tuple[Array, ...]:
-        found = self._ask(0, "moments", memo, item, 5)
-        return tuple(x * self.weights[0] ** (1 + (k > 1)) for k, x in enumerate(found))
+        alpha, beta, *second_moments = self._ask(0, "moments", memo, item, 5)
+        weight = self.weights[0]
+        return weight * alpha, weight * beta, *(weight**2 * x for x in second_moments)
 
     def total_moments(self, p: Array, alpha: Array, beta: Array) -> tuple[Array, Array, Array]:
         part, weight, d = self.parts[0], self.weights[0], p.shape[0]
         scale = jnp.where(weight > 0, weight, 1)
-        found = hooks.call(
-            part, "total_moments", {"p": p, "alpha": alpha / scale, "beta": beta / scale}
-        )
-        variance, *both = hooks.several(part, "total_moments", found, (d + 1,), (d,), (d,))
-        return weight**2 * variance, weight**2 * both[0], weight**2 * both[1]
+        arguments = {"p": p, "alpha": alpha / scale, "beta": beta / scale}
+        found = methods.call(part, "total_moments", arguments)
+        shapes = (d + 1,), (d,), (d,)
+        variance, with_alpha, with_beta = methods.as_tuple(part, "total_moments", found, *shapes)
+        return weight**2 * variance, weight**2 * with_alpha, weight**2 * with_beta
 
 
 class FromValues(LocalGains):
@@ -138,20 +142,28 @@ class FromValues(LocalGains):
         return block_gains(self.f(jnp.stack([x, x | own, y, y & ~own])))
 
     def settle(self, memo: tuple[Array, Array], item: Array, p: Array) -> tuple[Array, Array]:
-        return memo[0].at[item].set(p > 0.5), memo[1].at[item].set(p > 0.5)
+        x, y = memo
+        return x.at[item].set(p > 0.5), y.at[item].set(p > 0.5)
 
 
 def gains_along(local: LocalGains, p: Array) -> tuple[Array, Array]:
     """Returns every item's α and β, float[d], when the items are settled in turn at p."""
 
-    def step(memo: Any, item: tuple[Array, Array]) -> tuple[Any, tuple[Array, Array]]:
-        return local.settle(memo, *item), local.gains(memo, item[0])
+    def step(memo: Any, each: tuple[Array, Array]) -> tuple[Any, tuple[Array, Array]]:
+        item, chance = each
+        return local.settle(memo, item, chance), local.gains(memo, item)
 
     return jax.lax.scan(step, local.start(), (jnp.arange(p.shape[0]), p))[1]
 
 
-def values_along(ends: Array, p: Array, alpha: Array, beta: Array) -> Array:
-    """Returns every item's four values [4, d], from those gains and [f(∅), f(all)]."""
-    x = ends[0] + jnp.pad(jnp.cumsum(p * alpha)[:-1], (1, 0))
-    y = ends[1] + jnp.pad(jnp.cumsum((1 - p) * beta)[:-1], (1, 0))
+def first_values(f: Any) -> Array:
+    """Returns f(∅) and f(all): the values of X and Y before any item is settled."""
+    return f(jnp.repeat(jnp.array([[False], [True]]), f.d, axis=1))
+
+
+def values_along(f: Any, p: Array, alpha: Array, beta: Array) -> Array:
+    """Returns every item's four values [4, d], from those gains."""
+    of_none, of_all = first_values(f)
+    x = of_none + jnp.pad(jnp.cumsum(p * alpha)[:-1], (1, 0))
+    y = of_all + jnp.pad(jnp.cumsum((1 - p) * beta)[:-1], (1, 0))
     return jnp.stack([x, x + alpha, y, y + beta])

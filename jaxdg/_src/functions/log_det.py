@@ -32,7 +32,7 @@ class LogDet(SetFunction):
         self.kernel = kernel = checks.real_array("kernel", kernel, 2)
         if kernel.shape[0] != kernel.shape[1]:
             raise ValueError(f"kernel must be square, not of shape {kernel.shape}")
-        self._set_size(kernel.shape[0])
+        self.d = checks.items(kernel.shape[0])
         if not is_traced(kernel):
             if np.abs(kernel - kernel.T).max() > 1e-10 * np.abs(kernel).max():
                 raise ValueError("kernel must be symmetric")
@@ -57,7 +57,7 @@ class LogDet(SetFunction):
         kernel = jnp.asarray(self.kernel)
         return _Pivots((kernel + kernel.T) / 2)
 
-    def _work(self) -> int:
+    def numbers_touched(self) -> int:
         return self.d**3
 
     def upper_bound(self) -> Array:

@@ -5,13 +5,13 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base import checks, hooks
+from jaxdg._src.base import checks
 from jaxdg._src.base.pytree import pad
-from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.local import LocalGains
+from jaxdg._src.functions.through_mean import DefinedByMean
 
 
-class Modular(SetFunction):
+class Modular(DefinedByMean):
     """The sum of the chosen items' weights, shifted so that the least value is 0.
 
     Args:
@@ -26,11 +26,11 @@ class Modular(SetFunction):
 
     def __init__(self, weights: Any) -> None:
         self.weights = checks.real_array("weights", weights, 1)
-        self._set_size(self.weights.shape[0])
+        self.d = checks.items(self.weights.shape[0])
 
     def value(self, mask: Array) -> Array:
-        if hooks.depth(self, "mean") < hooks.depth(self, "value"):
-            return self.mean(mask)  # A subclass has changed both through the mean.
+        if self._users_mean is not None:
+            return self._users_mean(mask)
         return self._closed_mean(mask)
 
     def _closed_mean(self, x: Array) -> Array:
@@ -46,7 +46,7 @@ class Modular(SetFunction):
     def upper_bound(self) -> Array:
         return jnp.abs(self.weights).sum()
 
-    def _hardest_blocks(self) -> tuple[Array, Array, Array]:
+    def hardest_blocks(self) -> tuple[Array, Array, Array]:
         weights = jnp.asarray(self.weights)
         return jnp.zeros((self.d, self.d), bool), weights, -weights
 
@@ -56,7 +56,7 @@ class Modular(SetFunction):
     def _reordered(self, order: Array) -> Self:
         return self._replace(weights=jnp.asarray(self.weights)[order])
 
-    def _padded(self, size: int) -> Self:
+    def padded(self, size: int) -> Self:
         return self._replace(d=size, weights=pad(self.weights, size))
 
 

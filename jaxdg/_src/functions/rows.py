@@ -40,7 +40,7 @@ class RowFunction(SetFunction):
             matrix = checks.real_array(name, matrix, 2, non_negative=True)
         if matrix.ndim != 2 or not matrix.shape[0]:
             raise ValueError(f"{name} must be a matrix with at least one row")
-        self._set_size(matrix.shape[1])
+        self.d = checks.items(matrix.shape[1])
         self.costs = vector("costs", 0.0 if costs is None else costs, self.d)
         if not is_traced(matrix):
             sparse = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
@@ -128,7 +128,7 @@ class RowFunction(SetFunction):
         position = jnp.append(jnp.argsort(order), self.d).astype(jnp.int32)
         return self._replace(_items=position[self._items], costs=jnp.asarray(self.costs)[order])
 
-    def _padded(self, size: int) -> Self | None:
+    def padded(self, size: int) -> Self | None:
         rows, width = self._shape
         if width != self.d or rows > 2 * size:
             return None

@@ -37,7 +37,7 @@ class SignedPower(SetFunction):
     def __init__(self, xi: ArrayLike | list[float], nu: float) -> None:
         self.xi = checks.real_array("xi", xi, 1)
         self.nu = checks.real("nu", nu, 0, 1, above=True)
-        self._set_size(self.xi.shape[0])
+        self.d = checks.items(self.xi.shape[0])
         if not is_traced(self.xi) and np.abs(self.xi).max() > 1:
             worst = np.abs(self.xi).argmax()
             raise ValueError(f"xi must lie in [-1, 1], but entry {worst} is {self.xi[worst]}")
@@ -72,7 +72,7 @@ class SignedPower(SetFunction):
     def upper_bound(self) -> Array:
         return self.value(self.maximiser())
 
-    def _hardest_blocks(self) -> tuple[Array, Array, Array]:
+    def hardest_blocks(self) -> tuple[Array, Array, Array]:
         # Only one gain is ever positive. It is least after every earlier item was taken if ξ ≥ 0,
         # and after none was if ξ < 0.
         weights, exponents = self._sides()
@@ -94,7 +94,7 @@ class SignedPower(SetFunction):
     def mean_gains(self, order: Array) -> LocalGains:
         return _RandomSums(*self._sides(), order)
 
-    def _padded(self, size: int) -> Self:
+    def padded(self, size: int) -> Self:
         return self._replace(d=size, xi=pad(self.xi, size))
 
     def _reordered(self, order: Array) -> Self:

@@ -36,34 +36,33 @@ class Table(SetFunction):
         self.d = checks.count("a table's d", size.bit_length() - 1, 1, MAX_ENUMERATED_ITEMS)
 
     def value(self, mask: Array) -> Array:
-        return Table._at(self, jnp.sum(mask << jnp.arange(self.d)))
+        return look_up(jnp.asarray(self.values), jnp.sum(mask << jnp.arange(self.d)))
 
-    def _table_at_hand(self) -> Any:
+    def _closed_table(self) -> Any:
         return self.values
 
-    def _table(self) -> Array:
-        return jnp.asarray(self.values)
-
-    def _at(self, index: Array) -> Array:
-        return look_up(jnp.asarray(self.values), index)
-
-    def _work(self) -> int:
+    def numbers_touched(self) -> int:
         return self.d
 
     def _scaled(self, factor: Any) -> Self:
         return self._replace(values=self.values * factor)
 
-    def _padded(self, size: int) -> Self | None:
+    def padded(self, size: int) -> Self | None:
         if size > MAX_ENUMERATED_ITEMS:
             return None
         return self._replace(d=size, values=np.tile(self.values, 1 << (size - self.d)))
 
     def project(self) -> Self:
         # Adding λ·|S|(d - |S|) lowers every second difference by 2λ, which repairs submodularity.
-        excess = [e.max() for _, _, e in second_differences(self._table(), self.d)]
+        excess = [e.max() for _, _, e in second_differences(jnp.asarray(self.values), self.d)]
         size = to_masks(jnp.arange(1 << self.d), self.d).sum(axis=1)
         values = self.values + jnp.array([0.0, *excess]).max() / 2 * size * (self.d - size)
         return self._replace(values=values - values.min())
+
+
+def values_at(f: SetFunction, index: Array) -> Array:
+    """Returns f for sets held as the bits of an int32."""
+    return look_up(jnp.asarray(f.values), index) if type(f) is Table else f(to_masks(index, f.d))
 
 
 def second_differences(values: Any, d: int) -> Any:

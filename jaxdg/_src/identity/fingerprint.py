@@ -1,5 +1,4 @@
-"""Hashes of what an object is. They depend on no private name, and are the same in every
-process."""
+"""Hashes of an object's data. They depend on no private name, and on no process."""
 
 import enum
 import hashlib
@@ -9,38 +8,38 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdg._src.base.hooks import is_built_in
+from jaxdg._src.base.inheritance import is_built_in
 from jaxdg._src.base.pytree import Module, fields
-from jaxdg._src.functions.contents import FAMILIES
+from jaxdg._src.base.users_code import DIGEST
+from jaxdg._src.identity.contents import FAMILIES, Kind
+from jaxdg._src.noises.built_in import Bernoulli, ClippedGaussian, Gaussian, Uniform
 from jaxdg._src.policies.anytime import Anytime
 from jaxdg._src.policies.baselines import RETCG, RGL, Balancer, UniformRandom
 from jaxdg._src.policies.dg_etc import DGETC, SettledDGETC
-from jaxdg._src.problems.noise import Bernoulli, ClippedGaussian, Gaussian, Uniform
 
 
-def _by(name: str, *attributes: str) -> tuple[str, Any, tuple[str, ...]]:
-    return name, lambda module: [getattr(module, x, None) for x in attributes], attributes
+def _kind(name: str, *attributes: str) -> Kind:
+    return Kind(name, lambda module: [getattr(module, x, None) for x in attributes], attributes)
 
 
 # A new attribute that changes results must be added here, and only where it is not at its default.
 _KINDS = FAMILIES | {
-    Gaussian: _by("gaussian", "sigma"),
-    Uniform: _by("uniform noise", "sigma"),
-    ClippedGaussian: _by("clipped-gaussian", "sigma"),
-    Bernoulli: _by("bernoulli"),
-    DGETC: _by("dg-etc", "delta", "scale"),
-    SettledDGETC: _by("settled-dg-etc", "delta"),
-    RGL: _by("rgl"),
-    RETCG: _by("r-etcg", "k"),
-    Balancer: _by("balancer"),
-    UniformRandom: _by("uniform"),
-    Anytime: _by("anytime", "first_epoch", "policy"),
+    Gaussian: _kind("gaussian", "sigma"),
+    Uniform: _kind("uniform noise", "sigma"),
+    ClippedGaussian: _kind("clipped-gaussian", "sigma"),
+    Bernoulli: _kind("bernoulli"),
+    DGETC: _kind("dg-etc", "delta", "scale"),
+    SettledDGETC: _kind("settled-dg-etc", "delta"),
+    RGL: _kind("rgl"),
+    RETCG: _kind("r-etcg", "k"),
+    Balancer: _kind("balancer"),
+    UniformRandom: _kind("uniform"),
+    Anytime: _kind("anytime", "first_epoch", "policy"),
 }
 
 
 def fingerprint(*parts: Any) -> str:
-    """Returns a hash of modules and data. Of a user's class it covers the attributes, not the
-    code."""
+    """Returns a hash of modules and data. It covers a user's attributes, and not their code."""
     state = hashlib.sha256()
     for piece in _pieces(parts):
         state.update(len(piece).to_bytes(8, "little"))
@@ -48,22 +47,21 @@ def fingerprint(*parts: Any) -> str:
     return state.hexdigest()[:32]
 
 
-def number(*parts: Any) -> int:
+def fingerprint_number(*parts: Any) -> int:
     """Returns the same as a number of 62 bits."""
     return int(fingerprint(*parts)[:16], 16) >> 2
 
 
 def _contents(module: Module) -> list[Any]:
-    kind = next((_KINDS[cls] for cls in type(module).__mro__ if cls in _KINDS), _by("code"))
-    name, define, stored = kind
+    kind = next((_KINDS[cls] for cls in type(module).__mro__ if cls in _KINDS), _kind("code"))
     own = {} if is_built_in(type(module)) else fields(module)
-    extra = {k: v for k, v in own.items() if k not in (*stored, "name", "_program")}
+    extra = {k: v for k, v in own.items() if k not in (*kind.attributes, "name", DIGEST)}
     if flags := {k: v for k, v in vars(module).items() if k in ("fixed_set", "unbiased")}:
         extra |= flags
     try:
-        return [name, define(module), extra]
+        return [kind.name, kind.contents(module), extra]
     except (AttributeError, KeyError):  # A subclass never ran its parent's constructor.
-        return [name, extra]
+        return [kind.name, extra]
 
 
 def _pieces(value: Any) -> Iterator[bytes]:
@@ -87,4 +85,4 @@ def _pieces(value: Any) -> Iterator[bytes]:
         yield str(np.shape(value)).encode()
         yield np.asarray(value, "<f8").tobytes()
     else:
-        yield b"code"  # Known by what it computes: see `behaviour`.
+        yield b"code"  # Known by what it computes: see `tracing`.

@@ -9,11 +9,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdg._src.base import code
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.pytree import Module, fields
-from jaxdg._src.functions.base import SetFunction
-from jaxdg._src.functions.contents import as_in_format_1
+from jaxdg._src.base.users_code import DIGEST, holds_code
+from jaxdg._src.functions.base import SetFunction, table_of
+from jaxdg._src.identity.contents import as_in_format_1
+from jaxdg._src.identity.fixed_inputs import EVERY_SET_UP_TO, fixed_masks
 
 
 def digest(*parts: Any) -> str:
@@ -34,12 +35,14 @@ def of_function(f: SetFunction) -> str:
         return tuple(map(convert, x)) if type(x) is tuple else x
 
     old = jax.tree.map(np.asarray, convert(f))
-    if not code.holds_code(f):
+    if not holds_code(f):
         shapes = digest(jax.tree.map(lambda leaf: str(leaf.shape), old)).encode()
         row = b"".join(np.asarray(leaf, "<f8").tobytes() for leaf in jax.tree.leaves(old))
         return hashlib.sha256(shapes + row).hexdigest()[:32]
-    masks = code.scattered(256, f.d) < np.linspace(0, 1, 256)[:, None]
-    values = f.table() if f.d <= 16 else jax.lax.map(as_arrays(f), masks, batch_size=16)
+    masks = fixed_masks(256, f.d)
+    values = (
+        table_of(f) if f.d <= EVERY_SET_UP_TO else jax.lax.map(as_arrays(f), masks, batch_size=16)
+    )
     mantissas, exponents = np.frexp(np.asarray(values))
     return digest(jax.tree.leaves(old), mantissas.round(9), exponents)
 
@@ -51,7 +54,7 @@ def of_noise_or_policy(module: Module) -> str:
 
 def _pieces(value: Any) -> Iterator[bytes]:
     if isinstance(value, Module):
-        value = [type(value).__name__, {k: v for k, v in fields(value).items() if k != "_program"}]
+        value = [type(value).__name__, {k: v for k, v in fields(value).items() if k != DIGEST}]
     if isinstance(value, dict):
         value = sorted(value.items(), key=lambda item: str(item[0]))
     if isinstance(value, str):

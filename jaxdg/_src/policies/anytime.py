@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base import checks, hooks
+from jaxdg._src.base import checks, methods
 from jaxdg._src.base.control import update_if
+from jaxdg._src.base.inheritance import overrides
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.policies import calls
 from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting
@@ -50,7 +51,7 @@ class Anytime(Policy):
         epoch = setting._replace(horizon=jnp.asarray(self.first_epoch, float))
         stream = Stream.from_seed(0) if key is None else Stream.of(key)
         inner = calls.init(self.policy, epoch, stream.child(epoch.horizon).key())
-        kept = stream if _draws(self.policy) else None
+        kept = stream if _draws_at_start(self.policy) else None
         return State(epoch, jnp.zeros(()), inner, jnp.zeros(setting.d, int), kept)
 
     def _current(self, state: State) -> State:
@@ -60,9 +61,8 @@ class Anytime(Policy):
             epoch = state.setting._replace(horizon=2 * state.setting.horizon)
             key = (state.stream or Stream.from_seed(0)).child(epoch.horizon).key()
             tau = self.read_progress(key, state).tau  # τ ignores the key.
-            return State(
-                epoch, jnp.zeros(()), calls.init(self.policy, epoch, key), tau, state.stream
-            )
+            inner = calls.init(self.policy, epoch, key)
+            return State(epoch, jnp.zeros(()), inner, tau, state.stream)
 
         return update_if(state.played >= state.setting.horizon, restart, state)
 
@@ -72,9 +72,11 @@ class Anytime(Policy):
         left = state.setting.horizon - state.played
         return mask if rounds is None else Repeat(mask, jnp.minimum(rounds, left))
 
-    def tell(self, state: State, mask: Array, reward: Array, *, rounds: Any = 1) -> State:
+    def tell(
+        self, state: State, mask: Array, reward: Array, *, rounds: Any = 1, key: Array | None = None
+    ) -> State:
         state = self._current(state)
-        inner = calls.tell(self.policy, state.inner, mask, reward, rounds)
+        inner = calls.tell(self.policy, state.inner, mask, reward, key=key, rounds=rounds)
         return state._replace(played=state.played + rounds, inner=inner)
 
     def read_progress(self, key: Array, state: State) -> Progress:
@@ -86,18 +88,20 @@ class Anytime(Policy):
         return f"anytime-{self.policy.name}{suffix}"
 
 
-def _draws(policy: Policy) -> bool:
+def _draws_at_start(policy: Policy) -> bool:
     """Tells whether a policy draws something when it starts."""
     if isinstance(policy, Anytime):
-        return _draws(policy.policy)
-    return hooks.asks_for(policy, "init", "key")
+        return _draws_at_start(policy.policy)
+    return methods.asks_for(policy.init, "key")
 
 
 def in_blocks(policy: Policy) -> tuple[DoubleGreedyPolicy, Any] | None:
-    """Returns the rule that the fast engines would run in a policy's place, and the length of its
-    first epoch if it restarts. Returns None for a policy that they cannot run."""
+    """Returns the rule that the fast engines run in a policy's place, or None if there is none.
+
+    With the rule comes the length of its first epoch, or None if it never restarts.
+    """
     first_epoch = None
-    if isinstance(policy, Anytime) and not hooks.overrides(policy, "init", "ask", "tell"):
+    if isinstance(policy, Anytime) and not overrides(policy, Anytime, "init", "ask", "tell"):
         policy, first_epoch = policy.policy, policy.first_epoch
     is_rule = isinstance(policy, DoubleGreedyPolicy) and plays_blocks(policy)
     return (policy, first_epoch) if is_rule else None  # type: ignore[return-value]

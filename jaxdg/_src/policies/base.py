@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.hooks import is_built_in, optional
-from jaxdg._src.base.pytree import Module, parameters
+from jaxdg._src.base.inheritance import is_built_in
+from jaxdg._src.base.pytree import Module, parameters, without_addresses
 
-_DEFAULTS = {"delta": 1, "scale": 1}
+_DEFAULTS = {"delta": 1, "scale": 1}  # A built-in policy's name leaves these out.
 
 
 class Setting(Module):
@@ -101,12 +101,12 @@ class Policy(Module):
         >>> dg.check_policy(OneDraw())
     """
 
-    _label = ""  # A built-in policy's name in files and on the command line.
+    _short_name = ""  # A built-in policy's name in files and on the command line.
 
     def init(self, setting: Setting) -> Any:
         """Returns the state before the first round: any pytree of arrays.
 
-        To draw something once and keep it, end the parameters with `*, key`.
+        To draw something once and keep it, add `key` as a keyword-only parameter.
         """
         raise NotImplementedError(f"{type(self).__name__} must define init(setting)")
 
@@ -117,26 +117,28 @@ class Policy(Module):
     def tell(self, state: Any, mask: Array, reward: Array) -> Any:
         """Returns the state after the set `mask` earned `reward`, with the same shapes.
 
-        It gets more by naming it after a `*` in its parameters. `rounds` is how many rounds the
-        reward is the mean of. `gains` is full information: a pair of float[d], with each item's α
-        and β in this round's noisy function, given the set's choices before that item.
+        To receive any of these, add it as a keyword-only parameter:
+
+        - `key`: the key that `ask` had for this set, so that the policy can repeat its draws.
+        - `rounds`: how many rounds the reward is the mean of.
+        - `gains`: full information, as a pair of float[d]. They are each item's α and β in this
+          round's noisy function, given the set's choices before that item.
         """
         raise NotImplementedError(f"{type(self).__name__} must define tell(state, mask, reward)")
 
-    @optional
     def read_progress(self, key: Array, state: Any) -> Progress | None:
         """Returns what a run reports, given the key of the next `ask`. By default, nothing."""
         return None
 
     def _default_name(self) -> str:
-        if not (self._label and is_built_in(type(self))):
-            return repr(self).removesuffix("()")
+        if not (self._short_name and is_built_in(type(self))):
+            return without_addresses(repr(self)).removesuffix("()")
         given = {k: v for k, v in sorted(parameters(self).items()) if v != _DEFAULTS.get(k)}
         changed = [f"{k}={v if isinstance(v, int) else float(v)!r}" for k, v in given.items()]
-        return f"{self._label}({', '.join(changed)})" if changed else self._label
+        return f"{self._short_name}({', '.join(changed)})" if changed else self._short_name
 
     def __getattr__(self, attribute: str) -> Any:
         # Not a property, so that a subclass is free to assign `name`.
         if attribute == "name":
             return self._default_name()
-        raise AttributeError(f"{type(self).__name__!r} object has no attribute {attribute!r}")
+        return super().__getattr__(attribute)  # type: ignore[misc]

@@ -25,7 +25,7 @@ class RGL(DoubleGreedyPolicy):
         [22100.0, 22100.0]
     """
 
-    _label = "rgl"
+    _short_name = "rgl"
     fixed_set = True
 
     def max_blocks(self, setting: Setting) -> Array:
@@ -40,7 +40,7 @@ class UniformRandom(Policy):
         'step'
     """
 
-    _label = "uniform"
+    _short_name = "uniform"
 
     def init(self, setting: Setting) -> Array:
         return jnp.full(setting.d, 0.5)
@@ -78,7 +78,7 @@ class RETCG(Policy):
         [0.0, 1.0, 1.0]
     """
 
-    _label = "r-etcg"
+    _short_name = "r-etcg"
 
     def __init__(self, k: int | None = None) -> None:
         self.k = None if k is None else checks.count("k", k, 0)
@@ -130,7 +130,7 @@ class Balancer(Policy):
         [1.0, 0.0]
     """
 
-    _label = "balancer"
+    _short_name = "balancer"
 
     def init(self, setting: Setting) -> _Balance:
         return _Balance(

@@ -22,7 +22,7 @@ class DGETC(DoubleGreedyPolicy):
         ('dg-etc', 'dg-etc(delta=0.05)')
     """
 
-    _label = "dg-etc"
+    _short_name = "dg-etc"
 
     def __init__(self, delta: float = 1.0, scale: float = 1.0) -> None:
         self.delta = checks.real("delta", delta, 0, 1, above=True)
@@ -52,7 +52,7 @@ class SettledDGETC(DoubleGreedyPolicy):
         [392.0, 392.0]
     """
 
-    _label = "settled-dg-etc"
+    _short_name = "settled-dg-etc"
     fixed_set = True
 
     def __init__(self, delta: float = 1.0) -> None:

@@ -1,13 +1,14 @@
-"""Algorithm 2, with the rule for leaving an item left open."""
+"""Algorithm 2 as a policy, with the rule for leaving an item left open."""
 
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base import hooks
+from jaxdg._src.base import methods
 from jaxdg._src.base.arithmetic import look_up
 from jaxdg._src.base.control import select, update_if, update_in_place_if
+from jaxdg._src.base.inheritance import overrides
 from jaxdg._src.kernels import constants
 from jaxdg._src.kernels.gains import estimate_gains
 from jaxdg._src.kernels.sampling import sample_sets
@@ -47,7 +48,10 @@ class DoubleGreedyPolicy(Policy):
     by element on arrays. `leap` assumes that the region where the rule stops moves smoothly with τ;
     `check_policy` tests it against `batch`.
 
-    A method gets more by naming it after a `*` in its parameters:
+    The rule is what `stop` returns. Unless it is overridden, `stop` asks `margin`, and `margin`
+    asks `loss_width`.
+
+    To receive any of these, a method adds it as a keyword-only parameter:
 
     - `item`: the item's place in the order met, from 0.
     - `memory`: what `init_memory` and `update_memory` carry from item to item.
@@ -68,24 +72,30 @@ class DoubleGreedyPolicy(Policy):
     """
 
     fixed_set: ClassVar[bool] = False
+    # On the engines' copy, what `stop` and `margin` may pass on as keyword-only arguments.
+    _offered_keywords: ClassVar[dict[str, Any]] = {}
 
-    @hooks.optional
     def margin(self, alpha: Array, beta: Array, tau: Array, setting: Setting) -> Array:
-        """Returns a number that is 0 or less where an item, whose mean gains are α and β after
-        τ ≥ 1 blocks, is to be left. All are float[...]. It gives `predict` a gradient."""
-        if not hooks.defines(self, "loss_width"):
-            return jnp.ones(jnp.shape(alpha))
-        return loss_margin(alpha, beta, tau, hooks.call(self, "loss_width", {"setting": setting}))
+        """Returns a number that is 0 or less where the item is to be left.
 
-    @hooks.optional
+        α and β are its mean gains after τ ≥ 1 blocks, and all are float[...]. A margin gives
+        `predict` a gradient.
+        """
+        if not overrides(self, DoubleGreedyPolicy, "loss_width"):
+            return jnp.ones(jnp.shape(alpha))
+        known = {
+            name: x for name, x in self._offered_keywords.items() if name in ("item", "memory")
+        }
+        g = methods.call(self, "loss_width", {"setting": setting}, **known)
+        return loss_margin(alpha, beta, tau, g)
+
     def stop(self, alpha: Array, beta: Array, tau: Array, setting: Setting) -> Array:
         """Says the same as bool[...], for a rule with no margin. By default none ever stops."""
         arguments = {"alpha": alpha, "beta": beta, "tau": tau, "setting": setting}
-        if max(0, hooks.depth(self, "margin")) == hooks.depth(self, "stop"):  # A helper of `stop`.
+        if not methods.takes(self.margin, len(arguments)):  # The name is in use for something else.
             return DoubleGreedyPolicy.margin(self, alpha, beta, tau, setting) <= 0
-        return hooks.call(self, "margin", arguments) <= 0
+        return methods.call(self, "margin", arguments, **self._offered_keywords) <= 0
 
-    @hooks.optional
     def loss_width(self, setting: Setting) -> Array:
         """Returns g, for a rule of UpdExp's shape, ℓ*(α, β) + g/√τ ≤ 0. These run fastest."""
         raise NotImplementedError(f"{type(self).__name__} defines no loss_width")
@@ -98,24 +108,42 @@ class DoubleGreedyPolicy(Policy):
         """Returns a finished item's p, given whether the rule held. Default: α₊ / (α₊ + β₊)."""
         return greedy_probability(alpha, beta)
 
-    @hooks.optional
     def init_memory(self, setting: Setting) -> Any:
         """Returns the memory before the first item: any pytree of arrays. By default, None."""
         return None
 
-    @hooks.optional
     def update_memory(
         self, memory: Any, alpha: Array, beta: Array, tau: Array, setting: Setting
     ) -> Any:
         """Returns the memory after an item has ended with these estimates, with the same shapes."""
         return memory
 
+    def rule_method(self) -> str | None:
+        """Names the first of `stop`, `margin` and `loss_width` that is overridden, if any is.
+
+        That one states the whole rule, as those before it only pass on its answer.
+
+        :meta private:
+        """
+        chain = ("stop", "margin", "loss_width")
+        return next((name for name in chain if overrides(self, DoubleGreedyPolicy, name)), None)
+
     def init(self, setting: Setting) -> State:
-        tau, p, early, _ = Progress.none(setting.d)
-        first, zero = jnp.zeros((), int), jnp.zeros(())
-        state = State(setting, first, zero, zero, tau, p, early, first, jnp.zeros(4), early)
-        squares = (zero, zero) if uses_variance(self) else None
-        return state._replace(squares=squares, memory=first_memory(self, setting))
+        nothing, zero = Progress.none(setting.d), jnp.zeros(())
+        return State(
+            setting,
+            item=jnp.zeros((), int),
+            alpha=zero,
+            beta=zero,
+            tau=nothing.tau,
+            p=nothing.p,
+            stopped_early=nothing.stopped_early,
+            phase=jnp.zeros((), int),
+            rewards=jnp.zeros(4),
+            last_set=jnp.zeros(setting.d, bool),
+            squares=(zero, zero) if uses_variance(self) else None,
+            memory=first_memory(self, setting),
+        )
 
     def ask(self, key: Array, state: State) -> Array:
         item, phase, items = state.item, state.phase, jnp.arange(state.setting.d)
@@ -131,29 +159,28 @@ class DoubleGreedyPolicy(Policy):
         state = state._replace(p=p, rewards=rewards, phase=phase, last_set=mask)
         exploring = state.item < state.setting.d
 
-        def end_block(old: tuple[Any, ...]) -> tuple[Any, ...]:
-            return self._end_block(state._replace(**dict(zip(_BLOCK_FIELDS, old, strict=True))))
+        def end_block(changing: dict[str, Any]) -> dict[str, Any]:
+            return _block_fields(self._end_block(state._replace(**changing)))
 
         ends_block = exploring & (phase == 0)
-        changed = update_in_place_if(ends_block, end_block, _block_fields(state))
-        return state._replace(**dict(zip(_BLOCK_FIELDS, changed, strict=True)))
+        return state._replace(**update_in_place_if(ends_block, end_block, _block_fields(state)))
 
-    def _end_block(self, state: State) -> tuple[Any, ...]:
-        """Lines 21 to 25: updates the estimates, and leaves the item if the rule says so."""
-        current, (seen, squares) = jnp.arange(state.setting.d) == state.item, after_block(state)
+    def _end_block(self, state: State) -> State:
+        """Lines 21 to 24: updates the estimates, and leaves the item if the rule says so."""
+        is_current = jnp.arange(state.setting.d) == state.item
+        estimates, squares = after_block(state)
         rule = Rule(self, state.setting, state.item, state.memory)
-        p, done, early = rule.conclude(seen, rule.stops(seen))
-        after = state._replace(
+        p, done, early = rule.conclude(estimates, rule.stops(estimates))
+        return state._replace(
             item=state.item + done,
-            alpha=jnp.where(done, 0.0, seen.alpha),
-            beta=jnp.where(done, 0.0, seen.beta),
-            tau=state.tau + current,
-            p=jnp.where(current, p, state.p),
-            stopped_early=state.stopped_early | (current & early),
+            alpha=jnp.where(done, 0.0, estimates.alpha),
+            beta=jnp.where(done, 0.0, estimates.beta),
+            tau=state.tau + is_current,
+            p=jnp.where(is_current, p, state.p),
+            stopped_early=state.stopped_early | (is_current & early),
             squares=squares and tuple(jnp.where(done, 0.0, s) for s in squares),
-            memory=select(done, rule.remember(seen), state.memory),
+            memory=select(done, rule.remember(estimates), state.memory),
         )
-        return _block_fields(after)
 
     def _after_draw(self, state: State, mask: Array) -> Array:
         """Returns p once `mask` is played: a fixed-set policy keeps the first draw of each item."""
@@ -168,11 +195,10 @@ class DoubleGreedyPolicy(Policy):
         return Progress(state.tau, p, state.stopped_early, state.item == state.setting.d)
 
 
-_BLOCK_FIELDS = ("item", "alpha", "beta", "tau", "p", "stopped_early", "squares", "memory")
-
-
-def _block_fields(state: State) -> tuple[Any, ...]:
-    return tuple(getattr(state, name) for name in _BLOCK_FIELDS)
+def _block_fields(state: State) -> dict[str, Any]:
+    """Returns the fields that the end of a block may change."""
+    names = ("item", "alpha", "beta", "tau", "p", "stopped_early", "squares", "memory")
+    return {name: getattr(state, name) for name in names}
 
 
 def observed(state: State) -> GainEstimates:
@@ -185,17 +211,15 @@ def observed(state: State) -> GainEstimates:
 def after_block(state: State) -> tuple[GainEstimates, Any]:
     """Returns the same once the block in `rewards` is added, and the new `squares`."""
     alpha, beta, tau = estimate_gains(state.alpha, state.beta, observed(state).tau, state.rewards)
+    if state.squares is None:
+        return GainEstimates(alpha, beta, tau), None
     moves = (alpha - state.alpha, beta - state.beta)  # For Welford's update.
-    squares = tuple(
-        s + x**2 * tau * (tau - 1) for s, x in zip(state.squares or (), moves, strict=False)
-    )
-    return GainEstimates(
-        alpha, beta, tau, *(sample_variance(s, tau) for s in squares)
-    ), squares or None
+    squares = tuple(s + x**2 * tau * (tau - 1) for s, x in zip(state.squares, moves, strict=True))
+    return GainEstimates(alpha, beta, tau, *(sample_variance(s, tau) for s in squares)), squares
 
 
 def plays_blocks(policy: Policy) -> bool:
     """Tells whether a policy is Algorithm 2 under its rule, and so can run on the fast engines."""
-    return isinstance(policy, DoubleGreedyPolicy) and not hooks.overrides(
-        policy, "init", "ask", "tell"
-    )
+    if not isinstance(policy, DoubleGreedyPolicy):
+        return False
+    return not overrides(policy, DoubleGreedyPolicy, "init", "ask", "tell")

@@ -1,3 +1,1 @@
-"""A function, its noise, its bound and its optimum."""
-
-from jaxdg._src.problems import rewards as rewards  # Teaches `base.code` about noises.
+"""A function with its noise, its bound and its optimum."""

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base import checks
-from jaxdg._src.base.code import pinned
 from jaxdg._src.base.precision import as_arrays, in_x64
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.functions import access
-from jaxdg._src.functions.base import SetFunction, walker
+from jaxdg._src.functions.base import SetFunction, local_gains_of
+from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.kernels.update import greedy_probability
 
 MAX_REPEATS = 10**7
@@ -52,14 +51,14 @@ def double_greedy(f: SetFunction, key: Array | None = None) -> Solution:
         [True, False, True]
     """
     checks.instance_of("f", f, SetFunction, "jaxdg.Table(values)")
-    return run_double_greedy(pinned(f, f.d), None if key is None else Stream.of(key))
+    return run_double_greedy(with_code_digest(f), None if key is None else Stream.of(key))
 
 
 @jax.jit
 def run_double_greedy(f: SetFunction, stream: Stream | None) -> Solution:
     """Runs Algorithm 1 on a checked function."""
     f = as_arrays(f)
-    local = walker(jax.lax.stop_gradient(f))
+    local = local_gains_of(jax.lax.stop_gradient(f))
 
     def decide(memo: Any, item: Array) -> tuple[Any, Array]:
         alpha, beta = local.gains(memo, item)
@@ -94,13 +93,13 @@ def solve(f: SetFunction, key: Array, repeats: int = 1024, delta: float = 0.01) 
     checks.instance_of("f", f, SetFunction, "jaxdg.Table(values)")
     repeats = checks.count("repeats", repeats, 1, MAX_REPEATS)
     share = 0.5 + math.log(checks.real("delta", delta, 0, 1, above=True)) / repeats
-    mask, value = _best_of(pinned(f, f.d), Stream.of(key), repeats)
+    mask, value = _best_of(with_code_digest(f), Stream.of(key), repeats)
     return Solution(mask, value, jnp.asarray(max(share, 0.0)))
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _best_of(f: SetFunction, stream: Stream, repeats: int) -> tuple[Array, Array]:
-    lanes = max(1, min(repeats, 4096, _NUMBERS_AT_ONCE // access.work(f)))
+    lanes = max(1, min(repeats, 4096, _NUMBERS_AT_ONCE // f.numbers_touched()))
 
     def improve(group: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         indices = jnp.minimum(group * lanes + jnp.arange(lanes), repeats - 1)

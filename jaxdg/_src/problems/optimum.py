@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import code, machine
+from jaxdg._src.base import machine
 from jaxdg._src.base.control import with_slope_of
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
-from jaxdg._src.base.precision import as_arrays, in_x64, is_traced, on_host
-from jaxdg._src.functions import access
-from jaxdg._src.functions.base import SetFunction, offers
-from jaxdg._src.functions.submodularity import warn_if_not_submodular
+from jaxdg._src.base.precision import ROUNDING_ULPS, as_arrays, in_x64, is_traced, on_host
+from jaxdg._src.base.users_code import holds_code
+from jaxdg._src.functions.base import SetFunction, maximiser_of, table_of, upper_bound_of
+from jaxdg._src.functions.padding import TABULATED_UP_TO, with_shared_size
 from jaxdg._src.problems.search import search
+from jaxdg._src.problems.submodularity import warn_if_not_submodular
 
 SOURCES = ("exact", "given", "best found", "upper bound")
 TYPED = 1e-9  # A given number this near a computed one, relatively, is taken to mean it.
@@ -79,32 +80,29 @@ def _bound(bound: Any, found: Any, is_exact: bool, optimum: Any, source: str) ->
 
 def _rounding(f: SetFunction) -> float:
     """Returns by what share two ways to work out one value may differ."""
-    if code.holds_code(f):
+    if holds_code(f):
         mask = jax.ShapeDtypeStruct((f.d,), bool)
         if jax.eval_shape(lambda m: jnp.asarray(f.value(m)), mask).dtype == np.float32:
             return _SINGLE
-    return np.finfo(float).eps * max(32, min(access.work(f) ** 0.5, 4096))
+    return np.finfo(float).eps * max(ROUNDING_ULPS, min(f.numbers_touched() ** 0.5, 4096))
 
 
 def _survey(f: SetFunction) -> tuple[Any, Any, bool]:
     """Returns the best set found, its value and whether it is the maximum, and checks f."""
     table: Any = None
-    shared = f if is_traced(f) else access.padded(f) or f  # Many sizes share its compiled code.
-    if offers(f, "maximiser") and (known := _maximum(shared, skip_optimisation=True)) is not None:
-        best, least, most = _first(known[0], f.d), known[1], known[1]
-        is_exact = True
+    shared = f if is_traced(f) else with_shared_size(f) or f  # Many sizes share its compiled code.
+    if f.has_shortcut.maximiser and (known := _maximum(shared, skip_optimisation=True)) is not None:
+        best, most = known
+        best, least, is_exact = _first(best, f.d), most, True
     elif f.d <= MAX_ENUMERATED_ITEMS:
-        table = SetFunction.table(shared if f.d <= access.SMALL else f)
+        table = table_of(shared if f.d <= TABULATED_UP_TO else f)
         table = _first(table, 1 << f.d)
         best = table.argmax() >> np.arange(f.d) & 1 == 1
         least, most, is_exact = table.min(), table.max(), True
     else:
         least, best = search(jax.lax.stop_gradient(shared) if is_traced(f) else shared)
-        best, most, is_exact = (
-            _first(best, f.d),
-            _evaluate(shared, best, skip_optimisation=True),
-            False,
-        )
+        most = _evaluate(shared, best, skip_optimisation=True)
+        best, is_exact = _first(best, f.d), False
     if is_traced(most):
         return best, most, is_exact
     least, most = float(least), float(most)
@@ -122,12 +120,12 @@ def _first(values: Any, count: int) -> Any:
 
 @machine.jit
 def _maximum(f: SetFunction) -> tuple[Array, Array] | None:
-    best = access.maximiser(as_arrays(f))
+    best = maximiser_of(as_arrays(f))
     return None if best is None else (best, f(best))
 
 
 _evaluate = machine.jit(lambda f, mask: f(mask))
-_upper_bound = machine.jit(lambda f: access.upper_bound(as_arrays(f)))
+_upper_bound = machine.jit(lambda f: upper_bound_of(as_arrays(f)))
 
 
 def _check_given(

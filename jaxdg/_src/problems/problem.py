@@ -1,23 +1,34 @@
 """A bandit problem: a function, its noise, its bound c and its optimum."""
 
+import zlib
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import checks, code, hooks
+from jaxdg._src.base import checks, methods
 from jaxdg._src.base.control import with_slope_of
-from jaxdg._src.base.pytree import Module, pad
-from jaxdg._src.functions import access
-from jaxdg._src.functions.base import Reordered, SetFunction
+from jaxdg._src.base.precision import is_staging, is_traced
+from jaxdg._src.base.pytree import Module, pad, with_own_arrays
+from jaxdg._src.base.users_code import digests_of, holds_code
+from jaxdg._src.functions.base import Reordered, SetFunction, table_of
+from jaxdg._src.functions.padding import with_shared_size
 from jaxdg._src.functions.table import Table
-from jaxdg._src.problems.noise import Gaussian, Noise
-from jaxdg._src.problems.optimum import SOURCES, settle
+from jaxdg._src.identity.fixed_inputs import EVERY_SET_UP_TO
+from jaxdg._src.identity.sameness import compare, record_of_digests
+from jaxdg._src.identity.tracing import with_code_digest
+from jaxdg._src.noises.base import Noise
+from jaxdg._src.noises.built_in import Gaussian
+from jaxdg._src.problems.optimum import SOURCES, TYPED, settle
 
 
 class Problem(Module):
     """A set function with noisy rewards, as a pytree.
+
+    It keeps copies of the function and the noise, so later changes to yours do not reach it.
+    If its own function's data or code changes, using it raises an error.
 
     Args:
         f: The function, with values in [0, c].
@@ -44,6 +55,8 @@ class Problem(Module):
         (2.0, 2.0, 'exact')
     """
 
+    _host_only = ("_checksum",)
+    _checksum: int | None = None  # Of f's data, when c and the optimum were worked out.
     _position: Any = None  # Each of f's own items' places, once `in_order` has moved them.
 
     def __init__(
@@ -54,17 +67,19 @@ class Problem(Module):
         optimum: float | None = None,
         order: Any = None,
     ) -> None:
-        self.f, self.noise = f, Gaussian(1.0) if noise is None else noise
+        noise = Gaussian(1.0) if noise is None else noise
         checks.instance_of("f", f, SetFunction, "jaxdg.Table(values)")
-        checks.instance_of("noise", self.noise, Noise, "jaxdg.Gaussian(0.1)")
+        checks.instance_of("noise", noise, Noise, "jaxdg.Gaussian(0.1)")
         c = None if c is None else checks.real("c", c, 0)
         optimum = None if optimum is None else checks.real("optimum", optimum, 0)
-        self.f = code.pinned(f, f.d)
-        self.c, self.optimum, sources, self._best, self._found, self._slack = settle(
-            self.f, c, optimum
-        )
+        self.f, self.noise = with_own_arrays((f, noise))
+        settled = settle(f := with_code_digest(self.f), c, optimum)
+        self.c, self.optimum = settled.c, settled.optimum
+        self._best, self._found, self._slack = settled.best, settled.found, settled.slack
         # Data, not static fields, so that problems which differ in them stack and share code.
-        self._sources = np.array([SOURCES.index(source) for source in sources], np.int8)
+        self._sources = np.array([SOURCES.index(source) for source in settled.sources], np.int8)
+        self._checksum = _checksum(self.f)
+        self._function_code = tuple(digest._replace(unique="") for digest in digests_of(f))
         if isinstance(order, str):
             self.order: Any = checks.one_of("order", order, ["random"])
         else:
@@ -83,7 +98,7 @@ class Problem(Module):
     @property
     def sigma(self) -> Any:
         """The noise's sub-Gaussian parameter."""
-        return hooks.call(self.noise, "sub_gaussian", {"c": self.c})
+        return methods.call(self.noise, "sub_gaussian", {"c": self.c})
 
 
 def best_set(problem: Problem) -> np.ndarray:
@@ -91,18 +106,49 @@ def best_set(problem: Problem) -> np.ndarray:
     return problem._best
 
 
-def ready(problem: Problem) -> Problem:
-    """Returns a problem with its users' code as that is now, which must be as it was for f."""
-    if not code.holds_code(problem):
-        return problem
-    f = code.pinned(problem.f, problem.f.d)
-    for then, now in zip(code.programs(problem.f), code.programs(f), strict=False):
-        if then != now and then.split(":")[0] == now.split(":")[0]:  # Under the same JAX.
-            raise ValueError(
-                "the function's code, or a global or closure that it reads, has changed since this "
-                "Problem worked out c and the optimum: build the Problem again"
-            )
-    return problem._replace(f=f, noise=code.pinned(problem.noise, f.d))
+def prepared(problem: Problem, known: dict[Any, Any] | None = None) -> Problem:
+    """Returns a problem for the engines, whose users' code carries its digests.
+
+    `known` is as in `with_code_digest`.
+
+    Raises:
+        ValueError: If the function is no longer the one that c and the optimum came from.
+    """
+    has_changed = problem._checksum is not None and problem._checksum != _checksum(problem.f)
+    what = "data" if has_changed else "code, or a global or closure that it reads,"
+    if holds_code(problem) and not has_changed:
+        f, noise = (with_code_digest(x, problem.f.d, known) for x in (problem.f, problem.noise))
+        problem = problem._replace(f=f, noise=noise)
+        then, now = record_of_digests(problem._function_code), record_of_digests(digests_of(f))
+        verdict = compare(then, now)
+        has_changed = verdict.has_changed or (bool(verdict.doubt) and _has_other_maximum(problem))
+    if has_changed:
+        raise ValueError(
+            f"the function's {what} has changed since this Problem worked out c and the optimum: "
+            "build the Problem again"
+        )
+    return problem
+
+
+def _checksum(f: SetFunction) -> int | None:
+    """Returns a checksum of a function's family and data, or None under a transformation."""
+    total = zlib.crc32(f"{type(f).__name__} {f.d}".encode())
+    for leaf in jax.tree.leaves(f):
+        if isinstance(leaf, jax.core.Tracer):
+            return None
+        if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            leaf = jax.random.key_data(leaf)
+        total = zlib.crc32(np.ascontiguousarray(leaf).data, total)
+    return total
+
+
+def _has_other_maximum(problem: Problem) -> bool:
+    """Evaluates f again, for code that no digest vouches for: on every set, if that is cheap."""
+    if is_traced(problem) or is_staging() or np.isnan(problem._found):
+        return False
+    f = problem.f
+    now = table_of(f).max() if f.d <= EVERY_SET_UP_TO else f(problem._best)
+    return bool(abs(now - problem._found) > max(problem._slack, TYPED * problem._found))
 
 
 def gap(problem: Problem, values: Array) -> Array:
@@ -128,7 +174,7 @@ def tabulated(problem: Problem, up_to: int) -> Problem:
     """Returns the problem with a table in place of its function, if it has few enough items."""
     if problem.f.d > up_to or type(problem.f) is Table:
         return problem
-    values, index = access.table(problem.f), jnp.sum(problem._best << jnp.arange(problem.f.d))
+    values, index = table_of(problem.f), jnp.sum(problem._best << jnp.arange(problem.f.d))
     is_best = (jnp.arange(len(values)) == index) & ~jnp.isnan(problem._found)
     values = with_slope_of(jnp.where(is_best, problem._found, values), values)
     return problem._replace(f=Table(values))
@@ -137,15 +183,15 @@ def tabulated(problem: Problem, up_to: int) -> Problem:
 def tabulated_on_host(problem: Problem) -> Problem:
     """Does the same for one small problem outside compiled code, which all families then share."""
     d = problem.f.d
-    values = np.array(SetFunction.table(access.padded(problem.f) or problem.f))[: 1 << d]
+    values = np.array(table_of(with_shared_size(problem.f) or problem.f))[: 1 << d]
     if not np.isnan(problem._found):
         values[np.asarray(problem._best) @ (1 << np.arange(d))] = problem._found
-    return problem._replace(f=Table(np.maximum(values, 0)))
+    return problem._replace(f=Table(np.maximum(values, 0)), _function_code=())
 
 
 def padded(stacked: Problem) -> Problem | None:
     """Returns a stack of problems with idle items added, up to a size that many share."""
-    if (f := access.padded(stacked.f)) is None:
+    if (f := with_shared_size(stacked.f)) is None:
         return None
     order = stacked.order
     if order is not None and not isinstance(order, str):

@@ -7,8 +7,7 @@ from jax import Array
 from jaxdg._src.base import machine
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.functions import access
-from jaxdg._src.functions.base import SetFunction, has_mean, mean_of
+from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.problems.offline import run_double_greedy
 
 _CHAINS = 8
@@ -24,12 +23,12 @@ def search(f: SetFunction) -> tuple[Array, Array]:
     """
     f = as_arrays(f)
     items = jnp.arange(f.d)
-    work = access.work(f) * (4 if has_mean(f) else f.d)
+    work = f.numbers_touched() * (4 if f.has_shortcut.mean else f.d)
     sweeps = int(min(_SWEEPS, max(20, _BUDGET / (_CHAINS * work))))
 
     def flip_gains(mask: Array) -> Array:
-        if has_mean(f):
-            return jnp.where(mask, -1, 1) * jax.grad(mean_of, 1)(f, mask.astype(float))
+        if f.has_shortcut.mean:
+            return jnp.where(mask, -1, 1) * jax.grad(f.mean)(mask.astype(float))
         return jax.lax.map(lambda j: f(mask ^ (items == j)), items, batch_size=32) - f(mask)
 
     def chain(stream: Stream) -> tuple[Array, Array, Array]:
@@ -39,9 +38,9 @@ def search(f: SetFunction) -> tuple[Array, Array]:
         def sweep(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
             # Only some items may flip at once, as neighbours that flip together undo each other.
             mask, best, least, most = state
-            turn, luck = stream.child(k + 1).uniform_pair(items)
+            turn, uniform = stream.child(k + 1).uniform_pair(items)
             temperature = hottest * jnp.maximum(1 - 1.1 * k / sweeps, 0)
-            mask ^= (turn < 0.25) & (flip_gains(mask) >= temperature * jnp.log(luck))
+            mask ^= (turn < 0.25) & (flip_gains(mask) >= temperature * jnp.log(uniform))
             value = f(mask)
             best = jnp.where(value > most, mask, best)
             return mask, best, jnp.minimum(least, value), jnp.maximum(most, value)
@@ -52,6 +51,5 @@ def search(f: SetFunction) -> tuple[Array, Array]:
     root, ends = Stream.from_seed(0), jnp.stack([items < 0, items >= 0])
     best, least, most = jax.vmap(lambda k: chain(root.child(k)))(jnp.arange(_CHAINS))
     values = f(ends)
-    return jnp.append(least, values).min(), jnp.vstack([best, ends])[
-        jnp.append(most, values).argmax()
-    ]
+    sets, highest = jnp.vstack([best, ends]), jnp.append(most, values)
+    return jnp.append(least, values).min(), sets[highest.argmax()]

@@ -14,9 +14,9 @@ from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.generators import random_functions
 from jaxdg._src.functions.signed_power import SignedPower
 from jaxdg._src.functions.table import Table
+from jaxdg._src.noises.built_in import Bernoulli, ClippedGaussian, Gaussian, Noise, Uniform
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.policies.registry import make_policy
-from jaxdg._src.problems.noise import Bernoulli, ClippedGaussian, Gaussian, Noise, Uniform
 from jaxdg._src.problems.optimum import TYPED
 from jaxdg._src.problems.problem import Problem
 from jaxdg._src.readers.load import read_instance

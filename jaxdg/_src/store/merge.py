@@ -31,6 +31,9 @@ def merge(folders: Sequence[str | os.PathLike[str]], out: str | os.PathLike[str]
     Raises:
         ValueError: If two hold the same run, or different things under one name, or one is damaged.
 
+    Warns:
+        UserWarning: If users' code cannot be shown to be the same in all of them.
+
     Example:
         >>> problem = dg.Problem(dg.Table([0, 1]))
         >>> for job in (0, 1):
@@ -41,11 +44,14 @@ def merge(folders: Sequence[str | os.PathLike[str]], out: str | os.PathLike[str]
     if isinstance(folders, str | os.PathLike) or not len(folders):
         raise ValueError("merge takes a list of one or more folders")
     sources, folder = [Stored.whole(x) for x in folders], Path(out).expanduser().absolute()
+    doubts: dict[str, str] = {}
     for (a, first), (b, second) in itertools.combinations(zip(folders, sources, strict=True), 2):
         if found := records.difference(first.header.record, second.header.record):
             raise ValueError(f"{a} holds a different experiment from {b}: {found}")
         if run := _common_run(first, second):
             raise ValueError(f"{a} and {b} overlap: both hold {run}")
+        doubts |= records.doubts(first.header.record, second.header.record)
+    records.warn_of(doubts, stacklevel=3)
     header = functools.reduce(records.joined, (source.header for source in sources))
     with writer.writing(folder):
         files.make_folder(folder)

@@ -3,71 +3,74 @@
 import functools
 import importlib.metadata
 import platform
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from jaxdg._src.base import code
-from jaxdg._src.base.pytree import Module, parameters
+from jaxdg._src.base.pytree import Module, parameters, without_addresses
+from jaxdg._src.base.users_code import digests_of, holds_code
 from jaxdg._src.engines.simulate import checkpoint_rounds
-from jaxdg._src.identity.behaviour import behaviour
 from jaxdg._src.identity.fingerprint import fingerprint
+from jaxdg._src.identity.sameness import record_for_other_sizes, record_of, sizes_in
 from jaxdg._src.store.layout import CELL, RUN, VARIABLES, Coordinates, Header
 from jaxdg._src.sweep.experiment import Experiment
 
 _FACTS = ("d", "c", "optimum", "sigma", "c_source", "optimum_source")
-TAKEN = (
-    *RUN,
-    *VARIABLES,
-    *_FACTS,
-    "item",
-    "checkpoint",
-    "rounds",
-    "label",
-    "engine",
-    "runs",
-    "seeds",
-)
+_OTHER_NAMES = ("item", "checkpoint", "rounds", "label", "engine", "runs", "seeds")
+TAKEN = (*RUN, *VARIABLES, *_FACTS, *_OTHER_NAMES)
 
 
-def header_of(experiment: Experiment, devices: str, sizes: Iterable[int] | None = None) -> Header:
-    """Returns the header. With `sizes`, it also records what users' code computes, at those
-    numbers of items and at the experiment's own."""
+def header_of(experiment: Experiment, devices: str) -> Header:
+    """Returns the header of a result in memory."""
     made_by = {"devices": devices, "versions": _versions()}
-    return Header(_record(experiment, sizes), _coordinates(experiment), made_by)
+    return Header(_record(experiment), _coordinates(experiment), made_by)
 
 
-def _record(e: Experiment, sizes: Iterable[int] | None) -> dict[str, Any]:
-    def code_of(key: str, module: Module, sizes: Iterable[int]) -> dict[str, Any]:
-        if not is_stored or not code.holds_code(module):
-            return {}
-        return {key: {str(d): behaviour(code.pinned(module, d), d) for d in sizes}}
+def header_with_code(experiment: Experiment, devices: str, stored: Header | None) -> Header:
+    """Returns a store's header, which also records what users' code computes.
 
-    is_stored, noises = sizes is not None, {}
-    instances = {}
+    A policy is recorded for each number of items that it has here or in the stored header.
+    """
+    header = header_of(experiment, devices)
+    noises: dict[Any, Any] = {}
+    for entry, problem in zip(header.record["instance"].values(), experiment.problems, strict=True):
+        d = problem.f.d
+        if holds_code(problem.f):
+            entry["code"] = {str(d): record_of(problem.f, d)}
+        if holds_code(problem.noise):
+            noise = entry["noise_fingerprint"], d, *digests_of(problem.noise)
+            noises[noise] = noises.get(noise) or record_of(problem.noise, d)
+            entry["noise_code"] = {str(d): noises[noise]}
+    sizes = {problem.f.d for problem in experiment.problems}
+    for j, (name, entry) in enumerate(header.record["policy"].items()):
+        if holds_code(policy := experiment.policies[j]):
+            before = stored.record["policy"].get(name, {}).get("code", {}) if stored else {}
+            every_size = sorted(sizes | sizes_in(before))
+            entry["code"] = {str(d): record_of(experiment.policy(j, d), d) for d in every_size}
+            entry["code"] |= record_for_other_sizes(policy)
+    return header
+
+
+def _record(e: Experiment) -> dict[str, Any]:
+    instances, policies = {}, {}
     for i, (name, problem) in enumerate(zip(e.names, e.problems, strict=True)):
-        noise, d = problem.noise, problem.f.d
-        if (id(noise), d) not in noises:
-            described = {"noise": repr(noise), "noise_fingerprint": fingerprint(noise)}
-            noises[id(noise), d] = described | code_of("noise_code", noise, [d])
         instances[str(name)] = {
             "family": type(problem.f).__name__,
-            "d": d,
+            "d": problem.f.d,
             "fingerprint": e.fingerprints[i],
-            **({"code": {str(d): e.behaviours[i]}} if is_stored and e.behaviours[i] else {}),
-            **noises[id(noise), d],
+            "noise": without_addresses(repr(problem.noise)),
+            "noise_fingerprint": fingerprint(problem.noise),
             "c": float(problem.c),
             "optimum": float(problem.optimum),
             "order": np.asarray(problem.order).tolist(),
             "id": int(e.instance_ids[i]),
         }
-    every_size = sorted({problem.f.d for problem in e.problems}.union(sizes or ()))
-    policies = {
-        str(name): {"policy": repr(policy), "fingerprint": fingerprint(policy), "id": int(own)}
-        | code_of("code", policy, every_size)
-        for name, policy, own in zip(e.policy_names, e.policies, e.policy_ids, strict=True)
-    }
+    for j, (name, policy) in enumerate(zip(e.policy_names, e.policies, strict=True)):
+        policies[str(name)] = {
+            "policy": without_addresses(repr(policy)),
+            "fingerprint": fingerprint(policy),
+            "id": int(e.policy_ids[j]),
+        }
     return {
         "instance": instances,
         "policy": policies,
@@ -103,9 +106,7 @@ def _coordinates(e: Experiment) -> Coordinates:
     for dim, rows in (("instance", of_instances), ("policy", of_policies)):
         for key in dict.fromkeys(key for row in rows for key in row):
             values = _column([row.get(key) for row in rows])
-            if (
-                dim == "instance" and key in _FACTS
-            ):  # A grid over σ or d needs no second coordinate.
+            if dim == "instance" and key in _FACTS:  # A grid over σ or d needs no second one.
                 given = [key in row for row in rows]
                 if np.array_equal(values[given], found[key][1][given]):
                     continue

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxdg._src.base import checks, code
+from jaxdg._src.base import checks
 from jaxdg._src.base.limits import MAX_SEEDS
-from jaxdg._src.base.pytree import stack_by_shape
+from jaxdg._src.base.pytree import stack_by_shape, without_addresses
+from jaxdg._src.base.users_code import digests_of
 from jaxdg._src.engines.choice import ENGINES, choose_engine
 from jaxdg._src.engines.simulate import checked_checkpoints
-from jaxdg._src.identity.behaviour import behaviour, outline
-from jaxdg._src.identity.fingerprint import fingerprint, number
+from jaxdg._src.identity.fingerprint import fingerprint, fingerprint_number
+from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.policies.registry import make_policy
-from jaxdg._src.problems.problem import Problem, ready
+from jaxdg._src.problems.problem import Problem, prepared
 from jaxdg._src.store.layout import OPTIONAL, Header
 from jaxdg._src.sweep.grid import Name
 
@@ -48,53 +49,46 @@ class Experiment:
         _check_distinct("horizon", [f"{h:.16g}" for h in self.horizons])
         self.seeds, self.seed, self.engine = _seeds(seeds), checks.seed(seed), engine
         self.checkpoints, self.paired = checked_checkpoints(checkpoints), bool(paired)
-        kept = [
-            checks.one_of("variable", x, OPTIONAL)
-            for x in ([keep] if isinstance(keep, str) else keep)
-        ]
+        keep = [keep] if isinstance(keep, str) else keep
+        kept = [checks.one_of("variable", name, OPTIONAL) for name in keep]
         self.keep = tuple(name for name in OPTIONAL if name in kept)
         self.shape = (len(self.problems), len(self.policies), len(self.horizons), len(self.seeds))
+        self._digests: dict[Any, Any] = {}
+        self.problems = [prepared(problem, self._digests) for problem in self.problems]
         self.items = max(problem.f.d for problem in self.problems)
-        self._pinned: dict[tuple[int, int], Policy] = {}
         self.stacks = stack_by_shape(self.problems)
         self.engines = np.empty(self.shape[:3], object)
         for members, _ in self.stacks:
-            first = ready(self.problems[members[0]])
-            for j, k in np.ndindex(self.shape[1:3]):
-                policy = self.policy(j, first.f.d)
-                self.engines[members, j, k] = choose_engine(
-                    engine, first, policy, self.horizons[k]
-                ).name
+            first = self.problems[members[0]]
+            for j, k in np.ndindex(len(self.policies), len(self.horizons)):
+                chosen = choose_engine(engine, first, self.policy(j, first.f.d), self.horizons[k])
+                self.engines[members, j, k] = chosen.name
         self._identify()
 
     def policy(self, j: int, d: int) -> Policy:
         """Returns a policy, ready to be compiled for d items."""
-        if (j, d) not in self._pinned:
-            self._pinned[j, d] = code.pinned(self.policies[j], d)
-        return self._pinned[j, d]
+        return with_code_digest(self.policies[j], d, self._digests)
 
     def _identify(self) -> None:
         self.fingerprints = [fingerprint(problem.f) for problem in self.problems]
-        self.behaviours = [
-            behaviour(x.f, x.f.d) if code.holds_code(x.f) else [] for x in self.problems
-        ]
-        noises = {id(problem.noise): problem.noise for problem in self.problems}
-        of_noise = {key: _with_class(noise) for key, noise in noises.items()}
-        each = zip(self.problems, self.fingerprints, self.behaviours, strict=True)
-        ids = [number(f, outline(found), of_noise[id(x.noise)], x.order) for x, f, found in each]
-        self.instance_ids = _apart(ids, self.names, self.problems)
-        ids = [number(_with_class(policy)) for policy in self.policies]
-        self.policy_ids = _apart(ids, self.policy_names, self.policies)
+        self.instance_ids = np.zeros(len(self.problems), np.int64)
+        for i, (name, problem) in enumerate(zip(self.names, self.problems, strict=True)):
+            code, noise = _code_of((problem.f, problem.noise), name), fingerprint(problem.noise, "")
+            contents = self.fingerprints[i], code, noise, problem.order
+            self.instance_ids[i] = fingerprint_number(*contents)
+        self.policy_ids = np.array([fingerprint_number(fingerprint(x, "")) for x in self.policies])
 
     def cell_ids(self, instances: np.ndarray, j: int, k: int) -> np.ndarray:
-        """Returns the numbers that pick some cells' random numbers."""
-        policy = "paired" if self.paired else int(self.policy_ids[j])
-        return self.instance_ids[instances] ^ number(policy, self.horizons[k])
+        """Returns the numbers that pick the random numbers of some cells with one d."""
+        code = _code_of(self.policy(j, self.problems[instances[0]].f.d), self.policy_names[j])
+        policy = ["paired"] if self.paired else [int(self.policy_ids[j]), *code]
+        return self.instance_ids[instances] ^ fingerprint_number(*policy, self.horizons[k])
 
     def adopt(self, stored: Header) -> None:
-        """Takes over, for the cells that a store holds, what another release or machine might have
-        settled otherwise: their random numbers, their engines, and an optimum that was searched
-        for."""
+        """Takes over from a store what another release or machine might have settled otherwise.
+
+        That is its cells' random numbers and engines, and any optimum that was searched for.
+        """
         places = {dim: {x: k for k, x in enumerate(names)} for dim, names in stored.axes.items()}
         for j, name in enumerate(self.policy_names):
             self.policy_ids[j] = stored.record["policy"].get(name, {}).get("id", self.policy_ids[j])
@@ -107,10 +101,8 @@ class Experiment:
                 sources = stored.coordinates.get(f"{key}_source", ((), None))[1]
                 then = "best found" if sources is None else sources[places["instance"][name]]
                 if then == getattr(problem, f"{key}_source") == "best found":
-                    self.problems[i], has_changed = (
-                        self.problems[i]._replace(**{key: entry[key]}),
-                        True,
-                    )
+                    self.problems[i] = self.problems[i]._replace(**{key: entry[key]})
+                    has_changed = True
         if has_changed:
             self.stacks = stack_by_shape(self.problems)
         if "engine" in stored.coordinates and self.engine == stored.record["engine"]:
@@ -129,17 +121,9 @@ class Experiment:
             self.engines[i, j, k] = then[i, j, k]
 
 
-def _with_class(module: Any) -> str:
-    return fingerprint(module, type(module).__name__ if code.holds_code(module) else "")
-
-
-def _apart(ids: list[int], names: list[str], objects: list[Any]) -> np.ndarray:
-    """Tells apart, by their names, users' objects that differ only in their code."""
-    counts = collections.Counter(ids)
-    each = zip(ids, names, objects, strict=True)
-    return np.array(
-        [number(k, str(name)) if counts[k] > 1 and code.holds_code(x) else k for k, name, x in each]
-    )
+def _code_of(module: Any, name: str) -> list[str]:
+    """Returns what tells a cell's users' code from any other. Behind a callback, only names do."""
+    return [x.program + (str(name) if x.has_callback else "") for x in digests_of(module)]
 
 
 def _seeds(seeds: Any) -> range:
@@ -169,9 +153,8 @@ def _check_distinct(what: str, names: list[str]) -> None:
 
 def _named(values: Any, what: str) -> tuple[list[str] | None, list[Any]]:
     if isinstance(values, Mapping):
-        return [x if isinstance(x, Name) else str(x) for x in values], _listed(
-            values.values(), what
-        )
+        names = [name if isinstance(name, Name) else str(name) for name in values]
+        return names, _listed(values.values(), what)
     return None, _listed(values, what)
 
 
@@ -191,6 +174,19 @@ def _named_policies(policies: Any) -> tuple[list[str], list[Policy]]:
     listed = [make_policy(policy) if isinstance(policy, str) else policy for policy in listed]
     for policy in listed:
         checks.instance_of("each policy", policy, Policy, "jaxdg.DGETC()")
-    names = names or [str(policy.name) for policy in listed]
+    names = names or _default_names(listed)
     _check_distinct("policy", names)
     return names, listed
+
+
+def _default_names(policies: list[Policy]) -> list[str]:
+    """Returns the policies' names. Those that only an object's address tells apart get a number."""
+    names = []
+    addressed: dict[str, list[str]] = collections.defaultdict(list)
+    for policy in policies:
+        name, text = str(policy.name), repr(policy)
+        if name == without_addresses(text) and text not in addressed[name]:
+            addressed[name].append(text)
+            name += f" #{len(addressed[name])}" if len(addressed[name]) > 1 else ""
+        names.append(name)
+    return names

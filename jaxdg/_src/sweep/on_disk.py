@@ -4,19 +4,22 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jaxdg._src.base import code, files
+from jaxdg._src.base import files
+from jaxdg._src.base.users_code import holds_code
 from jaxdg._src.identity import format_1
+from jaxdg._src.identity.contents import with_data_moved
+from jaxdg._src.identity.fingerprint import fingerprint
+from jaxdg._src.identity.fixed_inputs import EVERY_SET_UP_TO
 from jaxdg._src.store import records, writer
 from jaxdg._src.store import root as roots
 from jaxdg._src.store.layout import CELL, Header, Place, Results, compact
 from jaxdg._src.store.lock import only_writer
 from jaxdg._src.store.stored import NAME, Stored, describe
-from jaxdg._src.sweep.description import header_of
+from jaxdg._src.sweep.description import header_with_code
 from jaxdg._src.sweep.experiment import Experiment
 
 
@@ -46,7 +49,7 @@ class OnDisk:
             writer.recover(path)
         old = Stored(path).verified() if path.exists() else None
         if old is None:
-            self.asked = header = header_of(experiment, devices, sizes=())
+            self.asked = header = header_with_code(experiment, devices, None)
         else:
             self.asked, header = _reconcile(old, experiment, devices)
         is_current = old is not None and old.version > 1 and not old.faults
@@ -108,28 +111,26 @@ class OnDisk:
 
 
 def _same_layout(a: Header, b: Header) -> bool:
-    if a.record != b.record or a.coordinates.keys() != b.coordinates.keys():
+    """Compares all but the records of code, which are rewritten only along with new runs."""
+    if records.without_code(a.record) != records.without_code(b.record):
+        return False
+    if a.coordinates.keys() != b.coordinates.keys():
         return False
     pairs = ((x, b.coordinates[name][1]) for name, (_, x) in a.coordinates.items())
     return all(np.array_equal(x, y, equal_nan=x.dtype == y.dtype == float) for x, y in pairs)
 
 
 def _reconcile(old: Stored, experiment: Experiment, devices: str) -> tuple[Header, Header]:
-    """Holds the experiment to what is stored under its names. Returns its header, and the
-    union's."""
+    """Holds the experiment to what is stored. Returns its own header, and the union's."""
     stored, folder = old.header, old.path.parent
     experiment.adopt(stored)
-    tried = {
-        int(d)
-        for entry in stored.record["policy"].values()
-        for d in list(entry.get("code", ()))[:1]
-    }
-    asked = header_of(experiment, devices, sizes=tried)
-    _upgrade(stored, asked, experiment)
+    asked = header_with_code(experiment, devices, stored)
+    doubts = _upgrade(stored, asked, experiment)
     if found := records.difference(stored.record, asked.record):
         raise ValueError(
             f"{folder} holds a different experiment: {found}. Use another name or folder."
         )
+    records.warn_of(doubts | records.doubts(stored.record, asked.record), stacklevel=8)
     for name, dims in roots.coordinate_names(old.root).items():
         is_covered = all(set(stored.axes[k]) <= set(asked.axes[k]) for k in dims if k in CELL)
         if name not in stored.coordinates and not (is_covered and name in asked.coordinates):
@@ -143,28 +144,35 @@ def _reconcile(old: Stored, experiment: Experiment, devices: str) -> tuple[Heade
     return asked, records.joined(stored, asked)
 
 
-def _upgrade(stored: Header, asked: Header, experiment: Experiment) -> None:
-    """Replaces format 1's fingerprints by today's, where they are of the same things."""
-    named: dict[str, Any] = {"instance": experiment.problems, "policy": experiment.policies}
-    unchecked = []
-    for kind, objects in named.items():
-        for (name, new), each in zip(asked.record[kind].items(), objects, strict=True):
-            if (entry := stored.record[kind].get(name, {})).get("format") != 1:
-                continue
-            if kind == "policy":
-                then = {"fingerprint": format_1.of_noise_or_policy(each)}
-            else:
-                noise = format_1.of_noise_or_policy(each.noise)
-                then = {"fingerprint": format_1.of_function(each.f), "noise_fingerprint": noise}
-            entry |= {key: new[key] for key, value in then.items() if entry[key] == value}
-            entry |= {key: new[key] for key in ("id", "code", "noise_code") if key in new}
-            del entry["format"]
-            if code.holds_code(each if kind == "policy" else each.noise):
-                unchecked.append(name)
-    if unchecked and asked.seeds.stop > stored.seeds.stop:
-        warnings.warn(
-            f"format 1 knew the code of {unchecked[0]!r} only by its methods' source: make sure "
-            "that "
-            "the globals, closures and helpers that it reads have not changed since",
-            stacklevel=8,
-        )
+def _upgrade(stored: Header, asked: Header, experiment: Experiment) -> dict[str, str]:
+    """Replaces earlier releases' fingerprints by today's, where they are of the same things.
+
+    Returns why the users' code in those cells cannot be shown to be the same, as `records.doubts`.
+    """
+    doubts = {}
+
+    def renew(kind: str, name: str, then: dict[str, str], *taken: str) -> None:
+        entry, new = stored.record[kind][name], asked.record[kind][name]
+        entry |= {key: new[key] for key, value in then.items() if entry[key] == value}
+        entry |= {key: new[key] for key in taken if key in new}
+        entry.pop("format", None)
+
+    by_source = "format 1 knew it only by its source, or by some of its values"
+    for name, policy in zip(experiment.policy_names, experiment.policies, strict=True):
+        if stored.record["policy"].get(name, {}).get("format") == 1:
+            then = {"fingerprint": format_1.of_noise_or_policy(policy)}
+            renew("policy", name, then, "id", "code")
+            if holds_code(policy):
+                doubts[f"policy {str(name)!r}"] = by_source
+    for name, problem in zip(experiment.names, experiment.problems, strict=True):
+        entry, f = stored.record["instance"].get(name, {}), problem.f
+        if entry.get("format") == 1:
+            then = {"fingerprint": format_1.of_function(with_data_moved(f))}
+            then["noise_fingerprint"] = format_1.of_noise_or_policy(problem.noise)
+            renew("instance", name, then, "id", "code", "noise_code")
+            if holds_code(problem.noise) or (holds_code(f) and f.d > EVERY_SET_UP_TO):
+                doubts[f"instance {str(name)!r}"] = by_source
+        elif entry and entry["fingerprint"] != asked.record["instance"][name]["fingerprint"]:
+            renew("instance", name, {"fingerprint": fingerprint(with_data_moved(f))}, "code")
+            doubts[f"instance {str(name)!r}"] = "release 0.2 moved only its parent's data"
+    return doubts

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxdg._src.base import code, machine
+from jaxdg._src.base import machine
 from jaxdg._src.base.pytree import stack
+from jaxdg._src.base.users_code import holds_code
 from jaxdg._src.engines.choice import ENGINES
 from jaxdg._src.engines.interface import Engine
 from jaxdg._src.engines.simulate import checkpoint_rounds
-from jaxdg._src.functions.access import SMALL
-from jaxdg._src.problems.problem import Problem, padded, ready, tabulated_on_host
+from jaxdg._src.functions.padding import TABULATED_UP_TO
+from jaxdg._src.problems.problem import Problem, padded, tabulated_on_host
 from jaxdg._src.store.layout import Place, runs_a_chunk
 from jaxdg._src.sweep import program
 from jaxdg._src.sweep.experiment import Experiment
@@ -79,13 +80,8 @@ class Plan:
             problems = [self.experiment.problems[i] for i in members]
             if is_padded:
                 stacked = padded(self._form(index, False)) or self._form(index, False)
-            elif stacked.f.d <= SMALL and len(members) <= _FEW_INSTANCES:
+            elif stacked.f.d <= TABULATED_UP_TO and len(members) <= _FEW_INSTANCES:
                 stacked = stack([tabulated_on_host(problem) for problem in problems])
-            if not is_padded and code.holds_code(stacked.noise):
-                noise = jax.tree.structure(ready(problems[0]).noise)
-                stacked = stacked._replace(
-                    noise=jax.tree.unflatten(noise, jax.tree.leaves(stacked.noise))
-                )
             self._forms[index, is_padded] = stacked
         return self._forms[index, is_padded]
 
@@ -114,7 +110,7 @@ class Plan:
         ranks = []
         for group in self.groups:
             d = self.experiment.problems[group.instances[0]].f.d
-            seen[kind := (group.engine.name, group.policy, d <= SMALL)] += 1
+            seen[kind := (group.engine.name, group.policy, d <= TABULATED_UP_TO)] += 1
             ranks.append(seen[kind])
         generators = [
             self._shards(self.groups[k], pending) for k in np.argsort(ranks, kind="stable")
@@ -134,30 +130,37 @@ class Plan:
         is_few = len(members) <= _FEW_INSTANCES and len(members) * len(e.seeds) <= _FEW_RUNS
         is_padded = is_few and engine.takes_padding and self.platform == "cpu"
         plain = self._form(group.stack, False)
-        stacked = self._form(group.stack, is_padded and not code.holds_code((policy, plain)))
+        stacked = self._form(group.stack, is_padded and not holds_code((policy, plain)))
         features = engine.first_features(jax.tree.map(lambda x: x[0], plain), policy, e.horizons[k])
-        a_run = program.guessed_bytes(
-            jax.tree.map(lambda x: x[0], stacked), policy, engine, len(rounds)
-        )
+        first_problem = jax.tree.map(lambda x: x[0], stacked)
+        a_run = program.guessed_bytes(first_problem, policy, engine, len(rounds))
         batch, (rows, columns) = self._shapes(group, a_run)
         work = group.seconds_a_run * len(group.instances) * len(e.seeds)
         skip_optimisation = work <= _LITTLE_WORK * (3 if features.random_prefix else 1)
         skip_optimisation &= self._work <= _LITTLE_IN_ALL
-        size = None if stacked is plain else d
-        told = (size, rounds, engine.name, features, skip_optimisation, e.keep, e.seed)
+        shard = functools.partial(
+            Shard,
+            policy=policy,
+            d=None if stacked is plain else d,
+            rounds=rounds,
+            engine=engine.name,
+            features=features,
+            skip_optimisation=skip_optimisation,
+            keep=e.keep,
+            root_seed=e.seed,
+            full_shape=batch,
+        )
         for row in range(0, len(group.instances), rows):
             for first in range(e.seeds.start, e.seeds.stop, columns):
                 seeds = np.arange(first, min(first + columns, e.seeds.stop))
-                for place in _rectangles(
-                    Place(group.instances[row : row + rows], j, k, seeds), pending
-                ):
+                whole = Place(group.instances[row : row + rows], j, k, seeds)
+                for place in _rectangles(whole, pending):
                     problems = self._block(stacked, np.searchsorted(members, place.instances))
-                    ids = e.cell_ids(place.instances, j, k)
-                    yield place, Shard(problems, policy, *told, ids, place.seeds, batch)
+                    cell_ids = e.cell_ids(place.instances, j, k)
+                    yield place, shard(problems=problems, cell_ids=cell_ids, seeds=place.seeds)
 
     def _block(self, stacked: Problem, rows: np.ndarray) -> Problem:
-        """Returns some rows of a stack. The same rows again are the same object, to be sent
-        once."""
+        """Returns some rows of a stack. Asked again, it gives the same object, to be sent once."""
         if len(rows) == len(stacked.c):
             return stacked
         last, block = self._blocks.get(id(stacked), (None, stacked))

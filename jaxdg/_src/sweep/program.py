@@ -23,6 +23,7 @@ _REAL_LANES = 64  # On CPU, where blocks may be real. A batch waits for its slow
 
 # What a run may have to report, as bits.
 RANDOM_PREFIX, SMALL_COUNTS, ROUGH, BROKEN, BEATS_OPTIMUM = (1 << k for k in range(5))
+UNVERIFIED_CODE = 1 << 5  # A worker sets it.
 NEEDS = (RANDOM_PREFIX, SMALL_COUNTS)
 
 
@@ -121,12 +122,8 @@ def guessed_bytes(
 ) -> float:
     """Returns a generous guess at the memory of one more run, with no compiling."""
     d = problem.f.d
-    numbers = (
-        32 * d
-        + 16 * checkpoints
-        + 256
-        + engine.numbers(problem, policy, Features(True, small_counts))
-    )
+    numbers = engine.numbers(problem, policy, Features(True, small_counts))
+    numbers += 32 * d + 16 * checkpoints + 256
     return 8 * (numbers + (problem.order is not None and d <= engine.tabulates) * (4 << min(d, 16)))
 
 
@@ -166,10 +163,7 @@ def fitted(
     Memory is not proportional to the width, as XLA fuses differently at each.
     """
     shape = _evenly(size, _ACCELERATOR_LANES)
-    while (taken := bytes_of(compile_for(device, batch, shape, *static))) > room and shape != (
-        1,
-        1,
-    ):
+    while (taken := bytes_of(compile_for(device, batch, shape, *static))) > room and max(shape) > 1:
         shape = _evenly(size, max(1, int(0.97 * shape[0] * shape[1] * room / taken)))
     return shape, taken
 

@@ -8,8 +8,10 @@ import jax
 import numpy as np
 
 from jaxdg._src.base.streams import Stream
+from jaxdg._src.base.users_code import users_parts
 from jaxdg._src.engines.choice import ENGINES
 from jaxdg._src.engines.interface import Features
+from jaxdg._src.identity.sameness import compare_with_now
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.problems.problem import Problem
 from jaxdg._src.store.layout import NO_SUCH_ITEM, Results, compact, outer
@@ -25,9 +27,7 @@ class Shard(NamedTuple):
     rounds: np.ndarray  # The checkpoints.
     engine: str
     features: Features  # Those to try first.
-    skip_optimisation: (
-        bool  # Whether the work is so little that it pays to compile without optimising.
-    )
+    skip_optimisation: bool  # It pays where there is very little work.
     keep: tuple[str, ...]
     root_seed: int
     cell_ids: np.ndarray  # [instances]
@@ -36,9 +36,23 @@ class Shard(NamedTuple):
 
 
 def run_on_worker(shard: Shard, problems: Problem, policy: Policy, device: str | None) -> Results:
-    """Runs a shard on a remote worker's first device of the given kind."""
+    """Runs a shard on a worker's first device of the given kind, if its code is the caller's.
+
+    Pickle sends a class by its name, so the worker may hold another version of it.
+    """
+    one, doubt = jax.tree.map(lambda x: x[0], problems), False
+    for part in users_parts((one.f, one.noise, policy)):
+        verdict = compare_with_now(part, one.f.d)
+        if verdict.has_changed:
+            raise ValueError(
+                f"a worker holds another version of {type(part).__name__}, or of a global that it "
+                "reads. Workers import your module afresh and keep it: restart them after an edit, "
+                "and pass any value that is set at run time as an attribute."
+            )
+        doubt |= bool(verdict.doubt)
     whole = shard._replace(problems=problems, policy=policy)
-    return run_shard(whole, devices.find_devices(device)[0], threading.Event())
+    results = run_shard(whole, devices.find_devices(device)[0], threading.Event())
+    return results | {"flags": results["flags"] | np.uint8(doubt * program.UNVERIFIED_CODE)}
 
 
 def run_shard(
@@ -49,8 +63,15 @@ def run_shard(
     `flags` is among them. Any arrays in `room` are filled, and used in place of new ones.
     """
     results, d = dict(room or {}), shard.d and np.int64(shard.d)
-    told = (shard.cell_ids, shard.seeds, shard.problems, shard.policy, shard.rounds, d)
-    whole = program.Batch(Stream.from_seed(shard.root_seed), *told)
+    whole = program.Batch(
+        root=Stream.from_seed(shard.root_seed),
+        cell_ids=shard.cell_ids,
+        seeds=shard.seeds,
+        problems=shard.problems,
+        policy=shard.policy,
+        rounds=shard.rounds,
+        d=d,
+    )
     passes = [(shard.features, np.ones((len(shard.cell_ids), len(shard.seeds)), bool))]
     with jax.enable_x64(True), jax.default_device(device):
         for features, wanted in passes:
@@ -59,16 +80,13 @@ def run_shard(
             for rows, columns in _batches(whole, shard.full_shape, wanted, device, *static):
                 if cancelled.is_set():
                     return {}
-                found = program.call(
-                    _part(whole, rows, columns), *static, skip_optimisation=skip_optimisation
-                )
+                batch = _part(whole, rows, columns)
+                found = program.call(batch, *static, skip_optimisation=skip_optimisation)
                 _keep(results, found, wanted, rows, columns, shard.d)
             # Runs that needed a feature which was left out are made again, with it.
             for name, bit in zip(features._fields, program.NEEDS, strict=True):
-                if (
-                    not getattr(features, name)
-                    and (again := wanted & (results["flags"] & bit > 0)).any()
-                ):
+                again = wanted & (results["flags"] & bit > 0)
+                if not getattr(features, name) and again.any():
                     passes.append((features._replace(**{name: True}), again))
                     wanted = wanted & ~again
     return results

@@ -81,11 +81,10 @@ def sweep(
     """
     shard_size = None if shard_size is None else checks.count("shard_size", shard_size)
     with jax.enable_x64(True), on_host(), contextlib.ExitStack() as stack:
-        options = (seeds, seed, engine, checkpoints, paired, keep)
-        experiment, workers = (
-            Experiment(problems, policies, horizons, *options),
-            Workers(device, executor),
+        experiment = Experiment(
+            problems, policies, horizons, seeds, seed, engine, checkpoints, paired, keep
         )
+        workers = Workers(device, executor)
         sink: Any
         if out is None:
             sink = InMemory(experiment, workers.description)
@@ -132,6 +131,9 @@ def _inspect(
             program.ROUGH: "met rewards that vary too rarely for a normal law, even after four "
             "million real blocks, so they are approximate: use engine 'batch', or define the "
             "noise's sample_mean and use a rule without variances",
+            program.UNVERIFIED_CODE: "came from a worker whose copy of your code cannot be shown "
+            "to be the same, as it uses a callback, or the worker has another version of JAX or "
+            "of jaxdg: make sure that it is",
         }
         for bit, remark in remarks.items():
             if flags[row] & bit and (instance, bit) not in said:

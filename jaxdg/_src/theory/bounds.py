@@ -13,7 +13,7 @@ from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.precision import in_x64, is_traced
 from jaxdg._src.kernels import constants
 from jaxdg._src.policies.dg_etc import DGETC, SettledDGETC
-from jaxdg._src.problems.problem import Problem, in_fixed_order, ready
+from jaxdg._src.problems.problem import Problem, in_fixed_order, prepared
 from jaxdg._src.theory.hardness import hardness
 
 
@@ -95,7 +95,7 @@ def bounds(
         horizon = np.vectorize(checks.horizon)(np.array(horizon, object))
     horizon = jnp.asarray(horizon, float)
     f, order = problem.f, problem.order
-    problem, position = in_fixed_order(ready(problem), "bounds")
+    problem, position = in_fixed_order(prepared(problem), "bounds")
     d, h = problem.f.d, hardness(f if order is None else f.reorder(order))
     setting = (d, horizon, problem.c, problem.sigma, delta)
     g, gamma = constants.confidence_width(*setting), constants.estimation_width(*setting)

@@ -9,13 +9,12 @@ from jax.typing import ArrayLike
 
 from jaxdg._src.base import checks, machine
 from jaxdg._src.base.arithmetic import safe_divide, safe_power
-from jaxdg._src.base.code import pinned
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import as_arrays, in_x64, is_traced, rounding_error
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.functions import access
-from jaxdg._src.functions.base import SetFunction, walker
+from jaxdg._src.functions.base import SetFunction, local_gains_of, table_of
 from jaxdg._src.functions.local import gains_along
+from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import block_sets, draw_masks, to_masks
 
@@ -103,7 +102,7 @@ def hardness(f: SetFunction, temperature: float | None = None) -> Hardness:
     checks.count("d, for hardness,", f.d, 1, MAX_HARDNESS_ITEMS)
     if temperature is not None:
         temperature = checks.real("temperature", temperature, 0, above=True)
-    result = _hardness(pinned(f, f.d), temperature)
+    result = _hardness(with_code_digest(f), temperature)
     if not is_traced(result) and not jnp.isfinite(result.alpha + result.beta).all():
         raise ValueError("the function has NaN or infinite values")
     return result
@@ -112,10 +111,11 @@ def hardness(f: SetFunction, temperature: float | None = None) -> Hardness:
 @machine.jit
 def _hardness(f: SetFunction, temperature: Array | None) -> Hardness:
     f = as_arrays(f)
-    if (blocks := access.hardest_blocks(f)) is not None:
-        method, (prefix, alpha, beta), tolerance = "closed form", blocks, jnp.zeros(())
+    if f.has_shortcut.hardest_blocks:
+        method, tolerance = "closed form", jnp.zeros(())
+        prefix, alpha, beta = f.hardest_blocks()
     elif f.d <= MAX_ENUMERATED_ITEMS:
-        table = access.table(f)
+        table = table_of(f)
         method, tolerance = "enumeration", rounding_error(jnp.abs(table).max())
         every = [block_gains(_prefix_values(table, item)) for item in range(f.d)]
         worst = [jnp.argmin(gap(*gains, tolerance)) for gains in every]
@@ -165,14 +165,14 @@ def _gains_at(f: SetFunction, prefix: Array) -> tuple[Array, Array]:
 def _search(f: SetFunction) -> Array:
     """Returns a hard prefix for each item: the hardest on random paths through all the items, then
     mutated at many rates for as long as the work allows."""
-    stream, local = Stream.from_seed(0), walker(f)
-    count = _PATHS if access.has_fast_path(f) else 32
+    stream, local = Stream.from_seed(0), local_gains_of(f)
+    count = _PATHS if f.has_shortcut.fast_path else 32
     densities, rates = jnp.linspace(0, 1, count), jnp.geomspace(0.5, 1 / f.d, 8)
     paths = jax.vmap(lambda k, p: draw_masks(stream.child(f.d + k), jnp.full(f.d, p), 1)[0])(
         jnp.arange(count), densities
     )
     gaps = jax.lax.map(lambda mask: gap(*gains_along(local, 1.0 * mask)), paths, batch_size=32)
-    rounds = min(32, int(_BUDGET / (132 * f.d * access.work(f))))
+    rounds = min(32, int(_BUDGET / (132 * f.d * f.numbers_touched())))
 
     def refine(start: tuple[Array, Array]) -> Array:
         def mutate(k: Array, best: Array) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base import checks, code, machine
+from jaxdg._src.base import checks, machine
 from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.control import with_slope_of, without_gradient
 from jaxdg._src.base.precision import as_arrays, in_x64, is_traced, require_x64, rounding_error
@@ -16,12 +16,13 @@ from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines.blocks import is_random
 from jaxdg._src.engines.leap.laws import choose_laws, why_mean_is_unknown
 from jaxdg._src.engines.leap.walk import BlockLaw
-from jaxdg._src.functions import access
+from jaxdg._src.functions.padding import TABULATED_UP_TO
+from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.kernels.update import smallest_loss
 from jaxdg._src.policies.base import Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy, plays_blocks
-from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory, form_of
-from jaxdg._src.problems.problem import Problem, gap, in_fixed_order, ready, tabulated, values_of
+from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory
+from jaxdg._src.problems.problem import Problem, gap, in_fixed_order, prepared, tabulated, values_of
 from jaxdg._src.theory import hardness
 from jaxdg._src.theory.risk import risk
 
@@ -94,7 +95,7 @@ def predict(problem: Problem, policy: DoubleGreedyPolicy, horizon: Any) -> Predi
         [12791.0, 24390.0]
     """
     problem, policy = checked(problem, policy, "predict")
-    is_little = problem.f.d <= access.SMALL
+    is_little = problem.f.d <= TABULATED_UP_TO
     found, at_risk = predict_with_risk(
         problem, policy, checks.horizon(horizon), skip_optimisation=is_little
     )
@@ -114,9 +115,10 @@ def checked(problem: Problem, policy: DoubleGreedyPolicy, caller: str) -> tuple[
     checks.instance_of("policy", policy, DoubleGreedyPolicy, "jaxdg.DGETC()")
     if not plays_blocks(policy):
         raise ValueError(f"{caller} follows a rule, and cannot see a new init, ask or tell")
+    problem, policy = prepared(problem), with_code_digest(policy, problem.f.d)
     if obstacle := why_mean_is_unknown(problem, policy.fixed_set):
         raise ValueError(f"{caller} needs the exact mean reward, but {obstacle}")
-    return ready(problem), code.pinned(policy, problem.f.d)
+    return problem, policy
 
 
 @machine.jit
@@ -126,7 +128,7 @@ def predict_with_risk(
     """Returns the prediction, and roughly what wrong decisions add to its regret."""
     problem, policy = as_arrays((problem, policy))
     setting = as_arrays(Setting(problem.f.d, horizon, problem.c, problem.sigma))
-    size = _BRANCHING_UP_TO if policy.fixed_set else access.SMALL
+    size = _BRANCHING_UP_TO if policy.fixed_set else TABULATED_UP_TO
     problem, position = in_fixed_order(tabulated(problem, size), "predict")
     problem, items = tabulated(problem, size), jnp.arange(setting.d)
     follow = _average if policy.fixed_set else _follow
@@ -181,7 +183,7 @@ def _follow(
         memo, p, memory, left, weight = carry
         law, work = laws.block(memo, p, item, stream.child(2 * item))
         own, told = policy, setting
-        if form_of(policy) == "stop":
+        if policy.rule_method() == "stop":
             law, own, told, memory = without_gradient((law, own, told, memory), _NO_GRADIENT)
         rule = Rule(own, told, item, memory)
         needed, stopped = _blocks(rule, law)

@@ -12,17 +12,24 @@ from jax import Array
 
 from jaxdg._src.base import checks, machine
 from jaxdg._src.base.arithmetic import safe_divide
-from jaxdg._src.base.code import pinned
 from jaxdg._src.base.control import select
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import as_arrays, rounding_error
 from jaxdg._src.base.pytree import stack, unstack
 from jaxdg._src.base.streams import Stream
+from jaxdg._src.base.users_code import without_digests
 from jaxdg._src.engines.leap.laws import choose_laws
-from jaxdg._src.functions import access
-from jaxdg._src.functions.base import SetFunction, offers
+from jaxdg._src.functions.base import (
+    SetFunction,
+    maximiser_of,
+    projected,
+    table_of,
+    upper_bound_of,
+)
+from jaxdg._src.functions.padding import TABULATED_UP_TO
+from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.kernels.update import smallest_loss
-from jaxdg._src.problems.noise import Gaussian
+from jaxdg._src.noises.built_in import Gaussian
 from jaxdg._src.problems.problem import Problem, tabulated
 from jaxdg._src.theory.hardness import Hardness, from_gap, gap, hardness, smooth_gap
 
@@ -102,21 +109,24 @@ def probe(
     steps = checks.count("steps", steps)
     score = objective if callable(objective) else _built_in(objective, temperature)
     optimizer = optimizer or optax.adam(optax.cosine_decay_schedule(0.03, steps))
+    known: dict[Any, Any] = {}
+    digested = [with_code_digest(f, known=known) for f in starts]
     with jax.enable_x64(True):
         climb = machine.jit(jax.vmap(lambda f: _climb(f, score, optimizer, steps)))
-        found, *facts = jax.device_get(climb(stack([pinned(f, f.d) for f in starts])))
+        found, *facts = jax.device_get(climb(stack(digested)))
     exact, best, history, along_path = facts
     if not np.isfinite(best).all():
         raise ValueError(
             f"the objective is never finite from start {np.argmin(np.isfinite(best))}; "
             "a constant function, for one, cannot be normalised"
         )
-    functions = [f.with_labels(s.labels) for f, s in zip(unstack(found), starts, strict=True)]
+    pairs = zip(unstack(without_digests(found)), starts, strict=True)
+    functions = [f.with_labels(start.labels) for f, start in pairs]
     return Probe(functions, exact, best, history, along_path)
 
 
 def _has_path(f: SetFunction) -> bool:
-    return f.d <= MAX_ENUMERATED_ITEMS or access.has_exact_means(f)
+    return f.d <= MAX_ENUMERATED_ITEMS or f.has_shortcut.exact_means
 
 
 def _path_gains(f: SetFunction) -> tuple[Array, Array]:
@@ -125,7 +135,7 @@ def _path_gains(f: SetFunction) -> tuple[Array, Array]:
         raise ValueError(
             f"past 24 items, probe needs the exact mean gains, and {type(f).__name__} has none"
         )
-    problem = tabulated(as_arrays(Problem(f, Gaussian(0.0), c=1.0, optimum=1.0)), access.SMALL)
+    problem = tabulated(as_arrays(Problem(f, Gaussian(0.0), c=1.0, optimum=1.0)), TABULATED_UP_TO)
     laws, stream = choose_laws(problem, True), Stream.from_seed(0)
 
     @jax.checkpoint
@@ -147,7 +157,7 @@ def _built_in(name: str, temperature: float) -> Objective:
         width: Any = temperature if is_small else temperature * 8 / f.d
         alpha, beta = _path_gains(f)
         found = [from_gap(smooth_gap(alpha[:, None], beta[:, None], width))]
-        if is_small or offers(f, "_hardest_blocks"):
+        if is_small or f.has_shortcut.hardest_blocks:
             found.append(hardness(f, width).local)
         return jnp.stack(found)
 
@@ -157,13 +167,13 @@ def _built_in(name: str, temperature: float) -> Objective:
 
 
 def _normalised(f: SetFunction) -> SetFunction:
-    if offers(f, "_hardest_blocks") and (best := access.maximiser(f)) is not None:
+    if f.has_shortcut.hardest_blocks and (best := maximiser_of(f)) is not None:
         spread = f(best) - f(~best)  # In these families, the best set's complement is the worst.
     elif f.d <= MAX_ENUMERATED_ITEMS:
-        spread = jnp.ptp(access.table(f))
-    elif (best := access.maximiser(f)) is not None:
+        spread = jnp.ptp(table_of(f))
+    elif (best := maximiser_of(f)) is not None:
         spread = f(best)
-    elif (bound := access.upper_bound(f)) is not None:
+    elif (bound := upper_bound_of(f)) is not None:
         spread = bound
     else:
         raise ValueError(f"past 24 items, probe needs {type(f).__name__} to define upper_bound")
@@ -175,7 +185,7 @@ def _climb(
 ) -> tuple[SetFunction, Hardness, Array, Array, Array]:
     def tidy(f: SetFunction) -> SetFunction:
         # If the family is closed under scaling, rescale, so that steps keep their size.
-        f = access.projected(f)
+        f = projected(f)
         scaled = _normalised(f)
         return scaled if type(scaled) is type(f) else f
 

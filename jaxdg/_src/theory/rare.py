@@ -29,7 +29,7 @@ from jaxdg._src.engines.leap.walk import Walk
 from jaxdg._src.engines.simulate import arranged
 from jaxdg._src.policies.base import Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
-from jaxdg._src.policies.rule import form_of, uses_variance
+from jaxdg._src.policies.rule import uses_variance
 from jaxdg._src.problems.problem import Problem
 from jaxdg._src.theory.predict import checked
 from jaxdg._src.theory.risk import is_wrong, wrong_turns
@@ -103,7 +103,7 @@ def expected_regret(
 
     def sample(first: int, rates: np.ndarray) -> Any:
         with jax.enable_x64(True):
-            for small_counts in (form_of(policy) in ("stop", "margin"), True):
+            for small_counts in (policy.rule_method() in ("stop", "margin"), True):
                 indices, features = first + np.arange(lanes), Features(True, small_counts)
                 *found, needs = _batch(root, indices, problem, policy, horizon, rates, features)
                 if small_counts or not needs:
@@ -202,7 +202,7 @@ def _batch(
         regret = leap.regret_curve(stream, own, items, horizon[None], None, is_random)[0]
         lost = found.extra.is_wrong.any() * (horizon - items.starts[-1]) * items.commit_gap
         is_coarse = (found.early & (found.state.walk.tau > 2048)).any()
-        is_coarse &= form_of(policy) in ("stop", "margin")
+        is_coarse &= policy.rule_method() in ("stop", "margin")
         flags = jnp.stack([~found.extra.is_normal.all(), ~found.extra.is_aimed.all(), is_coarse])
         weight, needs = found.extra.weight.prod(), found.needs_small_counts.any()
         return regret, lost, weight, found.extra.stakes, flags, needs

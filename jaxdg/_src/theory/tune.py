@@ -67,7 +67,7 @@ def tune(
     """
     horizon = checks.horizon(horizon)
     with jax.enable_x64(True):
-        problem, pinned = checked(problem, policy, "tune")
+        problem, digested = checked(problem, policy, "tune")
         floats = {k: v for k, v in public(policy).items() if isinstance(v, float)}
         names = [parameters] if isinstance(parameters, str) else parameters
         names = [k for k in floats if k != "delta"] if names is None else list(names)
@@ -77,7 +77,7 @@ def tune(
         most = np.array([1.0 if name == "delta" else np.inf for name in names])
 
         def one(values: Array) -> tuple[Array, Array]:
-            moved = pinned._replace(**dict(zip(names, values, strict=True)))
+            moved = digested._replace(**dict(zip(names, values, strict=True)))
             found, risk = predict_with_risk(problem, moved, horizon)
             return found.regret, risk
 

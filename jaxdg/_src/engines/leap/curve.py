@@ -10,7 +10,7 @@ from jaxdg._src.base.arithmetic import clipped_sqrt, look_up, safe_divide
 from jaxdg._src.base.control import update_if
 from jaxdg._src.base.streams import Stream, counters
 from jaxdg._src.engines.blocks import is_indexed, is_random
-from jaxdg._src.functions import access
+from jaxdg._src.functions.table import values_at
 from jaxdg._src.kernels import sampling
 from jaxdg._src.problems.problem import Problem, gap, values_of
 
@@ -72,7 +72,7 @@ def regret_at(
         if is_indexed(problem.f):
             words = sampling.draw_indices(stream.child(0), p[None], checkpoints - cut_off)
             for k, played in enumerate(sampling.block_indices(words, index, d)[:3]):
-                luck = gap(problem, access.at(problem.f, played)) - gaps[k]
+                luck = gap(problem, values_at(problem.f, played)) - gaps[k]
                 regret += jnp.where(k < cut_off, luck, 0)
         elif is_short is not None:
             sets = sampling.block_sets(sampling.draw_masks(stream.child(0), p, 1)[0], index[-1])

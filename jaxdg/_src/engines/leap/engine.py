@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import hooks
 from jaxdg._src.base.arithmetic import clipped_sqrt, look_up, safe_divide
 from jaxdg._src.base.control import batched_like, update_if
+from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines import blocks
 from jaxdg._src.engines.interface import Engine, Features, Outcome
@@ -21,15 +21,15 @@ from jaxdg._src.engines.leap.explore import SHORT, Explored, Task, explore_and_d
 from jaxdg._src.engines.leap.reach import Tails, tails
 from jaxdg._src.engines.leap.small_counts import SLOTS, Item
 from jaxdg._src.engines.leap.walk import BlockLaw
-from jaxdg._src.functions import access
-from jaxdg._src.functions.base import offers, walker
+from jaxdg._src.functions.base import SetFunction, local_gains_of, mean_gains_of
 from jaxdg._src.functions.local import gains_along
+from jaxdg._src.functions.padding import TABULATED_UP_TO
 from jaxdg._src.functions.table import Table
+from jaxdg._src.noises.calls import is_additive
 from jaxdg._src.policies.anytime import in_blocks
 from jaxdg._src.policies.base import Policy, Progress, Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.policies.rule import Rule, first_memory
-from jaxdg._src.problems import rewards
 from jaxdg._src.problems.problem import Problem, gap, values_of
 
 _FEW = 256  # In a short run, stretches of up to this many blocks or rounds are drawn for real.
@@ -58,7 +58,7 @@ def explore_items(
     """Explores the items within so many rounds. Those from `setting.d` on are padding."""
     size, is_random = problem.f.d, features.random_prefix and not policy.fixed_set
     laws = block_laws.choose_laws(problem, is_random)
-    sigma = None if rewards.is_normal(problem.noise) else jnp.asarray(problem.sigma, float)
+    sigma = None if problem.noise.has_shortcut.is_normal else jnp.asarray(problem.sigma, float)
     swings = _swings(problem) if is_random else None
 
     def step(carry: Any, index: Array) -> tuple[Any, Any]:
@@ -113,7 +113,7 @@ def explore_items(
 def _swings(problem: Problem) -> Array:
     """Returns how far the earlier items can move each item's gains. By submodularity, the extremes
     are with none of them and with all."""
-    d, local = problem.f.d, walker(problem.f)
+    d, local = problem.f.d, local_gains_of(problem.f)
     alpha, beta = jax.vmap(lambda p: gains_along(local, jnp.full(d, p)))(jnp.array([0.0, 1.0]))
     return jnp.maximum(jnp.abs(alpha[0] - alpha[1]), jnp.abs(beta[0] - beta[1]))
 
@@ -205,51 +205,60 @@ def _obstacle(problem: Problem, policy: Policy) -> str | None:
     return reason and f"needs the exact mean reward, but {reason}: use 'batch'"
 
 
+def _states_moments(f: SetFunction) -> bool:
+    """Tells whether the fast path gives its own second moments."""
+
+    def if_stated(f: SetFunction) -> tuple[()] | None:
+        return () if mean_gains_of(as_arrays(f)).has_moments else None
+
+    return f.has_shortcut.mean_gains and jax.eval_shape(if_stated, f) is not None
+
+
 def _sets(problem: Problem, fixed_set: bool) -> float:
     """Returns how many whole evaluations of f the law of one item costs, at most."""
     f = problem.f
-    if f.d <= access.SMALL:
+    if f.d <= TABULATED_UP_TO:
         return 0
     if fixed_set:
-        return 2 / f.d if access.has_fast_path(f) else 4
+        return 2 / f.d if f.has_shortcut.fast_path else 4
     if not block_laws.has_closed_law(problem):
         return 2.0 ** (f.d + 1) / f.d
-    if access.states_moments(f) and rewards.is_additive(problem.noise):
+    if _states_moments(f) and is_additive(problem.noise):
         return 4 / f.d
-    return block_laws.PATHS / f.d if offers(f, "mean_gains") else 4 * block_laws.PATHS
+    return block_laws.PATHS / f.d if f.has_shortcut.mean_gains else 4 * block_laws.PATHS
 
 
 def _seconds(problem: Problem, policy: Policy, horizon: float) -> float:
     core, first_epoch = _core(policy)
     epochs = 1 if first_epoch is None else max(1, math.log2(horizon / 500))
-    an_item = 1e-6 + 2e-9 * access.work(problem.f) * _sets(problem, core.fixed_set)
+    an_item = 1e-6 + 2e-9 * problem.f.numbers_touched() * _sets(problem, core.fixed_set)
     return epochs * problem.f.d * an_item
 
 
 def _numbers(problem: Problem, policy: Policy, features: Features) -> float:
     f, is_random = problem.f, features.random_prefix and not _core(policy)[0].fixed_set
-    work = f.d if f.d <= access.SMALL else access.work(f)
+    work = f.d if f.d <= TABULATED_UP_TO else f.numbers_touched()
     if not is_random:
         return 2 * work + 64 * SLOTS * features.small_counts
-    if not block_laws.has_closed_law(problem) and f.d > access.SMALL:
+    if not block_laws.has_closed_law(problem) and f.d > TABULATED_UP_TO:
         return 1024 * work
-    copies = 4 if offers(f, "mean_gains") or f.d <= access.SMALL else 8 * block_laws.PATHS
+    copies = 4 if f.has_shortcut.mean_gains or f.d <= TABULATED_UP_TO else 8 * block_laws.PATHS
     return (copies + 2 * SLOTS * features.small_counts) * work + 2 * block_laws.PATHS * f.d
 
 
 def _first_features(problem: Problem, policy: Policy, horizon: float) -> Features:
     """Guesses by a greedy pass over a table, or by whether the family knows its best set."""
     (core, first_epoch), f = _core(policy), problem.f
-    is_random = not (core.fixed_set or offers(f, "maximiser"))
+    is_random = not (core.fixed_set or f.has_shortcut.maximiser)
     if is_random and type(f) is Table and problem.order is None:
         values, x, y, is_random = np.asarray(f.values), 0, (1 << f.d) - 1, False
         for bit in 1 << np.arange(f.d):
             alpha, beta = values[x | bit] - values[x], values[y ^ bit] - values[y]
             is_random |= bool(alpha * beta >= 0)
             x, y = (x | bit, y) if alpha > beta else (x, y ^ bit)
-    is_plain = rewards.is_normal(problem.noise)
+    is_plain = problem.noise.has_shortcut.is_normal
     is_short = horizon < SHORT or first_epoch is not None
-    is_tuned = hooks.overrides(core, "stop", "margin") and not is_plain
+    is_tuned = core.rule_method() in ("stop", "margin") and not is_plain
     return Features(is_random, is_tuned or (is_short and (is_random or not is_plain)))
 
 
@@ -260,7 +269,7 @@ ENGINE = Engine(
     _seconds,
     _numbers,
     cpu_lanes=2048,
-    tabulates=access.SMALL,
+    tabulates=TABULATED_UP_TO,
     plays_rules=True,
     takes_padding=True,
     first_features=_first_features,

@@ -12,11 +12,13 @@ from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines.blocks import is_random
 from jaxdg._src.engines.leap.walk import BlockLaw
-from jaxdg._src.functions import access
-from jaxdg._src.functions.base import mean_of, offers, walker
-from jaxdg._src.functions.table import Table
+from jaxdg._src.functions.base import local_gains_of, mean_gains_of
+from jaxdg._src.functions.local import first_values
+from jaxdg._src.functions.padding import TABULATED_UP_TO
+from jaxdg._src.functions.table import Table, values_at
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import block_indices, block_sets, draw_masks, to_masks
+from jaxdg._src.noises.calls import is_additive, sees_sets
 from jaxdg._src.problems import rewards
 from jaxdg._src.problems.problem import Problem
 
@@ -25,16 +27,16 @@ PATHS = 32  # Prefixes from which second moments are estimated.
 
 def has_closed_law(problem: Problem) -> bool:
     """Tells whether the mean rewards follow from the family's exact means."""
-    return access.has_exact_means(problem.f) and rewards.is_unbiased(problem.noise)
+    return problem.f.has_shortcut.exact_means and problem.noise.has_shortcut.unbiased
 
 
 def why_mean_is_unknown(problem: Problem, fixed_set: bool) -> str | None:
     """Says why the mean rewards cannot be had exactly, if so."""
-    if not rewards.has_moments(problem.noise):
+    if not problem.noise.has_shortcut.moments:
         return "the noise defines no moments for its sample"
     if fixed_set or problem.f.d <= MAX_ENUMERATED_ITEMS or has_closed_law(problem):
         return None
-    is_noise = access.has_exact_means(problem.f)
+    is_noise = problem.f.has_shortcut.exact_means
     reason = "the noise shifts the mean" if is_noise else "f has no closed mean"
     return f"{reason}, and d = {problem.f.d} is past the limit of 24 items for enumeration"
 
@@ -47,11 +49,11 @@ class Laws:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.d = problem, problem.f.d
-        self.local = walker(problem.f)
+        self.local = local_gains_of(problem.f)
 
     def start(self) -> Any:
         """Returns the memo before item 0."""
-        return self.local.start(), *access.ends(self.problem.f)
+        return self.local.start(), *first_values(self.problem.f)
 
     def block(self, memo: Any, p: Array, item: Array, stream: Stream) -> tuple[BlockLaw, Any]:
         """Returns the law of an item's blocks, and what `settle` needs of the work."""
@@ -59,7 +61,7 @@ class Laws:
         law = _from_gains(memo, *gains)
         masks = jnp.stack(law.values), lambda: block_sets(p > 0.5, item)
         means, variances = rewards.moments(self.problem, *masks)
-        if not rewards.is_unbiased(self.problem.noise):
+        if not self.problem.noise.has_shortcut.unbiased:
             law = BlockLaw(law.values, *block_gains(means))
         return law.with_noise(variances), gains
 
@@ -85,7 +87,7 @@ class Laws:
     ) -> Any:
         """Adds unbiased noise, given the variances [4] of the four values."""
         # Averaging at ± one standard deviation is exact for a variance quadratic in the value.
-        count = PATHS if rewards.sees_sets(self.problem.noise) else 2
+        count = PATHS if sees_sets(self.problem.noise) else 2
         signs = jnp.resize(jnp.array([-1.0, 1.0]), (count,))[:, None]
         values = jnp.stack(law.values)[None] + signs * safe_sqrt(spread)[None]
         found = rewards.moments(
@@ -109,7 +111,7 @@ def _observe(problem: Problem, prefix: Array, item: Array) -> list[Array]:
     """Returns the four values, the mean observed α and β, and the noise variance of each."""
     d, values, means, noise = problem.f.d, [], [], []
     for index in block_indices(prefix, item, d):
-        values.append(access.at(problem.f, index))
+        values.append(values_at(problem.f, index))
         mean, variance = rewards.moments(problem, values[-1], lambda k=index: to_masks(k, d))  # type: ignore[misc]
         means.append(mean)
         noise.append(variance)
@@ -161,9 +163,9 @@ class _Enumerated(_Indexed):
         centre = _observe(self.problem, memo.likeliest, item)
         outcomes = jnp.int32(1) << jax.lax.population_count(memo.fractional)
         span = jnp.int32(0), jnp.where(outcomes > 1, outcomes, 0)
-        data, width = (self.problem, memo, p, item, centre), 8 if self.d <= access.SMALL else 128
+        data, width = (self.problem, memo, p, item, centre), 8 if self.d <= TABULATED_UP_TO else 128
         sums = fold_span(
-            _add_outcomes, data, jnp.zeros(14), span, width, 1 << self.d, self.d > access.SMALL
+            _add_outcomes, data, jnp.zeros(14), span, width, 1 << self.d, self.d > TABULATED_UP_TO
         )
         *values, alpha, beta, of_alpha, of_beta = (x + sums[k] for k, x in enumerate(centre))
         a, b, total = sums[4], sums[5], sums[0] + sums[1] + sums[2] + sums[3]
@@ -186,7 +188,7 @@ class _Stated(Laws):
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.d = problem, problem.f.d
-        self.local = walker(problem.f, "mean_gains")
+        self.local = mean_gains_of(problem.f)
 
     def block(self, memo: Any, p: Array, item: Array, stream: Stream) -> tuple[BlockLaw, Any]:
         alpha, beta, var_alpha, cov, var_beta = self.local.moments(memo[0], item)
@@ -222,8 +224,8 @@ class _Paths(Laws):
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.d = problem, problem.f.d
-        self.local, self.paths = walker(problem.f, "mean_gains"), walker(problem.f)
-        self.has_coins = offers(problem.f, "local_gains")
+        self.local, self.paths = mean_gains_of(problem.f), local_gains_of(problem.f)
+        self.has_coins = problem.f.has_shortcut.local_gains
 
     def start(self) -> Any:
         memos = jax.tree.map(lambda x: jnp.repeat(x[None], PATHS, 0), self.paths.start())
@@ -285,7 +287,7 @@ class _Multilinear(Laws):
         f, corners = self.problem.f, block_sets(p, item)
 
         def spread(_: tuple[Array, Array]) -> tuple[Array, Array]:
-            means, slopes = jax.vmap(jax.value_and_grad(lambda x: mean_of(f, x)))(corners)
+            means, slopes = jax.vmap(jax.value_and_grad(f.mean))(corners)
             coins = draw_masks(stream.child(0), jax.lax.stop_gradient(p), PATHS)
             rest = f(block_sets(coins, item)) - means[None] - (coins - p[None]) @ slopes.T
             return means, (slopes * (p * (1 - p))[None]) @ slopes.T + rest.T @ rest / PATHS
@@ -301,11 +303,7 @@ def choose_laws(problem: Problem, random_prefix: bool) -> Laws:
         return _Indexed(problem) if type(problem.f) is Table else Laws(problem)
     if not has_closed_law(problem):
         return _Enumerated(problem)
-    if not offers(problem.f, "mean_gains"):
+    if not problem.f.has_shortcut.mean_gains:
         return _Multilinear(problem)
     stated = _Stated(problem)
-    return (
-        stated
-        if stated.local.has_moments and rewards.is_additive(problem.noise)
-        else _Paths(problem)
-    )
+    return stated if stated.local.has_moments and is_additive(problem.noise) else _Paths(problem)

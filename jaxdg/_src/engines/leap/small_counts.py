@@ -58,7 +58,10 @@ class Item(NamedTuple):
         prefix = self._prefix(stream, law, counts) if self.random_prefix else 0.0
         normals = jnp.stack(stream.child(2).normal_pair(counters(SLOTS)))
         smooth = prefix + jnp.sqrt(noise[:, None] * counts[None]) * normals
-        if rewards.is_normal(self.problem.noise) or not rewards.has_mean_draw(self.problem.noise):
+        if (
+            self.problem.noise.has_shortcut.is_normal
+            or not self.problem.noise.has_shortcut.mean_in_one_draw
+        ):
             return smooth
 
         def masks() -> Array:
@@ -135,7 +138,7 @@ def walk_on(
     can_count = item is not None and not rule.uses_variance
     if item is not None and can_count:
         pool_from = jnp.minimum(tails.prefix_blocks, RESOLUTION)
-        if not rewards.has_mean_draw(item.problem.noise):
+        if not item.problem.noise.has_shortcut.mean_in_one_draw:
             pool_from = jnp.maximum(pool_from, tails.noise_blocks)
 
     def is_open(state: State) -> Array:

@@ -1,7 +1,7 @@
-"""How a set's value becomes a reward."""
+"""The built-in noises."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,65 +10,10 @@ from jax.scipy.stats import norm
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.arithmetic import safe_divide
-from jaxdg._src.base.hooks import optional
 from jaxdg._src.base.precision import has_x64
-from jaxdg._src.base.pytree import Module
 from jaxdg._src.base.streams import Stream, counters
 from jaxdg._src.kernels.binomial import binomial
-
-
-class Noise(Module):
-    """The law of a reward given the set's value, as a pytree. Subclass it for your own noise.
-
-    Define `sample` and `sub_gaussian`, and `moments` too for `leap` and `predict`. `check_noise`
-    tests them. A subclass that overrides `sample` loses the moments and flags that it inherits.
-
-    For noise that depends on the set played, end the parameters of `sample`, `moments` or
-    `sample_mean` with `*, mask`. That method is then called for one set at a time: `values` is one
-    number and `mask` is bool[d], in the function's own order.
-
-    Attributes:
-        unbiased: Set it to True if a reward's mean is the set's value. Then `leap` and `predict`
-            can use a family's exact means, and so work past 24 items.
-        is_normal: Set it to True if rewards are exactly normal, with the law that `moments` gives.
-            Then the engines draw a sum of rewards at once.
-
-    Example:
-        >>> class EachItem(dg.Noise):
-        ...     unbiased = is_normal = True
-        ...     def sample(self, key, values, c, *, mask):
-        ...         return values + 0.1 * jax.random.normal(key, mask.shape) @ mask
-        ...     def moments(self, values, c, *, mask):
-        ...         return values, 0.01 * mask.sum()
-        ...     def sub_gaussian(self, c):
-        ...         return 0.2
-        >>> dg.check_noise(EachItem(), dg.Modular([1.0, 2.0, -1.0]))
-    """
-
-    unbiased: ClassVar[bool] = False
-    is_normal: ClassVar[bool] = False
-
-    def sample(self, key: Array, values: Array, c: Array) -> Array:
-        """Returns independent rewards float[...] for values float[...] that lie in [0, c]."""
-        raise NotImplementedError(f"{type(self).__name__} must define sample(key, values, c)")
-
-    def sub_gaussian(self, c: Array) -> Any:
-        """Returns the σ that policies are told: rewards are σ²-sub-Gaussian about their mean."""
-        raise NotImplementedError(f"{type(self).__name__} must define sub_gaussian(c)")
-
-    @optional
-    def moments(self, values: Array, c: Array) -> tuple[Any, Any]:
-        """Returns the rewards' means and variances, each float[...] or one number."""
-        raise NotImplementedError(f"{type(self).__name__} must define moments(values, c)")
-
-    @optional
-    def sample_mean(self, key: Array, values: Array, c: Array, rounds: Array) -> Array:
-        """Returns, for each value, the mean of that many rewards, in one draw. It is optional.
-
-        `rounds` is float[...] and at least 1. With it, a `Repeat` costs one draw, and `leap` stays
-        flat in T where rewards rarely differ.
-        """
-        raise NotImplementedError(f"{type(self).__name__} defines no sample_mean")
+from jaxdg._src.noises.base import Noise
 
 
 def _uniforms(key: Array, shape: tuple[int, ...]) -> Array:

@@ -7,12 +7,11 @@ import jax
 import numpy as np
 
 from jaxdg._src.base import checks
-from jaxdg._src.base.code import pinned
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import in_x64
-from jaxdg._src.functions.access import is_known_submodular
-from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.functions.base import SetFunction, table_of
 from jaxdg._src.functions.table import second_differences
+from jaxdg._src.identity.tracing import with_code_digest
 
 _SAMPLES = 4096
 
@@ -49,16 +48,17 @@ def find_violation(f: SetFunction) -> Violation | None:
         Violation(mask=array([False, False]), i=0, j=1, excess=1.0)
     """
     checks.instance_of("f", f, SetFunction, "jaxdg.Table(values)")
+    f = with_code_digest(f)
     if f.d > MAX_ENUMERATED_ITEMS:
         return _sample(f)
-    return _in_table(np.asarray(f.table()), f.d)
+    return _in_table(np.asarray(table_of(f)), f.d)
 
 
 def warn_if_not_submodular(
     f: SetFunction, table: np.ndarray | None = None, stacklevel: int = 2
 ) -> None:
     """Warns of a counterexample. Give f's table if it is at hand."""
-    if is_known_submodular(f):
+    if f.has_shortcut.submodularity:
         return
     if found := find_violation(f) if table is None else _in_table(table, f.d):
         warnings.warn(
@@ -86,7 +86,7 @@ def _in_table(values: np.ndarray, d: int) -> Violation | None:
 
 def _sample(f: SetFunction) -> Violation | None:
     rng, rows = np.random.default_rng(0), np.arange(64)
-    f, evaluate = pinned(f, f.d), jax.jit(lambda f, masks: f(masks))
+    evaluate = jax.jit(lambda f, masks: f(masks))
     for _ in range(_SAMPLES // len(rows)):
         i = rng.integers(f.d, size=len(rows))
         j = (i + rng.integers(1, f.d, size=len(rows))) % f.d

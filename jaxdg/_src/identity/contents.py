@@ -1,9 +1,11 @@
 """What each built-in family *is*, however it is stored. Stored fingerprints depend on this file."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxdg._src.base.inheritance import built_in_parent, overrides
 from jaxdg._src.base.pytree import Module, fields
 from jaxdg._src.functions.base import Reordered, SetFunction, Sum
 from jaxdg._src.functions.concave import ConcaveOverModular
@@ -16,6 +18,14 @@ from jaxdg._src.functions.modular import Modular
 from jaxdg._src.functions.rows import RowFunction
 from jaxdg._src.functions.signed_power import SignedPower
 from jaxdg._src.functions.table import Table
+
+
+class Kind(NamedTuple):
+    """A built-in class, as fingerprints know it."""
+
+    name: str
+    contents: Callable[[Any], list[Any]]  # Gives what defines a member.
+    attributes: tuple[str, ...]  # Those that store that.
 
 
 def _edges(f: Cut) -> list[Any]:
@@ -33,24 +43,46 @@ def _matrix(f: RowFunction) -> list[Any]:
 
 
 _ROWS = ("_items", "_rows", "_ragged", "costs")
-# Each family's name, what defines a member, and the attributes that store that.
-FAMILIES: dict[type, tuple[str, Any, tuple[str, ...]]] = {
-    Table: ("table", lambda f: [f.values], ("values",)),
-    SignedPower: ("signed-power", lambda f: [f.xi, f.nu], ("xi", "nu")),
-    Modular: ("modular", lambda f: [f.weights], ("weights",)),
-    Cut: ("cut", _edges, ("_lo", "_hi", "weights", "directed")),
-    Coverage: ("coverage", lambda f: [*_matrix(f), f.weights], (*_ROWS, "_covers", "weights")),
-    FacilityLocation: ("facility-location", _matrix, (*_ROWS, "benefits")),
-    ConcaveOverModular: (
+FAMILIES: dict[type, Kind] = {
+    Table: Kind("table", lambda f: [f.values], ("values",)),
+    SignedPower: Kind("signed-power", lambda f: [f.xi, f.nu], ("xi", "nu")),
+    Modular: Kind("modular", lambda f: [f.weights], ("weights",)),
+    Cut: Kind("cut", _edges, ("_lo", "_hi", "weights", "directed")),
+    Coverage: Kind("coverage", lambda f: [*_matrix(f), f.weights], (*_ROWS, "_covers", "weights")),
+    FacilityLocation: Kind("facility-location", _matrix, (*_ROWS, "benefits")),
+    ConcaveOverModular: Kind(
         "concave-over-modular",
         lambda f: [*_matrix(f), f.exponent],
         (*_ROWS, "features", "exponent"),
     ),
-    LogDet: ("log-det", lambda f: [f.kernel], ("kernel",)),
-    Sum: ("sum", lambda f: [f.weights, f.parts], ("weights", "parts")),
-    Reordered: ("reordered", lambda f: [f.position, f.inner], ("position", "inner")),
-    FromCallable: ("callable", lambda f: [], ("fn", "_mean")),
+    LogDet: Kind("log-det", lambda f: [f.kernel], ("kernel",)),
+    Sum: Kind("sum", lambda f: [f.weights, f.parts], ("weights", "parts")),
+    Reordered: Kind("reordered", lambda f: [f.position, f.inner], ("position", "inner")),
+    FromCallable: Kind("callable", lambda f: [], ("fn", "_mean")),
 }
+
+
+def with_data_moved(f: SetFunction) -> SetFunction:
+    """Returns f as releases 0.1 and 0.2 built it, and so fingerprinted it.
+
+    They scaled and reordered a family's own data even under a subclass that has shortcuts of its
+    own, where `*` and `reorder` now wrap the subclass whole.
+    """
+
+    def was_moved(part: SetFunction) -> bool:
+        has_own_values = overrides(part, built_in_parent(type(part)), "value", "__call__", "mean")
+        return not (part._is_unchanged or has_own_values)
+
+    if isinstance(f, Reordered):
+        inner = with_data_moved(f.inner)
+        order: Any = np.argsort(f.position)
+        return inner._reordered(order) if was_moved(inner) else f._replace(inner=inner)
+    if isinstance(f, Sum):
+        parts = tuple(map(with_data_moved, f.parts))
+        if len(parts) == 1 and was_moved(parts[0]):
+            return parts[0]._scaled(f.weights[0])
+        return f._replace(parts=parts)
+    return f
 
 
 def as_in_format_1(f: SetFunction) -> Module:

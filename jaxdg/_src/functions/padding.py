@@ -1,0 +1,14 @@
+"""Gives small functions one of two sizes, so that they share compiled code."""
+
+from jaxdg._src.base.users_code import holds_code
+from jaxdg._src.functions.base import SetFunction
+
+TABULATED_UP_TO = 10  # A table of 2**10 values is quicker to read than any family's own formula.
+_PADDED_UP_TO = 32  # Past this size, idle items cost more than the compiling that they save.
+
+
+def with_shared_size(f: SetFunction) -> SetFunction | None:
+    """Returns a small built-in function, or a stack of them, with idle items added, or None."""
+    if f.d > _PADDED_UP_TO or holds_code(f):
+        return None
+    return f.padded(TABULATED_UP_TO if f.d <= TABULATED_UP_TO else _PADDED_UP_TO)

@@ -1,0 +1,162 @@
+"""Traces every method that the engines may call on a function, a noise or a policy.
+
+Each argument is abstract, the object's own data and its state included, so a program shows what
+the method does for every input, and not only for a sample.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxdg._src.base import methods
+from jaxdg._src.base.inheritance import overrides
+from jaxdg._src.base.precision import as_arrays
+from jaxdg._src.base.pytree import Module
+from jaxdg._src.base.streams import Stream
+from jaxdg._src.functions import base as functions
+from jaxdg._src.noises import calls as noise_calls
+from jaxdg._src.noises.base import Noise
+from jaxdg._src.policies import calls
+from jaxdg._src.policies.base import Policy, Setting
+from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy, plays_blocks
+from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory
+
+Program = Any  # A closed jaxpr.
+_NUMBER = jax.ShapeDtypeStruct((), np.float64)
+_INDEX = jax.ShapeDtypeStruct((), np.int64)
+_WORD = jax.ShapeDtypeStruct((), np.uint32)
+_STREAM: Any = Stream(_WORD, _WORD)  # type: ignore[arg-type]
+
+
+def programs_of(module: Module, d: int | None) -> list[Program]:
+    """Returns a module's programs for d items. Those of a rule are for any d if d is None."""
+    with jax.enable_x64(True):
+        if isinstance(module, functions.SetFunction):
+            return list(_of_function(module))
+        if isinstance(module, Noise) and d is not None:
+            return list(_of_noise(module, d))
+        if isinstance(module, Policy):
+            return list(_of_policy(module, d))
+    raise TypeError(f"{type(module).__name__} is not a function, a noise or a policy")
+
+
+def _array(*shape: int, dtype: Any = np.float64) -> Any:
+    return jax.ShapeDtypeStruct(shape, dtype)
+
+
+def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
+    dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
+    is_float = jax.dtypes.issubdtype(dtype, np.floating)
+    return _array(*np.shape(leaf), dtype=np.float64 if is_float else dtype)
+
+
+def _trace(call: Callable[..., Any], *arguments: Any) -> tuple[Program, Any]:
+    """Returns the program of a call, and the shapes of its result."""
+
+    def afresh(*arguments: Any) -> Any:  # JAX keeps the trace of a function that it has met.
+        return call(*as_arrays(arguments))
+
+    return jax.make_jaxpr(afresh, return_shape=True)(*jax.tree.map(_abstract, arguments))
+
+
+def _of_function(f: functions.SetFunction) -> Iterator[Program]:
+    has = f.has_shortcut
+
+    def whole_sets(f: Any, mask: Array, x: Array) -> Any:
+        mean = methods.as_array(f, "mean", methods.call(f, "mean", {"x": x}), ()) if has.mean else 0
+        near = jax.tree.leaves(methods.call(f, "project", {})) if has.project else 0
+        return f(mask), mean, [functions.maximiser_of(f)], [functions.upper_bound_of(f)], near
+
+    yield _trace(whole_sets, f, _array(f.d, dtype=bool), _array(f.d))[0]
+    for gains_of, is_defined in (
+        (functions.mean_gains_of, has.mean_gains),
+        (functions.local_gains_of, has.local_gains),
+    ):
+        if is_defined:
+            try:
+                yield from _of_gains(f, gains_of, _array(f.d, dtype=np.int32))
+            except methods.UntraceableError:  # NumPy will do while the items keep their own order.
+                yield from _of_gains(f, gains_of, None)
+
+
+def _of_gains(f: functions.SetFunction, gains_of: Any, order: Any) -> list[Program]:
+    def one_item(f: Any, order: Any, memo: Any, item: Array, p: Array, totals: Any) -> Any:
+        local = gains_of(f, order)
+        found = [local.gains(memo, item), local.settle(memo, item, p)]
+        if local.has_moments:
+            found += [local.moments(memo, item), local.total_moments(*totals)]
+        return found
+
+    start, memo = _trace(lambda f, order: gains_of(f, order).start(), f, order)
+    return [start, _trace(one_item, f, order, memo, _INDEX, _NUMBER, [_array(f.d)] * 3)[0]]
+
+
+def _of_noise(noise: Noise, d: int) -> Iterator[Program]:
+    has = noise.has_shortcut
+
+    def every_method(
+        noise: Noise, stream: Stream, values: Array, c: Array, rounds: Array, masks: Array
+    ) -> Any:
+        found: list[Any] = [np.array(has), noise_calls.sub_gaussian(noise, c)]
+        found.append(noise_calls.sample(noise, stream.key(), values, c, lambda: masks))
+        if has.moments:
+            found.append(noise_calls.moments(noise, values, c, lambda: masks))
+        if has.sample_mean:
+            key = stream.key()
+            found.append(noise_calls.sample_mean(noise, key, values, c, rounds, lambda: masks))
+        return found
+
+    values, masks = _array(2), _array(2, d, dtype=bool)  # Two, to tell a sum from its terms.
+    yield _trace(every_method, noise, _STREAM, values, _NUMBER, values, masks)[0]
+
+
+def _of_policy(policy: Policy, d: int | None) -> Iterator[Program]:
+    setting = Setting(d or 1, horizon=1, c=1, sigma=1)  # `_trace` reads only its shapes.
+    if plays_blocks(policy):
+        yield from _of_rule(policy, setting, _INDEX if d is None else None)
+        if not overrides(policy, DoubleGreedyPolicy, "read_progress"):
+            return
+    if d is None:
+        raise TypeError("only a rule can be traced for any number of items")
+    yield from _of_rounds(policy, setting)
+
+
+def _of_rule(policy: Policy, setting: Setting, abstract_d: Any) -> Iterator[Program]:
+    def told(setting: Setting, d: Array | None) -> Setting:
+        return setting if d is None else setting._replace(d=d)
+
+    def start(policy: Policy, setting: Setting, d: Array | None) -> Any:
+        return first_memory(policy, told(setting, d))
+
+    def one_item(policy: Any, setting: Setting, d: Any, place: Any, many: Any, one: Any) -> Any:
+        rule = Rule(policy, told(setting, d), place["item"], place["memory"])
+        p = rule.probability(many, place["stopped"])
+        return bool(policy.fixed_set), rule.cap, rule.margin(many), p, rule.remember(one)
+
+    first, memory = _trace(start, policy, setting, abstract_d)
+    place = {"item": _INDEX, "memory": memory, "stopped": _array(1, dtype=bool)}
+    many, one = (GainEstimates(x, x, x, x, x) for x in (_array(1), _array()))
+    yield from (first, _trace(one_item, policy, setting, abstract_d, place, many, one)[0])
+
+
+def _of_rounds(policy: Policy, setting: Setting) -> Iterator[Program]:
+    d = setting.d
+
+    def start(policy: Policy, setting: Setting, stream: Stream) -> Any:
+        return calls.init(policy, setting, stream.key())
+
+    def one_round(policy: Policy, stream: Stream, state: Any, told: dict[str, Any]) -> Any:
+        key = stream.key()
+        mask, repeats = calls.ask(policy, key, state, d)
+        rounds = 1.0 if repeats is None else told["rounds"]  # As `step` gives it.
+        extras: Any = {"key": key, "rounds": rounds, "gains": lambda: told["gains"]}
+        after = calls.tell(policy, state, told["mask"], told["reward"], **extras)
+        return mask, repeats, after, calls.progress(policy, key, state, d)
+
+    first, state = _trace(start, policy, setting, _STREAM)
+    told = {"mask": _array(d, dtype=bool), "reward": _NUMBER, "rounds": _NUMBER}
+    gains = {"gains": (_array(d), _array(d))}
+    yield from (first, _trace(one_round, policy, _STREAM, state, told | gains)[0])

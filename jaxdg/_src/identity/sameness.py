@@ -1,0 +1,136 @@
+"""Records a user's code as plain data, and tells whether two records are of the same code.
+
+There are three answers: it is the same, it has changed, or neither can be shown.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdg._src.base.users_code import digests_of, users_parts
+from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.identity.fixed_inputs import EVERY_SET_UP_TO, WEIGHTED_SUMS, run_on_fixed_inputs
+from jaxdg._src.identity.tracing import CodeDigest, digest_now
+
+Record = list[dict[str, Any]]  # One dict for each piece of users' code in a module.
+BySize = dict[str, Record]  # Under a number of items, or one of the two keys below.
+_ANY_SIZE, _REFERENCE_SIZE = "any", "reference"
+_REFERENCE_ITEMS = 3  # Small enough for a policy that keeps a number for each set.
+# Relative tolerances for results on fixed inputs: for code that was rewritten, and for another
+# machine or another JAX, which may round float32 otherwise.
+_REWRITTEN, _ELSEWHERE = 1e-10, 2e-6
+_STANDARD_ERRORS = 6  # Means of random draws differ by more with a chance of 2e-9 each.
+
+
+class Verdict(NamedTuple):
+    """Whether code has changed. It is shown to be the same only if there is no doubt either."""
+
+    has_changed: bool = False
+    doubt: str = ""  # Why neither can be shown.
+
+
+def record_of_digests(digests: Iterable[CodeDigest]) -> Record:
+    """Returns the record that needs no compiling."""
+    return [
+        {"toolchain": x.toolchain, "program": x.program, "callback": x.has_callback}
+        for x in digests
+    ]
+
+
+def record_of(module: Any, d: int) -> Record:
+    """Returns the record, with results on fixed inputs, of a module that carries its digests."""
+    record = record_of_digests(digests_of(module))
+    for entry, part in zip(record, users_parts(module), strict=True):
+        with jax.enable_x64(True):
+            results, draws = jax.device_get(run_on_fixed_inputs(part, d))
+        entry["complete"] = isinstance(part, SetFunction) and d <= EVERY_SET_UP_TO
+        entry["results"] = {name: np.concatenate(x).tolist() for name, x in results.items() if x}
+        entry["draws"] = draws.tolist()
+    return record
+
+
+def record_for_other_sizes(policy: Any) -> BySize:
+    """Returns what two jobs can compare, even if they share no number of items."""
+    for key, d in ((_ANY_SIZE, None), (_REFERENCE_SIZE, _REFERENCE_ITEMS)):
+        try:
+            return {key: record_of_digests(digest_now(x, d) for x in users_parts(policy))}
+        except Exception:  # A policy is free to need a concrete d, or one size alone.
+            continue
+    return {}
+
+
+def sizes_in(records: BySize) -> set[int]:
+    """Returns the numbers of items for which there is a full record."""
+    return {int(key) for key in records if key not in (_ANY_SIZE, _REFERENCE_SIZE)}
+
+
+def compare_with_now(module: Any, d: int) -> Verdict:
+    """Traces a module's code again, and compares it with the digests that it carries."""
+    now = (digest_now(part, d) for part in users_parts(module))
+    return compare(record_of_digests(digests_of(module)), record_of_digests(now))
+
+
+def compare(first: Record, second: Record) -> Verdict:
+    """Compares two records that are for the same number of items."""
+    if len(first) != len(second):
+        return Verdict(has_changed=True)
+    return worst([_compare_pieces(a, b) for a, b in zip(first, second, strict=True)])
+
+
+def compare_by_size(first: BySize, second: BySize) -> Verdict:
+    """Tells whether one version of the code accounts for the runs behind both records."""
+    if bool(first) != bool(second):
+        return Verdict(has_changed=True)
+    ours, theirs = sizes_in(first), sizes_in(second)
+    if ours <= theirs or theirs <= ours:
+        return worst([compare(first[str(d)], second[str(d)]) for d in sorted(ours & theirs)])
+    common = sorted(first.keys() & second.keys())
+    verdicts = [compare(first[key], second[key]) for key in common]
+    if _ANY_SIZE not in common:
+        verdicts.append(Verdict(doubt="each side traced it for other numbers of items"))
+    return worst(verdicts)
+
+
+def union(first: BySize, second: BySize) -> BySize:
+    """Joins records that agree. The second's entries stand, unless the first covers more sizes."""
+    return second | first if sizes_in(second) < sizes_in(first) else first | second
+
+
+def worst(verdicts: Sequence[Verdict]) -> Verdict:
+    """Returns a change if there is one, and otherwise a doubt if there is one."""
+    return max(verdicts, default=Verdict())
+
+
+def _compare_pieces(a: dict[str, Any], b: dict[str, Any]) -> Verdict:
+    is_same_program = a["program"] == b["program"]
+    is_rewritten = a["toolchain"] == b["toolchain"] and not is_same_program
+    if "results" in a and "results" in b:
+        if not _results_agree(a, b, _REWRITTEN if is_rewritten else _ELSEWHERE):
+            return Verdict(has_changed=True)
+        if a["complete"]:
+            return Verdict()
+    if is_rewritten:
+        return Verdict(has_changed=True)
+    if a.get("callback") or b.get("callback"):
+        return Verdict(doubt="it uses a callback, whose code no trace shows")
+    if not is_same_program:
+        return Verdict(doubt="another version of JAX or of jaxdg traced it")
+    return Verdict()
+
+
+def _results_agree(a: dict[str, Any], b: dict[str, Any], tolerance: float) -> bool:
+    for name in a["results"].keys() & b["results"].keys():
+        ours, theirs = (np.reshape(x["results"][name], (-1, 1 + WEIGHTED_SUMS)) for x in (a, b))
+        norms = ours[:, :1]
+        if ours.shape != theirs.shape or (np.abs(ours - theirs) > tolerance * norms).any():
+            return False
+    (our_means, our_errors), (their_means, their_errors) = (
+        np.array(a["draws"]),
+        np.array(b["draws"]),
+    )
+    if our_means.shape != their_means.shape:
+        return False
+    limits = _STANDARD_ERRORS * np.hypot(our_errors, their_errors) + _ELSEWHERE
+    return not (np.abs(our_means - their_means) > limits).any()

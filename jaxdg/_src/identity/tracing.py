@@ -1,0 +1,102 @@
+"""Knows a user's code by what it computes.
+
+JAX finds compiled code by a function's or a class's identity, and freezes the globals and closures
+that it read when it was traced. So before any use the code is traced afresh, and the digest of that
+program becomes part of the pytree's structure.
+"""
+
+import functools
+import hashlib
+import numbers
+import random
+import uuid
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from jaxdg._src.base import checks
+from jaxdg._src.base.pytree import Module
+from jaxdg._src.base.users_code import DIGEST, map_users_parts, without_digests
+from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.identity.digest import ProgramHasher, hash_of
+from jaxdg._src.identity.programs import programs_of
+from jaxdg._src.identity.unused import warn_of_unused_methods
+
+T = TypeVar("T")
+
+
+class CodeDigest(NamedTuple):
+    """What one piece of a user's code was seen to compute."""
+
+    program: str
+    toolchain: str  # Another JAX or jaxdg may trace the same code to another program.
+    has_callback: bool
+    unique: str = ""  # Keeps a program with a callback from sharing another's compiled code.
+
+
+def with_code_digest(value: T, d: int | None = None, known: dict[Any, Any] | None = None) -> T:
+    """Returns a function, noise or policy that shares compiled code only with its equals.
+
+    Args:
+        value: The function, noise or policy. If it holds no user's code, it is returned as it is.
+        d: The number of items, for a noise or a policy.
+        known: An empty dict to pass along while no code can change, as within one sweep. Objects
+            that differ only in their data are then traced once.
+
+    Raises:
+        ValueError: If the code computes something else each time that it is called.
+    """
+    digests = {} if known is None else known
+
+    def add_digest(part: Module) -> Module:
+        leaves, layout = jax.tree.flatten(part := without_digests(part))
+        form = d, layout, tuple((np.shape(x), getattr(x, "dtype", type(x))) for x in leaves)
+        if form not in digests:
+            digests[form] = _checked_digest(part, d)
+        return part._replace(**{DIGEST: digests[form]})
+
+    return map_users_parts(add_digest, value)
+
+
+def digest_now(part: Module, d: int | None) -> CodeDigest:
+    """Traces one piece of a user's code, as this process has it now."""
+    # With a structure that JAX has never met, the object's own jitted methods are traced again too.
+    programs, hasher = programs_of(part._replace(**{DIGEST: object()}), d), ProgramHasher()
+    program = hash_of(*map(hasher.digest, programs))
+    return CodeDigest(program, toolchain(), hasher.met_callback)
+
+
+@functools.cache
+def toolchain() -> str:
+    """Names all that a trace depends on beside the user's code."""
+    source = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        source.update(path.read_bytes())
+    return f"{jax.__version__} {source.hexdigest()[:12]}"
+
+
+def _checked_digest(part: Module, d: int | None) -> CodeDigest:
+    if isinstance(part, SetFunction):
+        if not isinstance(part.d, numbers.Integral):
+            raise TypeError(f"{type(part).__name__}.d must be a Python int, not {part.d!r}")
+        checks.items(part.d)
+    before = _generator_positions()
+    digest = digest_now(part, d)
+    if digest != digest_now(part, d) or before != _generator_positions():
+        raise ValueError(
+            f"{type(part).__name__} is not pure: it gives another result each time, as code that "
+            "uses NumPy's or Python's random generator does. JAX would freeze one draw. Keep a "
+            "function free of randomness and put that in a jaxdg.Noise; in a noise or a policy, "
+            "draw with jax.random from the key that is passed in."
+        )
+    warn_of_unused_methods(part, d)
+    return digest._replace(unique=uuid.uuid4().hex) if digest.has_callback else digest
+
+
+def _generator_positions() -> tuple[Any, ...]:
+    """Returns how far NumPy's and Python's global generators have come."""
+    numpy_state: Any = np.random.get_state(legacy=False)
+    _, (*_, python_position), _ = random.getstate()
+    return repr(numpy_state["state"].get("pos")), numpy_state["has_gauss"], python_position

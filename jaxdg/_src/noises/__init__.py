@@ -1,0 +1,1 @@
+"""How a set's value becomes a reward."""

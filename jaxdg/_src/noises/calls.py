@@ -1,0 +1,94 @@
+"""Calls any noise's methods on many values at once, and checks what they return.
+
+`masks` is a function that gives the sets played, bool[..., d]. It is called only if the noise
+looks at them.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdg._src.base import methods
+from jaxdg._src.base.precision import as_arrays
+from jaxdg._src.base.streams import Stream
+from jaxdg._src.noises.base import Noise
+
+Masks = Callable[[], Array]
+
+
+def sees_sets(noise: Noise) -> bool:
+    """Tells whether the noise depends on the set played, and not only on its value."""
+    return any(
+        methods.asks_for(x, "mask") for x in (noise.sample, noise.moments, noise.sample_mean)
+    )
+
+
+def is_additive(noise: Noise) -> bool:
+    """Tells whether the noise is unbiased, with one variance whatever is played."""
+    if sees_sets(noise) or not (noise.has_shortcut.moments and noise.has_shortcut.unbiased):
+        return False
+
+    def variance(noise: Noise) -> Array:
+        arguments = {"values": jnp.ones(2), "c": jnp.ones(())}
+        return jnp.asarray(methods.call(as_arrays(noise), "moments", arguments)[1])
+
+    return jax.eval_shape(variance, noise).shape == ()
+
+
+def sub_gaussian(noise: Noise, c: Array) -> Array:
+    """Returns the σ that policies are told."""
+    return methods.as_array(
+        noise, "sub_gaussian", methods.call(noise, "sub_gaussian", {"c": c}), ()
+    )
+
+
+def sample(noise: Noise, key: Array, values: Array, c: Array, masks: Masks) -> Array:
+    """Returns an independent reward for each value."""
+    return _apply(noise, "sample", {"key": key, "values": values, "c": c}, masks)
+
+
+def moments(noise: Noise, values: Array, c: Array, masks: Masks) -> tuple[Array, Array]:
+    """Returns the rewards' means and variances, each shaped like the values."""
+    return _apply(noise, "moments", {"values": values, "c": c}, masks)
+
+
+def sample_mean(
+    noise: Noise, key: Array, values: Array, c: Array, rounds: Array, masks: Masks
+) -> Array:
+    """Returns the mean of so many rewards for each value."""
+    arguments = {"key": key, "values": values, "c": c, "rounds": rounds}
+    return _apply(noise, "sample_mean", arguments, masks)
+
+
+def _apply(noise: Noise, name: str, arguments: dict[str, Any], masks: Masks) -> Any:
+    """Calls a method on all the values, or on one at a time if it asks for the set."""
+
+    def once(arguments: dict[str, Any], mask: Array | None) -> Any:
+        found, shape = methods.call(noise, name, arguments, mask=mask), arguments["values"].shape
+        if name == "moments":
+            return methods.as_tuple(noise, name, found, shape, shape)
+        if np.shape(found) != shape:  # One number would give every round the same draw.
+            raise ValueError(
+                f"{type(noise).__name__}.{name} must return a reward for each value, of shape "
+                f"{shape}, not {np.shape(found)}"
+            )
+        return jnp.asarray(found, float)
+
+    if not methods.asks_for(getattr(noise, name), "mask"):
+        return once(arguments, None)
+    values, sets = arguments["values"], masks()
+    for_each_set: dict[str, Array] = {
+        argument: jnp.broadcast_to(arguments[argument], values.shape).ravel()
+        for argument in ("values", "rounds")
+        if argument in arguments
+    }
+    if "key" in arguments:
+        stream = Stream.of(arguments["key"])
+        for_each_set["key"] = jax.vmap(lambda k: stream.child(k).key())(jnp.arange(values.size))
+    sets = jnp.broadcast_to(sets, values.shape + sets.shape[-1:]).reshape(values.size, -1)
+    found = jax.vmap(lambda own, mask: once(arguments | own, mask))(for_each_set, sets)
+    return jax.tree.map(lambda x: x.reshape(values.shape), found)

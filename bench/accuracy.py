@@ -1,5 +1,4 @@
-"""Measures the error of `leap`, `predict` and `expected_regret`: `python bench/accuracy.py [SECTION
-...]`."""
+"""Measures the error of `leap`, `predict` and `expected_regret`: `python bench/accuracy.py`."""
 
 import json
 import unittest.mock
@@ -39,8 +38,7 @@ def against_batch(sizes):
 
 
 def small():
-    """auto at T = 1e12 against batch on random cases with 5 items: every τ, every p and the
-    regret"""
+    """auto at T = 1e12 against batch on random cases with d = 5: every τ and p, and the regret"""
     against_batch([5])
 
 
@@ -65,8 +63,7 @@ class AsMargin(dg.DGETC):
 
 
 def shortcuts():
-    """τ with the last stretch replaced, and with halving, against walls alone: 2 million runs
-    each"""
+    """τ with the last stretch replaced, and with halving, against walls alone: 2e6 runs each"""
     cases = [(0.2, 3), (0.5, 2), (1.5, 2), (1.5, 0.6)]
     found = [
         [blocks(kind(scale=scale), sigma, 1) for kind in (dg.DGETC, AsMargin)]
@@ -82,8 +79,7 @@ def shortcuts():
 
 
 def predict():
-    """predict against 8,192 runs on each of 100 random instances, with d = 8, σ = 0.5 and T =
-    1e10"""
+    """predict against 8,192 runs on each of 100 random instances: d = 8, σ = 0.5, T = 1e10"""
     warnings.filterwarnings("ignore", "predict leaves out")
     for family in ("signed-power", "directed-cut", "coverage"):
         problems = [dg.Problem(f, dg.Gaussian(0.5)) for f in dg.random_functions(family, 8, 100)]

@@ -1,5 +1,4 @@
-"""Other families, noises and rules against the built-in ones: `python bench/extending.py [SECTION
-...]`.
+"""Other families, noises and rules against the built-in ones: `python bench/extending.py`.
 
 The user's cut and the empirical-Bernstein rule are the very classes in docs/extending.md.
 """
@@ -52,8 +51,7 @@ def families():
 
 
 def dense():
-    """facility location with 100 sites and 1,000 customers, 1,024 seeds at T = 1e12, compiling
-    included"""
+    """facility location, 100 sites × 1,000 customers, 1,024 seeds at T = 1e12, with compiling"""
     rng = np.random.default_rng(0)
     f = dg.FacilityLocation(rng.random((1000, 100)), rng.uniform(0, 4, 100))
     result("seconds", seconds(lambda: dg.sweep(dg.Problem(f), "dg-etc", 1e12, 1024)))

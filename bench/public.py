@@ -29,8 +29,7 @@ def load(name, directed=False):
 
 
 def shares(problem, policy, horizons, seeds):
-    """Returns each horizon's mean reward as a percentage of the optimum, with its standard
-    error."""
+    """Returns each horizon's mean reward as a percentage of the optimum, and its standard error."""
     regret = dg.sweep(problem, policy, horizons, seeds, keep=[])["regret"].values[0, 0]
     share = 100 - 100 * regret / problem.optimum / np.array(horizons)[:, None]
     errors = share.std(axis=1, ddof=1) / seeds**0.5

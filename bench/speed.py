@@ -54,8 +54,7 @@ def leap():
 
 
 def horizon():
-    """leap's cost against the horizon: the example, and Bernoulli rewards with 30 successes an
-    item"""
+    """leap's cost against T: the example, and Bernoulli rewards with 30 successes an item"""
     short, long = race({f"T = {t:g}": sweep(example(), t, 1 << 18) for t in (1e9, 1e15)})
     result("cost at 1e15 / at 1e9", long / short)
 

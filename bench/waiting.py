@@ -12,8 +12,7 @@ RELEASE = "a49f362"
 SWEEP = (
     "import time, jaxdg as dg; dg.sweep; start = time.perf_counter(); "
     "[dg.sweep(dg.Problem(dg.random_functions({!r}, d, 1)[0], dg.Gaussian(0.5)), 'dg-etc', 1e12, "
-    "1024) "
-    "for d in {}]; print(time.perf_counter() - start)"
+    "1024) for d in {}]; print(time.perf_counter() - start)"
 )
 
 

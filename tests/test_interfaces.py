@@ -244,8 +244,7 @@ class OnlyItemZero(dg.Noise):
 
 @pytest.mark.parametrize("engine", ["step", "batch", "leap"])
 def test_noise_sees_the_set_in_the_functions_own_order(engine):
-    # Item 1 comes first. Its α is free of noise, and its β, with item 0 in both sets, has variance
-    # 2.
+    # Item 1 comes first. Its α has no noise, and its β, with item 0 in both sets, has variance 2.
     policy = rule(
         max_blocks=lambda self, s: 50, probability=lambda self, a, b, stopped: 0.5 + b / 8
     )

@@ -1,5 +1,4 @@
-"""Files as the field's tools write them: each loads as the same graph, or is refused with a
-cause."""
+"""Files as the field's tools write them: each loads as the same graph, or is clearly refused."""
 
 import bz2
 import itertools

@@ -99,10 +99,8 @@ def fold_span(
     """
     if most <= width:
         return _window(add, most, data, total, *span)
-    looped, at_once = (
-        functools.partial(_fold, add, width, most),
-        functools.partial(_window, add, most),
-    )
+    looped = functools.partial(_fold, add, width, most)
+    at_once = functools.partial(_window, add, most)
     if may_wait:
         return looped(data, total, *span)
     return jax.lax.platform_dependent(data, total, *span, cpu=looped, default=at_once)
@@ -116,9 +114,15 @@ def _window(add: Any, width: int, data: Any, total: T, start: Array, end: Array)
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def _fold(add: Any, width: int, most: int, data: Any, total: T, start: Array, end: Array) -> T:
     def advance(state: tuple[Array, T]) -> tuple[Array, T]:
-        return state[0] + width, _window(add, width, data, state[1], state[0], end)
+        first, total = state
+        return first + width, _window(add, width, data, total, first, end)
 
-    return jax.lax.while_loop(lambda state: in_any_lane(state[0] < end), advance, (start, total))[1]
+    def is_open(state: tuple[Array, T]) -> Array:
+        first, _ = state
+        return in_any_lane(first < end)
+
+    _, total = jax.lax.while_loop(is_open, advance, (start, total))
+    return total
 
 
 @_fold.defjvp

@@ -26,9 +26,7 @@ class Module:
     """
 
     _host_only: ClassVar[tuple[str, ...]] = ()
-    _required_attributes: ClassVar[
-        dict[str, str]
-    ] = {}  # What each subclass must set, and what that is.
+    _required_attributes: ClassVar[dict[str, str]] = {}  # Each with its meaning.
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(

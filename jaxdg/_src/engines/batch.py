@@ -130,9 +130,8 @@ class _Explorer:
 
     def _next(self, walk: _Walk) -> tuple[blocks.Blocks, Stream]:
         """Returns the next chunk, and a stream for its noise."""
-        return self.draw(self.stream.stored_child(2 * walk.tau)), self.stream.child(
-            2 * walk.tau + 1
-        )
+        chunk = self.draw(self.stream.stored_child(2 * walk.tau))
+        return chunk, self.stream.child(2 * walk.tau + 1)
 
     def _is_quiet(self, walk: _Walk, next_checkpoint: Array) -> Array:
         """Tells whether the next chunk holds no checkpoint, no cap and (all but surely) no stop."""
@@ -211,14 +210,16 @@ def _commit(stream: Stream, problem: Problem, p: Array, ends: Array) -> Array:
 def _seconds(problem: Problem, policy: Policy, horizon: float) -> float:
     d, (core, _) = problem.f.d, in_blocks(policy) or (policy, None)
     if not getattr(core, "fixed_set", False):
-        return (1e-8 if d <= WORD else 1e-9 * problem.f.numbers_touched()) * (
-            horizon + 4 * d * CHUNK
-        )
+        a_round = 1e-8 if d <= WORD else 1e-9 * problem.f.numbers_touched()
+        return a_round * (horizon + 4 * d * CHUNK)
     setting = Setting(d, horizon, problem.c, problem.sigma)
     cap = Rule(core, setting, jnp.array(0), first_memory(core, setting)).cap
-    return 1e-8 * (
-        4 * d * CHUNK + (horizon if is_traced(cap) else min(horizon, 4 * d * float(cap)))
-    )
+    explored = horizon if is_traced(cap) else min(horizon, 4 * d * float(cap))
+    return 1e-8 * (4 * d * CHUNK + explored)
+
+
+def _numbers(problem: Problem, policy: Policy, features: Features) -> float:
+    return CHUNK * (48 + 4 * (problem.f.d > WORD) * problem.f.numbers_touched())
 
 
 ENGINE = Engine(
@@ -226,9 +227,7 @@ ENGINE = Engine(
     play,
     obstacle=lambda problem, policy: blocks.why_not_blocks(policy),
     seconds=_seconds,
-    numbers=lambda problem, *_: (
-        CHUNK * (48 + 4 * (problem.f.d > WORD) * problem.f.numbers_touched())
-    ),
+    numbers=_numbers,
     cpu_lanes=16,
     tabulates=WORD,
     plays_rules=True,

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxdg._src.base import checks
+from jaxdg._src.base.inheritance import overrides
 from jaxdg._src.base.names import ENGINES as NAMES
 from jaxdg._src.base.precision import as_arrays, is_traced
 from jaxdg._src.base.users_code import holds_code
@@ -20,6 +21,7 @@ from jaxdg._src.engines.leap.laws import has_closed_law
 from jaxdg._src.kernels.sampling import WORD
 from jaxdg._src.policies.anytime import in_blocks
 from jaxdg._src.policies.base import Policy, Setting
+from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory
 from jaxdg._src.problems.problem import Problem
 
@@ -29,13 +31,24 @@ _HOUR = 3600.0
 
 def choose_engine(name: str, problem: Problem, policy: Policy, horizon: Any) -> Engine:
     """Resolves "auto", and refuses an engine that cannot run the problem and policy."""
+    engine, (rule, _) = _resolve(name, problem, policy, horizon), in_blocks(policy) or (None, None)
+    if engine.plays_rules and overrides(rule, DoubleGreedyPolicy, "read_progress"):
+        warnings.warn(
+            f"{type(rule).__name__}.read_progress is never called on engine {engine.name!r}, which "
+            "reports the rule's own τ and p: to have it called, use engine 'step'",
+            stacklevel=3,
+        )
+    return engine
+
+
+def _resolve(name: str, problem: Problem, policy: Policy, horizon: Any) -> Engine:
     if checks.one_of("engine", name, NAMES) != "auto":
         if obstacle := ENGINES[name].obstacle(problem, policy):
             raise ValueError(f"engine {name!r} {obstacle}")
         if ENGINES[name] is leap.ENGINE and _flickers(problem, policy, horizon):
             warnings.warn(
                 "this rule holds only at certain τ, which 'leap' jumps over: use engine 'batch'",
-                stacklevel=3,
+                stacklevel=4,
             )
         return ENGINES[name]
     fastest, *exact = (x for x in ENGINES.values() if x.obstacle(problem, policy) is None)

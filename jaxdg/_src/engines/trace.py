@@ -58,9 +58,8 @@ def trace(
     rounds = min(100_000, most) if rounds is None else checks.count("rounds", rounds, 1, most)
     stream, count = Stream.from_seed(checks.seed(seed)), int(min(rounds, horizon))
     with jax.enable_x64(True):
-        rows = jax.device_get(
-            _play(stream, prepared(problem), with_code_digest(policy, d), horizon, count)
-        )
+        problem, policy = prepared(problem), with_code_digest(policy, d)
+        rows = jax.device_get(_play(stream, problem, policy, horizon, count))
     played = rows.pop("round").astype(np.int64)
     is_real = np.diff(played, prepend=0) > 0
     variables = {k: (("round", "item")[: x.ndim], x[is_real]) for k, x in rows.items()}
@@ -100,6 +99,6 @@ def _play(stream: Stream, problem: Problem, policy: Policy, horizon: Array, coun
             row |= {"exploring": items[state.item], "tau": (seen.tau * is_open).astype(int)}
         return (t + length, told, regret), row
 
-    return jax.lax.scan(play_round, (jnp.zeros((), int), game.first, jnp.zeros(())), length=count)[
-        1
-    ]
+    start = (jnp.zeros((), int), game.first, jnp.zeros(()))
+    _, rows = jax.lax.scan(play_round, start, length=count)
+    return rows

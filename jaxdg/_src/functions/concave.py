@@ -39,9 +39,8 @@ class ConcaveOverModular(RowFunction):
     def local_gains(self, order: Array) -> LocalGains:
         def terms(exponent: Array, total: Array, own: Array, later: Array) -> tuple[Array, Array]:
             added = safe_power(total + own, exponent) - safe_power(total, exponent)
-            return added, safe_power(total + later, exponent) - safe_power(
-                total + later + own, exponent
-            )
+            rest = total + later
+            return added, safe_power(rest, exponent) - safe_power(rest + own, exponent)
 
         def update(total: Array, p: Array, own: Array, later: Array) -> Array:
             return total + p * own

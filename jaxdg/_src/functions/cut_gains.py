@@ -14,7 +14,7 @@ from jaxdg._src.base.arithmetic import look_up, short_sum
 from jaxdg._src.base.control import fold_span
 from jaxdg._src.functions.local import LocalGains
 
-_NEIGHBOURS_AT_ONCE = 8
+_NEIGHBOURS_AT_ONCE = 8  # About a sparse graph's degree, so that most items take one pass.
 
 
 def _add_neighbours(data: Any, total: tuple[Array, Array], pairs: Array, valid: Array) -> Any:
@@ -22,7 +22,8 @@ def _add_neighbours(data: Any, total: tuple[Array, Array], pairs: Array, valid: 
     up, down = (jnp.where(valid, look_up(w, pairs), 0) for w in (up, down))
     x = look_up(p, look_up(lo, pairs))
     gain, variance = down * (1 - x) - up * x, (up + down) ** 2 * x * (1 - x)
-    return total[0] + short_sum(gain), total[1] + short_sum(variance)
+    gain_so_far, variance_so_far = total
+    return gain_so_far + short_sum(gain), variance_so_far + short_sum(variance)
 
 
 class CutGains(LocalGains):
@@ -50,9 +51,8 @@ class CutGains(LocalGains):
         first = look_up(self.first_pair, item)
         span = first, first + look_up(self.degree, item)
         data, zero = (memo, self.lo, self.up, self.down), jnp.zeros(())
-        gain, var = fold_span(
-            _add_neighbours, data, (zero, zero), span, _NEIGHBOURS_AT_ONCE, self.d
-        )
+        width = _NEIGHBOURS_AT_ONCE
+        gain, var = fold_span(_add_neighbours, data, (zero, zero), span, width, self.d)
         alpha = look_up(self.out_to_later, item) + gain
         return alpha, look_up(self.in_from_later, item) - gain, var, -var, var
 

@@ -114,4 +114,5 @@ class _MeanGains(LocalGains):
         unroll = min(self.longest, 4)
         added, lost = jax.lax.fori_loop(0, self.longest, rank, (own, own), unroll=unroll)
         added, lost = (short_sum(jnp.where(valid, x, 0)) for x in (added, lost))
-        return total[0] + added, total[1] - lost
+        alpha, beta = total
+        return alpha + added, beta - lost

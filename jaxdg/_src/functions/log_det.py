@@ -36,7 +36,8 @@ class LogDet(SetFunction):
         if not is_traced(kernel):
             if np.abs(kernel - kernel.T).max() > 1e-10 * np.abs(kernel).max():
                 raise ValueError("kernel must be symmetric")
-            least, *_, most = np.tile(np.linalg.eigvalsh(kernel), 2)
+            eigenvalues = np.linalg.eigvalsh(kernel)
+            least, most = eigenvalues.min(), eigenvalues.max()
             if least <= 1e-14 * most:
                 raise ValueError(f"kernel must be positive definite, but has eigenvalue {least:g}")
 
@@ -73,8 +74,7 @@ class LogDet(SetFunction):
 
 
 class _Pivots(LocalGains):
-    """The memo is the kernel given X, and the inverse of the kernel on Y. Their pivots are
-    gains."""
+    """The gains are pivots: of the kernel given X, and of the inverse of the kernel on Y."""
 
     def __init__(self, kernel: Array) -> None:
         self.kernel = kernel

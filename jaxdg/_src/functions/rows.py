@@ -18,7 +18,7 @@ from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.local import LocalGains
 
 _DENSE_UP_TO = 32  # Rows this short are stored whole, so that all instances of one size stack.
-_FREE_PADDING = 1 << 14
+_FREE_PADDING = 1 << 14  # A matrix with so few places is cheaper padded, however empty it is.
 Operation = Callable[[Array, Array], Array]
 
 
@@ -112,8 +112,7 @@ class RowFunction(SetFunction):
         return Columns(self.d, self._shape[0], items, rows, values)
 
     def _with_later(self, order: Array, join: Operation, entries: Any) -> "Columns":
-        """Returns the columns of the entries, and of the join of those in the row that come
-        later."""
+        """Returns, by item, each entry and the join of the entries in its row that come later."""
         position = jnp.append(jnp.argsort(order), -1)[self._items]
         items, entries = self._sorted_in_rows(-position, self._items, jnp.asarray(entries, float))
         return self._columns(items, entries, self._before(join, 0, entries))
@@ -158,7 +157,8 @@ class Columns:
         """Runs `total = add(data, total, valid, rows, *values)` over an item's entries."""
 
         def window(both: Any, total: Any, indices: Array, valid: Array) -> Any:
-            return add(both[0], total, valid, *(look_up(x, indices) for x in both[1]))
+            data, arrays = both
+            return add(data, total, valid, *(look_up(x, indices) for x in arrays))
 
         span = look_up(self.first, item), look_up(self.first, item + 1)
         return fold_span(window, (data, self.arrays), total, span, self.width, self.count)
@@ -182,7 +182,8 @@ class RowGains(LocalGains):
 
     def gains(self, memo: Array, item: Array) -> tuple[Array, Array]:
         def add(data: Any, total: Any, valid: Array, rows: Array, *values: Array) -> Any:
-            terms = self.terms(data[1], look_up(data[0], rows), *values)
+            memo, constant = data
+            terms = self.terms(constant, look_up(memo, rows), *values)
             pairs = zip(total, terms, strict=True)
             return tuple(old + short_sum(jnp.where(valid, new, 0)) for old, new in pairs)
 

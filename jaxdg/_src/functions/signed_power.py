@@ -17,6 +17,8 @@ from jaxdg._src.functions.local import LocalGains
 from jaxdg._src.functions.power_mean import Contour, RandomSum
 from jaxdg._src.kernels.gains import block_gains
 
+_CONCAVE, _CONVEX = 0, 1  # The two sides of g: that of the items with ξ ≥ 0, and that of the rest.
+
 
 class SignedPower(SetFunction):
     """The paper's example: g(X) = (Σ ξ₊)**ν - (Σ ξ₋)**(1/ν) + ‖ξ₋‖₁**(1/ν), with sums over X.
@@ -51,7 +53,8 @@ class SignedPower(SetFunction):
     def _join(self, powers: Array) -> Array:
         """Returns g from the two sides' powers [2, ...]."""
         weights, exponents = self._sides()
-        return powers[0] + jnp.maximum(safe_power(weights[1].sum(), exponents[1]) - powers[1], 0)
+        shift = safe_power(weights[_CONVEX].sum(), exponents[_CONVEX])
+        return powers[_CONCAVE] + jnp.maximum(shift - powers[_CONVEX], 0)
 
     def value(self, mask: Array) -> Array:
         weights, exponents = self._sides()
@@ -64,7 +67,8 @@ class SignedPower(SetFunction):
 
         weights, exponents = self._sides()
         powers = jax.vmap(side)(weights, exponents)
-        return powers[0] - powers[1] + safe_power(weights[1].sum(), exponents[1])
+        shift = safe_power(weights[_CONVEX].sum(), exponents[_CONVEX])
+        return powers[_CONCAVE] - powers[_CONVEX] + shift
 
     def maximiser(self) -> Array:
         return jnp.asarray(self.xi) >= 0
@@ -79,13 +83,14 @@ class SignedPower(SetFunction):
         before, after = _sums_before(weights), _sums_after(weights)
 
         def gain(side: int, base: Array) -> Array:
-            return safe_power(base + weights[side], exponents[side]) - safe_power(
-                base, exponents[side]
-            )
+            exponent = exponents[side]
+            return safe_power(base + weights[side], exponent) - safe_power(base, exponent)
 
         wanted = self.maximiser()
-        alpha = jnp.where(wanted, gain(0, before[0]), -gain(1, jnp.zeros(self.d)))
-        beta = jnp.where(wanted, -gain(0, before[0] + after[0]), gain(1, after[1]))
+        nothing = jnp.zeros(self.d)
+        alpha = jnp.where(wanted, gain(_CONCAVE, before[_CONCAVE]), -gain(_CONVEX, nothing))
+        others = before[_CONCAVE] + after[_CONCAVE]
+        beta = jnp.where(wanted, -gain(_CONCAVE, others), gain(_CONVEX, after[_CONVEX]))
         return jnp.tri(self.d, k=-1, dtype=bool) & wanted[:, None], alpha, beta
 
     def local_gains(self, order: Array) -> LocalGains:
@@ -126,11 +131,11 @@ class _Sums(LocalGains):
         return memo + p * self.weights[:, item]
 
     def _powers(self, memo: Any, side: Array, offsets: list[Array]) -> Any:
-        total = jnp.where(side, memo[1], memo[0])
+        total = jnp.where(side, memo[_CONVEX], memo[_CONCAVE])
         return [safe_power(total + offset, self.exponents[side]) for offset in offsets]
 
     def gains(self, memo: Any, item: Array) -> tuple[Array, Array]:
-        side = (self.weights[1, item] > 0).astype(jnp.int32)
+        side = (self.weights[_CONVEX, item] > 0).astype(jnp.int32)
         own, after = self.weights[side, item], self.after[side, item]
         alpha, beta = block_gains(self._powers(memo, side, [0 * own, own, own + after, after]))
         return (1 - 2 * side) * alpha, (1 - 2 * side) * beta

@@ -39,10 +39,10 @@ def of_function(f: SetFunction) -> str:
         shapes = digest(jax.tree.map(lambda leaf: str(leaf.shape), old)).encode()
         row = b"".join(np.asarray(leaf, "<f8").tobytes() for leaf in jax.tree.leaves(old))
         return hashlib.sha256(shapes + row).hexdigest()[:32]
-    masks = fixed_masks(256, f.d)
-    values = (
-        table_of(f) if f.d <= EVERY_SET_UP_TO else jax.lax.map(as_arrays(f), masks, batch_size=16)
-    )
+    if f.d <= EVERY_SET_UP_TO:
+        values = table_of(f)
+    else:
+        values = jax.lax.map(as_arrays(f), fixed_masks(256, f.d), batch_size=16)
     mantissas, exponents = np.frexp(np.asarray(values))
     return digest(jax.tree.leaves(old), mantissas.round(9), exponents)
 

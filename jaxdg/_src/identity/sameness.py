@@ -126,10 +126,8 @@ def _results_agree(a: dict[str, Any], b: dict[str, Any], tolerance: float) -> bo
         norms = ours[:, :1]
         if ours.shape != theirs.shape or (np.abs(ours - theirs) > tolerance * norms).any():
             return False
-    (our_means, our_errors), (their_means, their_errors) = (
-        np.array(a["draws"]),
-        np.array(b["draws"]),
-    )
+    our_means, our_errors = np.array(a["draws"])
+    their_means, their_errors = np.array(b["draws"])
     if our_means.shape != their_means.shape:
         return False
     limits = _STANDARD_ERRORS * np.hypot(our_errors, their_errors) + _ELSEWHERE

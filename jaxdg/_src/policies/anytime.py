@@ -8,11 +8,14 @@ from jax import Array
 from jaxdg._src.base import checks, methods
 from jaxdg._src.base.control import update_if
 from jaxdg._src.base.inheritance import overrides
+from jaxdg._src.base.limits import MAX_HORIZON
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.policies import calls
 from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting
 from jaxdg._src.policies.dg_etc import DGETC
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy, plays_blocks
+
+_FIRST_EPOCH = 1000
 
 
 class State(NamedTuple):
@@ -40,12 +43,12 @@ class Anytime(Policy):
         'anytime-dg-etc'
     """
 
-    def __init__(self, policy: Policy | None = None, first_epoch: int = 1000) -> None:
+    def __init__(self, policy: Policy | None = None, first_epoch: int = _FIRST_EPOCH) -> None:
         self.policy = DGETC() if policy is None else policy
         checks.instance_of("policy", self.policy, Policy, "jaxdg.DGETC()")
         if calls.has_full_information(self.policy):
             raise ValueError("Anytime restarts bandit policies, not those with full information")
-        self.first_epoch = float(checks.count("first_epoch", first_epoch, 1, 10**15))
+        self.first_epoch = float(checks.count("first_epoch", first_epoch, 1, MAX_HORIZON))
 
     def init(self, setting: Setting, *, key: Array | None = None) -> State:
         epoch = setting._replace(horizon=jnp.asarray(self.first_epoch, float))
@@ -84,7 +87,8 @@ class Anytime(Policy):
         return progress._replace(tau=progress.tau + state.earlier_tau)
 
     def _default_name(self) -> str:
-        suffix = "" if self.first_epoch == 1000 else f"(first_epoch={self.first_epoch:.0f})"
+        is_default = self.first_epoch == _FIRST_EPOCH
+        suffix = "" if is_default else f"(first_epoch={self.first_epoch:.0f})"
         return f"anytime-{self.policy.name}{suffix}"
 
 

@@ -62,8 +62,7 @@ class _Greedy(NamedTuple):
 
 
 class RETCG(Policy):
-    """Explore-then-Commit Greedy (Nie et al., UAI 2022) with a random size, the RGL paper's
-    baseline.
+    """The RGL paper's baseline: Explore-then-Commit Greedy (Nie et al., UAI 2022), of random size.
 
     From the empty set, k times, it plays each possible addition m times in a row and keeps the
     best, with m = ⌈(T√(2 log T) / (d + 2dk√(2 log T)))^(2/3)⌉. With Gaussian or Bernoulli rewards a
@@ -90,7 +89,8 @@ class RETCG(Policy):
         drawn = jnp.floor(Stream.of(key).uniform(0) * (d + 1))
         k = jnp.asarray(drawn if self.k is None else self.k).astype(int)
         repeats = etcg_repeats(d, k, setting.horizon)
-        return _Greedy(jnp.zeros(d, bool), k, repeats, first, first, jnp.array(-jnp.inf))
+        chosen, lead = jnp.zeros(d, bool), jnp.array(-jnp.inf)
+        return _Greedy(chosen, left=k, repeats=repeats, trying=first, leader=first, lead=lead)
 
     def ask(self, key: Array, state: _Greedy) -> Repeat:
         exploring = state.left > 0

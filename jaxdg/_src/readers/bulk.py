@@ -67,8 +67,7 @@ def _frame(
 
 
 def _edges(frame: pd.DataFrame, columns: list[int], ends: Any = None) -> Edges | None:
-    """Returns the edges, if their ends are whole numbers or are given, and their weights
-    numbers."""
+    """Returns the edges, if the weights are numbers and the ends are given or whole numbers."""
     if any(frame[k].dtype.kind not in "if" for k in columns[2 * (ends is not None) :]):
         return None
     if ends is None:

@@ -252,8 +252,7 @@ def _header_or_edge(source: Source, row: Row, why: str) -> ValueError:
     return source.error(
         row.number,
         f"{row.fields[0]!r} and {row.fields[1]!r} {why}, so this could be a header or an edge: "
-        "pass "
-        "header=True or False (--header, --no-header)",
+        "pass header=True or False (--header, --no-header)",
     )
 
 

@@ -80,10 +80,8 @@ def by_shape(source: Source, table: Rows, options: Options) -> str:
 def _is_metis(source: Source, table: Rows) -> bool:
     """Tells METIS by its lists, which mirror each other. A ring's could be edges too."""
     header, *rows = table.rows
-    is_named, widths = (
-        bool({".graph", ".metis"} & set(source.path.suffixes)),
-        {len(x.fields) for x in rows},
-    )
+    is_named = bool({".graph", ".metis"} & set(source.path.suffixes))
+    widths = {len(x.fields) for x in rows}
     try:
         metis_edges(dataclasses.replace(source, notes=[]), table)
     except ValueError:

@@ -152,8 +152,7 @@ def _warn_of_twins(source: Source, labels: list[str]) -> None:
 def check_comments(
     source: Source, table: Rows, layout: Layout, options: Options, count: int, last: int
 ) -> None:
-    """Holds the count of edges against a header, and makes sure that no edge passed for a
-    comment."""
+    """Holds the count of edges against a header, and checks that no edge passed for a comment."""
     for number, text in table.comments:
         claim = re.search(
             r"nodes:\s*(?P<n>\d{1,30})\s+edges:\s*(?P<m>\d{1,30})", text, re.IGNORECASE

@@ -156,17 +156,14 @@ def _problem(f: SetFunction, c: Any, entry: Spec, cost_offset: float | None) -> 
     if optimum < found * (1 - TYPED) or abs(value - found) < abs(optimum - found) - TYPED * found:
         raise ValueError(
             f"optimum = {optimum:.12g} is not near the best value found, {found:.12g}. It is a "
-            "value "
-            f"of f = {cost_offset:.12g} - cost, not a cost: for a least cost of {optimum:.12g}, "
-            "give "
-            f"{value:.12g}"
+            f"value of f = {cost_offset:.12g} - cost, not a cost: for a least cost of "
+            f"{optimum:.12g}, give {value:.12g}"
         )
     return Problem(f, None, c, optimum, entry.get("order"))
 
 
 def _functions(entry: Spec, folder: Path) -> Iterator[tuple[str, SetFunction, float | None]]:
-    """Yields each function with its name and, for a file of costs, the constant less which it
-    is."""
+    """Yields each function with its name and, for a file of costs, the offset K in f = K - cost."""
     for key, kind in (
         ("file", str),
         ("name", str),

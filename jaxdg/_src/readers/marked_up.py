@@ -87,8 +87,7 @@ def _edges(source: Source, graph: Any, options: Options) -> Edges:
 
 
 def _pajek(source: Source, text: str, networkx: Any) -> Any:
-    """Checks and completes a Pajek file first, as NetworkX skips in silence what it does not
-    know."""
+    """Checks and completes a Pajek file first, as NetworkX silently skips what it cannot read."""
     sections: dict[str, list[str]] = collections.defaultdict(list)
     name, nodes = "", 0
     for line in filter(None, (x.strip() for x in text.split("\n") if not x.startswith("%"))):

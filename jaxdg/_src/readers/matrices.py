@@ -33,10 +33,8 @@ def find_square(table: Rows) -> Square | None:
     top = next(k for k, row in enumerate(table.rows) if len(row.fields) >= width - 1)
     titles, (first, *rest) = table.rows[:top], table.rows[top:]
     found = None
-    names, has_corner = (
-        first.fields[1 - width :],
-        len(first.fields) < width or not is_number(first.fields[0]),
-    )
+    names = first.fields[1 - width :]
+    has_corner = len(first.fields) < width or not is_number(first.fields[0])
     if (
         has_corner
         and len(rest) == width - 1

@@ -1,5 +1,4 @@
-"""Reads a sweep's runs a block at a time, whatever selecting, masking and joining has done to
-it."""
+"""Reads a sweep's runs a block at a time, however they were selected, masked or joined."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -64,8 +64,7 @@ def _mean(values: np.ndarray) -> float:
 
 
 def mean_and_error(values: np.ndarray) -> tuple[float, float]:
-    """Returns the mean and its standard error, measured from the first run so that nothing
-    cancels."""
+    """Returns the mean and its standard error. Measured from the first run, nothing cancels."""
     shifted = values - (base := values[0] if values.size else 0.0)
     error = shifted.std(ddof=1) / np.sqrt(values.size) if values.size > 1 else np.nan
     return base + _mean(shifted), error

@@ -88,8 +88,7 @@ class Header:
 
     @property
     def chunk(self) -> tuple[int, int]:
-        """The instances and seeds in a chunk. It depends on the sizes alone, not on their
-        history."""
+        """The instances and seeds in a chunk. It depends on the sizes, not on how they grew."""
         sizes = self.sizes
         runs = runs_a_chunk(sizes["item"], sizes["checkpoint"])
         seeds = min(runs, 1 << (sizes["seed"] - 1).bit_length())

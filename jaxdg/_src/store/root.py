@@ -52,8 +52,7 @@ def read_root(path: Path) -> tuple[dict[str, Any], list[str]]:
         way_out = "Delete that one file and run the sweep again, to restore it from its spare copy"
     raise ValueError(
         f"{path} {f'{newer}. Or else it ' * (version > FORMAT_VERSION)}is damaged, or is not a "
-        "jaxdg "
-        f"result: its runs cannot be recovered with its {ROOT} as it is. {way_out}."
+        f"jaxdg result: its runs cannot be recovered with its {ROOT} as it is. {way_out}."
     )
 
 

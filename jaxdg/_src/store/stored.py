@@ -18,9 +18,7 @@ from jaxdg._src.store.chunks import Chunks, Entry, Key
 from jaxdg._src.store.layout import VARIABLES, Place, Results, compact, outer
 
 NAME = "results.zarr"
-SET_ASIDE = (
-    f".{NAME}.old"  # Where a store lies for the moment in which a grown one takes its place.
-)
+SET_ASIDE = f".{NAME}.old"  # Where a store lies while a grown one takes its place.
 
 
 def open_results(folder: str | os.PathLike[str]) -> xr.Dataset:
@@ -63,9 +61,8 @@ class Stored:
         self.path, self.stamp = path, _stamp(path)
         self.root, self.faults = roots.read_root(path)
         self.header, faults = roots.read_header(path, self.root)
-        self.status, self.version = (
-            self.root["attributes"][k] for k in ("status", "format_version")
-        )
+        self.status = self.root["attributes"]["status"]
+        self.version = self.root["attributes"]["format_version"]
         self.faults += faults
         self.chunks = Chunks(path, self.header) if self.version > 1 else _Format1(path, self)
         self.faults += self.chunks.read_ledger()

@@ -81,10 +81,8 @@ class Writer:
         if is_full and len(pieces) == 1 and np.all(first.get("done", True)):
             chunks.write(key, first, np.ones(chunks.shape, bool))
             return
-        entry, names = (
-            chunks.entries.get(key),
-            [name for name in chunks.variables if name != "done"],
-        )
+        entry = chunks.entries.get(key)
+        names = [name for name in chunks.variables if name != "done"]
         arrays = {x: chunks.read(x, key).copy() if entry else chunks.blank(x) for x in names}
         done = entry.done.copy() if entry else chunks.blank("done")
         for inside, results in pieces:
@@ -109,8 +107,7 @@ def _draft(path: Path) -> Path:
 
 
 def build(path: Path, header: Header, sources: Sequence[Stored]) -> Stored:
-    """Lays out a store with the sound runs of others beside its place, then moves it there
-    whole."""
+    """Builds a store from the sound runs of others beside its place, then moves it there whole."""
     draft = _draft(path)
     try:
         root = roots.create(draft, header)

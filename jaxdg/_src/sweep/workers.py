@@ -88,8 +88,7 @@ class Workers:
             executor = executor.get_executor(pure=False)
 
         def shared(value: Any) -> Any:
-            """Sends an object to a Dask cluster once. Workers then keep it, and its compiled
-            code."""
+            """Sends an object to a Dask cluster once. Workers keep it, and its compiled code."""
             if not self._is_dask:
                 return value
             if id(value) not in sent:

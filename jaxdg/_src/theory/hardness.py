@@ -124,9 +124,8 @@ def _hardness(f: SetFunction, temperature: Array | None) -> Hardness:
     else:
         method, prefix = "searched lower bound", _search(jax.lax.stop_gradient(f))
         alpha, beta = _gains_at(f, prefix)
-        tolerance = rounding_error(
-            jax.lax.map(f, prefix, batch_size=32).max() + jnp.abs(alpha).max()
-        )
+        largest = jax.lax.map(f, prefix, batch_size=32).max() + jnp.abs(alpha).max()
+        tolerance = rounding_error(largest)
 
     if temperature is None:
         local_gap = gap(alpha, beta, tolerance)

@@ -79,9 +79,8 @@ def search_order(
             items.insert(rng.integers(d), items.pop(rng.integers(d)))
         return np.array(items)
 
-    best = (
-        np.arange(d) if problem.order is None or isinstance(problem.order, str) else problem.order
-    )
+    has_order = not (problem.order is None or isinstance(problem.order, str))
+    best = problem.order if has_order else np.arange(d)
     lanes = max(1, min(_CANDIDATES, (1 << 22) >> d if d <= 16 else 1 if policy.fixed_set else 16))
     evaluate = machine.jit(lambda orders: jax.lax.map(cost, orders, batch_size=lanes))
     history = []

@@ -95,10 +95,8 @@ def predict(problem: Problem, policy: DoubleGreedyPolicy, horizon: Any) -> Predi
         [12791.0, 24390.0]
     """
     problem, policy = checked(problem, policy, "predict")
-    is_little = problem.f.d <= TABULATED_UP_TO
-    found, at_risk = predict_with_risk(
-        problem, policy, checks.horizon(horizon), skip_optimisation=is_little
-    )
+    horizon, is_little = checks.horizon(horizon), problem.f.d <= TABULATED_UP_TO
+    found, at_risk = predict_with_risk(problem, policy, horizon, skip_optimisation=is_little)
     if not is_traced(at_risk) and at_risk > 0.02 * abs(found.regret):
         warnings.warn(
             f"predict leaves out wrong stops and commits, which may add about {at_risk:.1g} to its "

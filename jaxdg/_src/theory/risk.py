@@ -1,5 +1,4 @@
-"""Where an item's walk would have to stray for the rule to decide it wrongly, and how likely that
-is."""
+"""Where an item's walk must stray for the rule to decide it wrongly, and how likely that is."""
 
 from typing import NamedTuple
 

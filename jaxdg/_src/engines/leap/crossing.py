@@ -24,8 +24,7 @@ _FINEST = 0.02  # Halving ends at this share of τ's standard deviation.
 
 
 def _aim(rule: Rule, law: BlockLaw) -> tuple[Array, Array]:
-    """Returns the τ at which the mean walk stops, or infinity, and a real walk's relative
-    spread."""
+    """Returns the τ at which the mean walk stops, or infinity, and τ's relative spread."""
     origin, rungs = Walk.origin(law), ladder(3 * rule.cap, 24)
     count = len(origin.off)
 
@@ -71,9 +70,8 @@ def _by_slope(margin: Any, low: Array, high: Array, count: int) -> tuple[Array, 
     at_centre, slope = jax.jvp(margin, (centre,), (centre,))
     # A margin that has not come to 0 here leaves a wide spread, and so is walked by other means.
     moves = [at_centre * 8, *(margin(centre, k + 1) - at_centre for k in range(count))]
-    return centre, [
-        jnp.where(jnp.abs(x) < jnp.abs(slope), safe_divide(x, slope), 1.0) for x in moves
-    ]
+    shares = [jnp.where(jnp.abs(x) < jnp.abs(slope), safe_divide(x, slope), 1.0) for x in moves]
+    return centre, shares
 
 
 def first_stop(

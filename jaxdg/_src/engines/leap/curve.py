@@ -63,9 +63,8 @@ def regret_at(
             index, offset, length, variance, final, normal = point
             time, luck = (jnp.where(last[0] == index, x, 0) for x in last[1:])
             share = safe_divide(offset - time, length - time)
-            luck += (
-                share * (final - luck) + clipped_sqrt(variance * share * (length - offset)) * normal
-            )
+            sd = clipped_sqrt(variance * share * (length - offset))
+            luck += share * (final - luck) + sd * normal
             return (index, offset, luck), luck
 
         cut_off = jnp.where(index < d, offset - 4 * jnp.floor(offset / 4), 0)

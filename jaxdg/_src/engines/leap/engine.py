@@ -103,10 +103,8 @@ def explore_items(
     value = values_of(problem, p > 0.5)
     if is_random:
         stacked, mean, variance = laws.finish(memo, p, stacked, stream.child(_AFTER))
-        value, variance = (
-            jnp.where(blocks.is_random(p), mean, value),
-            blocks.is_random(p) * variance,
-        )
+        value = jnp.where(blocks.is_random(p), mean, value)
+        variance = blocks.is_random(p) * variance
     return Items(stacked, found, jnp.append(starts, played), gap(problem, value), variance)
 
 
@@ -144,10 +142,8 @@ def regret_curve(
         luck += clipped_sqrt(variances) * luck_stream.normal_pair(counters)[0]
         if is_short is None:
             return luck
-        gaps = (
-            gap(problem, blocks.Sampler(problem, p, len(p), _FEW).values(commit_stream))
-            - commit_gap
-        )
+        values = blocks.Sampler(problem, p, len(p), _FEW).values(commit_stream)
+        gaps = gap(problem, values) - commit_gap
         real = jnp.sum(gaps * (jnp.arange(_FEW) < lengths[-1]))
         return luck.at[-1].set(jnp.where(is_short & (lengths[-1] <= _FEW), real, luck[-1]))
 

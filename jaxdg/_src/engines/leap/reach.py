@@ -60,10 +60,8 @@ def tails(law: BlockLaw, sigma: Array | None, c: Array, swing: Any, rarest: Any)
                 steps * share * jnp.maximum(share / _SKEW**2, _FEWEST), _FEWEST
             )
             prefix_blocks = jnp.where(share > 1e-6, jnp.maximum(prefix_blocks, lattice), 0)
-            jump, scale = (
-                jump + clipped_sqrt(squared),
-                scale + jnp.minimum(swing**2 / 4, prefix / rarest),
-            )
+            jump += clipped_sqrt(squared)
+            scale += jnp.minimum(swing**2 / 4, prefix / rarest)
             scale += noise * (sigma is None)
         own = (jump, clipped_sqrt(scale), noise_blocks, prefix_blocks)
         found = Tails(*map(jnp.maximum, found, own))

@@ -39,8 +39,7 @@ class Item(NamedTuple):
     random_prefix: bool
 
     def real(self, stream: Stream, law: BlockLaw, n: int) -> Array:
-        """Draws n blocks, and returns the deviations [3, n] of α, β and the total from the
-        means."""
+        """Draws n blocks, and returns α, β and the total, less their means, as float[3, n]."""
         if self.random_prefix:
             drawn = blocks.Sampler(self.problem, self.p, self.place, n).blocks(
                 stream.child(0), law.values
@@ -58,10 +57,8 @@ class Item(NamedTuple):
         prefix = self._prefix(stream, law, counts) if self.random_prefix else 0.0
         normals = jnp.stack(stream.child(2).normal_pair(counters(SLOTS)))
         smooth = prefix + jnp.sqrt(noise[:, None] * counts[None]) * normals
-        if (
-            self.problem.noise.has_shortcut.is_normal
-            or not self.problem.noise.has_shortcut.mean_in_one_draw
-        ):
+        has = self.problem.noise.has_shortcut
+        if has.is_normal or not has.sample_mean:
             return smooth
 
         def masks() -> Array:
@@ -74,9 +71,8 @@ class Item(NamedTuple):
         own = (variances[::2] + variances[1::2])[:, :1]
         # Rewards drawn at the mean values may hold all the variance, and keep their lattice.
         is_whole = jnp.abs(own - spread[:, None]) <= 0.02 * spread[:, None]
-        return jnp.where(
-            is_whole, sums, prefix + sums * clipped_sqrt(safe_divide(noise[:, None], own))
-        )
+        rescaled = sums * clipped_sqrt(safe_divide(noise[:, None], own))
+        return jnp.where(is_whole, sums, prefix + rescaled)
 
     def _prefix(self, stream: Stream, law: BlockLaw, counts: Array) -> Array:
         """The prefix's part: counted for the coins that are furthest from normal, else normal."""
@@ -167,9 +163,8 @@ def walk_on(
             drawn = update_if(is_real, lambda _: item.real(own, law, SLOTS), jnp.zeros((3, SLOTS)))
             gains, totals = jnp.where(is_real, drawn[:2] * counts[None], gains), drawn[2] * counts
             if can_count:
-                gains = update_if(
-                    is_rare & is_pooled, lambda _: item.pooled(own, law, counts), gains
-                )
+                is_counted = is_rare & is_pooled
+                gains = update_if(is_counted, lambda _: item.pooled(own, law, counts), gains)
         rows = [gains, totals[None]]
         if law.squares:
             singles = gains**2 - jnp.stack(law[3:5])[:, None] * counts[None]

@@ -100,9 +100,8 @@ def _place_wall(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> tuple[_For
     # A long span bends the chord of g√τ away from the boundary: take just enough to arrive.
     fall = jnp.maximum(-wall.drift(law) - g / (2 * root_tau), 0)
     distance, reach = wall.at(alpha, beta) + g * root_tau, 4.5 * wall.sd(law)
-    arrival = (
-        safe_divide(reach + clipped_sqrt(reach**2 + 4 * fall * distance), 2 * fall, jnp.inf) ** 2
-    )
+    discriminant = reach**2 + 4 * fall * distance
+    arrival = safe_divide(reach + clipped_sqrt(discriminant), 2 * fall, jnp.inf) ** 2
     span = jnp.minimum(jnp.minimum(arrival + 1, walk.tau), limit - walk.tau)
     shortest = jnp.maximum(jnp.floor(jnp.minimum(span, walk.tau / RESOLUTION)), 1)
     slope = g / (jnp.sqrt(walk.tau + span) + root_tau)
@@ -138,9 +137,8 @@ def _move(
     variance = sd**2 * span
     end_noise = sd * jnp.sqrt(span) * end_normal
     end = distance + drift * span + end_noise
-    meets = (end <= 0) | (
-        meet_uniform < jnp.exp(-2 * distance * safe_divide(end, variance, jnp.inf))
-    )
+    chance_to_meet = jnp.exp(-2 * distance * safe_divide(end, variance, jnp.inf))
+    meets = (end <= 0) | (meet_uniform < chance_to_meet)
     end, chi = jnp.abs(end), variance * time_normal**2 / (2 * distance)
     big = end + chi + jnp.sqrt(chi * (chi + 2 * end))
     other = jnp.where(root_uniform * (end + big) <= big, big, safe_divide(end**2, big))
@@ -153,9 +151,8 @@ def _move(
     spread = law.var_alpha + law.var_beta
     is_random = sd**2 > 1e-13 * spread
     determinant = law.var_alpha * law.var_beta - law.cov_gains**2
-    side = jnp.where(
-        is_random, safe_divide(determinant, sd**2), safe_divide(spread, wall.a**2 + wall.b**2)
-    )
+    all_along = safe_divide(spread, wall.a**2 + wall.b**2)
+    side = jnp.where(is_random, safe_divide(determinant, sd**2), all_along)
     side = clipped_sqrt(blocks * side) * side_normal
     share = jnp.where(is_random, safe_divide(noise, sd**2), 0)
     with_alpha, with_beta = wall.covariances(law)

@@ -1,4 +1,4 @@
-"""Time to the first answer, in fresh processes, against release 0.1.0: `python bench/waiting.py`.
+"""Time to the first answer, in fresh processes, against release 0.2.0: `python bench/waiting.py`.
 
 The release is taken from this repository's history.
 """
@@ -8,7 +8,8 @@ import tempfile
 
 from harness import ROOT, command, main, process, result
 
-RELEASE = "a49f362"
+RELEASE = "8892597"
+TURNS = 3
 SWEEP = (
     "import time, jaxdg as dg; dg.sweep; start = time.perf_counter(); "
     "[dg.sweep(dg.Problem(dg.random_functions({!r}, d, 1)[0], dg.Gaussian(0.5)), 'dg-etc', 1e12, "
@@ -22,10 +23,10 @@ def against_the_release(what, measure, unit="s"):
             ["git", "archive", RELEASE, "jaxdg"], cwd=ROOT, capture_output=True, check=True
         )
         subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
-        old, new = measure(source), measure(str(ROOT))
-    print(
-        f"  {what}: {new:,.1f} {unit}, against {old:,.1f}: a ratio of {new / old:.2f}", flush=True
-    )
+        turns = [(measure(source), measure(str(ROOT))) for _ in range(TURNS)]
+    old, new = map(max if unit.endswith("/s") else min, zip(*turns, strict=True))
+    figures = f"{new:,.1f} {unit}, against {old:,.1f}"
+    print(f"  {what}: {figures}: a ratio of {new / old:.2f}", flush=True)
 
 
 def printed(code):
@@ -80,5 +81,18 @@ def warm():
     against_the_release("the cut", printed(cut), "runs/s")
 
 
+def users():
+    """users' code: a rule with variances, and a function with a fast path, first and then warm"""
+    start = "import harness, stored_code as mine, jaxdg as dg; dg.sweep; "
+    jobs = {
+        "a rule": "dg.sweep(dg.Problem(dg.Modular([1, -1, 0.5])), mine.Banking(), 1e12, 4096)",
+        "a function": "dg.sweep(dg.Problem(mine.Linear(mine.WEIGHTS)), 'dg-etc', 1e12, 4096)",
+    }
+    for name, job in jobs.items():
+        code = f"{start}times = [1e3 * harness.seconds(lambda: {job}) for _ in range({{}})]; "
+        against_the_release(f"{name}, first", printed(code.format(1) + "print(*times)"), "ms")
+        against_the_release(f"{name}, warm", printed(code.format(9) + "print(min(times))"), "ms")
+
+
 if __name__ == "__main__":
-    main(__doc__, first, sizes, cli, live, warm)
+    main(__doc__, first, sizes, cli, live, warm, users)

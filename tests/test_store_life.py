@@ -235,6 +235,7 @@ def test_dask_compiles_a_scripts_callable_once(tmp_path):
     assert list(programs.values()) == [1]
 
 
+@pytest.mark.filterwarnings("ignore:cannot show")
 @pytest.mark.parametrize(
     ("version", "study"), [*itertools.product([1, 2], ["families", "noises", "policies"])]
 )
@@ -260,6 +261,7 @@ def test_format_1_still_refuses_another_function_and_notices_plain_damage(tmp_pa
         assert (sweep(tmp_path, 3)["tau"] > 0).all()
 
 
+@pytest.mark.filterwarnings("ignore:cannot show")
 @pytest.mark.parametrize(("version", "name"), [*itertools.product([1, 2], stored.live_policies())])
 def test_live_files_of_each_version_restore(tmp_path, version, name):
     zipfile.ZipFile(ROOT / f"tests/fixtures/studies-v{version}.zip").extractall(tmp_path)

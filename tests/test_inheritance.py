@@ -1,0 +1,173 @@
+"""What a subclass inherits is what Python gives it, and no shortcut outlives a change."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import all_masks
+
+import jaxdg as dg
+
+CERTAIN = dg.Problem(dg.Modular([1.0, -1.0]), dg.Gaussian(0))
+ARCS = np.array([[0, 0, 1, 2], [0, 0, 4, 8], [1, 4, 0, 0], [2, 8, 0, 0.0]])
+ORDER = [0, 2, 1, 3]
+
+
+class Patient(dg.DGETC):
+    def margin(self, alpha, beta, tau, setting):
+        return jnp.maximum(super().margin(alpha, beta, tau, setting), 50 - tau)
+
+
+class Narrow(Patient):
+    """Alone, these widths would end the items after 4 and 100 blocks."""
+
+    def loss_width(self, setting, *, item):
+        return 1 + 4 * item
+
+
+class PatientByStop(dg.DoubleGreedyPolicy):
+    def stop(self, alpha, beta, tau, setting):
+        return super().stop(alpha, beta, tau, setting) & (tau >= 50)
+
+
+class Early(PatientByStop):
+    def margin(self, alpha, beta, tau, setting, *, item=0):
+        return 4 + 96 * item - tau
+
+
+@pytest.mark.parametrize("engine", ["step", "batch", pytest.param("leap", marks=pytest.mark.long)])
+@pytest.mark.parametrize("policy", [Narrow(), Early()], ids=["loss_width", "margin"])
+def test_a_child_that_overrides_a_helper_keeps_its_parents_rule(policy, engine):
+    tau = dg.sweep(CERTAIN, policy, 10_000, 1, engine=engine)["tau"]
+    assert tau.values.ravel().tolist() == [50, 100]
+
+
+def test_a_margin_that_stop_inherits_is_used_even_in_the_same_class():
+    class Both(dg.DGETC):
+        def margin(self, alpha, beta, tau, setting):
+            return 3 - tau
+
+        def stop(self, alpha, beta, tau, setting):
+            return super().stop(alpha, beta, tau, setting) & (tau > 1)
+
+    assert Both().stop(0.0, 0.0, 3.0, dg.Setting(1, 1e6, 1, 1))
+
+
+def test_the_name_margin_may_be_in_use_for_something_else():
+    class Helper(dg.DGETC):
+        def margin(self, setting):
+            return 400 * setting.c
+
+        def stop(self, alpha, beta, tau, setting):
+            return super().stop(alpha, beta, tau, setting) & (tau >= self.margin(setting))
+
+    found = Helper(scale=0.1).stop(1.0, -1.0, jnp.array([399.0, 400.0]), dg.Setting(1, 1e6, 1, 0))
+    assert found.tolist() == [False, True]
+
+
+class Planted(dg.Cut):
+    def __init__(self):
+        super().__init__(ARCS)
+        self.side = np.arange(4) < 2
+
+    def maximiser(self):
+        return self.side
+
+    def upper_bound(self):
+        return ARCS.sum() / 2
+
+
+def test_a_subclasss_own_shortcuts_follow_reordering_and_scaling():
+    for f, factor in ((Planted().reorder(ORDER), 1), (3 * Planted(), 3)):
+        assert dg.Problem(f).optimum == f.upper_bound() == 15 * factor
+
+
+def test_a_subclass_that_changes_no_method_keeps_its_familys_ways():
+    class Example(dg.SignedPower):
+        def __init__(self, d):
+            super().__init__(np.linspace(-1, 1, d), 0.8)
+
+    f = Example(4).reorder(ORDER)
+    assert type(f) is Example and dg.hardness(f).method == "closed form"
+
+
+def test_a_closed_hardness_does_not_outlive_a_new_maximiser():
+    class OtherTie(dg.SignedPower):
+        def maximiser(self):
+            return jnp.asarray(self.xi) > 0
+
+    assert dg.hardness(OtherTie([0.5, 0.0], 0.8)).method == "enumeration"
+
+
+def test_a_method_assigned_later_counts_as_a_change():
+    class Late(dg.Modular):
+        pass
+
+    on_object, on_class = dg.Modular([1.0, 2.0]), Late([1.0, 2.0])
+    on_object.value = lambda mask: jnp.sum(~mask)
+    Late.value = lambda self, mask: jnp.sum(~mask)
+    for f in (on_object, on_class):
+        assert not any(f.has_shortcut) and dg.Problem(2 * f).optimum == 4
+
+
+def test_inherited_methods_stay_there_for_the_subclass_to_call():
+    class Normalised(dg.Cut):
+        def value(self, mask):
+            return super().value(mask) / self.upper_bound()
+
+    f = Normalised(ARCS)
+    assert dg.Problem(f).optimum == 1 and not f.has_shortcut.upper_bound
+
+
+def test_data_may_take_the_name_of_an_optional_method():
+    class Mine(dg.SetFunction):
+        def __init__(self):
+            self.d, self.upper_bound, self.mean, self.table = 2, 3.0, np.ones(2), np.arange(4.0)
+
+        def value(self, mask):
+            return jnp.minimum(self.mean @ mask, self.upper_bound)
+
+    assert dg.Problem(Mine()).optimum == 2 and dg.find_violation(Mine()) is None
+
+
+def test_a_new_value_builds_on_the_mean_by_which_its_parent_changed_the_family():
+    class Shifted(dg.Modular):
+        def mean(self, x):
+            return super().mean(x) + 5
+
+    class Doubled(Shifted):
+        def value(self, mask):
+            return 2 * super().value(mask)
+
+    assert Doubled([1.0])(all_masks(1)).tolist() == [10, 12]
+
+
+def test_project_may_build_a_new_object():
+    class Root(dg.SetFunction):
+        def __init__(self, weights):
+            self.d, self.weights = 2, weights
+
+        def value(self, mask):
+            return jnp.sqrt(self.weights @ mask)
+
+        def project(self):
+            return Root(jnp.maximum(self.weights, 0))
+
+    dg.check_function(Root(np.ones(2)))
+
+
+def test_a_fast_path_may_read_the_order_with_numpy():
+    class Weights(dg.LocalGains):
+        def gains(self, memo, item):
+            return 1.0, -1.0
+
+    class Count(dg.SetFunction):
+        d = 2
+
+        def value(self, mask):
+            return mask.sum()
+
+        def mean_gains(self, order):
+            assert np.argsort(order).tolist() == [0, 1]
+            return Weights()
+
+    assert dg.double_greedy(Count()).value == 2

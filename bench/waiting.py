@@ -69,7 +69,7 @@ def live():
 
 
 def warm():
-    """leap once it is compiled, on the example and on a cut with 800 nodes"""
+    """leap once it is compiled, on the example, on a cut with 800 nodes and on many instances"""
     code = (
         "import harness, jaxdg as dg; problem = dg.Problem({}, dg.Gaussian(0.5)); "
         "job = lambda: dg.sweep(problem, 'dg-etc', 1e12, {n}); "
@@ -79,13 +79,16 @@ def warm():
     against_the_release("the example", printed(code.format(example, n=1 << 18)), "runs/s")
     cut = code.format("dg.Cut(harness.sparse_graph(800))", n=1024)
     against_the_release("the cut", printed(cut), "runs/s")
+    many = code.replace("dg.Problem({}, dg.Gaussian(0.5))", "[dg.Problem(f) for f in {}]")
+    tables = "(dg.Table(f.table()) for f in dg.random_functions('cut', 8, 1000))"
+    against_the_release("1,000 tables", printed(many.format(tables, n=100)), "seeds/s")
 
 
 def users():
-    """users' code: a rule with variances, and a function with a fast path, first and then warm"""
+    """users' code: a rule with a margin, and a function with a fast path, first and then warm"""
     start = "import harness, stored_code as mine, jaxdg as dg; dg.sweep; "
     jobs = {
-        "a rule": "dg.sweep(dg.Problem(dg.Modular([1, -1, 0.5])), mine.Banking(), 1e12, 4096)",
+        "a rule": "dg.sweep(dg.Problem(dg.Modular([1, -1, 0.5])), mine.Patient(), 1e12, 4096)",
         "a function": "dg.sweep(dg.Problem(mine.Linear(mine.WEIGHTS)), 'dg-etc', 1e12, 4096)",
     }
     for name, job in jobs.items():

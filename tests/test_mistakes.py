@@ -63,6 +63,12 @@ def test_helpers_get_no_warning():
         def should_stop(self, alpha, beta, tau, setting):
             return tau >= 1
 
+        def distance(self, alpha, beta, tau, setting):
+            return 1 - tau
+
+        def stops(self, rows):
+            return rows[-1]
+
         def regret_bound(self, setting):
             return setting.horizon
 

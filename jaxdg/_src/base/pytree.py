@@ -103,7 +103,7 @@ def parameters(module: Module) -> dict[str, Any]:
 def with_own_arrays(tree: T) -> T:
     """Returns a copy that shares no module, array or container of arrays with the original."""
     if isinstance(tree, Module):
-        data = {name: value for name, value in vars(tree).items() if _holds_data(value)}
+        data = {name: value for name, value in fields(tree).items() if _holds_data(value)}
         return tree._replace(**{name: with_own_arrays(value) for name, value in data.items()})
     if jax.tree_util.all_leaves([tree]):
         return tree.copy() if isinstance(tree, np.ndarray) else tree  # type: ignore[return-value]

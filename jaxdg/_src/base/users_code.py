@@ -24,7 +24,8 @@ def _is_function(value: Any) -> bool:
 def holds_code(value: Any) -> bool:
     """Tells whether a user wrote any part of a module, or of a tuple of modules."""
     if isinstance(value, Module):
-        return _is_users(value) or any(map(holds_code, vars(value).values()))
+        inner = (part for name, part in vars(value).items() if name not in value._host_only)
+        return _is_users(value) or any(map(holds_code, inner))
     return type(value) is tuple and any(map(holds_code, value))
 
 

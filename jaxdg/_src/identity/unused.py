@@ -6,13 +6,19 @@ import inspect
 import warnings
 from typing import Any
 
-from jaxdg._src.base.inheritance import built_in_parent, is_built_in, overrides, up_to_date
+from jaxdg._src.base.inheritance import built_in_parent, overrides, up_to_date
 from jaxdg._src.base.methods import parameters_of
 from jaxdg._src.base.pytree import Module
 from jaxdg._src.identity.programs import programs_of
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 
+_HOOKS = (
+    *("value", "mean", "mean_gains", "local_gains", "maximiser", "upper_bound", "project"),
+    *("sample", "sub_gaussian", "moments", "sample_mean"),
+    *("init", "ask", "tell", "read_progress"),
+    *("stop", "margin", "loss_width", "max_blocks", "probability", "init_memory", "update_memory"),
+)
 _MISSPELLING = 0.85  # The likeness of names a letter or two apart, as maximizer and maximiser are.
 _TELLING_PARAMETERS = 3  # Fewer, such as (mask) or (setting), suit any helper too.
 
@@ -40,31 +46,32 @@ def warn_of_unused_methods(part: Module, d: int | None) -> None:
         warnings.warn(f"{type(part).__name__}.{name} is never called: {advice}", stacklevel=1)
 
 
-def _public_methods(cls: type) -> list[str]:
-    names = (name for name in dir(cls) if not name.startswith("_"))
-    return [name for name in names if inspect.isfunction(inspect.getattr_static(cls, name))]
-
-
 def _positional(method: Any) -> list[str]:
     return [x.name for x in parameters_of(method) if x.kind != x.KEYWORD_ONLY][1:]
 
 
 def _misnamed(part: Module) -> dict[str, str]:
-    """Returns, with advice, the user's methods that resemble one of the interface."""
-    cls, parent = type(part), built_in_parent(type(part))
-    interface, found = _public_methods(parent), {}
+    """Returns, with advice, the user's methods that resemble one that their class leaves out."""
+    parent, found = built_in_parent(type(part)), {}
+    hooks = (name for name in _HOOKS if hasattr(parent, name))
+    interface = {name: _positional(getattr(parent, name)) for name in hooks}
     changes_nothing = isinstance(part, Policy) and not overrides(part, parent, *interface)
-    for name in () if is_built_in(cls) else sorted(set(_public_methods(cls)) - set(interface)):
-        takes = _positional(getattr(cls, name))
-        meant = difflib.get_close_matches(name, interface, cutoff=_MISSPELLING)
-        if len(takes) >= _TELLING_PARAMETERS:
-            meant += [x for x in interface if _positional(getattr(parent, x)) == takes]
-        if meant or (changes_nothing and takes):
-            known = " or ".join(dict.fromkeys(meant)) or f"a method of {parent.__name__}"
-            found[name] = (
-                f"did you mean to override {known}? If it is a helper for other uses, start its "
-                "name with an underscore."
-            )
+    for cls in (cls for cls in type(part).__mro__ if cls not in parent.__mro__):
+        left_out = [name for name in interface if name not in vars(cls)]
+        counts = {len(takes) for name, takes in interface.items() if name in vars(cls)}
+        for name in vars(cls):
+            method = inspect.getattr_static(part, name)
+            if name.startswith("_") or hasattr(parent, name) or not inspect.isfunction(method):
+                continue
+            count = len(_positional(method))
+            meant = difflib.get_close_matches(name, left_out, cutoff=_MISSPELLING)
+            if isinstance(part, Policy) and count >= _TELLING_PARAMETERS and count not in counts:
+                meant = meant or [hook for hook in left_out if len(interface[hook]) == count]
+            if meant or (changes_nothing and count):
+                found[name] = (
+                    f"did you mean to override {' or '.join(meant) or 'a method'}? If it is a "
+                    "helper for other uses, start its name with an underscore."
+                )
     return found
 
 
@@ -75,7 +82,5 @@ def _bypassed(part: Module) -> dict[str, str]:
     return {
         name: f"the rule is the {rule} that it inherits. Override {rule} as well, or instead."
         for name in ("margin", "loss_width")
-        if name in _public_methods(type(part))
-        and overrides(part, DoubleGreedyPolicy, name)
-        and rule not in up_to_date(part, [name])
+        if overrides(type(part), DoubleGreedyPolicy, name) and rule not in up_to_date(part, [name])
     }

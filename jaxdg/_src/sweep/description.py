@@ -59,7 +59,7 @@ def _record(e: Experiment) -> dict[str, Any]:
             "d": problem.f.d,
             "fingerprint": e.fingerprints[i],
             "noise": without_addresses(repr(problem.noise)),
-            "noise_fingerprint": fingerprint(problem.noise),
+            "noise_fingerprint": e.noise_fingerprints[i],
             "c": float(problem.c),
             "optimum": float(problem.optimum),
             "order": np.asarray(problem.order).tolist(),

@@ -71,12 +71,17 @@ class Experiment:
 
     def _identify(self) -> None:
         self.fingerprints = [fingerprint(problem.f) for problem in self.problems]
+        self.noise_fingerprints = [fingerprint(problem.noise) for problem in self.problems]
+        noises = dict(zip(self.noise_fingerprints, self.problems, strict=True))
+        noise_ids = {key: _seed_fingerprint(problem.noise) for key, problem in noises.items()}
         self.instance_ids = np.zeros(len(self.problems), np.int64)
         for i, (name, problem) in enumerate(zip(self.names, self.problems, strict=True)):
-            code, noise = _code_of((problem.f, problem.noise), name), fingerprint(problem.noise, "")
-            contents = self.fingerprints[i], code, noise, problem.order
-            self.instance_ids[i] = fingerprint_number(*contents)
-        self.policy_ids = np.array([fingerprint_number(fingerprint(x, "")) for x in self.policies])
+            f, noise = self.fingerprints[i], noise_ids[self.noise_fingerprints[i]]
+            code = _code_of(problem.f, name) + _code_of(problem.noise, name)
+            self.instance_ids[i] = fingerprint_number(f, code, noise, problem.order)
+        self.policy_ids = np.array(
+            [fingerprint_number(_seed_fingerprint(x)) for x in self.policies]
+        )
 
     def cell_ids(self, instances: np.ndarray, j: int, k: int) -> np.ndarray:
         """Returns the numbers that pick the random numbers of some cells with one d."""
@@ -119,6 +124,10 @@ class Experiment:
                     f"{then[i, j, k]!r}, which {obstacle}, and another folder"
                 )
             self.engines[i, j, k] = then[i, j, k]
+
+
+def _seed_fingerprint(module: Any) -> str:
+    return fingerprint(module, "")  # With the empty string, built-in cells repeat 0.2's runs.
 
 
 def _code_of(module: Any, name: str) -> list[str]:

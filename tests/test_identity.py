@@ -254,6 +254,35 @@ def test_a_problem_notices_a_change_to_its_own_data(change):
         sweep([problem, changed], "uniform")
     with pytest.raises(ValueError, match="data has changed"):
         dg.predict(changed, dg.RGL(), 100)
+    with pytest.raises(ValueError, match="data has changed"):
+        dg.stack([problem, changed])
+
+
+def test_a_problem_owns_lists_and_takes_any_type_of_array():
+    class Listed(dg.Gaussian):
+        def sub_gaussian(self, c):
+            return self.widths[0]
+
+    noise = Listed(1.0)
+    noise.widths = [1]
+    problem = dg.Problem(Linear(jnp.ones(1, jnp.bfloat16)), noise)
+    noise.widths[0] = 2
+    assert (problem.sigma, problem.optimum) == (1, 1)
+
+
+def test_the_order_of_a_sum_and_disable_jit_are_no_edit(edit):
+    def value(mask):
+        terms = [jnp.sqrt(k + mask.sum()) for k in (1, 2, 3)]
+        total = sum(terms if CONSTANT == 1 else terms[::-1] if CONSTANT == 2 else terms[1:] * 2)
+        return jax.lax.fori_loop(0, 2, lambda k, x: x + 1, total)
+
+    problem = dg.Problem(dg.FromCallable(value, 1))
+    edit(2.0)
+    with jax.disable_jit():
+        assert dg.dg_etc_as_printed(problem, 1)["regret"] > 0
+    edit(3.0)
+    with pytest.raises(ValueError, match="build the Problem again"):
+        dg.dg_etc_as_printed(problem, 1)
 
 
 def test_a_problem_notices_a_new_maximum_behind_a_callback(edit):
@@ -327,6 +356,21 @@ def test_live_plays_the_code_that_it_started_with(tmp_path, edit):
     assert live.progress.tau.tolist() == [1]
     with pytest.raises(ValueError, match="code has changed"):
         dg.Live.restore(tmp_path / "state", Capped())
+
+
+def test_live_raises_if_jax_must_trace_edited_code(edit):
+    class Drifting(Counting):
+        def init(self, setting):
+            return super().init(setting) | {"count": 0}  # As a float, it is traced again.
+
+    live = dg.Live(Drifting(), 1, 100, 1, 1)
+    edit(2.0)
+    with pytest.raises(ValueError, match="changed since this Live started"):
+        for _ in range(8):
+            live.tell(0.0)
+    edit(1.0)
+    live.tell(0.0)
+    assert live.played == 8
 
 
 @pytest.fixture

@@ -141,6 +141,52 @@ def test_a_new_value_builds_on_the_mean_by_which_its_parent_changed_the_family()
     assert Doubled([1.0])(all_masks(1)).tolist() == [10, 12]
 
 
+def test_values_follow_a_mean_however_it_is_given():
+    def shifted(self, x):
+        return dg.Modular.mean(self, x) + 5
+
+    class Late(dg.Modular):
+        pass
+
+    class Wrapping(dg.Modular):
+        def value(self, mask):
+            return super().value(mask)
+
+    on_object, Late.mean = dg.Modular([1.0]), shifted
+    on_object.mean = lambda x: x.sum() + 5
+    assert Late([1.0])([True]) == on_object([True]) == 6
+    with pytest.warns(UserWarning, match="define value in the same class"):
+        assert type("Child", (Wrapping,), {"mean": shifted})([1.0])([True]) == 6
+
+
+def test_data_may_take_the_name_of_a_rules_method():
+    class Helped(dg.DoubleGreedyPolicy):
+        def margin(self, setting):
+            return 3 * setting.c / 2
+
+    class Mine(Helped):
+        def __init__(self):
+            self.max_blocks, self.probability = 50, 0.05
+
+        def max_blocks(self, setting):
+            return self.max_blocks
+
+        def loss_width(self, setting, *, item):
+            return self.margin(setting) + 9 * item
+
+    tau = dg.sweep(CERTAIN, Mine(), 10_000, 1, engine="step")["tau"]
+    assert tau.values.ravel().tolist() == [36, 50]
+
+
+def test_a_multiple_has_its_familys_attributes_or_none():
+    class Constrained(dg.Modular):
+        def project(self):
+            return self
+
+    assert (2 * Constrained([1.0, 3.0])).weights.tolist() == [2, 6]
+    assert not hasattr(2 * Planted(), "weights")
+
+
 def test_project_may_build_a_new_object():
     class Root(dg.SetFunction):
         def __init__(self, weights):
@@ -155,7 +201,7 @@ def test_project_may_build_a_new_object():
     dg.check_function(Root(np.ones(2)))
 
 
-def test_a_fast_path_may_read_the_order_with_numpy():
+def test_a_fast_path_may_read_the_order_with_python():
     class Weights(dg.LocalGains):
         def gains(self, memo, item):
             return 1.0, -1.0
@@ -167,7 +213,7 @@ def test_a_fast_path_may_read_the_order_with_numpy():
             return mask.sum()
 
         def mean_gains(self, order):
-            assert np.argsort(order).tolist() == [0, 1]
+            assert {item: place for place, item in enumerate(order)} == {0: 0, 1: 1}
             return Weights()
 
     assert dg.double_greedy(Count()).value == 2

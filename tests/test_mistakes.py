@@ -72,9 +72,19 @@ def test_helpers_get_no_warning():
         def regret_bound(self, setting):
             return setting.horizon
 
+    class Tuned(dg.DGETC):
+        def __init__(self):
+            super().__init__(scale=self.pick_scale(2))
+
+        def pick_scale(self, d):
+            return 1 / d
+
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert start(Helped()).played == 0
+        assert start(Helped()).played == start(Tuned()).played == 0
+    assert not Helped.__subclasses__()
+    with pytest.raises(AttributeError, match=r"no attribute 'scael'$"):
+        _ = Tuned().scael
 
 
 @pytest.mark.parametrize("items", [[0, 2], {0, 1}, [0.5, 1], [0]])

@@ -14,16 +14,18 @@ def built_in_parent(cls: type) -> type:
     return next(filter(is_built_in, cls.__mro__))
 
 
-def overrides(owner: Any, parent: type, *names: str) -> bool:
-    """Tells whether Python finds, under any of these names, another method than the parent's.
+def method_of(owner: Any, name: str) -> Any:
+    """Returns a method as Python finds it, but past any data: `self.margin` may be a number."""
+    if callable(method := getattr(owner, name)):
+        return method
+    hidden = next(vars(cls)[name] for cls in type(owner).__mro__ if callable(vars(cls).get(name)))
+    return hidden.__get__(owner)
 
-    Data is not a method: a policy is free to keep a number in `self.margin`.
-    """
-    for name in names:
-        method = getattr(owner, name)
-        if callable(method) and getattr(method, "__func__", method) is not getattr(parent, name):
-            return True
-    return False
+
+def overrides(owner: Any, parent: type, *names: str) -> bool:
+    """Tells whether any of these methods is another than the parent's."""
+    found = {name: method_of(owner, name) for name in names}
+    return any(getattr(x, "__func__", x) is not getattr(parent, name) for name, x in found.items())
 
 
 def up_to_date(owner: Any, definitions: Iterable[str]) -> set[str]:
@@ -35,9 +37,13 @@ def up_to_date(owner: Any, definitions: Iterable[str]) -> set[str]:
     """
     names: set[str] = set()
     for holder in (owner, *type(owner).__mro__):
-        attributes = getattr(holder, "__dict__", {})
-        names.update(attributes)
+        names.update(getattr(holder, "__dict__", ()))
         is_users = holder is owner or not is_built_in(holder)
-        if is_users and any(x in attributes and callable(getattr(holder, x)) for x in definitions):
+        if is_users and any(defines(holder, name) for name in definitions):
             break
     return names
+
+
+def defines(holder: Any, name: str) -> bool:
+    """Tells whether an object or a class holds a method itself, and does not just inherit it."""
+    return name in getattr(holder, "__dict__", ()) and callable(getattr(holder, name))

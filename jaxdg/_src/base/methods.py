@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdg._src.base.inheritance import method_of
+
 _LIBRARIES = (Path(jax.__file__).parent, Path(np.__file__).parent, Path(__file__).parents[1])
 # JAX's errors for Python that needs a traced value, the narrowest first, with what to write.
 UNTRACEABLE: dict[type[Exception], str] = {
@@ -35,10 +37,6 @@ UNTRACEABLE: dict[type[Exception], str] = {
 }
 
 
-class UntraceableError(TypeError):
-    """A user's code needs the contents of a value that JAX is tracing."""
-
-
 @functools.lru_cache(maxsize=1024)
 def _parameters_of(function: Any, is_bound: bool) -> tuple[inspect.Parameter, ...]:
     found = tuple(inspect.signature(function).parameters.values())
@@ -54,26 +52,27 @@ def parameters_of(method: Any) -> tuple[inspect.Parameter, ...]:
         return (inspect.Parameter("arguments", inspect.Parameter.VAR_POSITIONAL),)
 
 
-def asks_for(method: Any, *extras: str) -> bool:
+def asks_for(owner: Any, name: str, *extras: str) -> bool:
     """Tells whether a method has a keyword-only parameter with one of these names."""
-    return any(x.name in extras and x.kind == x.KEYWORD_ONLY for x in parameters_of(method))
+    parameters = parameters_of(method_of(owner, name))
+    return any(x.name in extras and x.kind == x.KEYWORD_ONLY for x in parameters)
 
 
-def takes(method: Any, count: int) -> bool:
-    """Tells whether something is a method that takes so many positional arguments."""
-    positional = [x for x in parameters_of(method) if x.kind != x.KEYWORD_ONLY]
+def takes(owner: Any, name: str, count: int) -> bool:
+    """Tells whether a method takes so many positional arguments."""
+    positional = [x for x in parameters_of(method_of(owner, name)) if x.kind != x.KEYWORD_ONLY]
     try:
         inspect.Signature(positional).bind(*range(count))
     except TypeError:
         return False
-    return callable(method)
+    return True
 
 
 def call(owner: Any, name: str, arguments: dict[str, Any], **extras: Any) -> Any:
     """Calls a method with the arguments in order, and with those extras that it asks for."""
-    method, title = getattr(owner, name), f"{type(owner).__name__}.{name}"
+    method, title = method_of(owner, name), f"{type(owner).__name__}.{name}"
     parameters = parameters_of(method)
-    asked = {extra: value for extra, value in extras.items() if asks_for(method, extra)}
+    asked = {extra: value for extra, value in extras.items() if asks_for(owner, name, extra)}
     try:
         given = inspect.Signature(parameters).bind(*arguments.values(), **asked).arguments
     except TypeError as error:
@@ -93,14 +92,14 @@ def call(owner: Any, name: str, arguments: dict[str, Any], **extras: Any) -> Any
         raise untraceable(title, error) from None  # JAX's own message lists jaxdg's operations.
 
 
-def untraceable(title: str, error: Exception) -> UntraceableError:
+def untraceable(title: str, error: Exception) -> TypeError:
     """Returns, for one of those errors of JAX, an error that shows the user's own line."""
     advice = next(text for kind, text in UNTRACEABLE.items() if isinstance(error, kind))
     place = ""
     for frame in traceback.extract_tb(error.__traceback__):
         if not any(Path(frame.filename).is_relative_to(folder) for folder in _LIBRARIES):
             place = f"\n  {frame.filename}, line {frame.lineno}: {frame.line}"
-    return UntraceableError(f"JAX cannot trace {title}: {advice}.{place}")
+    return TypeError(f"JAX cannot trace {title}: {advice}.{place}")
 
 
 def as_array(

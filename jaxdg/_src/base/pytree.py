@@ -66,6 +66,9 @@ class Module:
             vars(module)["_leaf_names"] = tuple(name for name in known if name not in fields)
         return module
 
+    def _check_data(self) -> None:
+        """Raises if something that was worked out from the module's data is out of date."""
+
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={_brief(value)}" for name, value in parameters(self).items())
         return f"{type(self).__name__}({fields})"
@@ -77,12 +80,14 @@ class Module:
             missing = f"{cls.__name__!r} object has no attribute {name!r}"
             if hasattr(cls, name) or name.startswith("__"):
                 return object.__getattribute__(self, name)  # Raises a property's own error again.
-            if parent.__init__ not in (cls.__init__, object.__init__):
+            is_required = name in self._required_attributes
+            has_own_constructor = parent.__init__ not in (cls.__init__, object.__init__)
+            if has_own_constructor and (is_required or name in parent.__init__.__code__.co_names):
                 raise ConstructorError(
-                    f"{missing}. If {parent.__name__} should have set it, call "
-                    f"super().__init__(...) in the constructor of {cls.__name__}."
+                    f"{missing}, which {parent.__name__} sets: call super().__init__(...) in the "
+                    f"constructor of {cls.__name__}"
                 )
-            if name in self._required_attributes:
+            if is_required:
                 raise ConstructorError(
                     f"{missing}: set self.{name} to {self._required_attributes[name]}"
                 )
@@ -100,14 +105,16 @@ def parameters(module: Module) -> dict[str, Any]:
     return {k: v for k, v in vars(module).items() if k[0] != "_" and k not in module._host_only}
 
 
-def with_own_arrays(tree: T) -> T:
-    """Returns a copy that shares no module, array or container of arrays with the original."""
+def with_own_data(tree: T) -> T:
+    """Returns a copy that shares no module, array, list, dict or set with the original."""
     if isinstance(tree, Module):
-        data = {name: value for name, value in fields(tree).items() if _holds_data(value)}
-        return tree._replace(**{name: with_own_arrays(value) for name, value in data.items()})
-    if jax.tree_util.all_leaves([tree]):
-        return tree.copy() if isinstance(tree, np.ndarray) else tree  # type: ignore[return-value]
-    return jax.tree.map(with_own_arrays, tree, is_leaf=lambda part: isinstance(part, Module))
+        own = {k: with_own_data(v) for k, v in vars(tree).items() if k not in tree._host_only}
+        return tree._replace(**own)
+    if isinstance(tree, np.ndarray | set):
+        return tree.copy()  # type: ignore[return-value]
+    if not isinstance(tree, tuple | list | dict) or jax.tree_util.all_leaves([tree]):
+        return tree
+    return jax.tree.map(with_own_data, tree, is_leaf=lambda part: isinstance(part, Module))
 
 
 def _hashable(value: Any) -> Any:
@@ -155,6 +162,9 @@ def stack(trees: Sequence[T]) -> T:
         >>> jax.vmap(lambda f: f([True, True]))(both).tolist()
         [3.0, 7.0]
     """
+    for tree in trees:
+        if isinstance(tree, Module):
+            tree._check_data()  # A stack keeps no record to check it by.
     groups = stack_by_shape(trees)
     if len(groups) != 1:
         raise ValueError("stack needs one or more objects of the same family and the same shapes")

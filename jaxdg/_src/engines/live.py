@@ -18,7 +18,7 @@ from jax import Array
 from jaxdg._src.base import checks, files
 from jaxdg._src.base.limits import MAX_ITEMS
 from jaxdg._src.base.precision import as_arrays
-from jaxdg._src.base.pytree import parameters, with_own_arrays
+from jaxdg._src.base.pytree import parameters, with_own_data
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.base.users_code import digests_of, holds_code, without_digests
 from jaxdg._src.identity import format_1, sameness
@@ -72,7 +72,7 @@ class Live:
         c, sigma = checks.real("c", c, 0), checks.real("sigma", sigma, 0)
         self._setting = Setting(d, checks.horizon(horizon), c, sigma)
         self._seed, self.played, self._name = checks.seed(seed), 0, policy.name
-        self._policy = with_code_digest(with_own_arrays(policy), d)
+        self._policy = with_code_digest(with_own_data(policy), d)
         # The round at which the set was asked for, and its rewards since.
         self._request: dict[str, Any] = {"since": 0, "earned": 0.0}
         with jax.enable_x64(True):
@@ -87,7 +87,7 @@ class Live:
         self._layout = _Layout(fixed_layout, state_layout, self._setting.d)
         arguments, since = (self._layout, self._fixed, self._leaves), self._request["since"]
         self._read(_ask(*arguments, since))
-        if holds_code(self._policy):  # JAX keeps these traces, so a later edit cannot slip in.
+        if holds_code(self._policy):  # JAX keeps these traces, so the game outlasts an edit.
             _tell.trace(*arguments, self._news(0.0, since))
             _progress.trace(*arguments, since)
 
@@ -212,8 +212,10 @@ class Live:
     def _check_code(self, source: Any, header: dict[str, Any]) -> None:
         if "code" in header:
             verdict = sameness.compare(header["code"], self._code)
+        elif holds_code(self._policy):
+            verdict = sameness.Verdict(doubt="format 1 kept no record of it")
         else:
-            verdict = sameness.Verdict(doubt="format 1 kept no record of it" * bool(self._code))
+            return
         if verdict.has_changed:
             raise ValueError(
                 f"{source} was saved with policy {header['policy']}, and its code has changed since"
@@ -247,6 +249,17 @@ def _like(stored: np.ndarray, fresh: Array, what: str) -> Array:
     return leaf
 
 
+def _unedited(layout: _Layout, fixed: list[Array]) -> tuple[Policy, Stream]:
+    """Rebuilds the policy and its stream. It runs whenever JAX traces, and so can catch an edit."""
+    policy, stream = layout.policy_and_stream.unflatten(fixed)
+    if sameness.compare_with_now(policy, layout.d).has_changed:
+        raise ValueError(
+            f"the code of {type(policy).__name__} has changed since this Live started, and JAX no "
+            "longer holds the old one: undo the edit to play on"
+        )
+    return policy, stream
+
+
 def _request(policy: Policy, stream: Stream, state: Any, t: Array, d: int) -> Array:
     """Returns the set and its number of rounds as one array, which is quicker to fetch."""
     mask, rounds = calls.ask(policy, stream.child(t).key(), state, d)
@@ -255,13 +268,13 @@ def _request(policy: Policy, stream: Stream, state: Any, t: Array, d: int) -> Ar
 
 @functools.partial(jax.jit, static_argnums=0)
 def _ask(layout: _Layout, fixed: list[Array], leaves: list[Array], t: Array) -> Array:
-    policy, stream = layout.policy_and_stream.unflatten(fixed)
+    policy, stream = _unedited(layout, fixed)
     return _request(policy, stream, layout.state.unflatten(leaves), t, layout.d)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _tell(layout: _Layout, fixed: list[Array], leaves: list[Array], news: Array) -> Any:
-    policy, stream = layout.policy_and_stream.unflatten(fixed)
+    policy, stream = _unedited(layout, fixed)
     (reward, rounds, since), mask = news[:3], news[3:] > 0
     state, key = layout.state.unflatten(leaves), stream.child(since).key()
     state = _firmly_typed(calls.tell(policy, state, mask, reward, key=key, rounds=rounds))
@@ -270,5 +283,5 @@ def _tell(layout: _Layout, fixed: list[Array], leaves: list[Array], news: Array)
 
 @functools.partial(jax.jit, static_argnums=0)
 def _progress(layout: _Layout, fixed: list[Array], leaves: list[Array], t: Array) -> Progress:
-    policy, stream = layout.policy_and_stream.unflatten(fixed)
+    policy, stream = _unedited(layout, fixed)
     return calls.progress(policy, stream.child(t).key(), layout.state.unflatten(leaves), layout.d)

@@ -132,8 +132,8 @@ class SetFunction(Module):
         names = up_to_date(self, _DEFINITIONS)
         has = {name: name in names and overrides(self, SetFunction, name) for name in _OPTIONAL}
         parent, is_unchanged = built_in_parent(type(self)), self._is_unchanged
-        if "_closed_mean" in names and callable(self.mean):
-            has["mean"] |= overrides(parent, SetFunction, "_closed_mean")
+        has_closed_mean = "_closed_mean" in names and overrides(parent, SetFunction, "_closed_mean")
+        has["mean"] = (has["mean"] or has_closed_mean) and callable(self.mean)
         return Shortcuts(
             **has,
             hardest_blocks=is_unchanged and overrides(parent, SetFunction, "hardest_blocks"),
@@ -197,8 +197,9 @@ class SetFunction(Module):
 
     @property
     def _is_unchanged(self) -> bool:
-        """Whether every method of the interface is still the built-in family's."""
-        return not overrides(self, built_in_parent(type(self)), *_DEFINITIONS, *_OPTIONAL)
+        """Whether every method that describes the function is still the built-in family's."""
+        describing = {*_DEFINITIONS, *_OPTIONAL} - {"project"}
+        return not overrides(self, built_in_parent(type(self)), *describing)
 
     def _closed_mean(self, x: Array) -> Array | None:
         return None
@@ -308,7 +309,9 @@ def projected(f: SetFunction) -> SetFunction:
 
 
 def _reordered(f: SetFunction, order: Array) -> SetFunction:
-    return f._reordered(order) if f._is_unchanged else Reordered(f, order)
+    # A subclass's own `project` may hold data for each item, which the family would not move.
+    can_move = f._is_unchanged and not overrides(f, built_in_parent(type(f)), "project")
+    return f._reordered(order) if can_move else Reordered(f, order)
 
 
 def _in_numpy(f: SetFunction) -> SetFunction:
@@ -319,8 +322,8 @@ def _in_numpy(f: SetFunction) -> SetFunction:
 class Sum(SetFunction):
     """A non-negative combination of functions, as `f + g` and `2 * f` give."""
 
-    def __init__(self, parts: tuple[SetFunction, ...], weights: Any) -> None:
-        self.d, self.parts, self.weights = parts[0].d, parts, weights
+    def __init__(self, parts: tuple[SetFunction, ...], factors: Any) -> None:
+        self.d, self.parts, self.factors = parts[0].d, parts, factors
         self._labels = next((part._labels for part in parts if part._labels), None)
 
     @property
@@ -342,16 +345,16 @@ class Sum(SetFunction):
     def _weighted(self, terms: list[Any]) -> Any:
         if any(term is None for term in terms):
             return None
-        return sum(self.weights[k] * term for k, term in enumerate(terms))
+        return sum(self.factors[k] * term for k, term in enumerate(terms))
 
     def value(self, mask: Array) -> Array:
         return self._weighted([part(mask) for part in self.parts])
 
     def mean_gains(self, order: Array) -> LocalGains:
-        return CombinedGains([mean_gains_of(part, order) for part in self.parts], self.weights)
+        return CombinedGains([mean_gains_of(part, order) for part in self.parts], self.factors)
 
     def local_gains(self, order: Array) -> LocalGains:
-        return CombinedGains([local_gains_of(part, order) for part in self.parts], self.weights)
+        return CombinedGains([local_gains_of(part, order) for part in self.parts], self.factors)
 
     def maximiser(self) -> Array | None:
         return maximiser_of(self.parts[0]) if len(self.parts) == 1 else None
@@ -361,7 +364,7 @@ class Sum(SetFunction):
 
     def project(self) -> Self:
         parts = tuple(map(projected, self.parts))
-        return self._replace(parts=parts, weights=jnp.maximum(self.weights, 0))
+        return self._replace(parts=parts, factors=jnp.maximum(self.factors, 0))
 
     def _closed_mean(self, x: Array) -> Array:
         return self._weighted([part.mean(x) for part in self.parts])
@@ -370,7 +373,7 @@ class Sum(SetFunction):
         return self._weighted([table_of(part) for part in self.parts])
 
     def _scaled(self, factor: Any) -> Self:
-        return self._replace(weights=self.weights * factor)
+        return self._replace(factors=self.factors * factor)
 
     def _reordered(self, order: Array) -> Self:
         return self._replace(parts=tuple(_reordered(part, order) for part in self.parts))
@@ -380,7 +383,7 @@ class Sum(SetFunction):
 
     def hardest_blocks(self) -> tuple[Array, Array, Array]:
         prefix, alpha, beta = self.parts[0].hardest_blocks()
-        return prefix, self.weights[0] * alpha, self.weights[0] * beta
+        return prefix, self.factors[0] * alpha, self.factors[0] * beta
 
     def padded(self, size: int) -> Self | None:
         parts = tuple(part.padded(size) for part in self.parts)

@@ -9,10 +9,10 @@ from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.pytree import pad
 from jaxdg._src.functions.local import LocalGains
 from jaxdg._src.functions.rows import RowFunction, RowGains, vector
-from jaxdg._src.functions.through_mean import DefinedByMean
+from jaxdg._src.functions.through_mean import users_mean
 
 
-class Coverage(RowFunction, DefinedByMean):
+class Coverage(RowFunction):
     """The weight of the elements that the set covers, plus the costs of the items left out.
 
     Args:
@@ -35,8 +35,8 @@ class Coverage(RowFunction, DefinedByMean):
         self.weights = vector("weights", weights, self._shape[0])
 
     def value(self, mask: Array) -> Array:
-        if self._users_mean is not None:
-            return self._users_mean(mask)
+        if (mean := users_mean(self)) is not None:
+            return mean(mask)
         covered = self._row_maxima(self._covers * self._gather(mask))
         return jnp.sum(self.weights * covered) + self._saved(mask)
 

@@ -7,11 +7,12 @@ from jax import Array
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.pytree import pad
+from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.local import LocalGains
-from jaxdg._src.functions.through_mean import DefinedByMean
+from jaxdg._src.functions.through_mean import users_mean
 
 
-class Modular(DefinedByMean):
+class Modular(SetFunction):
     """The sum of the chosen items' weights, shifted so that the least value is 0.
 
     Args:
@@ -29,8 +30,8 @@ class Modular(DefinedByMean):
         self.d = checks.items(self.weights.shape[0])
 
     def value(self, mask: Array) -> Array:
-        if self._users_mean is not None:
-            return self._users_mean(mask)
+        if (mean := users_mean(self)) is not None:
+            return mean(mask)
         return self._closed_mean(mask)
 
     def _closed_mean(self, x: Array) -> Array:

@@ -1,19 +1,25 @@
-"""The base of the families that a subclass may change by overriding `mean` alone."""
+"""Lets a subclass of `Modular` or `Coverage` change its values by overriding `mean` alone."""
 
+import warnings
 from typing import Any
 
-from jaxdg._src.base.inheritance import built_in_parent, overrides
-from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.base.inheritance import defines, is_built_in
 
 
-class DefinedByMean(SetFunction):
-    """A family whose `value` is its `mean` at a mask, so that it follows a subclass's mean."""
+def users_mean(f: Any) -> Any:
+    """Returns the latest `mean` that a user wrote with no `value` beside it, or None.
 
-    _users_mean: Any = None
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        # A subclass with a `value` of its own reaches, by `super()`, the function of its parent.
-        family = built_in_parent(cls)
-        if overrides(cls, family, "mean") and not overrides(cls, family, "value"):
-            cls._users_mean = cls.mean
+    A `mean` that stands beside a `value` describes that value, and so does not define the family's.
+    """
+    holders: list[Any] = [f, *(cls for cls in type(f).__mro__ if not is_built_in(cls))]
+    for k, holder in enumerate(holders):
+        if defines(holder, "mean") and not defines(holder, "value"):
+            if any(defines(parent, "value") for parent in holders[k + 1 :]):
+                warnings.warn(
+                    f"{type(f).__name__} overrides mean, which changes the family's values too, "
+                    "and its parent's value then builds on those. If mean only restates that "
+                    "value, define value in the same class.",
+                    stacklevel=1,
+                )
+            return f.mean if holder is f else vars(holder)["mean"].__get__(f)
+    return None

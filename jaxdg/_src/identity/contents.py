@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdg._src.base.inheritance import built_in_parent, overrides
+from jaxdg._src.base.inheritance import built_in_parent, is_built_in, overrides
 from jaxdg._src.base.pytree import Module, fields
 from jaxdg._src.functions.base import Reordered, SetFunction, Sum
 from jaxdg._src.functions.concave import ConcaveOverModular
@@ -56,37 +56,41 @@ FAMILIES: dict[type, Kind] = {
         (*_ROWS, "features", "exponent"),
     ),
     LogDet: Kind("log-det", lambda f: [f.kernel], ("kernel",)),
-    Sum: Kind("sum", lambda f: [f.weights, f.parts], ("weights", "parts")),
+    Sum: Kind("sum", lambda f: [f.factors, f.parts], ("factors", "parts")),
     Reordered: Kind("reordered", lambda f: [f.position, f.inner], ("position", "inner")),
     FromCallable: Kind("callable", lambda f: [], ("fn", "_mean")),
 }
 
 
-def with_data_moved(f: SetFunction) -> SetFunction:
-    """Returns f as releases 0.1 and 0.2 built it, and so fingerprinted it.
+def with_data_moved(f: SetFunction, release: str) -> SetFunction:
+    """Returns f as release "0.1" or "0.2" built it, and so fingerprinted it.
 
-    They scaled and reordered a family's own data even under a subclass that has shortcuts of its
-    own, where `*` and `reorder` now wrap the subclass whole.
+    Where `*` and `reorder` now wrap a subclass whole, 0.1 scaled and reordered its family's data.
+    So did 0.2, unless the subclass had values of its own.
     """
 
     def was_moved(part: SetFunction) -> bool:
         has_own_values = overrides(part, built_in_parent(type(part)), "value", "__call__", "mean")
-        return not (part._is_unchanged or has_own_values)
+        return not is_built_in(type(part)) and (release == "0.1" or not has_own_values)
 
     if isinstance(f, Reordered):
-        inner = with_data_moved(f.inner)
+        inner = with_data_moved(f.inner, release)
         order: Any = np.argsort(f.position)
         return inner._reordered(order) if was_moved(inner) else f._replace(inner=inner)
     if isinstance(f, Sum):
-        parts = tuple(map(with_data_moved, f.parts))
+        parts = tuple(with_data_moved(part, release) for part in f.parts)
         if len(parts) == 1 and was_moved(parts[0]):
-            return parts[0]._scaled(f.weights[0])
+            return parts[0]._scaled(f.factors[0])
         return f._replace(parts=parts)
     return f
 
 
 def as_in_format_1(f: SetFunction) -> Module:
     """Returns a function with the attributes that format 1 hashed. It is fit for nothing else."""
+    if isinstance(f, Sum):
+        old: Any = object.__new__(Sum)
+        vars(old).update(d=f.d, parts=f.parts, weights=f.factors)
+        return old
     if not isinstance(f, RowFunction) or f._rows is None:
         return f
     rows, entries = np.asarray(f._rows), np.asarray(vars(f)[f._entries])

@@ -11,7 +11,10 @@ from jax.extend import core
 
 from jaxdg._src.base.pytree import without_addresses
 
-_COMMUTATIVE = {"add", "mul", "max", "min", "and", "or", "xor", "eq", "ne"}
+_COMMUTATIVE = {"eq", "ne"}
+# A chain of one of these gives the same in any order, to rounding. A loop over a set of strings
+# builds it in another order in each process.
+_ASSOCIATIVE = {"add", "mul", "max", "min", "and", "or", "xor"}
 _WRAPPERS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
 _CALLBACKS = {"pure_callback", "io_callback", "ffi_call"}  # They run code that no trace shows.
 _PLACEMENT = {"sharding", "out_sharding", "devices", "device"}  # Where to compute, and not what.
@@ -26,6 +29,7 @@ class ProgramHasher:
 
     def __init__(self) -> None:
         self.met_callback = False
+        self._chains: dict[tuple[str, str], int] = {}  # The sum of the hashes of a chain's terms.
 
     def digest(self, program: Any) -> str:
         """Returns the hash of a jaxpr, whose inputs are known by their places."""
@@ -51,7 +55,8 @@ class ProgramHasher:
                 effects += inner_effects
             else:
                 operation = self._of_operation(name, equation.params, operands)
-                results = [f"{operation}.{k}" for k in range(len(equation.outvars))]
+                count = len(equation.outvars)
+                results = [operation] if count == 1 else [f"{operation}.{k}" for k in range(count)]
                 if any("Debug" not in type(effect).__name__ for effect in equation.effects):
                     effects.append(operation)
             hashes |= zip(equation.outvars, results, strict=True)
@@ -64,6 +69,10 @@ class ProgramHasher:
             for key, value in sorted(parameters.items())
             if value is not None and key not in _PLACEMENT
         ]
+        if name in _ASSOCIATIVE and not settings:
+            total = sum(self._chains.get((name, x)) or int(hash_of(x), 16) for x in operands)
+            self._chains[name, (chain := hash_of(name, hex(total)))] = total
+            return chain
         return hash_of(name, *settings, *(sorted(operands) if name in _COMMUTATIVE else operands))
 
     def _of_parameter(self, value: Any) -> str:

@@ -13,7 +13,7 @@ from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.pytree import Module, fields
 from jaxdg._src.base.users_code import DIGEST, holds_code
 from jaxdg._src.functions.base import SetFunction, table_of
-from jaxdg._src.identity.contents import as_in_format_1
+from jaxdg._src.identity.contents import as_in_format_1, with_data_moved
 from jaxdg._src.identity.fixed_inputs import EVERY_SET_UP_TO, fixed_masks
 
 
@@ -34,7 +34,7 @@ def of_function(f: SetFunction) -> str:
             return as_in_format_1(x._replace(**{k: convert(v) for k, v in parts.items()}))
         return tuple(map(convert, x)) if type(x) is tuple else x
 
-    old = jax.tree.map(np.asarray, convert(f))
+    old = jax.tree.map(np.asarray, convert(with_data_moved(f, "0.1")))
     if not holds_code(f):
         shapes = digest(jax.tree.map(lambda leaf: str(leaf.shape), old)).encode()
         row = b"".join(np.asarray(leaf, "<f8").tobytes() for leaf in jax.tree.leaves(old))

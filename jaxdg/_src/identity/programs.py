@@ -33,7 +33,7 @@ _STREAM: Any = Stream(_WORD, _WORD)  # type: ignore[arg-type]
 
 def programs_of(module: Module, d: int | None) -> list[Program]:
     """Returns a module's programs for d items. Those of a rule are for any d if d is None."""
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), jax.disable_jit(False):
         if isinstance(module, functions.SetFunction):
             return list(_of_function(module))
         if isinstance(module, Noise) and d is not None:
@@ -78,7 +78,7 @@ def _of_function(f: functions.SetFunction) -> Iterator[Program]:
         if is_defined:
             try:
                 yield from _of_gains(f, gains_of, _array(f.d, dtype=np.int32))
-            except methods.UntraceableError:  # NumPy will do while the items keep their own order.
+            except Exception:  # Python and NumPy will do while the items keep their own order.
                 yield from _of_gains(f, gains_of, None)
 
 

@@ -100,7 +100,7 @@ def union(first: BySize, second: BySize) -> BySize:
 
 def worst(verdicts: Sequence[Verdict]) -> Verdict:
     """Returns a change if there is one, and otherwise a doubt if there is one."""
-    return max(verdicts, default=Verdict())
+    return max(verdicts, key=lambda x: (x.has_changed, bool(x.doubt)), default=Verdict())
 
 
 def _compare_pieces(a: dict[str, Any], b: dict[str, Any]) -> Verdict:

@@ -1,7 +1,7 @@
 """Warns of a user's method that seems meant for jaxdg to call, and that nothing calls."""
 
+import contextlib
 import difflib
-import functools
 import inspect
 import warnings
 from typing import Any
@@ -23,27 +23,20 @@ _MISSPELLING = 0.85  # The likeness of names a letter or two apart, as maximizer
 _TELLING_PARAMETERS = 3  # Fewer, such as (mask) or (setting), suit any helper too.
 
 
+class _Called(BaseException):
+    """Ends a trace at the call that was looked for. No `except Exception` stops it."""
+
+
 def warn_of_unused_methods(part: Module, d: int | None) -> None:
-    """Traces a user's code once more, if any method is suspect, to see whether it is called."""
-    unused = _misnamed(part) | _bypassed(part)
+    """Traces a user's code once more for each suspect method, to see whether it is called."""
 
-    def watched(name: str) -> Any:
-        method = getattr(type(part), name)
+    def end_trace(*arguments: Any, **keywords: Any) -> None:
+        raise _Called
 
-        @functools.wraps(method)
-        def note_call(*arguments: Any, **keywords: Any) -> Any:
-            unused.pop(name, None)
-            return method(*arguments, **keywords)
-
-        return note_call
-
-    if unused:
-        spy = part._replace()
-        watching = type(type(part).__name__, (type(part),), {x: watched(x) for x in unused})
-        object.__setattr__(spy, "__class__", watching)
-        programs_of(spy, d)
-    for name, advice in unused.items():
-        warnings.warn(f"{type(part).__name__}.{name} is never called: {advice}", stacklevel=1)
+    for name, advice in (_misnamed(part) | _bypassed(part)).items():
+        with contextlib.suppress(_Called):
+            programs_of(part._replace(**{name: end_trace}), d)
+            warnings.warn(f"{type(part).__name__}.{name} is never called: {advice}", stacklevel=1)
 
 
 def _positional(method: Any) -> list[str]:
@@ -56,6 +49,7 @@ def _misnamed(part: Module) -> dict[str, str]:
     hooks = (name for name in _HOOKS if hasattr(parent, name))
     interface = {name: _positional(getattr(parent, name)) for name in hooks}
     changes_nothing = isinstance(part, Policy) and not overrides(part, parent, *interface)
+    changes_nothing &= type(part).__init__ is parent.__init__  # type: ignore[misc]
     for cls in (cls for cls in type(part).__mro__ if cls not in parent.__mro__):
         left_out = [name for name in interface if name not in vars(cls)]
         counts = {len(takes) for name, takes in interface.items() if name in vars(cls)}
@@ -82,5 +76,7 @@ def _bypassed(part: Module) -> dict[str, str]:
     return {
         name: f"the rule is the {rule} that it inherits. Override {rule} as well, or instead."
         for name in ("margin", "loss_width")
-        if overrides(type(part), DoubleGreedyPolicy, name) and rule not in up_to_date(part, [name])
+        if overrides(part, DoubleGreedyPolicy, name)
+        and callable(getattr(part, name))
+        and rule not in up_to_date(part, [name])
     }

@@ -22,9 +22,7 @@ Masks = Callable[[], Array]
 
 def sees_sets(noise: Noise) -> bool:
     """Tells whether the noise depends on the set played, and not only on its value."""
-    return any(
-        methods.asks_for(x, "mask") for x in (noise.sample, noise.moments, noise.sample_mean)
-    )
+    return any(methods.asks_for(noise, x, "mask") for x in ("sample", "moments", "sample_mean"))
 
 
 def is_additive(noise: Noise) -> bool:
@@ -78,7 +76,7 @@ def _apply(noise: Noise, name: str, arguments: dict[str, Any], masks: Masks) -> 
             )
         return jnp.asarray(found, float)
 
-    if not methods.asks_for(getattr(noise, name), "mask"):
+    if not methods.asks_for(noise, name, "mask"):
         return once(arguments, None)
     values, sets = arguments["values"], masks()
     for_each_set: dict[str, Array] = {

@@ -96,7 +96,7 @@ def _draws_at_start(policy: Policy) -> bool:
     """Tells whether a policy draws something when it starts."""
     if isinstance(policy, Anytime):
         return _draws_at_start(policy.policy)
-    return methods.asks_for(policy.init, "key")
+    return methods.asks_for(policy, "init", "key")
 
 
 def in_blocks(policy: Policy) -> tuple[DoubleGreedyPolicy, Any] | None:

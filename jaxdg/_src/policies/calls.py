@@ -49,7 +49,7 @@ def tell(
         if gains is None:
             raise ValueError(f"{name} needs full information, which only a simulation can give")
         all_gains = gains()
-    if key is None and methods.asks_for(policy.tell, "key"):
+    if key is None and methods.asks_for(policy, "tell", "key"):
         raise ValueError(f"{name}.tell asks for key, so Anytime.tell must be given it")
     arguments = {"state": state, "mask": mask, "reward": reward}
     new = methods.call(policy, "tell", arguments, key=key, rounds=rounds, gains=all_gains)
@@ -68,7 +68,7 @@ def progress(policy: Policy, key: Array, state: Any, d: int) -> Progress:
 
 def has_full_information(policy: Policy) -> bool:
     """Tells whether a policy asks to see more than its reward."""
-    return methods.asks_for(policy.tell, "gains")
+    return methods.asks_for(policy, "tell", "gains")
 
 
 def repeats(policy: Policy, d: int) -> bool:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxdg._src.base import methods
 from jaxdg._src.base.arithmetic import look_up
 from jaxdg._src.base.control import select, update_if, update_in_place_if
-from jaxdg._src.base.inheritance import overrides
+from jaxdg._src.base.inheritance import overrides, up_to_date
 from jaxdg._src.kernels import constants
 from jaxdg._src.kernels.gains import estimate_gains
 from jaxdg._src.kernels.sampling import sample_sets
@@ -92,7 +92,7 @@ class DoubleGreedyPolicy(Policy):
     def stop(self, alpha: Array, beta: Array, tau: Array, setting: Setting) -> Array:
         """Says the same as bool[...], for a rule with no margin. By default none ever stops."""
         arguments = {"alpha": alpha, "beta": beta, "tau": tau, "setting": setting}
-        if not methods.takes(self.margin, len(arguments)):  # The name is in use for something else.
+        if not methods.takes(self, "margin", len(arguments)):  # The name has another use.
             return DoubleGreedyPolicy.margin(self, alpha, beta, tau, setting) <= 0
         return methods.call(self, "margin", arguments, **self._offered_keywords) <= 0
 
@@ -125,7 +125,10 @@ class DoubleGreedyPolicy(Policy):
 
         :meta private:
         """
-        chain = ("stop", "margin", "loss_width")
+        chain = ["stop", "margin", "loss_width"]
+        is_before_width = "margin" not in up_to_date(self, ["loss_width"])
+        if is_before_width and not methods.takes(self, "margin", 4):
+            chain.remove("margin")  # A parent's helper of that name, which cannot be the rule.
         return next((name for name in chain if overrides(self, DoubleGreedyPolicy, name)), None)
 
     def init(self, setting: Setting) -> State:

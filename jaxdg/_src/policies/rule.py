@@ -27,8 +27,8 @@ class GainEstimates(NamedTuple):
 
 def uses_variance(policy: Any) -> bool:
     """Tells whether any part of the rule asks for the sample variances."""
-    parts = (policy.stop, policy.margin, policy.probability, policy.update_memory)
-    return any(methods.asks_for(part, "var_alpha", "var_beta") for part in parts)
+    names = ("stop", "margin", "probability", "update_memory")
+    return any(methods.asks_for(policy, name, "var_alpha", "var_beta") for name in names)
 
 
 def first_memory(policy: Any, setting: Setting) -> Any:

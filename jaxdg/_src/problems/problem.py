@@ -11,7 +11,7 @@ from jax import Array
 from jaxdg._src.base import checks, methods
 from jaxdg._src.base.control import with_slope_of
 from jaxdg._src.base.precision import is_staging, is_traced
-from jaxdg._src.base.pytree import Module, pad, with_own_arrays
+from jaxdg._src.base.pytree import Module, pad, with_own_data
 from jaxdg._src.base.users_code import digests_of, holds_code
 from jaxdg._src.functions.base import Reordered, SetFunction, table_of
 from jaxdg._src.functions.padding import with_shared_size
@@ -72,7 +72,7 @@ class Problem(Module):
         checks.instance_of("noise", noise, Noise, "jaxdg.Gaussian(0.1)")
         c = None if c is None else checks.real("c", c, 0)
         optimum = None if optimum is None else checks.real("optimum", optimum, 0)
-        self.f, self.noise = with_own_arrays((f, noise))
+        self.f, self.noise = with_own_data((f, noise))
         settled = settle(f := with_code_digest(self.f), c, optimum)
         self.c, self.optimum = settled.c, settled.optimum
         self._best, self._found, self._slack = settled.best, settled.found, settled.slack
@@ -84,6 +84,10 @@ class Problem(Module):
             self.order: Any = checks.one_of("order", order, ["random"])
         else:
             self.order = None if order is None else checks.permutation(order, f.d)
+
+    def _check_data(self) -> None:
+        if self._checksum is not None and self._checksum != _checksum(self.f):
+            raise _stale("data")
 
     @property
     def c_source(self) -> str:
@@ -114,20 +118,22 @@ def prepared(problem: Problem, known: dict[Any, Any] | None = None) -> Problem:
     Raises:
         ValueError: If the function is no longer the one that c and the optimum came from.
     """
-    has_changed = problem._checksum is not None and problem._checksum != _checksum(problem.f)
-    what = "data" if has_changed else "code, or a global or closure that it reads,"
-    if holds_code(problem) and not has_changed:
-        f, noise = (with_code_digest(x, problem.f.d, known) for x in (problem.f, problem.noise))
-        problem = problem._replace(f=f, noise=noise)
-        then, now = record_of_digests(problem._function_code), record_of_digests(digests_of(f))
-        verdict = compare(then, now)
-        has_changed = verdict.has_changed or (bool(verdict.doubt) and _has_other_maximum(problem))
-    if has_changed:
-        raise ValueError(
-            f"the function's {what} has changed since this Problem worked out c and the optimum: "
-            "build the Problem again"
-        )
+    problem._check_data()
+    if not holds_code(problem):
+        return problem
+    f, noise = (with_code_digest(x, problem.f.d, known) for x in (problem.f, problem.noise))
+    problem = problem._replace(f=f, noise=noise)
+    verdict = compare(record_of_digests(problem._function_code), record_of_digests(digests_of(f)))
+    if verdict.has_changed or (verdict.doubt and _has_other_maximum(problem)):
+        raise _stale("code, or a global or closure that it reads,")
     return problem
+
+
+def _stale(what: str) -> ValueError:
+    return ValueError(
+        f"the function's {what} has changed since this Problem worked out c and the optimum: "
+        "build the Problem again"
+    )
 
 
 def _checksum(f: SetFunction) -> int | None:
@@ -138,7 +144,7 @@ def _checksum(f: SetFunction) -> int | None:
             return None
         if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             leaf = jax.random.key_data(leaf)
-        total = zlib.crc32(np.ascontiguousarray(leaf).data, total)
+        total = zlib.crc32(np.ravel(leaf).view(np.uint8).data, total)
     return total
 
 
@@ -186,7 +192,8 @@ def tabulated_on_host(problem: Problem) -> Problem:
     values = np.array(table_of(with_shared_size(problem.f) or problem.f))[: 1 << d]
     if not np.isnan(problem._found):
         values[np.asarray(problem._best) @ (1 << np.arange(d))] = problem._found
-    return problem._replace(f=Table(np.maximum(values, 0)), _function_code=())
+    table = Table(np.maximum(values, 0))
+    return problem._replace(f=table, _checksum=None, _function_code=())
 
 
 def padded(stacked: Problem) -> Problem | None:

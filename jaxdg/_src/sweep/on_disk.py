@@ -4,6 +4,7 @@ import contextlib
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -149,30 +150,31 @@ def _upgrade(stored: Header, asked: Header, experiment: Experiment) -> dict[str,
 
     Returns why the users' code in those cells cannot be shown to be the same, as `records.doubts`.
     """
-    doubts = {}
-
-    def renew(kind: str, name: str, then: dict[str, str], *taken: str) -> None:
-        entry, new = stored.record[kind][name], asked.record[kind][name]
-        entry |= {key: new[key] for key, value in then.items() if entry[key] == value}
-        entry |= {key: new[key] for key in taken if key in new}
-        entry.pop("format", None)
-
-    by_source = "format 1 knew it only by its source, or by some of its values"
+    doubts, by_source = {}, "format 1 knew it only by its source, or by some of its values"
     for name, policy in zip(experiment.policy_names, experiment.policies, strict=True):
-        if stored.record["policy"].get(name, {}).get("format") == 1:
-            then = {"fingerprint": format_1.of_noise_or_policy(policy)}
-            renew("policy", name, then, "id", "code")
+        entry, new = stored.record["policy"].get(name, {}), asked.record["policy"][name]
+        if entry.pop("format", None) == 1:
+            _renew(entry, new, "fingerprint", format_1.of_noise_or_policy(policy), "code")
+            entry["id"] = new["id"]
             if holds_code(policy):
                 doubts[f"policy {str(name)!r}"] = by_source
     for name, problem in zip(experiment.names, experiment.problems, strict=True):
-        entry, f = stored.record["instance"].get(name, {}), problem.f
-        if entry.get("format") == 1:
-            then = {"fingerprint": format_1.of_function(with_data_moved(f))}
-            then["noise_fingerprint"] = format_1.of_noise_or_policy(problem.noise)
-            renew("instance", name, then, "id", "code", "noise_code")
-            if holds_code(problem.noise) or (holds_code(f) and f.d > EVERY_SET_UP_TO):
-                doubts[f"instance {str(name)!r}"] = by_source
-        elif entry and entry["fingerprint"] != asked.record["instance"][name]["fingerprint"]:
-            renew("instance", name, {"fingerprint": fingerprint(with_data_moved(f))}, "code")
-            doubts[f"instance {str(name)!r}"] = "release 0.2 moved only its parent's data"
+        entry, new = stored.record["instance"].get(name, {}), asked.record["instance"][name]
+        f, noise, title = problem.f, problem.noise, f"instance {str(name)!r}"
+        if entry.pop("format", None) == 1:
+            _renew(entry, new, "fingerprint", format_1.of_function(f), "code")
+            of_noise = format_1.of_noise_or_policy(noise)
+            _renew(entry, new, "noise_fingerprint", of_noise, "noise_code")
+            entry["id"] = new["id"]
+            if holds_code(noise) or (holds_code(f) and f.d > EVERY_SET_UP_TO):
+                doubts[title] = by_source
+        elif entry and entry["fingerprint"] != new["fingerprint"]:
+            _renew(entry, new, "fingerprint", fingerprint(with_data_moved(f, "0.2")), "code")
+            doubts[title] = "release 0.2 could misuse a subclass's shortcuts after * or reorder"
     return doubts
+
+
+def _renew(entry: dict[str, Any], new: dict[str, Any], key: str, then: str, code_key: str) -> None:
+    """Gives an entry today's fingerprint and record of code, if it has the fingerprint of then."""
+    if entry[key] == then:
+        entry |= {each: new[each] for each in (key, code_key) if each in new}

@@ -47,12 +47,15 @@ def run_on_worker(shard: Shard, problems: Problem, policy: Policy, device: str |
             raise ValueError(
                 f"a worker holds another version of {type(part).__name__}, or of a global that it "
                 "reads. Workers import your module afresh and keep it: restart them after an edit, "
-                "and pass any value that is set at run time as an attribute."
+                "and pass any value that is set at run time as an attribute. If the code loops "
+                "over a set, whose order differs between processes, loop over sorted(...)."
             )
         doubt |= bool(verdict.doubt)
     whole = shard._replace(problems=problems, policy=policy)
     results = run_shard(whole, devices.find_devices(device)[0], threading.Event())
-    return results | {"flags": results["flags"] | np.uint8(doubt * program.UNVERIFIED_CODE)}
+    if doubt:
+        results["flags"] |= program.UNVERIFIED_CODE
+    return results
 
 
 def run_shard(

@@ -217,3 +217,14 @@ def test_a_fast_path_may_read_the_order_with_python():
             return Weights()
 
     assert dg.double_greedy(Count()).value == 2
+
+
+def test_a_dict_keeps_the_order_in_which_it_was_written():
+    class Named(dg.SetFunction):
+        def __init__(self):
+            self.d, self.data = 2, {"weights": {"pear": 1.0, "apple": 0.0}}
+
+        def value(self, mask):
+            return jnp.array([*self.data["weights"].values()]) @ mask
+
+    assert dg.Problem(Named()).f.table().tolist() == Named()(all_masks(2)).tolist() == [0, 1, 0, 1]

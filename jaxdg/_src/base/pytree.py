@@ -4,7 +4,7 @@ import collections
 import copy
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -16,6 +16,14 @@ T = TypeVar("T")
 
 class ConstructorError(AttributeError, TypeError):
     """A subclass lacks an attribute that its constructor should have set."""
+
+
+class _Layout(NamedTuple):
+    """All of a module but its leaves."""
+
+    names: tuple[str, ...]  # Of the attributes that hold leaves.
+    static: tuple[tuple[str, Any], ...]
+    key_orders: tuple[Any, ...]  # Of any dicts in the former, as JAX would sort their keys.
 
 
 class Module:
@@ -45,17 +53,18 @@ class Module:
                 names.append(name)
             else:
                 static.append((name, _hashable(value)))
-        return [fields[name] for name in names], (tuple(names), tuple(static))
+        children = [fields[name] for name in names]
+        return children, _Layout(tuple(names), tuple(static), tuple(map(_key_order, children)))
 
     def _flatten_with_keys(self) -> tuple[list[Any], Any]:
         children, layout = self._flatten()
-        return list(zip(map(jax.tree_util.GetAttrKey, layout[0]), children, strict=True)), layout
+        return list(zip(map(jax.tree_util.GetAttrKey, layout.names), children, strict=True)), layout
 
     @classmethod
     def _unflatten(cls, layout: Any, children: Any) -> Self:
-        names, static = layout
+        data = dict(zip(layout.names, map(_in_key_order, children, layout.key_orders), strict=True))
         module = object.__new__(cls)
-        vars(module).update(static, **dict(zip(names, children, strict=True)), _leaf_names=names)
+        vars(module).update(layout.static, **data, _leaf_names=layout.names)
         return module
 
     def _replace(self, **fields: Any) -> Self:
@@ -96,8 +105,8 @@ class Module:
 
 def fields(module: Module) -> dict[str, Any]:
     """Returns the attributes that belong to a module's pytree, static or not."""
-    children, (names, static) = module._flatten()
-    return dict(static) | dict(zip(names, children, strict=True))
+    children, layout = module._flatten()
+    return dict(layout.static) | dict(zip(layout.names, children, strict=True))
 
 
 def parameters(module: Module) -> dict[str, Any]:
@@ -114,7 +123,25 @@ def with_own_data(tree: T) -> T:
         return tree.copy()  # type: ignore[return-value]
     if not isinstance(tree, tuple | list | dict) or jax.tree_util.all_leaves([tree]):
         return tree
-    return jax.tree.map(with_own_data, tree, is_leaf=lambda part: isinstance(part, Module))
+    copied = jax.tree.map(with_own_data, tree, is_leaf=lambda part: isinstance(part, Module))
+    return _in_key_order(copied, _key_order(tree))
+
+
+def _key_order(value: Any) -> Any:
+    """Returns the order of the keys of every dict in nested containers, or None for no dict."""
+    if type(value) is dict:
+        return tuple((key, _key_order(part)) for key, part in value.items())
+    if type(value) in (list, tuple) and any(orders := tuple(map(_key_order, value))):
+        return orders
+    return None
+
+
+def _in_key_order(value: Any, order: Any) -> Any:
+    if order and type(value) is dict:
+        return {key: _in_key_order(value[key], inner) for key, inner in order}
+    if order and type(value) in (list, tuple):
+        return type(value)(map(_in_key_order, value, order))
+    return value
 
 
 def _hashable(value: Any) -> Any:

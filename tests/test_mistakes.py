@@ -61,7 +61,10 @@ def test_helpers_get_no_warning():
             return self.should_stop(alpha, beta, tau, setting)
 
         def should_stop(self, alpha, beta, tau, setting):
-            return tau >= 1
+            return tau >= self.max_block()
+
+        def max_block(self):
+            return 1
 
         def distance(self, alpha, beta, tau, setting):
             return 1 - tau

@@ -133,14 +133,18 @@ def live_policies():
     return {"anytime": dg.Anytime(first_epoch=8), "rule": Separated(2.0), "sticky": Sticky()}
 
 
-if __name__ == "__main__":
+def store(studies, live_policies, archive):
     with tempfile.TemporaryDirectory() as folder:
-        for name, arguments in studies().items():
+        for name, arguments in studies.items():
             dg.sweep(**arguments, out=f"{folder}/{name}")
-        for name, policy in live_policies().items():
+        for name, policy in live_policies.items():
             live = dg.Live(policy, 3, 100, 1.0, 0.1)
             for _ in range(14):
                 live.tell(0.25 * live.ask().sum())
             live.save(f"{folder}/{name}.npz")
             np.save(f"{folder}/{name}-next.npy", live.ask())
-        shutil.make_archive(sys.argv[1].removesuffix(".zip"), "zip", folder)
+        shutil.make_archive(archive.removesuffix(".zip"), "zip", folder)
+
+
+if __name__ == "__main__":
+    store(studies(), live_policies(), sys.argv[1])

@@ -4,13 +4,12 @@
 made by release 0.2.0 (commit 8892597), with JAX 0.10.2.
 """
 
-import shutil
 import sys
-import tempfile
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from stored import store
 
 import jaxdg as dg
 
@@ -139,13 +138,4 @@ def live_policies():
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        for name, arguments in studies().items():
-            dg.sweep(**arguments, out=f"{folder}/{name}")
-        for name, policy in live_policies().items():
-            live = dg.Live(policy, 3, 100, 1.0, 0.1)
-            for _ in range(14):
-                live.tell(0.25 * live.ask().sum())
-            live.save(f"{folder}/{name}.npz")
-            np.save(f"{folder}/{name}-next.npy", live.ask())
-        shutil.make_archive(sys.argv[1].removesuffix(".zip"), "zip", folder)
+    store(studies(), live_policies(), sys.argv[1])

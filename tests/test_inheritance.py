@@ -219,6 +219,14 @@ def test_a_fast_path_may_read_the_order_with_python():
     assert dg.double_greedy(Count()).value == 2
 
 
+def test_a_mixin_may_supply_attributes():
+    class Configured:
+        def __getattr__(self, name):
+            return getattr(dg.Modular([1.0]), name)
+
+    assert type("Mine", (dg.SetFunction, Configured), {})().d == 1
+
+
 def test_a_dict_keeps_the_order_in_which_it_was_written():
     class Named(dg.SetFunction):
         def __init__(self):

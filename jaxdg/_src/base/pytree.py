@@ -89,6 +89,8 @@ class Module:
             missing = f"{cls.__name__!r} object has no attribute {name!r}"
             if hasattr(cls, name) or name.startswith("__"):
                 return object.__getattribute__(self, name)  # Raises a property's own error again.
+            if hasattr(super(), "__getattr__"):  # A user's mixin may have one too.
+                return super().__getattr__(name)
             is_required = name in self._required_attributes
             has_own_constructor = parent.__init__ not in (cls.__init__, object.__init__)
             if has_own_constructor and (is_required or name in parent.__init__.__code__.co_names):

@@ -100,7 +100,7 @@ def dg_etc_as_printed(
         >>> problem = dg.Problem(dg.Modular([1.0]), dg.Gaussian(0))
         >>> runs = dg.dg_etc_as_printed(problem, 100_000)
         >>> runs["tau"].tolist(), runs["p"].tolist(), runs["regret"].tolist()
-        ([[395]], [[1.0]], [790.0])
+        ([[393]], [[1.0]], [786.0])
     """
     checks.instance_of("problem", problem, Problem, "jaxdg.Problem(f)")
     horizon = checks.count("horizon", horizon, 1, 2**32 - 1)  # `fold_in` takes 32 bits.

@@ -276,10 +276,10 @@ def test_the_order_of_a_sum_and_disable_jit_are_no_edit(edit):
         total = sum(terms if CONSTANT == 1 else terms[::-1] if CONSTANT == 2 else terms[1:] * 2)
         return jax.lax.fori_loop(0, 2, lambda k, x: x + 1, total)
 
-    problem = dg.Problem(dg.FromCallable(value, 1))
-    edit(2.0)
     with jax.disable_jit():
-        assert dg.dg_etc_as_printed(problem, 1)["regret"] > 0
+        problem = dg.Problem(dg.FromCallable(value, 1))
+    edit(2.0)
+    assert dg.dg_etc_as_printed(problem, 1)["regret"] > 0
     edit(3.0)
     with pytest.raises(ValueError, match="build the Problem again"):
         dg.dg_etc_as_printed(problem, 1)

@@ -1,9 +1,11 @@
 """Users' code of the kinds that release 0.2 added, as kept in `fixtures/code-v2.zip`.
 
-`python tests/stored_code.py FILE.zip` stores it with whichever jaxdg is installed. The fixture was
-made by release 0.2.0 (commit 8892597), with JAX 0.10.2.
+`python tests/stored_code.py FILE.zip` stores it with whichever jaxdg is installed, and
+`pickled_problems()` gives `fixtures/problems-v2.pickle`. Both fixtures were made by release
+0.2.0 (commit 8892597), with JAX 0.10.2.
 """
 
+import pickle
 import sys
 
 import jax
@@ -131,6 +133,18 @@ def studies():
         "policies": {"problems": sizes, "policies": policies, **shared},
         "lost rule": {"problems": sizes, "policies": Narrow(), **shared},
     }
+
+
+def problems():
+    built_in = {name: dg.random_functions(name, 3, 1)[0] for name in ("cut", "coverage")}
+    return {
+        "sum": dg.Problem(built_in["cut"] + 2 * built_in["coverage"], dg.Bernoulli(), c=99.0),
+        "code": dg.Problem(2 * Linear(WEIGHTS[:3]), EachItem(), order=[2, 0, 1]),
+    }
+
+
+def pickled_problems():
+    return pickle.dumps(problems())
 
 
 def live_policies():

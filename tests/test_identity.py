@@ -399,3 +399,84 @@ def test_users_code_in_a_live_file_of_release_0_2_restores(release_0_2, name):
     with pytest.warns(UserWarning, match="cannot show"):
         live = dg.Live.restore(release_0_2 / f"{name}.npz", stored_code.live_policies()[name])
     assert live.played == 14 and np.all(live.ask() == np.load(release_0_2 / f"{name}-next.npy"))
+
+
+def test_a_problem_pickled_by_release_0_2_loads():
+    loaded = pickle.loads((ROOT / "tests/fixtures/problems-v2.pickle").read_bytes())
+    assert sweep(loaded, "uniform", 4).equals(sweep(stored_code.problems(), "uniform", 4))
+    assert loaded["sum"].c_source == "given"
+
+
+class Cached(Linear):
+    @functools.cached_property
+    def doubled(self):
+        return 2 * self.data["weights"]
+
+    def value(self, mask):
+        return self.doubled @ mask
+
+
+def test_a_cached_property_that_fills_in_later_is_no_change():
+    problem = dg.Problem(2 * Cached(np.ones(1)))
+    before = sweep(problem, "uniform")
+    assert problem.f([True]) == 4 and "doubled" in vars(problem.f.parts[0])
+    assert sweep(problem, "uniform").equals(before)
+
+
+def test_pickling_a_problem_keeps_64_bits():
+    with jax.enable_x64(True):
+        problem = dg.Problem(Linear(jnp.array([0.1])))
+    with jax.enable_x64(False):
+        for twin in (pickle.loads(pickle.dumps(problem)), copy.deepcopy(problem)):
+            assert sweep(twin, "uniform").equals(sweep(problem, "uniform"))
+
+
+def test_a_live_can_be_copied_after_an_edit(edit):
+    live = dg.Live(type("Fresh", (Capped,), {})(), 1, 100, 1, 1)
+    edit(2.0)
+    for twin in (copy.copy(live), copy.deepcopy(live)):
+        for _ in range(8):
+            twin.tell(0.0)
+        assert twin.progress.tau.tolist() == [1] and live.played == 0
+
+
+def with_own_slope(kind):
+    if kind == "jvp":
+        identity = jax.custom_jvp(lambda x: x)
+        identity.defjvp(lambda at, change: (at[0], CONSTANT * change[0]))
+    else:
+        identity = jax.custom_vjp(lambda x: x)
+        identity.defvjp(lambda x: (x, None), lambda _, change: (CONSTANT * change,))
+    return identity
+
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp"])
+def test_an_edit_to_a_derivative_takes_effect_and_none_recompiles_nothing(kind, edit):
+    class Sloped(Linear):
+        def value(self, mask):
+            return with_own_slope(kind)(super().value(mask))
+
+    def structure():
+        return jax.tree.structure(tracing.with_code_digest(Sloped(np.ones(1))))
+
+    def slope():
+        return jax.grad(lambda w: dg.hardness(Sloped(w), 100).total)(jnp.ones(1)).item()
+
+    before, first = structure(), slope()
+    assert structure() == before and first != 0
+    edit(2.0)
+    assert slope() == pytest.approx(2 * first)
+
+
+def test_an_edit_to_a_debugging_call_takes_effect_and_is_the_same_code(tmp_path, edit, silent):
+    heard = set()
+
+    class Talking(dg.UniformRandom):
+        def tell(self, state, mask, reward):
+            jax.debug.callback(functools.partial(heard.add, CONSTANT))
+            return state
+
+    sweep(ONE, Talking(), out=tmp_path)
+    edit(2.0)
+    sweep(ONE, Talking(), 2, out=tmp_path)
+    assert heard == {1.0, 2.0}

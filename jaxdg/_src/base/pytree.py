@@ -2,14 +2,15 @@
 
 import collections
 import copy
+import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
 
-from jaxdg._src.base.inheritance import built_in_parent
+from jaxdg._src.base.inheritance import built_in_parent, is_built_in
 
 T = TypeVar("T")
 
@@ -118,15 +119,30 @@ def parameters(module: Module) -> dict[str, Any]:
 
 def with_own_data(tree: T) -> T:
     """Returns a copy that shares no module, array, list, dict or set with the original."""
+    return rebuilt(tree, lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray | set) else leaf)
+
+
+def rebuilt(tree: T, change: Callable[[Any], Any]) -> T:
+    """Returns a copy with new modules and containers, and with all else in them changed.
+
+    A cached property that is still empty stays out of the copy's pytree, so reading it later
+    changes neither the data nor the traced code.
+    """
+    again = functools.partial(rebuilt, change=change)
     if isinstance(tree, Module):
-        own = {k: with_own_data(v) for k, v in vars(tree).items() if k not in tree._host_only}
+        own = {k: again(v) for k, v in vars(tree).items() if k not in tree._host_only}
+        if empty := _cached_properties(type(tree)) - {*vars(tree), *tree._host_only}:
+            own["_host_only"] = (*tree._host_only, "_host_only", *empty)
         return tree._replace(**own)
-    if isinstance(tree, np.ndarray | set):
-        return tree.copy()  # type: ignore[return-value]
     if not isinstance(tree, tuple | list | dict) or jax.tree_util.all_leaves([tree]):
-        return tree
-    copied = jax.tree.map(with_own_data, tree, is_leaf=lambda part: isinstance(part, Module))
+        return change(tree)
+    copied = jax.tree.map(again, tree, is_leaf=lambda part: isinstance(part, Module))
     return _in_key_order(copied, _key_order(tree))
+
+
+def _cached_properties(cls: type) -> set[str]:
+    members = (item for base in cls.__mro__ if not is_built_in(base) for item in vars(base).items())
+    return {name for name, member in members if isinstance(member, functools.cached_property)}
 
 
 def _key_order(value: Any) -> Any:

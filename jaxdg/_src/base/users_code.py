@@ -59,12 +59,12 @@ def digests_of(value: Any) -> list[Any]:
     return [vars(part).get(DIGEST) for part in users_parts(value)]
 
 
-def without_digests(value: T) -> T:
+def without_digests(value: T, attribute: str = DIGEST) -> T:
     """Returns a module as its user may hold it: with no digest that an edit could outdate."""
 
     def strip(part: Module) -> Module:
         part = part._replace()
-        vars(part).pop(DIGEST, None)
+        vars(part).pop(attribute, None)
         return part
 
     return map_users_parts(strip, value)

@@ -1,5 +1,6 @@
 """Drives a policy against a real system, from plain Python."""
 
+import copy
 import functools
 import io
 import json
@@ -37,6 +38,16 @@ class _Layout(NamedTuple):
     policy_and_stream: Any
     state: Any
     d: int
+
+
+def _packed(mask: Any, *numbers: Any, arrays: Any = np) -> Any:
+    """Joins a set and some numbers in one array, which passes in and out of JAX more quickly."""
+    return arrays.concatenate([mask, arrays.asarray(numbers, float)])
+
+
+def _unpacked(packed: Any, d: int) -> tuple[Any, ...]:
+    """Returns the set, and then each number."""
+    return packed[:d] > 0, *packed[d:]
 
 
 class Live:
@@ -92,12 +103,11 @@ class Live:
             _progress.trace(*arguments, since)
 
     def _read(self, request: Array) -> None:
-        mask_and_rounds = np.asarray(request)
-        self._mask, self._rounds = mask_and_rounds[:-1] > 0, mask_and_rounds[-1]
+        self._mask, self._rounds = _unpacked(np.asarray(request), self._layout.d)
 
     def _news(self, earned: float, since: int) -> np.ndarray:
-        """Packs what `_tell` needs into one array, which is quicker to pass."""
-        return np.concatenate([[earned / self._rounds, self._rounds, since], self._mask])
+        """Returns what `_tell` needs: the set, its mean reward, its rounds and its first round."""
+        return _packed(self._mask, earned / self._rounds, self._rounds, since)
 
     def _check_open(self) -> None:
         if self.played >= self._setting.horizon:
@@ -154,9 +164,23 @@ class Live:
         live._adopt(path, header, [arrays[f"arr_{k}"] for k in range(len(arrays))])
         return live
 
+    def __copy__(self) -> Self:
+        # Nothing is changed in place, so a copy can share it all, with the code that is played.
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = copy.copy(self)
+        vars(twin).update(copy.deepcopy(self._plain_attributes(), memo))
+        return twin
+
+    def _plain_attributes(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _REBUILT}
+
     def __getstate__(self) -> dict[str, Any]:
         # Pickled as they are, JAX's arrays would come back in 32 bits.
-        plain = {k: v for k, v in vars(self).items() if k not in _REBUILT}
+        plain = self._plain_attributes()
         return {"policy": without_digests(self._policy), "saved": self._contents(), "plain": plain}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -261,9 +285,9 @@ def _unedited(layout: _Layout, fixed: list[Array]) -> tuple[Policy, Stream]:
 
 
 def _request(policy: Policy, stream: Stream, state: Any, t: Array, d: int) -> Array:
-    """Returns the set and its number of rounds as one array, which is quicker to fetch."""
+    """Returns the set and its number of rounds, packed."""
     mask, rounds = calls.ask(policy, stream.child(t).key(), state, d)
-    return jnp.append(mask.astype(float), 1 if rounds is None else rounds)
+    return _packed(mask, 1 if rounds is None else rounds, arrays=jnp)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -275,7 +299,7 @@ def _ask(layout: _Layout, fixed: list[Array], leaves: list[Array], t: Array) -> 
 @functools.partial(jax.jit, static_argnums=0)
 def _tell(layout: _Layout, fixed: list[Array], leaves: list[Array], news: Array) -> Any:
     policy, stream = _unedited(layout, fixed)
-    (reward, rounds, since), mask = news[:3], news[3:] > 0
+    mask, reward, rounds, since = _unpacked(news, layout.d)
     state, key = layout.state.unflatten(leaves), stream.child(since).key()
     state = _firmly_typed(calls.tell(policy, state, mask, reward, key=key, rounds=rounds))
     return jax.tree.leaves(state), _request(policy, stream, state, since + rounds, layout.d)

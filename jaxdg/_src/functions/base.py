@@ -326,6 +326,11 @@ class Sum(SetFunction):
         self.d, self.parts, self.factors = parts[0].d, parts, factors
         self._labels = next((part._labels for part in parts if part._labels), None)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "weights" in state:  # Release 0.2 pickled the factors under this name.
+            state = {"factors" if name == "weights" else name: x for name, x in state.items()}
+        vars(self).update(state)
+
     @property
     def has_shortcut(self) -> Shortcuts:
         each = [part.has_shortcut for part in self.parts]

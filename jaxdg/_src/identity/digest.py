@@ -15,7 +15,8 @@ _COMMUTATIVE = {"eq", "ne"}
 # A chain of one of these gives the same in any order, to rounding. A loop over a set of strings
 # builds it in another order in each process.
 _ASSOCIATIVE = {"add", "mul", "max", "min", "and", "or", "xor"}
-_WRAPPERS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
+_OWN_DERIVATIVE = {"custom_jvp_call", "custom_vjp_call"}
+_WRAPPERS = {"jit", "pjit", "closed_call", "remat2", *_OWN_DERIVATIVE}
 _CALLBACKS = {"pure_callback", "io_callback", "ffi_call"}  # They run code that no trace shows.
 _PLACEMENT = {"sharding", "out_sharding", "devices", "device"}  # Where to compute, and not what.
 
@@ -25,10 +26,13 @@ class ProgramHasher:
 
     Attributes:
         met_callback: Whether any program so far calls out of JAX, so that its hash proves nothing.
+        met_debugging: Whether any calls `jax.debug`, which changes no result and so no hash.
+        own_derivatives: The operations that bring their own derivative, which no hash covers.
     """
 
     def __init__(self) -> None:
-        self.met_callback = False
+        self.met_callback = self.met_debugging = False
+        self.own_derivatives: list[Any] = []
         self._chains: dict[tuple[str, str], int] = {}  # The sum of the hashes of a chain's terms.
 
     def digest(self, program: Any) -> str:
@@ -49,6 +53,8 @@ class ProgramHasher:
         effects = []
         for equation in jaxpr.eqns:
             name, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
+            if name in _OWN_DERIVATIVE:
+                self.own_derivatives.append(equation)
             if name in _WRAPPERS:
                 inner = next(filter(_is_program, equation.params.values()))
                 results, inner_effects = self._run(inner, operands)
@@ -57,7 +63,9 @@ class ProgramHasher:
                 operation = self._of_operation(name, equation.params, operands)
                 count = len(equation.outvars)
                 results = [operation] if count == 1 else [f"{operation}.{k}" for k in range(count)]
-                if any("Debug" not in type(effect).__name__ for effect in equation.effects):
+                is_debugging = ["Debug" in type(effect).__name__ for effect in equation.effects]
+                self.met_debugging |= any(is_debugging)
+                if not all(is_debugging):
                     effects.append(operation)
             hashes |= zip(equation.outvars, results, strict=True)
         return [read(atom) for atom in jaxpr.outvars], effects
@@ -85,6 +93,22 @@ class ProgramHasher:
         if isinstance(value, enum.Enum):
             return value.name
         return "a function" if callable(value) else without_addresses(str(value))
+
+
+def derivative_of(equation: Any) -> Any:
+    """Returns the program of one operation's derivative, as `jax.grad` would trace it."""
+    inputs = list(dict.fromkeys(x for x in equation.invars if not isinstance(x, core.Literal)))
+    no_names = equation.params["call_jaxpr"].jaxpr.debug_info.with_unknown_names()
+    alone = core.Jaxpr([], inputs, equation.outvars, [equation], equation.effects, no_names)
+    operation = core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))
+
+    def pull_back(*arguments: Any) -> Any:
+        results, transpose = jax.vjp(operation, *arguments)
+        return transpose(results)
+
+    shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in inputs]
+    with jax.enable_x64(True):
+        return jax.make_jaxpr(pull_back)(*shapes)
 
 
 def hash_of(*parts: str) -> str:

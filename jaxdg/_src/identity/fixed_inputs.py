@@ -2,7 +2,8 @@
 
 Results that differ show an edit where digests cannot be compared, as under another JAX. Results
 that agree prove nothing, except for a function that is run on every set. Stores hold these results,
-so neither the inputs nor the names and order of the outputs may change.
+so neither the inputs nor the names and order of the outputs may change. That is the only reason for
+the exact numbers here: each was free to choose, within what its comment says.
 """
 
 import functools
@@ -27,6 +28,20 @@ from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory
 
 EVERY_SET_UP_TO = 16  # A function with no more items is run on all its sets.
 WEIGHTED_SUMS = 8  # Each result is kept as its norm and this many sums.
+_FOR_INFINITY = 1e100  # Its square is still finite, for the norm.
+
+# Counts, each small enough that the whole takes a fraction of a second.
+_SETS, _SETS_AT_ONCE = 256, 16  # For a larger function.
+_NOISE_VALUES, _NOISE_DRAWS = 5, 4096  # The means' errors are then 1/64 of the noise's spread.
+_GAIN_PAIRS, _RULE_ITEMS = 64, 8
+_RUNS, _STRETCHES, _REQUESTS_A_STRETCH = 64, 8, 128
+
+# Neither 0 nor 1, so that a lost factor or power shows.
+_C, _SIGMA, _NOISE_C, _MEAN_OF_ROUNDS = 1.5, 0.3, 2.0, 9
+_RULE_HORIZONS = (1e4, 1e12)  # Most items reach the cap at the first, and few at the second.
+_POLICY_HORIZON = 1000  # The requests reach its end.
+_GAIN_DECADES, _TAU_DECADES = 2, 6  # Gains run from 0.01 to 1, and τ from 1 to a million.
+_LARGEST_LOG_TAU, _HALVINGS = 32.0, 40  # They place a stop up to τ = 8e13, to 10 digits.
 
 
 def fixed_uniforms(*shape: int) -> np.ndarray:
@@ -48,7 +63,7 @@ def run_on_fixed_inputs(part: Module, d: int) -> tuple[dict[str, Any], Array]:
     elif isinstance(part, Noise):
         results, draws = _of_noise(part, d)
     elif plays_blocks(part):  # type: ignore[arg-type]
-        settings = [as_arrays(Setting(d, horizon, c=1.5, sigma=0.3)) for horizon in (1e4, 1e12)]
+        settings = [as_arrays(Setting(d, horizon, _C, _SIGMA)) for horizon in _RULE_HORIZONS]
         results = {"rule": [_of_rule(part, setting) for setting in settings]}
     else:
         draws = _of_rounds(part, d)  # type: ignore[arg-type]
@@ -57,7 +72,8 @@ def run_on_fixed_inputs(part: Module, d: int) -> tuple[dict[str, Any], Array]:
 
 
 def _condensed(leaf: Any) -> Array:
-    values = jnp.nan_to_num(jnp.ravel(leaf).astype(float), posinf=1e100, neginf=-1e100)
+    values = jnp.ravel(leaf).astype(float)
+    values = jnp.nan_to_num(values, posinf=_FOR_INFINITY, neginf=-_FOR_INFINITY)
     weights = fixed_uniforms(WEIGHTED_SUMS, values.size) - 0.5
     return jnp.append(jnp.linalg.norm(values), weights @ values)
 
@@ -71,7 +87,7 @@ def _of_function(f: functions.SetFunction) -> dict[str, Any]:
     if f.d <= EVERY_SET_UP_TO:
         found["value"] = functions.table_of(f)
     else:
-        found["value"] = jax.lax.map(f, fixed_masks(256, f.d), batch_size=16)
+        found["value"] = jax.lax.map(f, fixed_masks(_SETS, f.d), batch_size=_SETS_AT_ONCE)
     if has.mean:
         found["mean"] = f.mean(x)
     walks = {"mean_gains": (functions.mean_gains_of(f), x)} if has.mean_gains else {}
@@ -86,7 +102,8 @@ def _of_function(f: functions.SetFunction) -> dict[str, Any]:
 
 
 def _of_noise(noise: Noise, d: int) -> tuple[dict[str, Any], Array]:
-    has, values, c = noise.has_shortcut, jnp.linspace(0, 2, 5), jnp.asarray(2.0)
+    has, c = noise.has_shortcut, jnp.asarray(_NOISE_C)
+    values = jnp.linspace(0, _NOISE_C, _NOISE_VALUES)
 
     def masks() -> Array:
         return jnp.asarray(fixed_masks(len(values), d))
@@ -96,56 +113,58 @@ def _of_noise(noise: Noise, d: int) -> tuple[dict[str, Any], Array]:
         rewards = noise_calls.sample(noise, key, values, c, masks)
         means = []
         if has.sample_mean:
-            means = [noise_calls.sample_mean(noise, key, values, c, 0 * values + 9, masks)]
+            rounds = jnp.full_like(values, _MEAN_OF_ROUNDS)
+            means = [noise_calls.sample_mean(noise, key, values, c, rounds, masks)]
         return jnp.concatenate([rewards, *means, jnp.abs(rewards - values)])
 
     found: dict[str, Any] = {"sigma": noise_calls.sub_gaussian(noise, c)}
     found["flags"] = jnp.array([has.unbiased, has.is_normal])
     if has.moments:
         found["moments"] = noise_calls.moments(noise, values, c, masks)
-    return found, jax.vmap(draw)(jnp.arange(4096))
+    return found, jax.vmap(draw)(jnp.arange(_NOISE_DRAWS))
 
 
 def _of_rule(policy: Any, setting: Setting) -> Any:
-    """Applies the rule to 64 pairs of gains at up to 8 items, and finds from which τ it stops."""
-    of_alpha, of_beta, of_size, of_tau, of_variance = fixed_uniforms(5, 64)
-    alpha, beta = (jnp.asarray((2 * x - 1) * 10 ** (-2 * of_size)) for x in (of_alpha, of_beta))
-    tau = jnp.asarray(np.ceil(10 ** (6 * of_tau)))
+    """Applies the rule to pairs of gains at a few items, and finds from which τ it stops."""
+    of_alpha, of_beta, of_size, of_tau, of_variance = fixed_uniforms(5, _GAIN_PAIRS)
+    size = 10 ** (-_GAIN_DECADES * of_size)
+    alpha, beta = (jnp.asarray((2 * x - 1) * size) for x in (of_alpha, of_beta))
+    tau = jnp.asarray(np.ceil(10 ** (_TAU_DECADES * of_tau)))
     estimates = GainEstimates(alpha, beta, tau, alpha**2 + of_variance, beta**2 + of_variance)
 
     def one_item(memory: Any, item: Array) -> tuple[Any, Any]:
         rule = Rule(policy, setting, item, memory)
 
-        def halve(k: Array, log_tau: Array) -> Array:  # Over log τ from 0 to 32.
+        def halve(k: Array, log_tau: Array) -> Array:
             stops = rule.stops(estimates._replace(tau=jnp.exp(log_tau)))
-            return log_tau + jnp.where(stops, -8.0, 8.0) * 0.5**k
+            return log_tau + jnp.where(stops, -1.0, 1.0) * _LARGEST_LOG_TAU / 4 * 0.5**k
 
-        first_stop = jax.lax.fori_loop(0, 40, halve, 16 + 0 * alpha)
+        first_stop = jax.lax.fori_loop(0, _HALVINGS, halve, _LARGEST_LOG_TAU / 2 + 0 * alpha)
         chances = [rule.probability(estimates, jnp.array(stopped)) for stopped in (False, True)]
         memory = rule.remember(jax.tree.map(lambda x: x[0], estimates))
         return memory, (rule.cap, first_stop, chances, jnp.array(policy.fixed_set))
 
-    items = np.unique(np.linspace(0, setting.d - 1, 8).astype(int))
+    items = np.unique(np.linspace(0, setting.d - 1, _RULE_ITEMS).astype(int))
     return jax.lax.scan(one_item, first_memory(policy, setting), jnp.asarray(items))
 
 
 def _of_rounds(policy: Policy, d: int) -> Array:
-    """Plays 64 runs of 1,024 requests, and sums up each eighth's sets and their lengths."""
-    setting = as_arrays(Setting(d, 1000, c=1.5, sigma=0.3))
+    """Plays some runs, and sums up the sets of each stretch of requests, and their lengths."""
+    setting = as_arrays(Setting(d, _POLICY_HORIZON, _C, _SIGMA))
     weights = jnp.asarray(fixed_uniforms(d) - 0.5)
 
     def one_request(state: Any, stream: Stream) -> tuple[Any, Array]:
         mask, rounds = calls.ask(policy, stream.key(), state, d)
-        reward = 0.5 + weights @ mask / d + 0.3 * stream.child(0).uniform(0)
+        reward = 0.5 + weights @ mask / d + _SIGMA * stream.child(0).uniform(0)
         extras: Any = {"key": stream.key(), "rounds": 1.0, "gains": lambda: (weights, -weights)}
         state = calls.tell(policy, state, mask, reward, **extras)
-        length = 0 if rounds is None else jnp.minimum(rounds, 1000)
+        length = 0 if rounds is None else jnp.minimum(rounds, _POLICY_HORIZON)
         return state, jnp.stack([weights @ mask, length])
 
     def one_run(k: Array) -> Array:
         run = Stream.from_seed(0).child(k)
-        streams = jax.vmap(run.child)(jnp.arange(1024) + 1)
+        streams = jax.vmap(run.child)(jnp.arange(_STRETCHES * _REQUESTS_A_STRETCH) + 1)
         _, played = jax.lax.scan(one_request, calls.init(policy, setting, run.key()), streams)
-        return played.reshape(8, 128, 2).mean(axis=1).ravel()
+        return played.reshape(_STRETCHES, _REQUESTS_A_STRETCH, -1).mean(axis=1).ravel()
 
-    return jax.lax.map(one_run, jnp.arange(64))
+    return jax.lax.map(one_run, jnp.arange(_RUNS))

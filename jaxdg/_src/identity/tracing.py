@@ -5,6 +5,7 @@ that it read when it was traced. So before any use the code is traced afresh, an
 program becomes part of the pytree's structure.
 """
 
+import contextlib
 import functools
 import hashlib
 import numbers
@@ -20,7 +21,7 @@ from jaxdg._src.base import checks
 from jaxdg._src.base.pytree import Module
 from jaxdg._src.base.users_code import DIGEST, map_users_parts, without_digests
 from jaxdg._src.functions.base import SetFunction
-from jaxdg._src.identity.digest import ProgramHasher, hash_of
+from jaxdg._src.identity.digest import ProgramHasher, derivative_of, hash_of
 from jaxdg._src.identity.programs import programs_of
 from jaxdg._src.identity.unused import warn_of_unused_methods
 
@@ -33,7 +34,8 @@ class CodeDigest(NamedTuple):
     program: str
     toolchain: str  # Another JAX or jaxdg may trace the same code to another program.
     has_callback: bool
-    unique: str = ""  # Keeps a program with a callback from sharing another's compiled code.
+    # Compiled code also holds what changes no result: users' own derivatives, and `jax.debug`.
+    beyond_results: str = ""
 
 
 def with_code_digest(value: T, d: int | None = None, known: dict[Any, Any] | None = None) -> T:
@@ -62,10 +64,25 @@ def with_code_digest(value: T, d: int | None = None, known: dict[Any, Any] | Non
 
 def digest_now(part: Module, d: int | None) -> CodeDigest:
     """Traces one piece of a user's code, as this process has it now."""
+    return _digest_with(ProgramHasher(), part, d)
+
+
+def _digest_with(hasher: ProgramHasher, part: Module, d: int | None) -> CodeDigest:
     # With a structure that JAX has never met, the object's own jitted methods are traced again too.
-    programs, hasher = programs_of(part._replace(**{DIGEST: object()}), d), ProgramHasher()
+    programs = programs_of(part._replace(**{DIGEST: object()}), d)
     program = hash_of(*map(hasher.digest, programs))
     return CodeDigest(program, toolchain(), hasher.met_callback)
+
+
+def _beyond_results(hasher: ProgramHasher) -> str:
+    """Hashes the rest of what the hasher met. What has no hash is told apart from everything."""
+    if not (hasher.met_callback or hasher.met_debugging):
+        of_slopes = ProgramHasher()
+        with contextlib.suppress(Exception):  # A derivative need not trace unless it is used.
+            hashes = [of_slopes.digest(derivative_of(x)) for x in hasher.own_derivatives]
+            if not (of_slopes.met_callback or of_slopes.met_debugging):
+                return hash_of(*hashes)
+    return uuid.uuid4().hex
 
 
 @functools.cache
@@ -83,7 +100,7 @@ def _checked_digest(part: Module, d: int | None) -> CodeDigest:
             raise TypeError(f"{type(part).__name__}.d must be a Python int, not {part.d!r}")
         checks.items(part.d)
     before = _generator_positions()
-    digest = digest_now(part, d)
+    digest = _digest_with(hasher := ProgramHasher(), part, d)
     if digest != digest_now(part, d) or before != _generator_positions():
         raise ValueError(
             f"{type(part).__name__} is not pure: it gives another result each time, as code that "
@@ -92,7 +109,7 @@ def _checked_digest(part: Module, d: int | None) -> CodeDigest:
             "draw with jax.random from the key that is passed in."
         )
     warn_of_unused_methods(part, d)
-    return digest._replace(unique=uuid.uuid4().hex) if digest.has_callback else digest
+    return digest._replace(beyond_results=_beyond_results(hasher))
 
 
 def _generator_positions() -> tuple[Any, ...]:

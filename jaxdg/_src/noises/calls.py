@@ -39,9 +39,8 @@ def is_additive(noise: Noise) -> bool:
 
 def sub_gaussian(noise: Noise, c: Array) -> Array:
     """Returns the σ that policies are told."""
-    return methods.as_array(
-        noise, "sub_gaussian", methods.call(noise, "sub_gaussian", {"c": c}), ()
-    )
+    sigma = methods.call(noise, "sub_gaussian", {"c": c})
+    return methods.as_array(noise, "sub_gaussian", sigma, shape=())
 
 
 def sample(noise: Noise, key: Array, values: Array, c: Array, masks: Masks) -> Array:

@@ -15,6 +15,8 @@ from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting
 from jaxdg._src.policies.dg_etc import DGETC
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy, plays_blocks
 
+# A shorter epoch ends before most items have had a block. The choice matters little otherwise:
+# halving it adds one short epoch. Policies' names leave this value out, so it cannot change.
 _FIRST_EPOCH = 1000
 
 

@@ -133,9 +133,8 @@ class Balancer(Policy):
     _short_name = "balancer"
 
     def init(self, setting: Setting) -> _Balance:
-        return _Balance(
-            jnp.full(setting.d, 0.5), safe_divide(1, setting.c * jnp.sqrt(setting.horizon))
-        )
+        rate = safe_divide(1, setting.c * jnp.sqrt(setting.horizon))
+        return _Balance(p=jnp.full(setting.d, 0.5), rate=rate)
 
     def ask(self, key: Array, state: _Balance) -> Array:
         return sample_sets(key, state.p, len(state.p))[0]

@@ -22,6 +22,8 @@ from jaxdg._src.policies.rule import (
     uses_variance,
 )
 
+_RULE_ARGUMENTS = ("alpha", "beta", "tau", "setting")  # Those of `stop` and of `margin`.
+
 
 class State(NamedTuple):
     """The variables of Algorithm 2, and what a block has shown so far."""
@@ -91,7 +93,7 @@ class DoubleGreedyPolicy(Policy):
 
     def stop(self, alpha: Array, beta: Array, tau: Array, setting: Setting) -> Array:
         """Says the same as bool[...], for a rule with no margin. By default none ever stops."""
-        arguments = {"alpha": alpha, "beta": beta, "tau": tau, "setting": setting}
+        arguments = dict(zip(_RULE_ARGUMENTS, (alpha, beta, tau, setting), strict=True))
         if not methods.takes(self, "margin", len(arguments)):  # The name has another use.
             return DoubleGreedyPolicy.margin(self, alpha, beta, tau, setting) <= 0
         return methods.call(self, "margin", arguments, **self._offered_keywords) <= 0
@@ -127,7 +129,7 @@ class DoubleGreedyPolicy(Policy):
         """
         chain = ["stop", "margin", "loss_width"]
         is_before_width = "margin" not in up_to_date(self, ["loss_width"])
-        if is_before_width and not methods.takes(self, "margin", 4):
+        if is_before_width and not methods.takes(self, "margin", len(_RULE_ARGUMENTS)):
             chain.remove("margin")  # A parent's helper of that name, which cannot be the rule.
         return next((name for name in chain if overrides(self, DoubleGreedyPolicy, name)), None)
 

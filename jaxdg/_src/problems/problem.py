@@ -1,7 +1,7 @@
 """A bandit problem: a function, its noise, its bound c and its optimum."""
 
 import zlib
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxdg._src.identity.sameness import compare, record_of_digests
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.noises.base import Noise
 from jaxdg._src.noises.built_in import Gaussian
+from jaxdg._src.problems import pickling
 from jaxdg._src.problems.optimum import SOURCES, TYPED, settle
 
 
@@ -79,11 +80,29 @@ class Problem(Module):
         # Data, not static fields, so that problems which differ in them stack and share code.
         self._sources = np.array([SOURCES.index(source) for source in settled.sources], np.int8)
         self._checksum = _checksum(self.f)
-        self._function_code = tuple(digest._replace(unique="") for digest in digests_of(f))
+        self._function_code = tuple(digest._replace(beyond_results="") for digest in digests_of(f))
         if isinstance(order, str):
             self.order: Any = checks.one_of("order", order, ["random"])
         else:
             self.order = None if order is None else checks.permutation(order, f.d)
+
+    def __copy__(self) -> Self:  # Without it, every copy would go through `__getstate__`.
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(pickling.keeping_64_bits(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_function_code" not in state:  # Release 0.2 kept no record to check c and optimum by.
+            self.f, self.noise = pickling.from_release_0_2((self.f, self.noise))
+            self._function_code = ()
+            if np.ndim(self.c) == 0:  # A stack cannot be worked out again.
+                c = self.c if self.c_source == "given" else None
+                optimum = self.optimum if self.optimum_source == "given" else None
+                Problem.__init__(self, self.f, self.noise, c, optimum, self.order)
 
     def _check_data(self) -> None:
         if self._checksum is not None and self._checksum != _checksum(self.f):

@@ -13,7 +13,11 @@ from jaxdg._src.functions.base import SetFunction, table_of
 from jaxdg._src.functions.table import second_differences
 from jaxdg._src.identity.tracing import with_code_digest
 
-_SAMPLES = 4096
+_SAMPLES = 4096  # They find a fault that one case in a thousand shows, with a chance of 98%.
+_SAMPLES_AT_ONCE = 64  # Their four sets each fit in memory at the largest d.
+# Excesses under these shares of the largest value count as rounding. The first allows for values
+# typed with ten digits, and the second for four values that are each off by 4 units of float32.
+_ROUNDING, _ROUNDING_IN_FLOAT32 = 1e-9, 2e-6
 
 
 class Violation(NamedTuple):
@@ -71,7 +75,7 @@ def warn_if_not_submodular(
 
 def _tolerance(values: np.ndarray) -> float:
     is_single = np.all(values == values.astype(np.float32)) and np.any(values % 1)
-    return (2e-6 if is_single else 1e-9) * np.abs(values).max()
+    return (_ROUNDING_IN_FLOAT32 if is_single else _ROUNDING) * np.abs(values).max()
 
 
 def _in_table(values: np.ndarray, d: int) -> Violation | None:
@@ -85,16 +89,17 @@ def _in_table(values: np.ndarray, d: int) -> Violation | None:
 
 
 def _sample(f: SetFunction) -> Violation | None:
-    rng, rows = np.random.default_rng(0), np.arange(64)
+    rng, rows = np.random.default_rng(0), np.arange(_SAMPLES_AT_ONCE)
     evaluate = jax.jit(lambda f, masks: f(masks))
     for _ in range(_SAMPLES // len(rows)):
         i = rng.integers(f.d, size=len(rows))
         j = (i + rng.integers(1, f.d, size=len(rows))) % f.d
-        masks = np.tile(rng.random((len(rows), f.d)) < rng.random((len(rows), 1)), (4, 1, 1))
+        sets = rng.random((len(rows), f.d)) < rng.random((len(rows), 1))  # Of all sizes.
+        masks = np.tile(sets, (4, 1, 1))
         masks[:, rows, i] = np.array([[0], [1], [0], [1]])
         masks[:, rows, j] = np.array([[0], [0], [1], [1]])
-        values = np.asarray(evaluate(f, masks))
-        excess = values[3] - values[2] - values[1] + values[0]
+        with_neither, with_i, with_j, with_both = values = np.asarray(evaluate(f, masks))
+        excess = (with_both - with_j) - (with_i - with_neither)
         if excess[k := excess.argmax()] > _tolerance(values):
             return Violation(masks[0, k], int(i[k]), int(j[k]), float(excess[k]))
     return None

@@ -9,42 +9,55 @@ import numpy as np
 from harness import ROOT, main, seconds
 
 import jaxdg as dg
-from jaxdg._src.engines.leap import walls
+from jaxdg._src.conformance.engines import difference
+from jaxdg._src.engines.leap import tolerances
 
 # For each d, how many of the random cases, and the runs of each engine.
 EFFORT = {5: (18, 4096), 60: (9, 256)}
+RANDOM_RULES = 21
 
 
-def against_batch(sizes):
+def print_row(label, runs, differences):
+    """Prints the largest shift of a mean, and the least p-value times the number of cases."""
+    count, shift = len(differences), max(x.shift for x in differences)
+    error, least = np.sqrt(np.sum(1 / np.array(runs))), min(x.p_value for x in differences)
+    figures = f"{shift:.3f} sd | {error:.3f} sd | {min(1, least * count):.2g}"
+    print(f"| {label} | {count} | {min(runs):,} | {figures} |")
+
+
+def against_batch(d):
     import random_cases
 
-    for d in sizes:
-        (count, runs), found = EFFORT[d], []
-        for k in range(count):
-            case = random_cases.case(k, d)
-            auto, engine = random_cases.columns(case, "auto", runs, 1)
-            found.append(
-                random_cases.differences(auto, random_cases.columns(case, "batch", runs, 2)[0])
-            )
-            print(
-                f"  {case.name} ({engine}): {found[-1][0]:.3f} sd, p = {found[-1][1]:.2g}",
-                flush=True,
-            )
-        shifts, values = np.array(found).T
-        print(
-            f"| {d} | {count} | {runs:,} | {shifts.max():.3f} sd | {(2 / runs) ** 0.5:.3f} sd | "
-            f"{min(1, values.min() * count):.2g} |"
-        )
+    (count, runs), found = EFFORT[d], []
+    for k in range(count):
+        case = random_cases.case(k, d)
+        auto, engine = random_cases.columns(case, "auto", runs, 1)
+        found.append(last := difference(auto, random_cases.columns(case, "batch", runs, 2)[0]))
+        print(f"  {case.name} ({engine}): {last.shift:.3f} sd, p = {last.p_value:.2g}", flush=True)
+    print_row(f"d = {d}", (runs, runs), found)
+
+
+def rules():
+    """the same with random rules: looks, windows, floors, variances, memory and any cap"""
+    import random_rules
+
+    found = []
+    for k in range(RANDOM_RULES):
+        name, result = random_rules.compare(k)
+        found.append(last := result.difference)
+        facts = f"{result.engine}{', marked' * bool(result.approximate)}"
+        print(f"  {name} ({facts}): {last.shift:.3f} sd, p = {last.p_value:.2g}", flush=True)
+    print_row("random rules", (1024, 2048), found)
 
 
 def small():
     """auto at T = 1e12 against batch on random cases with d = 5: every τ and p, and the regret"""
-    against_batch([5])
+    against_batch(5)
 
 
 def large():
     """the same with 60 items"""
-    against_batch([60])
+    against_batch(60)
 
 
 def compare_blocks(a, b):
@@ -70,7 +83,7 @@ def shortcuts():
         for sigma, scale in cases
     ]
     jax.clear_caches()
-    with unittest.mock.patch.object(walls, "_SMOOTH_BLOCKS", np.inf):
+    with unittest.mock.patch.object(tolerances, "LAST_STRETCH_BLOCKS", np.inf):
         exact = [blocks(dg.DGETC(scale=scale), sigma, 2) for sigma, scale in cases]
     jax.clear_caches()
     for k, name in enumerate(("last stretch", "halving")):
@@ -109,4 +122,4 @@ def rare():
 
 
 if __name__ == "__main__":
-    main(__doc__, small, large, shortcuts, predict, rare)
+    main(__doc__, small, large, rules, shortcuts, predict, rare)

@@ -4,13 +4,11 @@
 exact run is only as long as exploring can take, and regret is compared at its last round.
 """
 
-import warnings
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-import scipy.stats
 
 import jaxdg as dg
 
@@ -71,6 +69,18 @@ def function(family, d, rng):
     }[family]()
 
 
+def noise_for(name, size):
+    """Returns a noise for gains of about this size."""
+    return {
+        "none": dg.Gaussian(0),
+        "low": dg.Gaussian(0.01 * size),
+        "high": dg.Gaussian(2 * size),
+        "bernoulli": dg.Bernoulli(),
+        "uniform": dg.Uniform(size),
+        "clipped": dg.ClippedGaussian(size),
+    }[name]
+
+
 def case(k, d):
     """Case k goes through the families, noises and rules in turn, and draws the rest."""
     rng = np.random.default_rng([k, d])
@@ -78,16 +88,7 @@ def case(k, d):
     if d > 16 and (family in ("log-det", "concave-over-modular") or noise == "clipped"):
         rule = "fixed set"  # The others have no exact mean here, so `auto` is itself exact.
     f, scale = function(family, d, rng), float(10 ** rng.uniform(-2, 0))
-    problem = dg.Problem(f)
-    size = problem.c / d
-    law = {
-        "none": dg.Gaussian(0),
-        "low": dg.Gaussian(0.01 * size),
-        "high": dg.Gaussian(2 * size),
-        "bernoulli": dg.Bernoulli(),
-        "uniform": dg.Uniform(size),
-        "clipped": dg.ClippedGaussian(size),
-    }[noise]
+    law = noise_for(noise, dg.Problem(f).c / d)
     cap = float(round(rng.uniform(2500, 4000) * (4 if d <= 16 else 1)))
     kind = {"width": Width, "fixed set": Fixed, "margin": Margin, "variance": Variance}[rule]
     problem = dg.Problem(f, law, order="random" if k % 7 == 6 and d <= 16 else None)
@@ -103,22 +104,3 @@ def columns(case, engine, runs, seed):
     )
     found = [data[name].values[0, 0, 0] for name in ("tau", "p", "curve")]
     return np.column_stack([*found[:2], found[2][:, 0]]), data["engine"].item()
-
-
-def differences(a, b):
-    """Returns the largest shift of a mean in standard deviations, and the least p-value times the
-    number of tests. Every column gets a Kolmogorov-Smirnov test and, for its tails, a
-    test of the mean."""
-    both = np.vstack([a, b])
-    step = 1e-9 * np.abs(both).max(axis=0) + 1e-12
-    a, b, both = (np.round((x - both[0]) / step) for x in (a, b, both))
-    varies = both.std(axis=0) > 0.6  # Rounding can fall either side of a step.
-    if not varies.any():
-        return 0.0, 1.0
-    a, b, sd = a[:, varies], b[:, varies], both.std(axis=0)[varies]
-    shift = np.abs(a.mean(axis=0) - b.mean(axis=0)) / sd
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "ks_2samp")
-        laws = scipy.stats.ks_2samp(a, b).pvalue
-    means = 2 * scipy.stats.norm.sf(shift / np.sqrt(1 / len(a) + 1 / len(b)))
-    return shift.max(), min(1, 2 * len(laws) * min(laws.min(), means.min()))

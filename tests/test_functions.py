@@ -8,7 +8,7 @@ from support import FAMILIES, all_masks, assert_mean, python
 
 import jaxdg as dg
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.engines.leap.laws import choose_laws
+from jaxdg._src.engines.leap.laws.choice import choose_laws
 from jaxdg._src.engines.leap.walk import BlockLaw
 
 

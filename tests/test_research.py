@@ -2,6 +2,7 @@
 
 import json
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
@@ -34,12 +35,25 @@ def test_settled_follows_its_formulas():
     assert policy.probability(0.9, 0.2, False) == 1 and policy.name == "settled-dg-etc(delta=0.1)"
 
 
+class FirstError(dg.SettledDGETC):
+    """Stops once an estimate of the gains (1, -1) errs by over ε, which is 2/3 of g/√τ."""
+
+    def stop(self, alpha, beta, tau, setting):
+        error = jnp.maximum(abs(alpha - 1), abs(beta + 1))
+        return error > self.loss_width(setting) / 1.5 / jnp.sqrt(tau)
+
+    def max_blocks(self, setting):
+        return jnp.inf
+
+
 def test_settled_step_1_estimates_stay_within_epsilon():
-    horizon, runs = 8, 400_000  # So short that the chance δ/T of failing can be seen.
-    errors = np.random.default_rng(0).normal(0, 2**0.5, (runs, 2, horizon)).cumsum(axis=2)
-    epsilon = 2 * np.sqrt(np.log(4 * horizon**2) / (tau := np.arange(1, horizon + 1)))
-    failures = np.any(np.abs(errors / tau) > epsilon, axis=(1, 2)).sum()
-    assert failures > 0 and scipy.stats.binom.sf(failures - 1, runs, 1 / horizon) > LEVEL
+    horizon, runs = 8, 100_000  # So short that the chance δ/T of failing can be seen.
+    found = cell(dg.Problem(dg.Table([0, 1])), FirstError(), horizon, runs, "step")
+    failures = found["stopped_early"].sum()
+    assert scipy.stats.binom.sf(failures - 1, runs, 1 / horizon) > LEVEL
+    # In the first block, each of two gains errs by over ε with a chance of 2Φ(-√(2L)).
+    first = 1 - (1 - 2 * scipy.stats.norm.sf(np.sqrt(2 * np.log(4 * horizon**2)))) ** 2
+    assert_mean(found["tau"] == 1, first)
 
 
 def test_settled_steps_2_and_3_the_loss_moves_by_three_halves_and_is_below_the_gap():

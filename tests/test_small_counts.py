@@ -9,6 +9,7 @@ import scipy.stats
 from support import LEVEL, assert_mean, assert_same_law, cell, columns, optimise
 
 import jaxdg as dg
+from jaxdg._src.conformance.engines import difference
 from jaxdg._src.kernels.alias import alias_tables
 from jaxdg._src.kernels.binomial import binomial
 
@@ -157,4 +158,4 @@ def test_auto_agrees_with_an_exact_engine(k, d, runs):
     (auto, engine), (exact, _) = (
         random_cases.columns(case, x, runs, n) for n, x in enumerate(["auto", "batch"])
     )
-    assert engine == "leap" and random_cases.differences(auto, exact)[1] > LEVEL, case.name
+    assert engine == "leap" and difference(auto, exact).p_value > LEVEL, case.name

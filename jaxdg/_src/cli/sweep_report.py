@@ -95,7 +95,7 @@ def _cells(row: dict[Any, Any]) -> list[str]:
     return [
         row["policy"],
         short_count(row["horizon"]),
-        row["engine"],
+        row["engine"] + "*" * bool(row["approximate"]),
         number("regret_mean", ".4e"),
         _MARKS.get(row["regret_flag"]) or number("regret_se", ".1e"),
         number("half_regret_mean", ".3e"),
@@ -141,6 +141,8 @@ def _notes(data: xr.Dataset, summary: pd.DataFrame) -> list[str]:
         notes.append("wrong commit may then matter, and jaxdg.expected_regret counts it.")
     if (summary["engine"] == "leap").any():
         notes.append("leap draws large sums of blocks from a normal law with their exact mean.")
+    for text in summary["approximate"].unique():
+        notes += [f"* Approximate: {text}."] * bool(text)
     if summary["policy"].str.startswith("balancer").any():
         notes.append("balancer has full information: it sees more than its reward.")
     if (summary["committed"] < 1).any():

@@ -1,17 +1,16 @@
 """Checks a policy's methods, and that the engines agree on a rule."""
 
-import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.stats
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.conformance.common import LEVEL, require, same, traced
+from jaxdg._src.conformance.common import require, same, traced
+from jaxdg._src.conformance.engines import check_engines
 from jaxdg._src.engines.step import Game
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.noises.built_in import Gaussian
@@ -21,20 +20,24 @@ from jaxdg._src.policies.base import Policy, Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory
 from jaxdg._src.problems.problem import Problem, prepared
-from jaxdg._src.sweep.sweep import sweep
 
 
-def check_policy(policy: Policy, problem: Problem | None = None, horizon: int = 200_000) -> None:
+def check_policy(policy: Policy, problem: Problem | None = None, horizon: float = 200_000) -> None:
     """Tests a policy, and raises AssertionError at the first promise that it breaks.
 
     `ask` must return bool[d] or a `Repeat`, `tell` must keep the state's shapes, and both must be
     pure. A double-greedy rule must work element by element, give no NaN, and give p in [0, 1], and
-    `leap` must agree with `batch` on it in law, at significance level 1e-6.
+    `leap` must agree with `batch` on it in law, at significance level 1e-6. That test sees a
+    Kolmogorov-Smirnov distance of about 0.1, or a shift of a fifth of a standard deviation.
 
     Args:
         policy: The policy.
         problem: The problem to try it on. The default is a directed cut with three items.
-        horizon: The horizon that the policy is told, and at which the engines are compared.
+        horizon: The horizon that the policy is told, and at which the engines are compared. It may
+            be of any length, as `batch` plays only as far as exploration goes.
+
+    Warns:
+        UserWarning: If exploration is too long for `batch`, so that only its start is compared.
 
     Example:
         >>> dg.check_policy(dg.UniformRandom())
@@ -50,7 +53,7 @@ def check_policy(policy: Policy, problem: Problem | None = None, horizon: int = 
             _check_rule(as_arrays(rule[0]), setting)
         _check_rounds(policy, problem, setting)
         if rule is not None:
-            _check_engines(policy, problem, horizon)
+            check_engines(policy, problem, checks.horizon(horizon))
 
 
 def _check_rounds(policy: Policy, problem: Problem, setting: Setting) -> None:
@@ -104,21 +107,3 @@ def _check_rule(policy: DoubleGreedyPolicy, setting: Setting) -> None:
         memory = Rule(policy, setting, jnp.array(item), memory).remember(one)
         has_nan = any(np.isnan(x).any() for x in jax.tree.leaves(memory))
         require(not has_nan, "update_memory gives NaN")
-
-
-def _check_engines(policy: Policy, problem: Problem, horizon: int) -> None:
-    def sample(engine: str, seed: int) -> np.ndarray:
-        runs = sweep(problem, policy, horizon, 400, seed, engine, checkpoints=1)
-        columns = np.column_stack([runs[x].values[0, 0, 0] for x in ("tau", "p", "regret")])
-        return columns.astype(np.float32)  # So that values which are certain compare as equal.
-
-    names = [f"{field}[{j}]" for field in ("tau", "p") for j in range(problem.f.d)] + ["regret"]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "ks_2samp|this rule holds only")
-        results = scipy.stats.ks_2samp(sample("leap", 1), sample("batch", 2)).pvalue
-    worst = int(np.argmin(results))
-    require(
-        results[worst] > LEVEL / len(names),
-        f"leap and batch disagree on {names[worst]} (p-value {results[worst]:.1g}): the stopping "
-        "rule is too abrupt to leap over, so run it with engine='batch'",
-    )

@@ -11,13 +11,12 @@ from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines import blocks
 from jaxdg._src.engines.interface import Engine, Features, Outcome
-from jaxdg._src.functions.base import local_gains_of
-from jaxdg._src.functions.local import first_values
+from jaxdg._src.engines.items import Decision, Prefix, over_items
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import WORD
 from jaxdg._src.kernels.update import can_stop
 from jaxdg._src.noises.calls import is_additive
-from jaxdg._src.policies.anytime import in_blocks
+from jaxdg._src.policies.anytime import rule_of
 from jaxdg._src.policies.base import Policy, Progress, Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory, sample_variance
@@ -26,6 +25,7 @@ from jaxdg._src.problems.problem import Problem, gap, values_of
 
 CHUNK = 512  # Blocks, or committed rounds, drawn at once.
 _Z = 8.0  # A chunk that is only totalled hides a stop with probability under 4·exp(-Z²/2) = 5e-14.
+_A_ROUND, _A_NUMBER = 1e-8, 1e-9  # Seconds on one CPU core: on a table, and for each number of f.
 
 
 class _Walk(NamedTuple):
@@ -38,11 +38,20 @@ class _Walk(NamedTuple):
     regret: Array
 
 
-def _seen(tau: Array, sums: tuple[Array, ...]) -> GainEstimates:
-    count = jnp.maximum(tau, 1)
-    pairs = zip(sums[2:], sums, strict=False)
+class _Earlier(NamedTuple):
+    """What the earlier items leave to the next."""
+
+    memory: Any
+    played: Array
+    regret: Array
+    curve: Array
+
+
+def _estimates(tau: Array, sums: tuple[Array, ...]) -> GainEstimates:
+    count, (alpha, beta, *squared) = jnp.maximum(tau, 1), sums
+    pairs = zip(squared, (alpha, beta), strict=False)
     variances = (sample_variance(squares - total**2 / count, tau) for squares, total in pairs)
-    return GainEstimates(sums[0] / count, sums[1] / count, tau, *variances)
+    return GainEstimates(alpha / count, beta / count, tau, *variances)
 
 
 def play(
@@ -54,12 +63,10 @@ def play(
     features: Features,
 ) -> Outcome:
     """Plays up to the last checkpoint."""
-    local = local_gains_of(problem.f)
 
-    def explore(carry: Any, item: Array) -> tuple[Any, Progress]:
-        p, memory, (memo, x, y), played, regret, curve = carry
-        rule, (alpha, beta) = Rule(policy, setting, item, memory), local.gains(memo, item)
-        certain = (x, x + alpha, y, y + beta)  # The four values, if no earlier p is fractional.
+    def decide(item: Array, certain: Any, p: Array, earlier: _Earlier) -> Decision:
+        """`certain` holds the four values, in case no earlier p is fractional."""
+        rule, own = Rule(policy, setting, item, earlier.memory), stream.child(item)
         sampler = blocks.Sampler(problem, p, item, CHUNK, is_reused=not policy.fixed_set)
 
         def draw(stream: Stream) -> blocks.Blocks:
@@ -67,22 +74,18 @@ def play(
                 return blocks.fixed_blocks(certain, p, item, CHUNK)
             return sampler.blocks(stream, certain)
 
-        own = stream.child(item)
-        walk, curve = _Explorer(own, problem, rule, checkpoints, draw).run(played, regret, curve)
-        seen = _seen(walk.tau, walk.sums)
-        chance, done, early = rule.conclude(seen, walk.stopped)
+        explorer = _Explorer(own, problem, rule, checkpoints, draw)
+        walk, curve = explorer.run(earlier.played, earlier.regret, earlier.curve)
+        estimates = _estimates(walk.tau, walk.sums)
+        chance, done, early = rule.conclude(estimates, walk.stopped)
         if policy.fixed_set:
             chance = jnp.where(done, own.uniform(0) < chance, chance)
-        takes = chance > 0.5
-        sets = (local.settle(memo, item, takes), x + takes * alpha, y + ~takes * beta)
-        carry = (p.at[item].set(chance), rule.remember(seen), sets, walk.played, walk.regret, curve)
-        return carry, Progress(walk.tau.astype(int), chance, early, done)
+        later = _Earlier(rule.remember(estimates), walk.played, walk.regret, curve)
+        return Decision(chance, later, Progress(walk.tau.astype(int), chance, early, done))
 
-    zero, sets = jnp.zeros(()), (local.start(), *first_values(problem.f))
-    start = (jnp.zeros(setting.d), first_memory(policy, setting), sets, zero, zero, 0 * checkpoints)
-    (p, _, _, played, regret, curve), items = jax.lax.scan(
-        explore, batched_like(start, stream.low), jnp.arange(setting.d)
-    )
+    zero = jnp.zeros(())
+    nothing = _Earlier(first_memory(policy, setting), zero, zero, 0 * checkpoints)
+    _, p, (_, played, regret, curve), items = over_items(Prefix(problem), decide, nothing, stream)
     ends = jnp.maximum(checkpoints - played, 0)
     later = ends * gap(problem, values_of(problem, p > 0.5))
     if not policy.fixed_set:
@@ -172,7 +175,7 @@ class _Explorer:
         *running, before = jnp.cumsum(jnp.stack([*terms, sum(gaps)]), axis=1)
         sums = tuple(old + new for old, new in zip(walk.sums, running, strict=True))
         count = jnp.arange(1.0, CHUNK + 1)
-        stops = self.rule.stops(_seen(walk.tau + count, sums))
+        stops = self.rule.stops(_estimates(walk.tau + count, sums))
         wanted = jnp.where(stops | (walk.tau + count >= self.rule.cap), count, CHUNK).min()
         rounds = jnp.minimum(4 * wanted, left)
         whole = jnp.floor(rounds / 4)
@@ -207,15 +210,21 @@ def _commit(stream: Stream, problem: Problem, p: Array, ends: Array) -> Array:
     return jnp.cumsum(jax.lax.scan(play_span, ends[0] * 0, ends)[1])
 
 
+def seconds_for_all_rounds(problem: Problem, policy: Policy, horizon: float) -> float:
+    """Returns the time of a run that draws every round. It reads only classes and shapes."""
+    d, has_prefixes = problem.f.d, not rule_of(policy).rule.fixed_set
+    a_round = _A_NUMBER * problem.f.numbers_touched() if d > WORD and has_prefixes else _A_ROUND
+    return a_round * (horizon + 4 * d * CHUNK)
+
+
 def _seconds(problem: Problem, policy: Policy, horizon: float) -> float:
-    d, (core, _) = problem.f.d, in_blocks(policy) or (policy, None)
-    if not getattr(core, "fixed_set", False):
-        a_round = 1e-8 if d <= WORD else 1e-9 * problem.f.numbers_touched()
-        return a_round * (horizon + 4 * d * CHUNK)
+    d, core = problem.f.d, rule_of(policy).rule
+    if not core.fixed_set:
+        return seconds_for_all_rounds(problem, policy, horizon)
     setting = Setting(d, horizon, problem.c, problem.sigma)
     cap = Rule(core, setting, jnp.array(0), first_memory(core, setting)).cap
     explored = horizon if is_traced(cap) else min(horizon, 4 * d * float(cap))
-    return 1e-8 * (4 * d * CHUNK + explored)
+    return seconds_for_all_rounds(problem, policy, explored)
 
 
 def _numbers(problem: Problem, policy: Policy, features: Features) -> float:

@@ -51,7 +51,7 @@ def is_random(p: Array) -> Array:
 
 def fixed_blocks(values: Sequence[Array], p: Array, item: Array, n: int) -> Blocks:
     """Returns n blocks with these four values, for a prefix that is certain."""
-    return Blocks([jnp.full(n, x) for x in values], lambda: _sets(p[None] > 0.5, item))
+    return Blocks([jnp.full(n, x) for x in values], lambda: sets_after(p[None] > 0.5, item))
 
 
 class Sampler:
@@ -81,28 +81,35 @@ class Sampler:
         if is_indexed(f):
             words = self.words(stream)
             values = [values_at(f, index) for index in sampling.block_indices(words, item, f.d)]
-            return Blocks(values, lambda: _sets(sampling.to_masks(words, f.d), item))
+            return Blocks(values, lambda: sets_after(sampling.to_masks(words, f.d), item))
 
         def coins() -> Array:
             return sampling.draw_masks(stream, self.p, self.n)
 
-        def whole(coins: Array) -> list[Array]:
-            return list(values_of(self.problem, _sets(coins, item)))
-
         def evaluate(_: Any) -> list[Array]:
-            if not f.has_shortcut.fast_path:
-                return whole(coins())
-            # A GPU takes whole evaluations, as a loop over the items would make the host wait.
-            return jax.lax.platform_dependent(
-                coins(), cpu=lambda x: _walked(f, x, item), default=whole
-            )
+            return values_after(self.problem, coins(), item)
 
         values = update_if(is_random(self.p), evaluate, [jnp.full(self.n, x) for x in certain])
-        return Blocks(values, lambda: _sets(coins(), item))
+        return Blocks(values, lambda: sets_after(coins(), item))
 
 
-def _sets(coins: Array, item: Array) -> Array:
+def sets_after(coins: Array, item: Array) -> Array:
+    """Returns the blocks' sets, bool[4, n, d], from their prefixes, bool[n, d]."""
     return jnp.moveaxis(sampling.block_sets(coins, item), -2, 0)
+
+
+def values_after(problem: Problem, coins: Array, item: Array) -> list[Array]:
+    """Returns the blocks' four values, each float[n], from their prefixes, bool[n, d]."""
+
+    def whole(coins: Array) -> list[Array]:
+        return list(values_of(problem, sets_after(coins, item)))
+
+    if not problem.f.has_shortcut.fast_path:
+        return whole(coins)
+    # A GPU takes whole evaluations, as a loop over the items would make the host wait.
+    return jax.lax.platform_dependent(
+        coins, cpu=lambda x: _walked(problem.f, x, item), default=whole
+    )
 
 
 def _walked(f: SetFunction, coins: Array, item: Array) -> list[Array]:

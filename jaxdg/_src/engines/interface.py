@@ -5,22 +5,30 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxdg._src.assumptions.account import Assumed
+from jaxdg._src.assumptions.smoothness import RuleShape
 from jaxdg._src.policies.base import Policy, Progress
 from jaxdg._src.problems.problem import Problem
 
 
 class Features(NamedTuple):
-    """Parts of an engine that many runs never use, and that are dear to compile.
+    """What an engine is compiled with. Only `leap` has a choice.
 
-    A run made without a part says whether it needed it. If it did not, it is the very run that the
-    whole engine makes, so a sweep can start small and redo a batch when it must.
+    The first two are parts that many runs never use, and that are dear to compile. A run made
+    without a part says whether it needed it. If it did not, it is the very run that the whole
+    engine makes, so a sweep can start small and redo a batch when it must.
     """
 
-    random_prefix: Any = True
-    small_counts: Any = True
+    random_prefix: bool = True
+    small_counts: bool = True  # The slot walk, which rules without a known crossing take too.
+    rule_shape: RuleShape = RuleShape()
 
 
-NO_FEATURES = Features(False, False)
+class Needs(NamedTuple):
+    """Which of those two parts a run needed."""
+
+    random_prefix: Any = False
+    small_counts: Any = False
 
 
 class Outcome(NamedTuple):
@@ -28,8 +36,8 @@ class Outcome(NamedTuple):
 
     progress: Progress
     curve: Array  # The regret at each checkpoint.
-    needs: Features = NO_FEATURES
-    is_rough: Any = False  # Whether a normal law stood in for counts that are too small for it.
+    needs: Needs = Needs()
+    assumed: Assumed = Assumed()
 
 
 class Engine(NamedTuple):
@@ -57,4 +65,4 @@ class Engine(NamedTuple):
     tabulates: int
     plays_rules: bool = False
     takes_padding: bool = False
-    first_features: Callable[[Problem, Policy, float], Features] = lambda *_: NO_FEATURES
+    first_features: Callable[[Problem, Policy, float], Features] = lambda *_: Features(False, False)

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdg._src.assumptions.account import Assumed, assumptions_of, warn_of_assumed
 from jaxdg._src.base import checks, machine
 from jaxdg._src.base.control import without_gradient
 from jaxdg._src.base.limits import MAX_CHECKPOINTS
 from jaxdg._src.base.precision import as_arrays, is_traced, require_x64
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines import choice
-from jaxdg._src.engines.interface import NO_FEATURES, Engine, Features, Outcome
+from jaxdg._src.engines.interface import Engine, Features, Outcome
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.policies.anytime import in_blocks
 from jaxdg._src.policies.base import Policy, Progress, Setting
@@ -46,6 +47,8 @@ class Run:
         rounds: int[checkpoints], by default log-spaced from 1 to T.
         curve: float[checkpoints], `regret` after those rounds.
         engine: The engine that made the run.
+        approximate: bool[], whether `leap` had to assume what it could not show. Outside a
+            transformation, a warning says what.
 
     Example:
         >>> run = dg.simulate(jax.random.key(0), dg.Problem(dg.Table([0, 1])), dg.RGL(), 1e6)
@@ -62,6 +65,7 @@ class Run:
     rounds: Array
     curve: Array
     engine: str = dataclasses.field(metadata={"static": True})
+    approximate: Any = False
 
 
 def simulate(
@@ -88,7 +92,7 @@ def simulate(
 
     Returns:
         A `Run`: `tau`, `p`, `stopped_early`, `committed`, `regret`, `half_regret`, `rounds`,
-        `curve` and `engine`. It has no gradient, and `grad` or `jvp` raises.
+        `curve`, `engine` and `approximate`. It has no gradient, and `grad` or `jvp` raises.
 
     Example:
         >>> problem = dg.Problem(dg.SignedPower([0.9, -0.7], 0.8), noise=dg.Gaussian(0.5))
@@ -110,18 +114,36 @@ def simulate(
     if not is_traced(horizon):
         seconds = chosen.seconds(problem, policy, horizon)
         choice.warn_if_slow(seconds, f"a run of {horizon:g} rounds on the {chosen.name!r} engine")
-    return _simulate(Stream.of(key), problem, policy, rounds, chosen)
+    features = all_features(chosen, problem, policy, horizon)
+    found, assumed = _simulate(Stream.of(key), problem, policy, rounds, chosen, features)
+    if not is_traced(assumed):
+        warn_of_assumed(assumed, "this run is")
+    return found
 
 
-@functools.partial(machine.jit, static_argnums=4)
+def all_features(engine: Engine, problem: Problem, policy: Policy, horizon: Any) -> Features:
+    """Returns the features with which no run has to be made again."""
+    if engine is not choice.ENGINES["leap"]:
+        return Features()
+    return Features(rule_shape=assumptions_of(problem, policy, horizon).rule_shape)
+
+
+@functools.partial(machine.jit, static_argnums=(4, 5))
 def _simulate(
-    stream: Stream, problem: Problem, policy: Policy, rounds: Array, engine: Engine
-) -> Run:
+    stream: Stream,
+    problem: Problem,
+    policy: Policy,
+    rounds: Array,
+    engine: Engine,
+    features: Features,
+) -> tuple[Run, Assumed]:
     problem, policy, rounds = without_gradient((problem, policy, rounds), _NO_GRADIENT)
-    progress, curve, *_ = run(stream, problem, policy, rounds, engine, Features())
+    progress, curve, _, assumed = run(stream, problem, policy, rounds, engine, features)
     curve = without_gradient(curve, _NO_GRADIENT)  # A user's closure may carry one in.
     half_regret = curve[-1] - rounds[-1] * problem.optimum / 2
-    return Run(*progress, curve[-1], half_regret, rounds.astype(int), curve, engine.name)
+    is_approximate = jnp.any(jnp.array(assumed))
+    found = Run(*progress, curve[-1], half_regret, rounds.astype(int), curve, engine.name)
+    return dataclasses.replace(found, approximate=is_approximate), assumed
 
 
 def checked_checkpoints(checkpoints: Any) -> int | list[int]:
@@ -161,11 +183,16 @@ def run(
     engine: Engine,
     features: Features,
     d: Array | None = None,
+    horizon: Any = None,
 ) -> Outcome:
-    """Plays one run on checked arguments. The last of `rounds` is the horizon, and `d` is the true
-    number of items if the problem is padded."""
+    """Plays one run on checked arguments, up to the last of `rounds`.
+
+    `d` is the true number of items, if the problem is padded. `horizon` is what the policy is told,
+    if the run is to end sooner.
+    """
     problem, policy = as_arrays((problem, policy))
-    setting = as_arrays(Setting(problem.f.d, rounds[-1], problem.c, problem.sigma))
+    horizon = rounds[-1] if horizon is None else horizon
+    setting = as_arrays(Setting(problem.f.d, horizon, problem.c, problem.sigma))
     setting = setting if d is None else setting._replace(d=d)
     problem, order = arranged(stream, problem, engine, setting.d)
     core, first_epoch = (engine.plays_rules and in_blocks(policy)) or (policy, None)
@@ -177,9 +204,10 @@ def run(
         outcome = play(stream, setting, rounds)
     else:
         outcome = _in_epochs(play, stream, setting, rounds, first_epoch, problem.f.d)
-    tau, p, early = (x if order is None else x[jnp.argsort(order)] for x in outcome.progress[:3])
+    *of_items, committed = outcome.progress
+    tau, p, early = (x if order is None else x[jnp.argsort(order)] for x in of_items)
     chex.assert_shape([tau, p, early], (problem.f.d,))
-    return outcome._replace(progress=Progress(tau, p, early, outcome.progress.committed))
+    return outcome._replace(progress=Progress(tau, p, early, committed))
 
 
 def _in_epochs(
@@ -193,8 +221,8 @@ def _in_epochs(
         epoch, within = setting._replace(horizon=length), jnp.clip(rounds - played, 0, length)
         new = play(stream.child(played), epoch, within)
         progress = new.progress._replace(tau=old.progress.tau + new.progress.tau)
-        flags = jax.tree.map(jnp.logical_or, old[2:], new[2:])
+        flags = jax.tree.map(jnp.logical_or, (old.needs, old.assumed), (new.needs, new.assumed))
         return played + length, Outcome(progress, old.curve + new.curve, *flags)
 
-    start = (jnp.zeros(()), Outcome(Progress.none(size), jnp.zeros_like(rounds), NO_FEATURES))
+    start = (jnp.zeros(()), Outcome(Progress.none(size), jnp.zeros_like(rounds)))
     return jax.lax.while_loop(lambda state: state[0] < rounds[-1], play_epoch, start)[1]

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdg._src.base.bisection import bisect
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.pytree import Module
 from jaxdg._src.base.streams import Stream
@@ -135,11 +136,11 @@ def _of_rule(policy: Any, setting: Setting) -> Any:
     def one_item(memory: Any, item: Array) -> tuple[Any, Any]:
         rule = Rule(policy, setting, item, memory)
 
-        def halve(k: Array, log_tau: Array) -> Array:
-            stops = rule.stops(estimates._replace(tau=jnp.exp(log_tau)))
-            return log_tau + jnp.where(stops, -1.0, 1.0) * _LARGEST_LOG_TAU / 4 * 0.5**k
+        def stops(log_tau: Array) -> Array:
+            return rule.stops(estimates._replace(tau=jnp.exp(log_tau)))
 
-        first_stop = jax.lax.fori_loop(0, _HALVINGS, halve, _LARGEST_LOG_TAU / 2 + 0 * alpha)
+        low, high = bisect(stops, 0 * tau, 0 * tau + _LARGEST_LOG_TAU, _HALVINGS)
+        first_stop = (low + high) / 2
         chances = [rule.probability(estimates, jnp.array(stopped)) for stopped in (False, True)]
         memory = rule.remember(jax.tree.map(lambda x: x[0], estimates))
         return memory, (rule.cap, first_stop, chances, jnp.array(policy.fixed_set))

@@ -101,13 +101,25 @@ def _draws_at_start(policy: Policy) -> bool:
     return methods.asks_for(policy, "init", "key")
 
 
-def in_blocks(policy: Policy) -> tuple[DoubleGreedyPolicy, Any] | None:
-    """Returns the rule that the fast engines run in a policy's place, or None if there is none.
+class InBlocks(NamedTuple):
+    """What the fast engines run in a policy's place."""
 
-    With the rule comes the length of its first epoch, or None if it never restarts.
-    """
+    rule: DoubleGreedyPolicy
+    first_epoch: Any  # Its length, or None if the rule never restarts.
+
+
+def in_blocks(policy: Policy) -> InBlocks | None:
+    """Returns that, or None for a policy that plays round by round."""
     first_epoch = None
     if isinstance(policy, Anytime) and not overrides(policy, Anytime, "init", "ask", "tell"):
         policy, first_epoch = policy.policy, policy.first_epoch
-    is_rule = isinstance(policy, DoubleGreedyPolicy) and plays_blocks(policy)
-    return (policy, first_epoch) if is_rule else None  # type: ignore[return-value]
+    if isinstance(policy, DoubleGreedyPolicy) and plays_blocks(policy):
+        return InBlocks(policy, first_epoch)
+    return None
+
+
+def rule_of(policy: Policy) -> InBlocks:
+    """Returns the same for a policy that is known to play in blocks."""
+    found = in_blocks(policy)
+    assert found is not None
+    return found

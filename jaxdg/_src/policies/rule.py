@@ -52,6 +52,11 @@ class Rule:
         self.cap = with_slope_of(jnp.maximum(jnp.ceil(most), 1), jnp.clip(most, 1, _LARGEST_CAP))
         self.width = self._number("loss_width") if self.form == "loss_width" else None
 
+    @property
+    def reachable_cap(self) -> Array:
+        """The cap, or the horizon if that is less. It is finite, so a search can run up to it."""
+        return jnp.minimum(self.cap, jnp.ceil(self.setting.horizon))
+
     def _number(self, name: str) -> Array:
         arguments = {"setting": self.setting}
         found = methods.call(self.policy, name, arguments, item=self.item, memory=self.memory)
@@ -87,11 +92,16 @@ class Rule:
             return jnp.ones_like(estimates.tau)
         if self.width is not None:
             return loss_margin(estimates.alpha, estimates.beta, estimates.tau, self.width)
+        found = self._answer(estimates)
+        return jnp.where(found, -1.0, 1.0) if self.form == "stop" else found
+
+    def _answer(self, estimates: GainEstimates) -> Array:
+        """Returns what the policy's own `stop` or `margin` does."""
         extras, shape = self._extras(estimates), estimates.tau.shape
         policy = self.policy._replace(_offered_keywords=extras)  # In case it calls `super()`.
         found = methods.call(policy, self.form, self._arguments(estimates), **extras)
         if self.form == "stop":
-            return jnp.where(methods.as_array(policy, "stop", found, shape, bool), -1.0, 1.0)
+            return methods.as_array(policy, "stop", found, shape, bool)
         if getattr(found, "dtype", None) == np.bool_:
             raise ValueError(
                 f"{type(policy).__name__}.margin must return a real number that is 0 or less "
@@ -101,6 +111,8 @@ class Rule:
 
     def stops(self, estimates: GainEstimates) -> Array:
         """Tells whether to leave the item."""
+        if self.form == "stop":
+            return self._answer(self._tidy(estimates))
         return self.margin(estimates) <= 0
 
     def probability(self, estimates: GainEstimates, stopped: Array) -> Array:

@@ -19,12 +19,15 @@ _ESCAPES = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "[": "{[}",  # After a line break it would open an optional argument,
     "*": "{*}",  # and this would star it.
 }
+_NO_ERROR = r"${}^\dagger$ No error is given: the runs are all equal, or a few decide the mean."
+_APPROXIMATE = r"${}^*$ Approximate: the simulation assumed what it could not show."
 
 
 def latex_table(data: xr.Dataset, *, measure: str = "regret") -> str:
     """Returns a `booktabs` tabular of means ± standard errors, with a column for each policy.
 
-    A mean that `summarize` flags gets a dagger and no error. Names are escaped.
+    A mean that `summarize` flags gets a dagger and no error, and an approximate one a star.
+    Names are escaped.
 
     Args:
         data: A sweep.
@@ -41,15 +44,19 @@ def latex_table(data: xr.Dataset, *, measure: str = "regret") -> str:
     lines = [rf"\begin{{tabular}}{{lr{'r' * len(policies)}}}", r"\toprule"]
     lines += [_row(["Instance", "$T$", *map(_escaped, policies)]), r"\midrule"]
     for (instance, horizon), rows in table.groupby(["instance", "horizon"], sort=False):
-        columns = rows[["policy", *(f"{measure}_{x}" for x in ("mean", "se", "flag"))]]
+        columns = rows[
+            ["policy", *(f"{measure}_{x}" for x in ("mean", "se", "flag")), "approximate"]
+        ]
         cells = {policy: _cell(*facts) for policy, *facts in columns.itertuples(index=False)}
         lines.append(
             _row([_escaped(instance), _horizon(int(horizon)), *map(cells.__getitem__, policies)])
         )  # type: ignore[call-overload]
     lines.append(r"\bottomrule")
-    if (table[f"{measure}_flag"] != "").any():
-        note = r"${}^\dagger$ No error is given: the runs are all equal, or a few decide the mean."
-        lines.append(_row([rf"\multicolumn{{{len(policies) + 2}}}{{l}}{{\footnotesize {note}}}"]))
+    for column, note in {f"{measure}_flag": _NO_ERROR, "approximate": _APPROXIMATE}.items():
+        if (table[column] != "").any():
+            lines.append(
+                _row([rf"\multicolumn{{{len(policies) + 2}}}{{l}}{{\footnotesize {note}}}"])
+            )
     return "\n".join([*lines, r"\end{tabular}", ""])
 
 
@@ -66,7 +73,7 @@ def _horizon(horizon: int) -> str:
     return f"$10^{{{exponent}}}$" if horizon == 10**exponent and exponent > 2 else f"${horizon}$"
 
 
-def _cell(mean: float, error: float, flag: str) -> str:
+def _cell(mean: float, error: float, flag: str, approximate: str) -> str:
     """Writes a mean to its error's first digit, and to between three and seven digits."""
     if math.isnan(mean):
         return "--"
@@ -79,5 +86,5 @@ def _cell(mean: float, error: float, flag: str) -> str:
     if error > 0:
         text = rf"{text} \pm {max(error / 10**exponent, 10**-digits):.{digits}f}"
         text = f"({text})" if scale else text
-    dagger = r"\,{}^\dagger" * bool(flag)
-    return f"${text}{scale}{dagger}$"
+    signs = r"\,{}^\dagger" * bool(flag) + r"\,{}^*" * bool(approximate)
+    return f"${text}{scale}{signs}$"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxdg._src.store.layout import CELL, RUN
+from jaxdg._src.store.layout import CELL, MARK_SEPARATOR, RUN
 
 MEASURES = ("regret", "half_regret", "exploration")
 _BLOCK_NUMBERS = 1 << 19
@@ -48,9 +48,29 @@ def facts(data: xr.Dataset, names: Any) -> dict[str, np.ndarray]:
     return found
 
 
+def marks(data: xr.Dataset, cell: tuple[int, int, int]) -> str:
+    """Returns what was assumed in a cell: in any of its runs, if a concat has joined several."""
+    if "approximate" not in data.variables:  # The dataset was saved by an earlier release.
+        return ""
+    index = dict(zip(CELL, cell, strict=True))
+    texts = pd.unique(np.ravel(data.variables["approximate"].isel(index, missing_dims="ignore")))
+    each = {mark for text in texts if isinstance(text, str) for mark in text.split(MARK_SEPARATOR)}
+    return MARK_SEPARATOR.join(sorted(each - {""}))
+
+
 def parameter_names(data: xr.Dataset) -> list[str]:
     """Returns the coordinates that hold one value for each instance or policy."""
-    own = (*RUN, "item", "engine", "optimum", "optimum_source", "c_source", "label", "rounds")
+    own = (
+        *RUN,
+        "item",
+        "engine",
+        "approximate",
+        "optimum",
+        "optimum_source",
+        "c_source",
+        "label",
+        "rounds",
+    )
     return [str(k) for k, x in data.coords.items() if k not in own and set(x.dims) <= set(RUN)]
 
 

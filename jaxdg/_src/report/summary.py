@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.statistics import caution
-from jaxdg._src.report.runs import MEASURES, cells, facts, parameter_names, with_cell_dims
+from jaxdg._src.report.runs import MEASURES, cells, facts, marks, parameter_names, with_cell_dims
 from jaxdg._src.store.layout import CELL
 
 QUANTILES = (5, 25, 50, 75, 95)
@@ -32,8 +32,9 @@ def summarize(data: xr.Dataset, confidence: float = 0.95) -> pd.DataFrame:
         each of `regret`, `half_regret` and `exploration` (Σ τ), it has the columns `_mean`, `_se`,
         `_ci_low`, `_ci_high`, `_q05`, `_q25`, `_q50`, `_q75`, `_q95` and `_flag`. The flag is "",
         "all runs equal" or "rests on a few runs". In those two cases a rare event may decide the
-        expectation, so the error and the interval are NaN: use `expected_regret`. Last come `d`,
-        `c`, `sigma`, and the parameters of the policies and of any `grid`.
+        expectation, so the error and the interval are NaN: use `expected_regret`. Then come `d`,
+        `c`, `sigma`, and the parameters of the policies and of any `grid`. Last is `approximate`,
+        which is "" or says what `leap` had to assume.
 
     Example:
         >>> problem = dg.Problem(dg.SignedPower([0.9, -0.7], 0.8), noise=dg.Gaussian(0.5))
@@ -56,6 +57,7 @@ def summarize(data: xr.Dataset, confidence: float = 0.95) -> pd.DataFrame:
             statistics = _statistics(runs[measure][counts], confidence)
             row |= {f"{measure}_{name}": value for name, value in statistics.items()}
         rows[cell] = row | {name: known[name][cell] for name in parameters}
+        rows[cell]["approximate"] = marks(data, cell)
     return pd.DataFrame([rows[cell] for cell in sorted(rows)])
 
 

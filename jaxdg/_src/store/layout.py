@@ -47,12 +47,24 @@ class Place(NamedTuple):
     seeds: np.ndarray
 
 
+class Mark(NamedTuple):
+    """One thing that was assumed in some runs of a cell."""
+
+    instance: str
+    policy: str
+    horizon: int
+    text: str
+
+
+MARK_SEPARATOR = "; "
+
+
 @dataclasses.dataclass
 class Header:
     """All of a result but its runs.
 
     Attributes:
-        record: As plain data, all that decides the runs.
+        record: As plain data, all that decides the runs, and their marks.
         coordinates: Those that describe the cells and items. A damaged one may be absent.
         made_by: The `devices` and `versions` that made runs, each a list joined by "; ".
     """
@@ -94,12 +106,31 @@ class Header:
         seeds = min(runs, 1 << (sizes["seed"] - 1).bit_length())
         return min(runs // seeds, 1 << (sizes["instance"] - 1).bit_length()), seeds
 
+    @property
+    def marks(self) -> set[Mark]:
+        """The cells' marks. The record holds them, as no sweep could recover them once lost."""
+        return {Mark(*mark) for mark in self.record["marks"]}
+
+    def with_marks(self, marks: set[Mark]) -> "Header":
+        """Returns a header that has these marks too."""
+        record = self.record | {"marks": [list(mark) for mark in sorted(self.marks | marks)]}
+        return dataclasses.replace(self, record=record)
+
+    def _approximate(self) -> np.ndarray:
+        places = [{name: k for k, name in enumerate(names)} for names in self.axes.values()]
+        texts = np.full([len(names) for names in places], "", object)
+        for *names, text in sorted(self.marks):
+            cell = tuple(known[name] for known, name in zip(places, names, strict=True))
+            texts[cell] += MARK_SEPARATOR * bool(texts[cell]) + text
+        return texts
+
     def all_coordinates(self) -> Coordinates:
         """Returns those that index the dimensions, and then the others."""
         kinds = {"instance": object, "policy": object, "horizon": np.int64}
         own = {dim: np.array(names, kinds[dim]) for dim, names in self.axes.items()}
         own |= {"seed": np.arange(*self.record["seeds"]), "item": np.arange(self.sizes["item"])}
-        return {dim: ((dim,), values) for dim, values in own.items()} | self.coordinates
+        indices: Coordinates = {dim: ((dim,), values) for dim, values in own.items()}
+        return indices | self.coordinates | {"approximate": (CELL, self._approximate())}
 
     def attributes(self, status: str) -> dict[str, Any]:
         """Returns the dataset's attributes."""

@@ -116,7 +116,7 @@ def joined(first: Header, second: Header) -> Header:
         key: "; ".join(dict.fromkeys(filter(None, f"{text}; {second.made_by[key]}".split("; "))))
         for key, text in first.made_by.items()
     }
-    both = Header(record, {}, made_by)
+    both = Header(record, {}, made_by).with_marks(second.marks)
     sizes = both.sizes
     for header in (second, first):
         index = places(header, both)

@@ -10,10 +10,20 @@ import numpy as np
 
 from jaxdg._src.base import files
 from jaxdg._src.store.chunks import LEDGER, LEVEL, checksum
-from jaxdg._src.store.layout import FORMAT_VERSION, OPTIONAL, RUN, VARIABLES, Coordinates, Header
+from jaxdg._src.store.layout import (
+    CELL,
+    FORMAT_VERSION,
+    OPTIONAL,
+    RUN,
+    VARIABLES,
+    Coordinates,
+    Header,
+    Mark,
+)
 
 ROOT, SPARE = "zarr.json", "done/spare-root"
 BOOKKEEPING = ("checksum", "file_checksums", "coordinates")  # Attributes that users need not see.
+_UNCHECKED = "release 0.2 made these runs of your code, and did not check what leap assumed of it"
 _OWN_SUM = re.compile(rb'"checksum": "([0-9a-f]{8})"')
 
 
@@ -86,8 +96,10 @@ def read_header(path: Path, root: dict[str, Any]) -> tuple[Header, list[str]]:
             values = values.astype(object) if values.dtype.kind in "TUO" else values
             coordinates[name] = (tuple(metadata["dimension_names"]), values)
     made_by = {key: attributes[key] for key in ("devices", "versions")}
-    own = {k: v for k, v in coordinates.items() if k not in (*RUN, "item")}
-    header = Header(record, own, made_by)
+    own = {name: x for k, x in coordinates.items() if (name := _own_name(k, x[0]))}
+    header = Header({"marks": []} | record, own, made_by)
+    if "marks" not in record:
+        header = header.with_marks(_unchecked_cells(header))
     if attributes["format_version"] == 1:  # It has no checksums, but a lost file reads as blanks.
         for name, (_, values) in coordinates.items():
             is_written = np.any(values != ("" if values.dtype == object else 0))
@@ -100,12 +112,30 @@ def read_header(path: Path, root: dict[str, Any]) -> tuple[Header, list[str]]:
     return header, faults
 
 
+def _own_name(name: str, dims: Any) -> str | None:
+    """Returns a stored coordinate's name in the header, or None if the record gives it."""
+    if name in (*VARIABLES, *RUN, "item") or (name == "approximate" and tuple(dims) == CELL):
+        return None
+    return f"{dims[0]}_{name}" if name == "approximate" else name  # A parameter, before marks.
+
+
+def _unchecked_cells(header: Header) -> set[Mark]:
+    """Marks the runs of users' rules and noises that `leap` made before it checked them."""
+    record, marks = header.record, set()
+    _, engines = header.coordinates.get("engine", (CELL, np.full((0, 0, 0), "")))
+    axes = list(header.axes.values())
+    for index in np.argwhere(engines == "leap"):
+        instance, policy, horizon = (names[k] for names, k in zip(axes, index, strict=True))
+        if "code" in record["policy"][policy] or "noise_code" in record["instance"][instance]:
+            marks.add(Mark(instance, policy, horizon, _UNCHECKED))
+    return marks
+
+
 def coordinate_names(root: dict[str, Any]) -> dict[str, list[str]]:
     """Returns the dimensions of each coordinate that the header should have."""
     arrays = root["consolidated_metadata"]["metadata"]
-    return {
-        k: v["dimension_names"] for k, v in arrays.items() if k not in (*VARIABLES, *RUN, "item")
-    }
+    dims = {name: array["dimension_names"] for name, array in arrays.items()}
+    return {name: own for k, own in dims.items() if (name := _own_name(k, own))}
 
 
 def create(path: Path, header: Header) -> dict[str, Any]:
@@ -144,7 +174,7 @@ def create(path: Path, header: Header) -> dict[str, Any]:
     root["attributes"] = {
         "checksum": "",
         "file_checksums": {name: checksum(file.read_bytes()) for name, file in fixed.items()},
-        "coordinates": " ".join(header.coordinates),
+        "coordinates": " ".join([*header.coordinates, "approximate"]),
     }
     for each in everything:
         files.sync(each)

@@ -16,7 +16,7 @@ from jaxdg._src.store.layout import CELL, RUN, VARIABLES, Coordinates, Header
 from jaxdg._src.sweep.experiment import Experiment
 
 _FACTS = ("d", "c", "optimum", "sigma", "c_source", "optimum_source")
-_OTHER_NAMES = ("item", "checkpoint", "rounds", "label", "engine", "runs", "seeds")
+_OTHER_NAMES = ("item", "checkpoint", "rounds", "label", "engine", "approximate", "runs", "seeds")
 TAKEN = (*RUN, *VARIABLES, *_FACTS, *_OTHER_NAMES)
 
 
@@ -81,6 +81,7 @@ def _record(e: Experiment) -> dict[str, Any]:
         "checkpoints": e.checkpoints,
         "paired": e.paired,
         "keep": list(e.keep),
+        "marks": [],
     }
 
 

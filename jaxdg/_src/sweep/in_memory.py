@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxdg._src.store.layout import Place, Results, outer, with_items
+from jaxdg._src.store.layout import Mark, Place, Results, outer, with_items
 from jaxdg._src.sweep.description import header_of
 from jaxdg._src.sweep.experiment import Experiment
 
@@ -49,6 +49,10 @@ class InMemory:
             return None
         cell = (slice(None), place.policy, place.horizon)
         return {name: x[cell][index] for name, x in self.arrays.items() if name != "done"}
+
+    def mark(self, marks: set[Mark]) -> None:
+        if marks:
+            self.header = self.header.with_marks(marks)
 
     def write(self, place: Place, results: Results) -> None:
         for name, values in with_items(results, self.header.sizes["item"]).items():

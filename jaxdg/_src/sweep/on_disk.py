@@ -17,7 +17,7 @@ from jaxdg._src.identity.fingerprint import fingerprint
 from jaxdg._src.identity.fixed_inputs import EVERY_SET_UP_TO
 from jaxdg._src.store import records, writer
 from jaxdg._src.store import root as roots
-from jaxdg._src.store.layout import CELL, Header, Place, Results, compact
+from jaxdg._src.store.layout import CELL, Header, Mark, Place, Results, compact
 from jaxdg._src.store.lock import only_writer
 from jaxdg._src.store.stored import NAME, Stored, describe
 from jaxdg._src.sweep.description import header_with_code
@@ -85,6 +85,15 @@ class OnDisk:
 
     def room(self, place: Place) -> None:
         """Offers no arrays to compute into."""
+
+    def mark(self, marks: set[Mark]) -> None:
+        """Stores the marks that are new. As they change a coordinate, the store is built anew."""
+        if marks and not marks <= self.header.marks:
+            self.header = self.header.with_marks(marks)
+            with writer.writing(self.path):
+                self.writer.close()
+                self.stored = writer.build(self.path, self.header, [self.stored])
+            self.writer = writer.Writer(self.stored)
 
     def write(self, place: Place, results: Results) -> None:
         """Stores a shard's results."""

@@ -52,8 +52,9 @@ class Plan:
         self._forms: dict[tuple[int, bool], Problem] = {}
         self._blocks: dict[int, tuple[Any, Problem]] = {}
         self.groups = []
-        for index, (members, _) in enumerate(experiment.stacks):
-            problem = experiment.problems[members[0]]
+        for index, (members, stacked) in enumerate(experiment.stacks):
+            # Rewards vary most rarely, and so cost `leap` most, where f is least beside its bound.
+            problem = experiment.problems[members[np.argmin(stacked.optimum - stacked.c)]]
             for j, k in np.ndindex(experiment.shape[1:3]):
                 engines = experiment.engines[members, j, k]
                 for name in sorted(set(engines)):

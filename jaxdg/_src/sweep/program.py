@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdg._src.assumptions.account import Assumed
 from jaxdg._src.base import machine
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.engines.interface import Engine, Features
+from jaxdg._src.engines.interface import Engine, Features, Needs
 from jaxdg._src.engines.simulate import run
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.problems.problem import Problem
@@ -22,9 +23,10 @@ _ACCELERATOR_SHARE = 0.8  # Of the device's memory.
 _REAL_LANES = 64  # On CPU, where blocks may be real. A batch waits for its slowest run.
 
 # What a run may have to report, as bits.
-RANDOM_PREFIX, SMALL_COUNTS, ROUGH, BROKEN, BEATS_OPTIMUM = (1 << k for k in range(5))
-UNVERIFIED_CODE = 1 << 5  # A worker sets it.
-NEEDS = (RANDOM_PREFIX, SMALL_COUNTS)
+NEEDS = Needs(random_prefix=1 << 0, small_counts=1 << 1)
+ASSUMED = Assumed(smooth_rule=1 << 2, normal_sums=1 << 3, known_variance=1 << 4)
+BROKEN, BEATS_OPTIMUM = 1 << 5, 1 << 6
+UNVERIFIED_CODE = 1 << 7  # A worker sets it.
 
 
 class Batch(NamedTuple):
@@ -46,13 +48,15 @@ def run_batch(
     root, cell_ids, seeds, problems, policy, rounds, d = batch
 
     def one(stream: Stream, problem: Problem) -> dict[str, Array]:
-        progress, curve, needs, is_rough = run(stream, problem, policy, rounds, engine, features, d)
+        progress, curve, needs, assumed = run(stream, problem, policy, rounds, engine, features, d)
         regret, last_stretch = curve[-1], curve[-1] - (curve[-2] if len(rounds) > 1 else 0)
         is_broken = jnp.isnan(regret) | ~jnp.all((progress.p >= 0) & (progress.p <= 1))
         beats = last_stretch < -1e-9 * problem.optimum * rounds[-1]
-        flags = sum(
-            jnp.uint8(1 << k) * x for k, x in enumerate([*needs, is_rough, is_broken, beats])
+        bits, facts = (
+            (*NEEDS, *ASSUMED, BROKEN, BEATS_OPTIMUM),
+            (*needs, *assumed, is_broken, beats),
         )
+        flags = sum(jnp.uint8(bit) * fact for bit, fact in zip(bits, facts, strict=True))
         found = progress._asdict() | {"curve": curve}
         return {name: found[name] for name in ("committed", *keep)} | {
             "regret": regret,

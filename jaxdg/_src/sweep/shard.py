@@ -87,10 +87,10 @@ def run_shard(
                 found = program.call(batch, *static, skip_optimisation=skip_optimisation)
                 _keep(results, found, wanted, rows, columns, shard.d)
             # Runs that needed a feature which was left out are made again, with it.
-            for name, bit in zip(features._fields, program.NEEDS, strict=True):
+            for name, bit in program.NEEDS._asdict().items():
                 again = wanted & (results["flags"] & bit > 0)
                 if not getattr(features, name) and again.any():
-                    passes.append((features._replace(**{name: True}), again))
+                    passes.append((features._replace(**{name: True}), again))  # type: ignore[arg-type]
                     wanted = wanted & ~again
     return results
 

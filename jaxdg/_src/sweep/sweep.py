@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -17,12 +16,12 @@ from jaxdg._src.engines.choice import warn_if_slow
 from jaxdg._src.engines.simulate import CHECKPOINTS
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.problems.problem import Problem
-from jaxdg._src.store.layout import OPTIONAL, Place
-from jaxdg._src.sweep import program
+from jaxdg._src.store.layout import OPTIONAL
 from jaxdg._src.sweep.experiment import Experiment
 from jaxdg._src.sweep.in_memory import InMemory
 from jaxdg._src.sweep.on_disk import on_disk
 from jaxdg._src.sweep.plan import Plan
+from jaxdg._src.sweep.remarks import Remarks, watching_the_pace
 from jaxdg._src.sweep.workers import Workers
 
 
@@ -73,6 +72,10 @@ def sweep(
         horizon, seed); `tau`, `p` and `stopped_early` over those and item; and `curve` over those
         and checkpoint. docs/results.md lists its coordinates and attributes.
 
+    Warns:
+        UserWarning: If `leap` had to assume what it could not show. The cell's `approximate` then
+            says what.
+
     Example:
         >>> problem = dg.Problem(dg.SignedPower([0.9, -0.7], 0.8), noise=dg.Gaussian(0.5))
         >>> data = dg.sweep({"g": problem}, [dg.DGETC(), dg.RGL()], [1e9, 1e12], seeds=100)
@@ -93,52 +96,28 @@ def sweep(
             sink = stack.enter_context(on_disk(folder, experiment, workers.description))
         plan = Plan(experiment, shard_size, workers.count, workers.platform)
         total, done = int(np.prod(experiment.shape)), sink.count_done()
-        warn_if_slow(plan.seconds * (1 - done / total), "this sweep")
+        expected_seconds = plan.seconds * (1 - done / total)
+        warn_if_slow(expected_seconds, "this sweep")
         advance = stack.enter_context(_progress_bar(progress, total, done))
         shards = stack.enter_context(
             contextlib.closing(workers.run(plan.shards(sink.pending), sink.room))
         )
-        said: set[tuple[int, int]] = set()
+        remarks = Remarks(experiment)
+        count = stack.enter_context(watching_the_pace(total - done, expected_seconds))
         try:
             for place, results in shards:
-                _inspect(experiment, place, results.pop("flags"), said)
+                # Marks go first, so that no stored run lacks its own.
+                sink.mark(remarks.inspect(place, results.pop("flags")))
                 sink.write(place, results)
                 advance(results["regret"].size)
+                count(results["regret"].size)
         except KeyboardInterrupt as interrupt:
             if out is not None:
                 interrupt.add_note(f"Finished shards are in {out}: run the same sweep to resume.")
             raise
-        return sink.finish()
-
-
-def _inspect(
-    experiment: Experiment, place: Place, flags: np.ndarray, said: set[tuple[int, int]]
-) -> None:
-    """Refuses NaN, and warns once for each instance of what its runs have flagged."""
-    flags = np.bitwise_or.reduce(flags, axis=1)
-    for row in np.flatnonzero(flags >= program.ROUGH):
-        instance = int(place.instances[row])
-        name, problem = str(experiment.names[instance]), experiment.problems[instance]
-        if flags[row] & program.BROKEN:
-            raise ValueError(
-                f"runs on {name!r} gave NaN, or a p outside [0, 1]: check its function, noise "
-                "and policy"
-            )
-        optimum = f"{problem.optimum:.10g} ({problem.optimum_source})"
-        remarks = {
-            program.BEATS_OPTIMUM: f"found sets worth more than its optimum, {optimum}, so "
-            "their regret is too low: give a higher optimum",
-            program.ROUGH: "met rewards that vary too rarely for a normal law, even after four "
-            "million real blocks, so they are approximate: use engine 'batch', or define the "
-            "noise's sample_mean and use a rule without variances",
-            program.UNVERIFIED_CODE: "came from a worker whose copy of your code cannot be shown "
-            "to be the same, as it uses a callback, or the worker has another version of JAX or "
-            "of jaxdg: make sure that it is",
-        }
-        for bit, remark in remarks.items():
-            if flags[row] & bit and (instance, bit) not in said:
-                said.add((instance, bit))
-                warnings.warn(f"runs on {name!r} {remark}", stacklevel=3)
+        data = sink.finish()
+        remarks.warn_of_marks(data)
+        return data
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """The bounds on DG-ETC and on its settled variant, with their explicit constants."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdg._src.assumptions.account import assumptions_of, is_told_too_little
 from jaxdg._src.base import checks
 from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.precision import in_x64, is_traced
@@ -56,6 +58,19 @@ class Bounds:
     policy: str = dataclasses.field(default="dg-etc", metadata={"static": True})
 
 
+def _warn_if_unproved(problem: Problem, policy: DGETC | SettledDGETC) -> None:
+    reason = None
+    if not assumptions_of(problem, policy, horizon=1.0).is_unbiased:
+        reason = "may shift the mean reward, as it does not set unbiased = True for its sample"
+    elif is_told_too_little(problem):
+        reason = "has a standard deviation above the σ that its sub_gaussian gives"
+    if reason:
+        name = type(problem.noise).__name__
+        warnings.warn(
+            f"these bounds are not proved, and runs may break them: {name} {reason}", stacklevel=4
+        )
+
+
 @in_x64
 def bounds(
     problem: Problem,
@@ -75,6 +90,10 @@ def bounds(
     Returns:
         A `Bounds`: `horizon`, `g`, `gamma`, `tau_max`, `tau`, `half_regret`,
         `failure_probability`, `condition_holds`, `method` and `policy`.
+
+    Warns:
+        UserWarning: If the noise may be biased, or varies more than the σ that policies are told.
+            The proofs then do not hold.
 
     Example:
         >>> problem = dg.Problem(dg.Table([0, 1, 1, 0.5]), noise=dg.Gaussian(0.1))
@@ -96,6 +115,7 @@ def bounds(
     horizon = jnp.asarray(horizon, float)
     f, order = problem.f, problem.order
     problem, position = in_fixed_order(prepared(problem), "bounds")
+    _warn_if_unproved(problem, policy or DGETC())
     d, h = problem.f.d, hardness(f if order is None else f.reorder(order))
     setting = (d, horizon, problem.c, problem.sigma, delta)
     g, gamma = constants.confidence_width(*setting), constants.estimation_width(*setting)

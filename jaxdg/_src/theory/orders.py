@@ -6,10 +6,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxdg._src.assumptions.account import assumptions_of
 from jaxdg._src.base import checks, machine
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.problems.problem import Problem, in_order
-from jaxdg._src.theory.predict import checked, predict_with_risk
+from jaxdg._src.theory.predict import checked, outlook
 
 _CANDIDATES = 64
 
@@ -65,12 +66,13 @@ def search_order(
     """
     with jax.enable_x64(True):
         problem, policy = checked(problem, policy, "search_order")
+        shape = assumptions_of(problem, policy, checks.horizon(horizon)).rule_shape
     checks.one_of("objective", objective, ["exploration", "regret"])
     horizon, d = checks.horizon(horizon), problem.f.d
     rng = np.random.default_rng(checks.seed(seed))
 
     def cost(order: Array) -> Array:
-        run = predict_with_risk(in_order(problem, order), policy, horizon)[0]
+        run = outlook(in_order(problem, order), policy, horizon, shape).prediction
         return run.regret if objective == "regret" else run.tau.sum()
 
     def neighbour(order: np.ndarray) -> np.ndarray:

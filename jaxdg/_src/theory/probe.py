@@ -18,7 +18,9 @@ from jaxdg._src.base.precision import as_arrays, rounding_error
 from jaxdg._src.base.pytree import stack, unstack
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.base.users_code import without_digests
-from jaxdg._src.engines.leap.laws import choose_laws
+from jaxdg._src.engines.items import Decision, over_items
+from jaxdg._src.engines.leap.laws.choice import choose_laws
+from jaxdg._src.engines.leap.walk import BlockLaw
 from jaxdg._src.functions.base import (
     SetFunction,
     maximiser_of,
@@ -136,16 +138,13 @@ def _path_gains(f: SetFunction) -> tuple[Array, Array]:
             f"past 24 items, probe needs the exact mean gains, and {type(f).__name__} has none"
         )
     problem = tabulated(as_arrays(Problem(f, Gaussian(0.0), c=1.0, optimum=1.0)), TABULATED_UP_TO)
-    laws, stream = choose_laws(problem, True), Stream.from_seed(0)
 
-    @jax.checkpoint
-    def step(carry: tuple[Any, Array], item: Array) -> tuple[Any, tuple[Array, Array]]:
-        law, work = laws.block(*carry, item, stream)
-        p = smallest_loss(law.alpha, law.beta)[0]
-        memo = laws.settle(carry[0], work, item, p, stream)
-        return (memo, carry[1].at[item].set(p)), (law.alpha, law.beta)
+    def decide(item: Array, law: BlockLaw, p: Array, carried: None) -> Decision:
+        best, _ = smallest_loss(law.alpha, law.beta)
+        return Decision(best, None, (law.alpha, law.beta))
 
-    return jax.lax.scan(step, (laws.start(), jnp.zeros(f.d)), jnp.arange(f.d))[1]
+    laws = choose_laws(problem, random_prefix=True)
+    return over_items(laws, decide, None, Stream.from_seed(0), for_gradient=True).records
 
 
 def _built_in(name: str, temperature: float) -> Objective:

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdg._src.assumptions.account import Assumed, Assumptions, assumptions_of, marks_of
+from jaxdg._src.assumptions.smoothness import FIRST_BLOCKS
 from jaxdg._src.base import checks, machine
 from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.control import select
@@ -21,21 +23,30 @@ from jaxdg._src.base.limits import MAX_SEEDS
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.statistics import rests_on_few
 from jaxdg._src.base.streams import Stream
+from jaxdg._src.engines import counters
+from jaxdg._src.engines.choice import warn_if_slow
 from jaxdg._src.engines.interface import Features
 from jaxdg._src.engines.leap import engine as leap
-from jaxdg._src.engines.leap.explore import COIN, Explored, Task, explore, is_small
+from jaxdg._src.engines.leap.explore import Explored, explore, is_small
 from jaxdg._src.engines.leap.reach import Tails
+from jaxdg._src.engines.leap.task import Task
+from jaxdg._src.engines.leap.tolerances import RESOLUTION
 from jaxdg._src.engines.leap.walk import Walk
 from jaxdg._src.engines.simulate import arranged
 from jaxdg._src.policies.base import Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
-from jaxdg._src.policies.rule import uses_variance
 from jaxdg._src.problems.problem import Problem
 from jaxdg._src.theory.predict import checked
-from jaxdg._src.theory.risk import is_wrong, wrong_turns
+from jaxdg._src.theory.risk import is_wrong, tilted_drifts
 
 _RARE = 0.02  # Anything likelier is left to plain sampling.
-_TEMPER = 0.75  # Flattens the aims' weights, as their chances are only estimates.
+_TEMPER = 0.75  # Flattens the drifts' weights, as their chances are only estimates.
+_EVEN_SHARE = 0.1  # Of the tilting goes to all items alike, as the pilot may have missed a risk.
+# How many items of a run are tilted on average, and the most that one is. Plain walks must stay
+# common, as they bound the weights.
+_TILTS_A_RUN, _MOST_TILTED = 0.8, 0.5
+_ITEMS_A_SEED, _MOST_RUNS_A_SEED = 64, 16  # A seed's runs explore about that many items in all.
+_LANES, _LARGEST_EXPONENT = 512, 600  # The second keeps a likelihood ratio finite.
 
 
 class ExpectedRegret(NamedTuple):
@@ -59,14 +70,48 @@ class ExpectedRegret(NamedTuple):
     approximate: str | None
 
 
+class Estimate(NamedTuple):
+    """The same, and why it may lack some wrong commits."""
+
+    regret: ExpectedRegret
+    uncounted: list[str]
+
+
+class _ForItem(NamedTuple):
+    """One number for each way in which an item is tilted."""
+
+    wrong_stop: Any
+    unlikely_coin: Any
+
+
 class _Extra(NamedTuple):
     """What one item adds to a run's record."""
 
     weight: Array
     is_wrong: Array
-    stakes: Array  # [2], how much a wrong stop and an unlikely coin could matter.
+    stakes: _ForItem  # How much each could matter.
     is_normal: Array
-    is_aimed: Array
+    is_tilted: Array  # Whether it could be.
+
+
+class _Doubts(NamedTuple):
+    """What some runs met, each as a boolean."""
+
+    normal_tails: Any
+    real_blocks: Any
+    coarse_tests: Any
+    assumed: Assumed
+
+
+class _Sample(NamedTuple):
+    """A batch of runs. The first three are for each run, and the rest for them all."""
+
+    regret: Any
+    lost: Any  # To wrong commits.
+    weight: Any
+    stakes: _ForItem
+    doubts: _Doubts
+    needs_slot_walk: Any
 
 
 def expected_regret(
@@ -94,87 +139,118 @@ def expected_regret(
         True
     """
     horizon, seeds = checks.horizon(horizon), checks.count("seeds", seeds, 2, MAX_SEEDS)
-    root = Stream.from_seed(checks.seed(seed))
     with jax.enable_x64(True):
         problem, policy = checked(problem, policy, "expected_regret")
-    d = problem.f.d
-    runs = seeds * min(16, max(1, 64 // d))
-    lanes = min(runs, machine.cpu_lanes(512, 8 * leap.ENGINE.numbers(problem, policy, Features())))
+        return estimate(problem, policy, horizon, seeds, checks.seed(seed)).regret
 
-    def sample(first: int, rates: np.ndarray) -> Any:
+
+def estimate(problem: Problem, policy: Any, horizon: float, seeds: int, seed: int) -> Estimate:
+    """Does the work, on checked arguments."""
+    d, root = problem.f.d, Stream.from_seed(seed)
+    assumptions = assumptions_of(problem, policy, horizon)
+    runs = seeds * min(_MOST_RUNS_A_SEED, max(1, _ITEMS_A_SEED // d))
+    warn_if_slow(
+        runs * leap.ENGINE.seconds(problem, policy, horizon) / machine.cores(), "this estimate"
+    )
+    lanes = min(
+        runs, machine.cpu_lanes(_LANES, 8 * leap.ENGINE.numbers(problem, policy, Features()))
+    )
+
+    def sample(first: int, rates: _ForItem) -> _Sample:
         with jax.enable_x64(True):
             for small_counts in (policy.rule_method() in ("stop", "margin"), True):
-                indices, features = first + np.arange(lanes), Features(True, small_counts)
-                *found, needs = _batch(root, indices, problem, policy, horizon, rates, features)
-                if small_counts or not needs:
+                features = Features(True, small_counts, assumptions.rule_shape)
+                found = _batch(
+                    root, first + np.arange(lanes), problem, policy, horizon, rates, features
+                )
+                if small_counts or not found.needs_slot_walk:
                     break
             return jax.device_get(found)
 
     # A pilot, which is then thrown away, shares the effort among the items and finds a baseline.
-    pilot, *_, stakes, _ = sample(runs + lanes, np.zeros((d, 2)))
-    shares = np.sqrt(stakes)
-    shares = 0.9 * shares / np.maximum(shares.sum(axis=0), 1e-300) + 0.1 / d
-    rates, baseline = np.minimum(0.8 * shares, 0.5), np.median(pilot)
+    pilot = sample(runs + lanes, _ForItem(np.zeros(d), np.zeros(d)))
+    rates, baseline = jax.tree.map(_rates, pilot.stakes), np.median(pilot.regret)
     with concurrent.futures.ThreadPoolExecutor(machine.cores()) as pool:
-        found = list(pool.map(lambda first: sample(first, rates), range(0, runs, lanes)))
-    regret, lost, weight = (np.concatenate([x[k] for x in found])[:runs] for k in range(3))
+        batches = list(pool.map(lambda first: sample(first, rates), range(0, runs, lanes)))
+    found = jax.tree.map(lambda *parts: np.stack(parts), *batches)
+    regret, lost, weight = (x.ravel()[:runs] for x in (found.regret, found.lost, found.weight))
     if not np.isfinite(regret * weight).all():
         raise ValueError("the runs gave NaN: check the function, the noise and the policy")
-    excess = weight * (regret - baseline)  # The weights have mean 1.
-    notes = _notes(policy, np.any([x[4] for x in found], axis=0), excess)
-    se = excess.std(ddof=1) / runs**0.5
-    mean, wrong = baseline + excess.mean(), np.mean(weight * lost)
-    return ExpectedRegret(float(mean), float(se), float(wrong), "; ".join(notes) or None)
+    excess, doubts = weight * (regret - baseline), jax.tree.map(np.any, found.doubts)
+    uncounted = _uncounted(assumptions, doubts)
+    notes = "; ".join(_inexact(doubts, excess) + uncounted) or None
+    mean, se = baseline + excess.mean(), excess.std(ddof=1) / runs**0.5  # The weights have mean 1.
+    return Estimate(
+        ExpectedRegret(float(mean), float(se), float(np.mean(weight * lost)), notes), uncounted
+    )
 
 
-def _notes(policy: DoubleGreedyPolicy, flags: np.ndarray, excess: np.ndarray) -> list[str]:
+def _rates(stakes: np.ndarray) -> np.ndarray:
+    """Returns how often to tilt each item. The square root suits stakes that are only rough."""
+    roots = np.sqrt(stakes)
+    shares = (1 - _EVEN_SHARE) * roots / (roots.sum() or 1) + _EVEN_SHARE / len(roots)
+    return np.minimum(_TILTS_A_RUN * shares, _MOST_TILTED)
+
+
+def _inexact(doubts: _Doubts, excess: np.ndarray) -> list[str]:
     reasons = {
-        "the prefix is random or the noise not normal, so normal tails stand in": flags[0],
-        "some items drew real blocks, and their rare wrong stops are not counted": flags[1],
-        "past 2,048 blocks the rule is tested only every τ/2,048": flags[2],
-        "wrong stops that come from a low sample variance are not aimed at": uses_variance(policy),
+        "normal tails stand in for a random prefix, or for other noise": doubts.normal_tails,
+        "past 2,048 blocks the rule is tested only every τ/2,048": doubts.coarse_tests,
         "the mean rests on a few runs, so se is unreliable: use more seeds": rests_on_few(excess),
+    }
+    return [reason for reason, holds in reasons.items() if holds] + marks_of(doubts.assumed)
+
+
+def _uncounted(assumptions: Assumptions, doubts: _Doubts) -> list[str]:
+    has_gaps = assumptions.rule_shape.smooth_from > FIRST_BLOCKS
+    reasons = {
+        "rare wrong stops of items with small counts are not counted": doubts.real_blocks,
+        "rare wrong stops from a low sample variance are not counted": assumptions.reads_variance,
+        "the rule is not smooth in τ, so its rare wrong stops may not be counted": has_gaps,
     }
     return [reason for reason, holds in reasons.items() if holds]
 
 
-def _tilted(task: Task, rates: Array, index: Array) -> Explored:
+def _tilted(task: Task, rates: _ForItem) -> Explored:
     """Explores an item under the mixture, and works out its weight."""
-    law, rule, stream = task.law, task.rule, task.stream
-    turns, can_aim = wrong_turns(rule, law), ~is_small(task)
-    mixture = jnp.where((turns.chance < _RARE) & can_aim, turns.harm**_TEMPER, 0).ravel()
-    rate = rates[index, 0] * (mixture.sum() > 0)
-    mixture, drifts = safe_divide(mixture, mixture.sum()), turns.drift.reshape(2, -1)
-    chosen = jnp.sum(jnp.cumsum(mixture)[:-1] < stream.uniform(COIN + 1))
-    drift = drifts[:, chosen] * (stream.uniform(COIN + 2) < rate)
-    shift = Walk.origin(law).leap(law, jnp.ones(()), list(drift)).off
-    shifted = law._replace(alpha=law.alpha + shift[0], beta=law.beta + shift[1])
-    tails = select(can_aim, Tails(), task.tails)
-    found = explore(task._replace(law=shifted, tails=tails), is_whole=True)
+    law, stream = task.law, task.stream
+    tilts, can_tilt = tilted_drifts(task.rule, law), ~is_small(task)
+    mixture = jnp.where((tilts.chance < _RARE) & can_tilt, tilts.harm**_TEMPER, 0).ravel()
+    rate = rates.wrong_stop * (mixture.sum() > 0)
+    mixture, drifts = safe_divide(mixture, mixture.sum()), tilts.drift.reshape(2, -1)
+    chosen = jnp.sum(jnp.cumsum(mixture)[:-1] < stream.uniform(counters.WHICH_TILT))
+    drift = drifts[:, chosen] * (stream.uniform(counters.IS_TILTED) < rate)
+    of_alpha, of_beta = Walk.origin(law).leap(law, jnp.ones(()), list(drift)).gains
+    shifted = law._replace(alpha=law.alpha + of_alpha, beta=law.beta + of_beta)
+    # A tilted walk must stay normal, as its likelihood is that of a normal one.
+    item = task.item and task.item._replace(is_taken_as_normal=can_tilt)
+    tails = select(can_tilt, Tails(), task.tails)
+    found = explore(task._replace(law=shifted, tails=tails, item=item), is_whole=True)
 
-    tau, off = found.state.walk
-    off = (off[0] + tau * shift[0], off[1] + tau * shift[1], *off[2:])
+    walk = found.state.walk
+    alpha, beta = walk.gains
+    alpha, beta = alpha + walk.tau * of_alpha, beta + walk.tau * of_beta  # From the true means.
     (own,), (shared, rest) = law.factor
-    first = safe_divide(off[0], own)
-    sums = jnp.stack([first, safe_divide(off[1] - shared * first, rest)])
+    first = safe_divide(alpha, own)
+    sums = jnp.stack([first, safe_divide(beta - shared * first, rest)])
     drifts *= (jnp.stack([own, rest]) > 0)[:, None]  # A drift along no noise is no change of law.
-    ratios = jnp.exp(jnp.minimum(sums @ drifts - tau * jnp.sum(drifts**2, axis=0) / 2, 600))
-    weight = 1 / (1 - rate + rate * mixture @ ratios)
+    exponents = sums @ drifts - walk.tau * jnp.sum(drifts**2, axis=0) / 2
+    weight = 1 / (1 - rate + rate * mixture @ jnp.exp(jnp.minimum(exponents, _LARGEST_EXPONENT)))
 
     p, size = found.p, jnp.maximum(jnp.abs(law.alpha), jnp.abs(law.beta))
-    wrong, unlikely = is_wrong(p, turns.right), jnp.minimum(p, 1 - p)
-    stakes = size * jnp.stack([jnp.sum(turns.harm * (turns.chance < _RARE)), unlikely])
-    if task.fixed_set:
+    wrong, unlikely = is_wrong(p, tilts.right), jnp.minimum(p, 1 - p)
+    stakes = _ForItem(size * jnp.sum(tilts.harm * (tilts.chance < _RARE)), size * unlikely)
+    if task.rule.policy.fixed_set:
         is_rare = (unlikely > 0) & (unlikely < _RARE)
-        raised = jnp.where(is_rare, jnp.maximum(rates[index, 1] / 2, unlikely), unlikely)
-        flips = found.done & (stream.uniform(COIN) < raised)
+        raised = jnp.where(is_rare, jnp.maximum(rates.unlikely_coin / 2, unlikely), unlikely)
+        flips = found.done & (stream.uniform(counters.COIN) < raised)
         weight *= jnp.where(flips, safe_divide(unlikely, raised), (1 - unlikely) / (1 - raised))
         p = jnp.where(found.done, (p > 0.5) ^ flips, p)
-        wrong = jnp.where(turns.right * (1 - turns.right) == 0, p != turns.right, wrong)
-        stakes = stakes.at[1].multiply(is_rare)
-    is_normal = jnp.maximum(task.tails.noise_blocks, task.tails.prefix_blocks) == 0
-    extra = _Extra(weight, wrong & found.done, stakes, is_normal, can_aim)
-    return found._replace(p=p, state=found.state._replace(walk=Walk(tau, off)), extra=extra)
+        wrong = jnp.where(tilts.right * (1 - tilts.right) == 0, p != tilts.right, wrong)
+        stakes = stakes._replace(unlikely_coin=stakes.unlikely_coin * is_rare)
+    extra = _Extra(weight, wrong & found.done, stakes, task.tails.normal_from == 0, can_tilt)
+    state = found.state._replace(walk=walk._replace(gains=(alpha, beta)))
+    return found._replace(p=p, state=state, extra=extra)
 
 
 @functools.partial(machine.jit, static_argnums=6)
@@ -184,28 +260,29 @@ def _batch(
     problem: Problem,
     policy: DoubleGreedyPolicy,
     horizon: Array,
-    rates: Array,
+    rates: _ForItem,
     features: Features,
-) -> tuple[Array, ...]:
-    """Returns each run's regret, loss to wrong commits and weight, then facts about the batch."""
+) -> _Sample:
     problem, policy = as_arrays((problem, policy))
     setting = as_arrays(Setting(problem.f.d, horizon, problem.c, problem.sigma))
 
-    def one(stream: Stream) -> tuple[Array, ...]:
+    def tilted(task: Task) -> Explored:
+        return _tilted(task, jax.tree.map(lambda x: x[task.rule.item], rates))
+
+    def one(stream: Stream) -> _Sample:
         own, _ = arranged(stream, problem, leap.ENGINE, setting.d)
-
-        def tilted(task: Task) -> Explored:
-            return _tilted(task, rates, task.rule.item)
-
         items = leap.explore_items(stream, own, policy, setting, horizon, features, tilted)
-        found, is_random = items.found, not policy.fixed_set
-        regret = leap.regret_curve(stream, own, items, horizon[None], None, is_random)[0]
-        lost = found.extra.is_wrong.any() * (horizon - items.starts[-1]) * items.commit_gap
-        is_coarse = (found.early & (found.state.walk.tau > 2048)).any()
+        found, extra = items.found, items.found.extra
+        (regret,) = leap.regret_curve(stream, own, items, horizon[None], None, not policy.fixed_set)
+        lost = extra.is_wrong.any() * (horizon - items.starts[-1]) * items.commit_gap
+        is_coarse = found.early & (found.state.walk.tau > RESOLUTION)
         is_coarse &= policy.rule_method() in ("stop", "margin")
-        flags = jnp.stack([~found.extra.is_normal.all(), ~found.extra.is_aimed.all(), is_coarse])
-        weight, needs = found.extra.weight.prod(), found.needs_small_counts.any()
-        return regret, lost, weight, found.extra.stakes, flags, needs
+        doubts = _Doubts(~extra.is_normal, ~extra.is_tilted, is_coarse, found.state.assumed)
+        return _Sample(
+            regret, lost, extra.weight.prod(), extra.stakes, doubts, found.needs_slot_walk
+        )
 
-    *each, stakes, flags, needs = jax.vmap(lambda k: one(root.child(k)))(indices)
-    return *each, stakes.mean(axis=0), flags.any(axis=0), needs.any()
+    runs = jax.vmap(lambda k: one(root.child(k)))(indices)
+    stakes = jax.tree.map(lambda x: x.mean(axis=0), runs.stakes)
+    doubts, needs_slot_walk = jax.tree.map(jnp.any, (runs.doubts, runs.needs_slot_walk))
+    return runs._replace(stakes=stakes, doubts=doubts, needs_slot_walk=needs_slot_walk)

@@ -1,23 +1,33 @@
-"""Where an item's walk must stray for the rule to decide it wrongly, and how likely that is."""
+"""Where an item's walk must stray for the rule to decide it wrongly, and how likely that is.
+
+A distance is a z: the walk strays that far about as often as a standard normal exceeds z.
+"""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jaxdg._src.engines.leap.reach import ladder
+from jaxdg._src.assumptions.smoothness import RuleShape
+from jaxdg._src.base.arithmetic import safe_divide
+from jaxdg._src.base.bisection import bisect
+from jaxdg._src.engines.leap.reach import Tails, beyond_normal, ladder
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk
-from jaxdg._src.policies.rule import GainEstimates, Rule
+from jaxdg._src.policies.rule import Rule
 
-_RUNGS = 32
-_FINE = 128  # Directions. The nearest wrong stop can be a corner, which a coarse fan passes by.
-_FARTHEST = 9.0  # In standard deviations. The chance beyond is 1e-19.
+# The τ that are looked at. The risk may be all at a step, such as a least number of blocks.
+_RUNGS, _RUNGS_FOR_STEPS = 32, 128
+# Directions in the plane of the gains. The nearest wrong stop can be a corner, which a coarse fan
+# passes by. Tilted walks spread over it by themselves, and each direction costs them time.
+_FINE, _COARSE = 128, 16
+_FARTHEST, _HALVINGS = 9.0, 6  # The chance beyond is 1e-19. Halving finds z to within 0.07.
+_ORDINARY_ERROR = 0.25  # A fractional p that errs by less has not decided otherwise.
+_VARIANCE_ANGLES = np.radians([20, 40, 60, 80])  # How much of z goes to lowering the variances.
 
 
-class WrongTurns(NamedTuple):
+class TiltedDrifts(NamedTuple):
     """The nearest wrong decision at each of some τ [rungs] and in each direction [directions]."""
 
     right: Array  # The p that the true gains get.
@@ -28,41 +38,85 @@ class WrongTurns(NamedTuple):
 
 def is_wrong(p: Array, right: Array) -> Array:
     """Tells whether p decides otherwise than the true gains do, beyond ordinary error."""
-    return jnp.abs(p - right) > jnp.where(right * (1 - right) == 0, 0, 0.25)
+    return jnp.abs(p - right) > jnp.where(right * (1 - right) == 0, 0, _ORDINARY_ERROR)
 
 
-def wrong_turns(rule: Rule, law: BlockLaw, directions: int = 16) -> WrongTurns:
-    """Searches the normal walk's surroundings for the places where the item ends wrongly."""
-    law, rungs = law._replace(squares=()), ladder(rule.cap, _RUNGS)
-    tau = jnp.broadcast_to(rungs[:, None], (_RUNGS, directions))
-    angles = np.arange(directions) * 2 * np.pi / directions
-    units = np.stack([np.cos(angles), np.sin(angles)])[:, None, :]
+def _circle(count: int) -> np.ndarray:
+    """Returns unit vectors [4, count] in the gains' plane. The last rows are for the variances."""
+    angles = np.arange(count) * 2 * np.pi / count
+    return np.stack([np.cos(angles), np.sin(angles), 0 * angles, 0 * angles])
 
-    def ending(tau: Array, normals: Array) -> tuple[Array, Array]:
-        seen = Walk.origin(law).leap(law, tau, list(normals)).seen(law)
-        seen = GainEstimates(*seen[:3], law.var_alpha, law.var_beta)
-        p, done, _ = rule.conclude(seen, rule.stops(seen))
+
+def _with_low_variances() -> np.ndarray:
+    """Returns the fine circle, and coarse ones that also lower either variance or both."""
+    lowered = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [0, 0, 0.5**0.5, 0.5**0.5]])[:, :, None]
+    others = [
+        np.cos(x) * _circle(_COARSE) + np.sin(x) * y for x in _VARIANCE_ANGLES for y in lowered
+    ]
+    return np.hstack([_circle(_FINE), *others])
+
+
+def _low_variance(variance: Array, tails: Tails, tau: Array, z: Array) -> Array:
+    """Returns a sample variance that is z low."""
+    spread = 2 / (9 * jnp.maximum(tau - 1, 1))  # Wilson and Hilferty's cube root of χ²/dof.
+    of_normal = (1 - z * jnp.sqrt(spread)) ** 3
+    # A mean of squares has a sub-Gaussian lower tail, with variance E[x⁴] ≤ jump²·variance.
+    of_jumps = 1 - z * safe_divide(tails.jump, jnp.sqrt(variance * tau))
+    return variance * jnp.maximum(jnp.minimum(of_normal, of_jumps), 0) * (tau > 1)
+
+
+def _nearest(
+    rule: Rule, law: BlockLaw, tails: Tails, units: np.ndarray, rungs: int
+) -> TiltedDrifts:
+    """Searches the walk's surroundings for the places where the item ends wrongly."""
+    law, taus = law._replace(squares=()), ladder(rule.reachable_cap, rungs)
+    tau = jnp.broadcast_to(taus[:, None], (rungs, units.shape[1]))
+    first, second, *lowered = units[:, None, :]
+
+    def ending(z: Array) -> tuple[Array, Array]:
+        walk, in_plane = (
+            Walk.origin(law).leap(law, tau, [z * first, z * second]),
+            z * np.hypot(first, second),
+        )
+
+        def widened(total: Array, sd: Array) -> Array:
+            further = beyond_normal(tails, sd, tau, in_plane)
+            return total * (1 + safe_divide(further, in_plane * sd * jnp.sqrt(tau)))
+
+        walk = Walk.of(tau, map(widened, walk.gains, map(jnp.sqrt, law.variances)))
+        low = (
+            _low_variance(x, tails, tau, z * y) for x, y in zip(law.variances, lowered, strict=True)
+        )
+        estimates = walk.estimates(law)._replace(var_alpha=next(low), var_beta=next(low))
+        p, done, _ = rule.conclude(estimates, rule.stops(estimates))
         return p, done
 
-    p, done = ending(rungs, jnp.zeros(2))
+    usual = Walk.origin(law)._replace(tau=taus).estimates(law)
+    usual = usual._replace(var_alpha=law.var_alpha, var_beta=law.var_beta)
+    p, done, _ = rule.conclude(usual, rule.stops(usual))
     right = p[jnp.argmax(done)]
 
-    def error(radius: Array) -> Array:
-        p, done = ending(tau, radius[None] * units)
+    def error(z: Array) -> Array:
+        p, done = ending(z)
         return jnp.where(done & is_wrong(p, right), jnp.abs(p - right), 0)
 
-    def halve(k: Array, radius: Array) -> Array:
-        step = _FARTHEST * 0.5 ** (k + 1)
-        return jnp.where(error(radius - step) > 0, radius - step, radius)
-
-    radius = jax.lax.fori_loop(0, 6, halve, jnp.full(tau.shape, _FARTHEST)) - _FARTHEST / 128
-    is_new = jnp.diff(rungs, prepend=0)[:, None] > 0
-    chance = ndtr(-radius) * is_new
-    harm = chance * error(radius + 1 / (1 + radius) + _FARTHEST / 128)
-    return WrongTurns(right, (radius / jnp.sqrt(tau))[None] * units, chance, harm)
+    inside, outside = bisect(lambda z: error(z) > 0, 0 * tau, 0 * tau + _FARTHEST, _HALVINGS)
+    z, is_new = (inside + outside) / 2, jnp.diff(taus, prepend=0)[:, None] > 0
+    chance = ndtr(-z) * is_new
+    harm = chance * error(outside + 1 / (1 + z))  # A normal beyond z is about that far beyond.
+    return TiltedDrifts(right, (z / jnp.sqrt(tau))[None] * jnp.stack([first, second]), chance, harm)
 
 
-def risk(rule: Rule, law: BlockLaw) -> Array:
-    """Returns roughly what wrong decisions on this item add to the regret of each later round."""
-    harm = wrong_turns(rule, law, _FINE).harm
+def tilted_drifts(rule: Rule, law: BlockLaw) -> TiltedDrifts:
+    """Returns the drifts that lead a normal walk to wrong decisions."""
+    return _nearest(rule, law, Tails(), _circle(_COARSE), _RUNGS)
+
+
+def risk(rule: Rule, shape: RuleShape, law: BlockLaw, tails: Tails) -> Array:
+    """Returns roughly what wrong decisions on this item add to the regret of each later round.
+
+    Where the sums are not normal, it takes a bound on their tails, and so errs high.
+    """
+    units = _with_low_variances() if rule.uses_variance else _circle(_FINE)
+    harm = _nearest(rule, law, tails, units, _RUNGS_FOR_STEPS if shape.has_steps else _RUNGS).harm
     return harm.max(axis=1).sum() * jnp.maximum(jnp.abs(law.alpha), jnp.abs(law.beta))

@@ -1,21 +1,30 @@
-"""Tunes a rule's parameters on its predicted regret, with the risk of wrong commits counted."""
+"""Tunes a rule's parameters on its predicted regret and risk, and confirms them by simulation."""
 
 import itertools
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxdg._src.assumptions.account import assumptions_of
+from jaxdg._src.assumptions.smoothness import RuleShape
 from jaxdg._src.base import checks, machine
 from jaxdg._src.base.pytree import parameters as public
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.problems.problem import Problem
-from jaxdg._src.theory.predict import checked, predict_with_risk
+from jaxdg._src.theory.predict import checked, outlook
+from jaxdg._src.theory.rare import estimate
 
-_CAUTION = 5  # The risk is a rough figure, so it counts this many times.
+# The predicted risk is a rough figure, so it counts this many times. The later ones are tried if
+# the simulation finds more than that allowed for.
+_CAUTIONS = (5, 100, 2000)
 _MOVES = np.array([2.0, 0.5, 0.125, 0.03, 0.008])  # In a parameter's logarithm.
+_MOST_STEPS, _LEAST_GAIN = 200, 1e-6  # The search ends at whichever comes first.
+_SEEDS = 256  # Of `expected_regret`. They give the loss to wrong commits to about 10%.
+_MINOR_RISK = 0.05  # No search is repeated for a risk under this share of the regret.
 
 
 class Tuning(NamedTuple):
@@ -23,9 +32,10 @@ class Tuning(NamedTuple):
 
     Attributes:
         policy: The policy with them.
-        before: The predicted regret of the policy as it was given, with its risk.
-        after: The same for the tuned one.
-        risk: The part of `after` that is a rough estimate of the loss to wrong commits.
+        before: The expected regret of the policy as it was given, by simulation.
+        after: The same for the tuned one, which is never higher.
+        risk: The part of `after` that is lost to wrong commits. Where the simulation cannot count
+            the rare ones, a rough figure for them is added to all three.
 
     Example:
         >>> dg.tune(dg.Problem(dg.Modular([1.0])), dg.DGETC(), 1e12).policy.scale < 0.3
@@ -44,11 +54,12 @@ def tune(
     horizon: Any,
     parameters: str | Sequence[str] | None = None,
 ) -> Tuning:
-    """Lowers a rule's predicted regret on one problem, by moving its parameters.
+    """Lowers a rule's expected regret on one problem, by moving its parameters.
 
     `predict` alone would send any confidence width to 0. So the search also counts five times an
     estimate of the loss to wrong commits. It multiplies parameters by positive factors, and needs
-    no gradient. Confirm the result with `expected_regret`.
+    no gradient. The result is then simulated as by `expected_regret`, and the search is made again
+    with more caution if that finds a greater loss.
 
     Args:
         problem: A problem that `predict` can run.
@@ -59,6 +70,9 @@ def tune(
 
     Returns:
         A `Tuning`: `policy`, `before`, `after` and `risk`.
+
+    Warns:
+        UserWarning: If the simulation cannot count the tuned rule's rare wrong commits.
 
     Example:
         >>> found = dg.tune(dg.Problem(dg.Modular([1.0])), dg.DGETC(), 1e12)
@@ -73,25 +87,74 @@ def tune(
         names = [k for k in floats if k != "delta"] if names is None else list(names)
         if not names:
             raise ValueError(f"{policy.name} has no float parameter to tune: name one")
-        point = np.array([floats[checks.one_of("float parameter", k, floats)] for k in names])
-        most = np.array([1.0 if name == "delta" else np.inf for name in names])
+        given = {k: floats[checks.one_of("float parameter", k, floats)] for k in names}
+        shape = assumptions_of(problem, digested, horizon).rule_shape
+        predict = _predictor(problem, digested, horizon, shape, list(given))
 
-        def one(values: Array) -> tuple[Array, Array]:
-            moved = digested._replace(**dict(zip(names, values, strict=True)))
-            found, risk = predict_with_risk(problem, moved, horizon)
-            return found.regret, risk
+        def simulated(values: dict[str, float]) -> _Trial:
+            found, uncounted = estimate(problem, digested._replace(**values), horizon, _SEEDS, 0)
+            _, (predicted,) = predict(np.array([list(values.values())]))
+            added = max(float(predicted) - found.wrong_commits, 0) if uncounted else 0.0
+            return _Trial(
+                values, found.mean + added, found.wrong_commits + added, predicted, uncounted
+            )
 
-        evaluate = machine.jit(lambda points: jax.lax.map(one, points))
-        moves = itertools.product(np.eye(len(names)), np.concatenate([_MOVES, -_MOVES]))
-        factors = np.exp([np.zeros(len(names)), *(axis * size for axis, size in moves)])
-        history = []
-        for _ in range(200):
-            points = np.minimum(point * factors, most)
-            regret, risk = map(np.asarray, evaluate(points))
-            costs = np.nan_to_num(regret + _CAUTION * risk, nan=np.inf)
-            history.append(float(regret[0] + risk[0]))
-            if costs.min() >= costs[0] - 1e-6 * abs(costs[0]):
+        trials = [simulated(given)]
+        for caution in _CAUTIONS:
+            trials.append(last := simulated(_search(predict, given, caution)))
+            if last.risk <= max(caution * last.predicted_risk, _MINOR_RISK * abs(last.regret)):
                 break
-            point = points[costs.argmin()]
-    tuned = policy._replace(**dict(zip(names, points[0].tolist(), strict=True)))
-    return Tuning(tuned, history[0], history[-1], float(risk[0]))
+    first, best = trials[0], min(trials, key=lambda trial: trial.regret)
+    if best.uncounted:
+        warnings.warn(
+            f"tune cannot confirm its risk of {best.risk:.2g}, which is only a rough figure: "
+            + "; ".join(best.uncounted),
+            stacklevel=2,
+        )
+    return Tuning(policy._replace(**best.values), first.regret, best.regret, best.risk)
+
+
+class _Trial(NamedTuple):
+    """Some parameters, and what simulating them showed."""
+
+    values: dict[str, float]
+    regret: float
+    risk: float
+    predicted_risk: float
+    uncounted: list[str]
+
+
+# Maps points [n, parameters] to their predicted regrets and risks, each [n].
+_Predictor = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def _predictor(
+    problem: Problem, policy: Any, horizon: float, shape: RuleShape, names: list[str]
+) -> _Predictor:
+    @machine.jit
+    def at(point: Array) -> tuple[Array, Array]:
+        moved = policy._replace(**dict(zip(names, point, strict=True)))
+        found = outlook(problem, moved, horizon, shape)
+        return found.prediction.regret, found.risk
+
+    def at_each(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        regrets, risks = np.array([at(point) for point in points]).T
+        return regrets, risks
+
+    return at_each
+
+
+def _search(predict: _Predictor, given: dict[str, float], caution: float) -> dict[str, float]:
+    """Takes the best of some moves along each axis, until none is better than to stay."""
+    point = np.array(list(given.values()))
+    most = np.array([1.0 if name == "delta" else np.inf for name in given])
+    moves = itertools.product(np.eye(len(point)), np.concatenate([_MOVES, -_MOVES]))
+    factors = np.exp([np.zeros(len(point)), *(axis * size for axis, size in moves)])
+    for _ in range(_MOST_STEPS):
+        points = np.minimum(point * factors, most)
+        regrets, risks = predict(points)
+        staying, *_ = costs = np.nan_to_num(regrets + caution * risks, nan=np.inf)
+        if costs.min() >= staying - _LEAST_GAIN * abs(staying):
+            break
+        point = points[costs.argmin()]
+    return dict(zip(given, point.tolist(), strict=True))

@@ -1,126 +1,145 @@
-"""Finds where any rule first holds, in about log τ draws, if the drift carries the walk there.
+"""Finds where a smooth rule first holds, in about log τ draws, if the drift carries the walk there.
 
 The walk is drawn at both ends of the stretch in which it must cross, and the stretch is halved by
 Brownian bridges. Halving finds some crossing, and on average the middle one, which is later than
 the first by a known number of blocks.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.arithmetic import safe_divide
-from jaxdg._src.base.control import batched_like, computed_once, in_any_lane, select
-from jaxdg._src.base.streams import Stream
-from jaxdg._src.engines.leap.reach import Tails, clear_span, ladder
-from jaxdg._src.engines.leap.walk import BlockLaw, Walk, overshoot
-from jaxdg._src.policies.rule import Rule
+from jaxdg._src.base.bisection import bisect
+from jaxdg._src.base.control import batched_like, computed_once, select
+from jaxdg._src.engines import counters
+from jaxdg._src.engines.leap import tolerances
+from jaxdg._src.engines.leap.reach import ladder
+from jaxdg._src.engines.leap.task import Task
+from jaxdg._src.engines.leap.tolerances import TILT
+from jaxdg._src.engines.leap.walk import Walk, overshoot
 
-WIDEST = 0.1  # The most that τ's standard deviation may be, as a share of τ.
-_TILT = 2.0  # Standard deviations by which the walk is moved, to see how τ responds.
-_FINEST = 0.02  # Halving ends at this share of τ's standard deviation.
+# The bracket's ends are (1 ± room)² times its centre, as most margins are straight in √τ.
+_MOST_ROOM = 0.9  # It keeps the start positive. A spread that needs more is too wide anyway.
+_PAST_THE_CAP = 3  # A mean walk that stops this many caps out leaves the cap clear of its bracket.
+# A margin that the secants have not brought to 0 counts as spread, so that slots take over.
+_MISS_WEIGHT = 8
+
+# Gives the margin at τ of the mean walk, or of one that is tilted along a coordinate.
+_Margin = Callable[[Array, int | None], Array]
 
 
-def _aim(rule: Rule, law: BlockLaw) -> tuple[Array, Array]:
-    """Returns the τ at which the mean walk stops, or infinity, and τ's relative spread."""
-    origin, rungs = Walk.origin(law), ladder(3 * rule.cap, 24)
-    count = len(origin.off)
+class _Aim(NamedTuple):
+    """Where the mean walk stops, and how far real ones stray from that."""
 
-    def margin(tau: Array, shifted: int = 0) -> Array:
-        """The margin of the mean walk, or of one that is shifted along a coordinate, from 1."""
-        normals = [_TILT * (k + 1 == shifted) for k in range(count)]
-        walk = origin.leap(law, tau, normals) if shifted else origin._replace(tau=tau)
-        return rule.margin(walk.seen(law))
+    centre: Array  # It is infinite if the mean walk does not stop.
+    spread: Array  # τ's standard deviation, as a share of τ.
 
-    first = jnp.where(margin(rungs) <= 0, rungs, jnp.inf).min()
+
+def _aim(task: Task) -> _Aim:
+    rule, law, origin = task.rule, task.law, Walk.origin(task.law)
+    rungs = ladder(_PAST_THE_CAP * rule.reachable_cap, tolerances.RUNGS_ON_THE_WAY)
+    count = len(origin.coordinates)
+
+    def margin(tau: Array, tilted: int | None) -> Array:
+        normals = [TILT * (k == tilted) for k in range(count)]
+        walk = origin._replace(tau=tau) if tilted is None else origin.leap(law, tau, normals)
+        return rule.margin(walk.estimates(law))
+
+    first = jnp.where(margin(rungs, None) <= 0, rungs, jnp.inf).min()
     top = jnp.minimum(first, rungs[-1])
-    if rule.form == "stop":
+    if rule.form == "stop" or task.rule_shape.has_steps:
         centre, moves = _by_halving(margin, top, count)
     else:
         centre, moves = _by_slope(margin, jnp.where(rungs < top, rungs, 1).max(), top, count)
-    spread = jnp.sqrt(sum(x**2 for x in moves)) / _TILT
-    return jnp.where(first < jnp.inf, centre, jnp.inf), jnp.where(first < jnp.inf, spread, 0)
+    spread, stops = jnp.sqrt(sum(x**2 for x in moves)) / TILT, first < jnp.inf
+    return _Aim(jnp.where(stops, centre, jnp.inf), jnp.where(stops, spread, 0))
 
 
-def _by_halving(margin: Any, top: Array, count: int) -> tuple[Array, list[Array]]:
-    """Finds the mean walk's stop below twice `top`, and by what share each shift moves it."""
+def _by_halving(margin: _Margin, top: Array, count: int) -> tuple[Array, list[Array]]:
+    """Finds the mean walk's stop below twice `top`, and by what share each tilt moves it."""
+    tilts = [None, *range(count)]
 
-    def halve(_: Array, state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
-        taus, step = state
-        stops = (margin(tau, k) <= 0 for k, tau in enumerate(taus))
-        return [jnp.maximum(x + jnp.where(next(stops), -step, step), 1) for x in taus], step / 2
+    def holds(taus: Array) -> Array:
+        return jnp.stack([margin(tau, k) <= 0 for tau, k in zip(taus, tilts, strict=True)])
 
-    (centre, *others), _ = jax.lax.fori_loop(0, 15, halve, ([top] * (count + 1), top / 2))
+    ends = jnp.ones(len(tilts)), jnp.full(len(tilts), 2 * top)
+    _, (centre, *others) = bisect(holds, *ends, tolerances.AIMING_HALVINGS)
     return centre, [2 * (x - centre) / (x + centre) for x in others]
 
 
-def _by_slope(margin: Any, low: Array, high: Array, count: int) -> tuple[Array, list[Array]]:
-    """Does the same by secants in √τ, along which most margins are nearly straight."""
+def _by_slope(margin: _Margin, low: Array, high: Array, count: int) -> tuple[Array, list[Array]]:
+    """Does the same by secants in √τ."""
     bounds = jnp.sqrt(low), jnp.sqrt(high)
 
     def secant(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         old, at_old, new, at_new = state
         best = jnp.clip(new - at_new * safe_divide(new - old, at_new - at_old), *bounds)
-        return new, at_new, best, margin(best**2)
+        return new, at_new, best, margin(best**2, None)
 
-    root = jax.lax.fori_loop(0, 5, secant, (bounds[0], margin(low), bounds[1], margin(high)))[2]
+    start = (bounds[0], margin(low, None), bounds[1], margin(high, None))
+    _, _, root, _ = jax.lax.fori_loop(0, tolerances.AIMING_SECANTS, secant, start)
     centre = root**2
-    at_centre, slope = jax.jvp(margin, (centre,), (centre,))
-    # A margin that has not come to 0 here leaves a wide spread, and so is walked by other means.
-    moves = [at_centre * 8, *(margin(centre, k + 1) - at_centre for k in range(count))]
+    at_centre, slope = jax.jvp(lambda tau: margin(tau, None), (centre,), (centre,))
+    moves = [_MISS_WEIGHT * at_centre, *(margin(centre, k) - at_centre for k in range(count))]
     shares = [jnp.where(jnp.abs(x) < jnp.abs(slope), safe_divide(x, slope), 1.0) for x in moves]
     return centre, shares
 
 
-def first_stop(
-    stream: Stream, law: BlockLaw, tails: Tails, rule: Rule, limit: Array, fewest: Array
-) -> tuple[Walk, Array]:
-    """Returns the walk where the rule first holds or at `limit`, and whether the rule held.
+def _bracket(task: Task, aim: _Aim, fewest: Array) -> tuple[Array, Array]:
+    """Returns the τ between which the walk must cross, or 0 and 0 if halving will not do."""
+    room = (tolerances.BRACKET_DEVIATIONS * aim.spread + tolerances.LEAST_BRACKET) / 2
+    start = jnp.floor(aim.centre * (1 - jnp.minimum(room, _MOST_ROOM)) ** 2) - 1
+    start, end = jnp.clip(start, 0, task.limit), jnp.ceil(aim.centre * (1 + room) ** 2) + 1
+    ends_first = start >= task.limit
+    has_steps = task.rule_shape.has_steps
+    widest = tolerances.WIDEST_SPREAD_WITH_STEPS if has_steps else tolerances.WIDEST_SPREAD
+    is_clear = task.clear_span(Walk.origin(task.law), start, tolerances.RUNGS_FROM_START) >= start
+    will_do = is_clear & ((aim.spread <= widest) | ends_first) & (start >= fewest)
+    return jnp.where(will_do, start, 0), jnp.where(will_do, jnp.where(ends_first, start, end), 0)
+
+
+def first_stop(task: Task, fewest: Array) -> tuple[Walk, Array]:
+    """Returns the walk where the rule first holds or at the limit, and whether the rule held.
 
     Where chance has more say than the drift, or a stop could come within the `fewest` blocks that
     make the sums normal, it returns an earlier walk, to be carried on by other means.
     """
-    origin, (centre, spread) = Walk.origin(law), computed_once(_aim(rule, law))
-    room = 7 * spread + 0.002
-    start = jnp.minimum(jnp.floor(centre * (1 - jnp.minimum(room, 0.9)) ** 2) - 1, limit)
-    start = jnp.maximum(start, 0)
-    end = jnp.minimum(jnp.ceil(centre * (1 + room) ** 2) + 1, limit)
-    is_clear = clear_span(rule, law, tails, origin, start, 8) >= start
-    is_clean = is_clear & ((spread <= WIDEST) | (start >= limit)) & (start >= fewest)
-    start, end = computed_once((is_clean * start, is_clean * end))
+    stream, law, aim = task.stream, task.law, computed_once(_aim(task))
+    start, end = computed_once(_bracket(task, aim, fewest))
 
     def holds(walk: Walk) -> Array:
-        return (walk.tau > 0) & rule.stops(walk.seen(law))
+        return (walk.tau > 0) & task.rule.stops(walk.estimates(law))
 
-    low = origin.leap(law, start, law.normals(stream, 0))
-    high = low.leap(law, end - start, law.normals(stream, 1))
-    stopped, sd = holds(high), spread * jnp.minimum(centre, limit)
-    finest = jnp.maximum(_FINEST * sd, 1)
+    def leap_to(tau: Array, walk: Walk, counter: int) -> Walk:
+        return walk.leap(law, tau - walk.tau, law.normals(stream, counter))
 
-    def is_open(state: tuple[Walk, Walk, Array]) -> Array:
-        return stopped & (state[1].tau - state[0].tau > finest)
+    # The walk goes on past the limit: a crossing that is found there may have had its first before.
+    low = leap_to(start, Walk.origin(law), counters.BRACKET_START)
+    last = leap_to(jnp.minimum(end, task.limit), low, counters.BRACKET_LIMIT)
+    low, high = select(holds(last), (low, last), (last, leap_to(end, last, counters.BRACKET_END)))
+    crosses, sd = holds(high), aim.spread * jnp.minimum(aim.centre, task.limit)
+    has_steps = task.rule_shape.has_steps
+    finest = 1 if has_steps else jnp.maximum(tolerances.FINEST_BRACKET * sd, 1)
 
-    def halve(state: tuple[Walk, Walk, Array]) -> tuple[Walk, Walk, Array]:
-        low, high, counter = state
-        length = high.tau - low.tau
-        blocks = jnp.floor(length / 2) * is_open(state)
-        share = blocks / jnp.maximum(length, 1)
-        line = Walk(
-            low.tau, tuple(a + share * (b - a) for a, b in zip(low.off, high.off, strict=True))
-        )
-        middle = line.leap(law, blocks * (1 - share), law.normals(stream, counter))
-        middle = computed_once(middle._replace(tau=low.tau + blocks))
-        is_past = computed_once(holds(middle) & (blocks > 0))
-        return select(is_past, low, middle), select(is_past, middle, high), counter + 1
+    def middle(low: Walk, high: Walk, step: Array) -> Walk:
+        normals = law.normals(stream, counters.FIRST_HALVING + step)
+        return low.bridge(law, high, jnp.floor((high.tau - low.tau) / 2), normals)
 
-    state = (*batched_like((low, high), stream.low), jnp.int32(2))
-    low, high, _ = jax.lax.while_loop(lambda s: in_any_lane(is_open(s)), halve, state)
-    # In blocks, the walk has drift 1 and this variance. The mean crossing comes (variance + 1) / 2
-    # after the wall is due, and the first one only its overshoot after.
-    variance = spread * sd
-    late = (variance + 1) / 2 - overshoot(jnp.ones(()), jnp.sqrt(variance))
-    late += (high.tau - low.tau - 1) / 2
-    tau = jnp.maximum(high.tau - jnp.floor(late + stream.uniform(1 << 32)), 1)
-    return select(stopped, high.at(tau), high), stopped
+    def is_wide(low: Walk, high: Walk) -> Array:
+        return crosses & (high.tau - low.tau > finest)
+
+    low, high = bisect(holds, *batched_like((low, high), stream.low), is_wide, middle)
+    tau = high.tau
+    if not has_steps:
+        # In blocks, the walk has drift 1 and this variance. The mean crossing comes
+        # (variance + 1) / 2 after the wall is due, and the first one only its overshoot after.
+        variance = aim.spread * sd
+        late = (variance + 1) / 2 - overshoot(jnp.ones(()), jnp.sqrt(variance))
+        late += (high.tau - low.tau - 1) / 2
+        tau = jnp.maximum(tau - jnp.floor(late + stream.uniform(counters.ROUNDING_TAU)), 1)
+    stopped = crosses & (tau <= task.limit)
+    return select(stopped, high.at(tau), last), stopped

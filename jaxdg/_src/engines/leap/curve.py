@@ -10,9 +10,12 @@ from jaxdg._src.base.arithmetic import clipped_sqrt, look_up, safe_divide
 from jaxdg._src.base.control import update_if
 from jaxdg._src.base.streams import Stream, counters
 from jaxdg._src.engines.blocks import is_indexed, is_random
+from jaxdg._src.engines.counters import CUT_OFF_SETS
 from jaxdg._src.functions.table import values_at
 from jaxdg._src.kernels import sampling
 from jaxdg._src.problems.problem import Problem, gap, values_of
+
+_COMPARED_AT_ONCE = 32  # Up to so many items, comparing with all is quicker than a binary search.
 
 
 class Stretches(NamedTuple):
@@ -22,7 +25,7 @@ class Stretches(NamedTuple):
     length: Array  # In whole blocks, except for the commit: a cut-off block lies past the end.
     gaps: tuple[Array, ...]  # The mean regret of each of a block's four rounds.
     variance: Any = None  # Of the regret, for each round. None if every set is certain.
-    luck: Any = None  # The stretch's regret less its mean.
+    residual: Any = None  # The stretch's regret less its mean.
 
 
 def mean_regret(gaps: tuple[Array, ...], rounds: Array) -> Array:
@@ -40,15 +43,17 @@ def regret_at(
     checkpoints: Array,
     is_short: Array | None,
 ) -> Array:
-    """Returns the regret at each checkpoint. Inside a stretch, luck follows a Brownian bridge.
+    """Returns the regret at each checkpoint. Within a stretch, its residual is a Brownian bridge.
 
     A block that a checkpoint cuts off is really drawn on a table, and at the end of a short run.
     Elsewhere it counts at its mean.
     """
-    d, is_certain = p.shape[0], stretches.luck is None
-    totals = mean_regret(stretches.gaps, stretches.length) + (0 if is_certain else stretches.luck)
+    d, is_certain = p.shape[0], stretches.residual is None
+    totals = mean_regret(stretches.gaps, stretches.length) + (
+        0 if is_certain else stretches.residual
+    )
     before = jnp.pad(jnp.cumsum(totals[:-1]), (1, 0))
-    method = "compare_all" if d <= 32 else "scan_unrolled"
+    method = "compare_all" if d <= _COMPARED_AT_ONCE else "scan_unrolled"
     index = jnp.searchsorted(stretches.start[1:], checkpoints, method=method)
 
     def pick(x: Array) -> Array:
@@ -58,29 +63,32 @@ def regret_at(
     gaps = tuple(map(pick, stretches.gaps))
     regret = pick(before) + mean_regret(gaps, offset)
 
-    def add_luck(regret: Array) -> Array:
+    def add_residuals(regret: Array) -> Array:
         def bridge(last: tuple[Array, ...], point: tuple[Array, ...]) -> tuple[tuple, Array]:
             index, offset, length, variance, final, normal = point
-            time, luck = (jnp.where(last[0] == index, x, 0) for x in last[1:])
+            last_index, *reached = last
+            time, residual = (jnp.where(last_index == index, x, 0) for x in reached)
             share = safe_divide(offset - time, length - time)
             sd = clipped_sqrt(variance * share * (length - offset))
-            luck += share * (final - luck) + sd * normal
-            return (index, offset, luck), luck
+            residual += share * (final - residual) + sd * normal
+            return (index, offset, residual), residual
 
         cut_off = jnp.where(index < d, offset - 4 * jnp.floor(offset / 4), 0)
+        sets_stream = stream.child(CUT_OFF_SETS)
         if is_indexed(problem.f):
-            words = sampling.draw_indices(stream.child(0), p[None], checkpoints - cut_off)
-            for k, played in enumerate(sampling.block_indices(words, index, d)[:3]):
-                luck = gap(problem, values_at(problem.f, played)) - gaps[k]
-                regret += jnp.where(k < cut_off, luck, 0)
+            words = sampling.draw_indices(sets_stream, p[None], checkpoints - cut_off)
+            *before_the_last, _ = sampling.block_indices(words, index, d)
+            for k, played in enumerate(before_the_last):
+                residual = gap(problem, values_at(problem.f, played)) - gaps[k]
+                regret += jnp.where(k < cut_off, residual, 0)
         elif is_short is not None:
-            sets = sampling.block_sets(sampling.draw_masks(stream.child(0), p, 1)[0], index[-1])
-            luck = gap(problem, values_of(problem, sets)) - jnp.stack([x[-1] for x in gaps])
-            last = jnp.sum(luck * (jnp.arange(4) < cut_off[-1]))
+            sets = sampling.block_sets(sampling.draw_masks(sets_stream, p, 1)[0], index[-1])
+            residual = gap(problem, values_of(problem, sets)) - jnp.stack([x[-1] for x in gaps])
+            last = jnp.sum(residual * (jnp.arange(4) < cut_off[-1]))
             regret += jnp.where(is_short & (checkpoints == checkpoints[-1]), last, 0)
         normals = stream.normal_pair(counters(len(checkpoints)))[0]
-        own = map(pick, (stretches.length, stretches.variance, stretches.luck))
+        own = map(pick, (stretches.length, stretches.variance, stretches.residual))
         start = (jnp.zeros((), index.dtype), jnp.zeros(()), jnp.zeros(()))
         return regret + jax.lax.scan(bridge, start, (index, offset - cut_off, *own, normals))[1]
 
-    return regret if is_certain else update_if(is_random(p), add_luck, regret)
+    return regret if is_certain else update_if(is_random(p), add_residuals, regret)

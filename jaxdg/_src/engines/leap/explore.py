@@ -6,31 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.control import select
-from jaxdg._src.base.streams import Stream
-from jaxdg._src.engines.leap import small_counts
+from jaxdg._src.engines import counters
+from jaxdg._src.engines.leap import tolerances
 from jaxdg._src.engines.leap.crossing import first_stop
-from jaxdg._src.engines.leap.reach import Tails, clear_span
-from jaxdg._src.engines.leap.small_counts import Item, State, normal_from
-from jaxdg._src.engines.leap.walk import BlockLaw, Walk
+from jaxdg._src.engines.leap.slots import walk_on
+from jaxdg._src.engines.leap.task import State, Task
+from jaxdg._src.engines.leap.walk import Walk
 from jaxdg._src.engines.leap.walls import first_passage
-from jaxdg._src.policies.rule import Rule
-
-SHORT = 10**5  # In a run with fewer rounds, even the luck of a few blocks is drawn for real.
-COIN = 1 << 41  # The counter of an item's one draw.
-_SHAPE_BLOCKS = 256  # Real blocks from which the gains' third and fourth moments are estimated.
-
-
-class Task(NamedTuple):
-    """One item, about to be explored."""
-
-    stream: Stream
-    item: Item | None  # None if every block is normal.
-    law: BlockLaw
-    tails: Tails
-    rule: Rule
-    limit: Array  # The cap, or the blocks that the horizon leaves.
-    fixed_set: bool
-    small_counts: bool  # Whether that feature is on.
 
 
 class Explored(NamedTuple):
@@ -41,63 +23,90 @@ class Explored(NamedTuple):
     done: Array
     early: Array
     memory: Any
-    needs_small_counts: Any
+    needs_slot_walk: Any
     extra: Any = None
 
 
 def _fewest(task: Task) -> Array:
     """Returns within how many blocks the item must not end, if its sums are to count as normal."""
-    fewest = normal_from(task.tails, task.rule)
-    # Where only the horizon ends the item, its sums decide nothing, but its luck is regret.
-    is_idle = (task.limit < task.rule.cap) & (task.rule.setting.horizon >= SHORT)
-    return jnp.where(is_idle | (task.limit == 0), jnp.minimum(fewest, task.limit), fewest)
+    # Where only the horizon ends the item, its sums decide nothing, and only a short run's regret
+    # shows their law.
+    is_idle = (task.limit < task.rule.cap) & (task.rule.setting.horizon >= tolerances.SHORT_RUN)
+    is_idle |= task.limit == 0
+    return jnp.where(is_idle, jnp.minimum(task.normal_from, task.limit), task.normal_from)
 
 
 def is_small(task: Task) -> Array:
     """Tells whether the item could end before its sums are close to normal."""
-    _, item, law, tails, rule, limit = task[:6]
-    if item is None and not rule.uses_variance:
+    if task.item is None and not task.rule.uses_variance:
         return jnp.array(False)
-    law, fewest = law.with_squares(None, True) if rule.uses_variance else law, _fewest(task)
-    return clear_span(rule, law, tails, Walk.origin(law), jnp.minimum(fewest, limit), 8) < fewest
+    if task.rule.uses_variance and not task.law.squares:
+        task = task._replace(law=task.law.with_squares(None, is_normal=True))
+    fewest, origin = _fewest(task), Walk.origin(task.law)
+    clear = task.clear_span(origin, jnp.minimum(fewest, task.limit), tolerances.RUNGS_FROM_START)
+    return jnp.where(task.rule_shape.smooth_from > 1, 0, clear) < fewest
+
+
+def _with_squares(task: Task) -> Task:
+    """Adds the law of the squared deviations, from a few real blocks unless those are normal."""
+    gains, stream = None, task.stream.child(counters.SHAPE_BLOCKS)
+    if task.item is not None:
+        gains, _ = task.item.real(stream, task.law, tolerances.SHAPE_BLOCKS)
+    return task._replace(law=task.law.with_squares(gains, task.tails.normal_from == 0))
+
+
+def _to_the_limit(task: Task) -> tuple[State, Array]:
+    """With no rule, one draw reaches the limit, unless counts are small there."""
+    state, small = State.origin(task.law), is_small(task)
+    normals = task.law.normals(task.stream, counters.OPENING)
+    state = state._replace(walk=state.walk.leap(task.law, task.limit * ~small, normals))
+    is_normal = task.item is None and not task.rule.uses_variance
+    return state if is_normal else walk_on(task, state, task.limit), small
+
+
+def _to_the_wall(task: Task, is_whole: bool) -> tuple[State, Array]:
+    """A rule of UpdExp's shape walks in slots while counts are small, and then meets walls."""
+    state, small = State.origin(task.law), is_small(task)
+    if task.item is not None:
+        state = walk_on(task, state, small * task.normal_from)
+    is_over = state.stopped | (small & (not task.has_slot_walk))
+    limit = jnp.where(is_over, state.walk.tau, task.limit)
+    walk, fired = first_passage(task.stream, task.law, task.rule.width, state.walk, limit, is_whole)
+    return select(state.stopped, state, state._replace(walk=walk, stopped=fired)), small
+
+
+def _to_the_crossing(task: Task, is_whole: bool) -> tuple[State, Array]:
+    """Any other rule is found by halving if it can be, and otherwise in slots."""
+    state = State.origin(task.law)
+    if task.rule_shape.smooth_from == 1 and not is_whole:
+        walk, stopped = first_stop(task, _fewest(task))
+        state = state._replace(walk=walk, stopped=stopped)
+    is_open = ~state.stopped & (state.walk.tau < task.limit)
+    return walk_on(task, state, task.limit), is_open
 
 
 def explore(task: Task, is_whole: bool = False) -> Explored:
-    """Walks to the item's end. `p` is not yet drawn from, even for a policy with a fixed set."""
-    stream, item, law, tails, rule, limit = task[:6]
-    if rule.uses_variance:
-        gains = item and item.real(stream.child(1), law, _SHAPE_BLOCKS)[:2]
-        law = law.with_squares(gains, jnp.maximum(tails.noise_blocks, tails.prefix_blocks) == 0)
-    origin, no = Walk.origin(law), jnp.array(False)
-    small = is_small(task)
+    """Walks to the item's end. `p` is not yet drawn from, even for a policy with a fixed set.
 
-    def walk_on(state: State, until: Array) -> State:
-        if not task.small_counts:
-            return state
-        return small_counts.walk_on(stream.child(0), item, law, tails, rule, state, until, limit)
-
-    state, needs = State(origin, no, jnp.zeros(4), no), small
+    With `is_whole`, no part of the walk is replaced by its mean, so it can be given a likelihood.
+    """
+    rule = task.rule
+    task = _with_squares(task) if rule.uses_variance else task
     if rule.form is None:
-        leapt = origin.leap(law, limit * ~small, law.normals(stream, 0))
-        state = state._replace(walk=leapt)
-        state = walk_on(state, limit) if item is not None or rule.uses_variance else state
+        state, needs_slot_walk = _to_the_limit(task)
     elif rule.width is not None and not rule.uses_variance:
-        state = state if item is None else walk_on(state, small * normal_from(tails, rule))
-        rest = jnp.where(state.stopped | (small & (not task.small_counts)), state.walk.tau, limit)
-        walk, fired = first_passage(stream, law, rule.width, state.walk, rest, is_whole)
-        state = select(state.stopped, state, state._replace(walk=walk, stopped=fired))
+        state, needs_slot_walk = _to_the_wall(task, is_whole)
     else:
-        fewest = jnp.asarray(jnp.inf) if is_whole else _fewest(task)
-        walk, stopped = first_stop(stream, law, tails, rule, limit, fewest)
-        needs = ~stopped & (walk.tau < limit)
-        state = walk_on(state._replace(walk=walk, stopped=stopped), limit)
-    seen = state.walk.seen(law)
-    return Explored(state, *rule.conclude(seen, state.stopped), rule.remember(seen), needs)
+        state, needs_slot_walk = _to_the_crossing(task, is_whole)
+    estimates = state.walk.estimates(task.law)
+    p, done, early = rule.conclude(estimates, state.stopped)
+    return Explored(state, p, done, early, rule.remember(estimates), needs_slot_walk)
 
 
 def explore_and_draw(task: Task) -> Explored:
     """Explores an item, and draws it once if the policy ends on a fixed set."""
     found = explore(task)
-    if not task.fixed_set:
+    if not task.rule.policy.fixed_set:
         return found
-    return found._replace(p=jnp.where(found.done, task.stream.uniform(COIN) < found.p, found.p))
+    is_taken = task.stream.uniform(counters.COIN) < found.p
+    return found._replace(p=jnp.where(found.done, is_taken, found.p))

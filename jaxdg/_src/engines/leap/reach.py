@@ -2,22 +2,23 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdg._src.base.arithmetic import clipped_sqrt, safe_divide
-from jaxdg._src.engines.leap.walk import BlockLaw, Walk, Z
+from jaxdg._src.engines.leap import tolerances
+from jaxdg._src.engines.leap.tolerances import Z
+from jaxdg._src.engines.leap.walk import BlockLaw, Walk
+from jaxdg._src.functions.base import local_gains_of
+from jaxdg._src.functions.local import gains_along
 from jaxdg._src.kernels.update import smallest_loss
 from jaxdg._src.policies.rule import Rule
+from jaxdg._src.problems.problem import Problem
 
-_COUNT = 1024  # A sum on a lattice is smooth enough once its variance is this many steps squared.
-_SKEW = 1 / 16
-_FEWEST = 64
-_JUMPS = 7  # Beyond Z standard deviations, so many rare jumps have a chance under 1e-10.
-
-# The centre, the rim of the unit square, and four points between.
-_PROBES = np.array(
+# Where in its reach a walk is tested: the centre, the rim of the square, and four points between.
+_POINTS = np.array(
     [[x, y] for x in (-1, 0, 1) for y in (-1, 0, 1)] + [[0.4, 0], [-0.4, 0], [0, 0.4], [0, -0.4]]
 ).T
 
@@ -30,70 +31,115 @@ class Tails(NamedTuple):
     noise_blocks: Any = 0.0  # From here on, the summed noise is close to normal,
     prefix_blocks: Any = 0.0  # and from here on, the prefix's effect is too, or is drowned.
 
+    @property
+    def normal_from(self) -> Array:
+        """The τ from which the summed gains are close to normal."""
+        return jnp.maximum(self.noise_blocks, self.prefix_blocks)
 
-def tails(law: BlockLaw, sigma: Array | None, c: Array, swing: Any, rarest: Any) -> Tails:
-    """Works out a block's tails.
+
+def max_prefix_effects(problem: Problem) -> Array:
+    """Returns how far the earlier items can move each item's gains, as float[d].
+
+    By submodularity, the extremes are with none of them and with all.
+    """
+    d, local = problem.f.d, local_gains_of(problem.f)
+    alpha, beta = jax.vmap(lambda p: gains_along(local, jnp.full(d, p)))(jnp.array([0.0, 1.0]))
+    return jnp.maximum(jnp.ptp(alpha, axis=0), jnp.ptp(beta, axis=0))
+
+
+def prefix_variance(variance: Array, noise: Array, c: Array) -> Array:
+    """Returns the part of a gain's variance that is not the noise's, unless it is only rounding."""
+    rounding = tolerances.PREFIX_ROUNDING * c**2 + tolerances.NOISE_ROUNDING * noise
+    return jnp.where(variance - noise > rounding, variance - noise, 0)
+
+
+def blocks_to_normal(prefix: Array, others: Array, jump: Array) -> Array:
+    """Returns after how many blocks the prefix's part of a summed gain is normal, or is drowned.
+
+    Args:
+        prefix: Its variance in one block.
+        others: The rest of the variance, which is taken to be smooth.
+        jump: How far one event can move the gain.
+    """
+    squared_jump, variance = jnp.maximum(jump**2, 4 * prefix), prefix + others
+    share, between_jumps = safe_divide(prefix, variance), safe_divide(squared_jump, variance)
+    # The sum's skewness is at most share·√(between_jumps / τ).
+    skewed = jnp.maximum(share / tolerances.LARGEST_SKEWNESS**2, tolerances.FEWEST_JUMPS)
+    shaped = jnp.maximum(between_jumps * share * skewed, tolerances.FEWEST_JUMPS)
+    # Its lattice is fine enough by itself, or is blurred once the rest spreads over one jump.
+    fine = tolerances.LATTICE_VARIANCE * safe_divide(squared_jump, prefix)
+    smooth = jnp.minimum(fine, safe_divide(squared_jump, others, jnp.inf))
+    return jnp.where(share > tolerances.NEGLIGIBLE_SHARE, jnp.maximum(shaped, smooth), 0)
+
+
+def tails_of(
+    law: BlockLaw,
+    noise_scale: Array | None,
+    c: Array,
+    effect: Array | None,
+    largest_jump: Array | None = None,
+) -> Tails:
+    """Works out a block's tails: for each, the worse of α and β.
 
     Args:
         law: The block's law.
-        sigma: The noise's sub-Gaussian parameter, or None if the noise is normal.
+        noise_scale: The noise's own sub-Gaussian parameter, or None if the noise is normal.
         c: The bound on f.
-        swing: How far the earlier items can move a gain, or None if they are all certain.
-        rarest: The least p(1 - p) among them that is not 0.
+        effect: How far the earlier items can move a gain, or None if they are all certain.
+        largest_jump: How far one event among them can. By default it is as far as all together,
+            however likely each coin is, since the event may be that many all miss.
     """
     found = Tails()
-    for variance, noise in zip(law[3:5], law.noise, strict=True):
-        jump = scale = noise_blocks = prefix_blocks = jnp.zeros(())
-        if sigma is not None:
-            is_noisy = noise > 1e-14 * c**2
-            scale = jnp.where(is_noisy, jnp.maximum(2 * sigma**2, noise), 0)
-            jump, noise_blocks = clipped_sqrt(2 * scale), _COUNT * safe_divide(2 * scale, noise)
-        if swing is not None:
-            prefix = variance - noise
-            prefix = jnp.where(prefix > 1e-24 * c**2 + 1e-14 * noise, prefix, 0)
-            # One coin's variance is its jump² · p(1 - p), and no more than all the coins' together.
-            squared = jnp.minimum(jnp.maximum(swing**2, 4 * prefix), prefix / rarest)
-            share, steps = safe_divide(prefix, variance), safe_divide(squared, variance)
-            smoothed = safe_divide(squared, noise, jnp.inf)
-            lattice = jnp.minimum(_COUNT * safe_divide(squared, prefix), smoothed)
-            prefix_blocks = jnp.maximum(
-                steps * share * jnp.maximum(share / _SKEW**2, _FEWEST), _FEWEST
-            )
-            prefix_blocks = jnp.where(share > 1e-6, jnp.maximum(prefix_blocks, lattice), 0)
-            jump += clipped_sqrt(squared)
-            scale += jnp.minimum(swing**2 / 4, prefix / rarest)
-            scale += noise * (sigma is None)
-        own = (jump, clipped_sqrt(scale), noise_blocks, prefix_blocks)
+    for variance, noise in zip(law.variances, law.noise, strict=True):
+        jump = squared_scale = noise_blocks = prefix_blocks = jnp.zeros(())
+        if noise_scale is not None:  # A gain is the difference of two rewards.
+            is_noisy = noise > tolerances.NOISE_ROUNDING * c**2
+            squared_scale = jnp.where(is_noisy, jnp.maximum(2 * noise_scale**2, noise), 0)
+            jump = clipped_sqrt(2 * squared_scale)
+            noise_blocks = tolerances.LATTICE_VARIANCE * safe_divide(jump**2, noise)
+        if effect is not None:
+            prefix = prefix_variance(variance, noise, c)
+            step = effect if largest_jump is None else largest_jump
+            prefix_blocks = blocks_to_normal(prefix, noise, step)
+            width = jnp.maximum(effect, 2 * clipped_sqrt(prefix)) * (prefix > 0)
+            jump += width
+            squared_scale += width**2 / 4 + noise * (noise_scale is None)  # By Hoeffding's lemma.
+        own = (jump, clipped_sqrt(squared_scale), noise_blocks, prefix_blocks)
         found = Tails(*map(jnp.maximum, found, own))
     return found
+
+
+def beyond_normal(tails: Tails, sd: Array, blocks: Array, deviations: Any) -> Array:
+    """Returns how much further than a normal sum this one strays, with no greater chance.
+
+    It is the lesser of Bernstein's bound and the sub-Gaussian one.
+    """
+    by_jumps = jnp.minimum(blocks, deviations**2 / 6) * tails.jump
+    return jnp.minimum(by_jumps, deviations * jnp.maximum(tails.scale - sd, 0) * jnp.sqrt(blocks))
 
 
 def may_stop(rule: Rule, law: BlockLaw, tails: Tails, walk: Walk, blocks: Array) -> Array:
     """Tells, for each of these numbers of further blocks [k], whether the rule could hold then."""
     if rule.form is None:
         return jnp.zeros(blocks.shape, bool)
-    radii = []
-    for variance in law[3:5]:
-        sd, root_blocks = jnp.sqrt(variance), jnp.sqrt(blocks)
-        beyond = Z * jnp.maximum(tails.scale - sd, 0) * root_blocks
-        radii.append(
-            Z * sd * root_blocks + jnp.minimum(jnp.minimum(blocks, _JUMPS) * tails.jump, beyond)
-        )
-    centre = Walk(walk.tau + blocks, walk.off)
+    deviations = map(jnp.sqrt, law.variances)
+    radii = [Z * sd * jnp.sqrt(blocks) + beyond_normal(tails, sd, blocks, Z) for sd in deviations]
+    centre = walk._replace(tau=walk.tau + blocks)
     if rule.width is not None:  # ℓ* moves by at most 3/2 of what α and β do.
         least = smallest_loss(*centre.sums(law))[1] - 1.5 * jnp.maximum(*radii)
         return least + rule.width * jnp.sqrt(centre.tau) <= 0
     radii += [Z * jnp.sqrt(blocks * sum(x**2 for x in row)) for row in law.squares]
-    probes = _PROBES
+    points = _POINTS
     if law.squares:  # Each point with both variances low, and with both high.
-        probes = np.hstack([np.vstack([_PROBES, np.full_like(_PROBES, x)]) for x in (-1, 1)])
-    parts = zip(walk.off, radii, probes, strict=True)
-    off = tuple(old + radius[None, :] * probe[:, None] for old, radius, probe in parts)
-    seen = Walk(centre.tau[None, :], off).seen(law)
-    if law.squares:  # The probes' own distance from the mean is not to lower the variances.
-        variances = Walk(centre.tau[None, :], (*walk.off[:2], *off[2:])).seen(law)[3:]
-        seen = type(seen)(*seen[:3], *variances)
-    return rule.stops(seen).any(axis=0)
+        points = np.hstack([np.vstack([_POINTS, np.full_like(_POINTS, x)]) for x in (-1, 1)])
+    parts = zip(walk.coordinates, radii, points, strict=True)
+    moved = (old + radius[None, :] * point[:, None] for old, radius, point in parts)
+    around = Walk.of(centre.tau[None, :], moved)
+    estimates = around.estimates(law)
+    if law.squares:  # A point's own distance from the mean is not to lower the variances.
+        kept = around._replace(gains=walk.gains).estimates(law)
+        estimates = estimates._replace(var_alpha=kept.var_alpha, var_beta=kept.var_beta)
+    return rule.stops(estimates).any(axis=0)
 
 
 def ladder(top: Array, rungs: int) -> Array:

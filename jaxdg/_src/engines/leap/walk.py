@@ -1,6 +1,6 @@
 """The law of one block, and the normal random walk of an item's summed gains."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,11 +8,12 @@ from jax import Array
 
 from jaxdg._src.base.arithmetic import clipped_sqrt, safe_divide
 from jaxdg._src.base.streams import Stream
+from jaxdg._src.engines import counters
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.policies.rule import GainEstimates, sample_variance
 
-Z = 6.5  # Standard deviations kept between a leap and any boundary that it does not watch.
-RESOLUTION = 2048  # No move near a boundary need be a smaller part of τ than one in so many.
+# Siegmund's series for the overshoot of a normal walk: -ζ(½)/√(2π), and its term of second order.
+_OVERSHOOT, _OVERSHOOT_CURVATURE = 0.5826, 0.0415
 
 
 class BlockLaw(NamedTuple):
@@ -49,16 +50,24 @@ class BlockLaw(NamedTuple):
             beta_rows.sum(),
         )
 
+    @property
+    def variances(self) -> tuple[Any, Any]:
+        """Those of α and β."""
+        return self.var_alpha, self.var_beta
+
     def with_noise(self, variances: Any) -> "BlockLaw":
         """Adds zero-mean noise with these four variances to the rewards."""
-        noise = (variances[0] + variances[1], variances[2] + variances[3])
-        return self._replace(
-            var_alpha=self.var_alpha + noise[0], var_beta=self.var_beta + noise[1], noise=noise
-        )
+        of_x, of_x_with_item, of_y, of_y_without_item = variances
+        return self.with_gain_noise(of_x + of_x_with_item, of_y + of_y_without_item)
+
+    def with_gain_noise(self, of_alpha: Any, of_beta: Any) -> "BlockLaw":
+        """Adds it by its variances in α and in β."""
+        var_alpha, var_beta = self.var_alpha + of_alpha, self.var_beta + of_beta
+        return self._replace(var_alpha=var_alpha, var_beta=var_beta, noise=(of_alpha, of_beta))
 
     def with_squares(self, gains: Array | None, is_normal: Any) -> "BlockLaw":
         """Adds the law of the squared deviations: the normal one, or that of real gains [2, n]."""
-        var, cov = (self.var_alpha, self.var_beta), self.cov_gains
+        var, cov = self.variances, self.cov_gains
         rows: Any = [[0.0, 0.0, 2 * var[0] ** 2], [0.0, 0.0, 2 * cov**2, 2 * var[1] ** 2]]
         if gains is not None:
             centred = gains - gains.mean(axis=1, keepdims=True)
@@ -70,7 +79,8 @@ class BlockLaw(NamedTuple):
                 [jnp.where(is_normal, x, sample[2 + i, j]) for j, x in enumerate(row)]
                 for i, row in enumerate(rows)
             ]
-        return self._replace(squares=cholesky([[var[0]], [cov, var[1]], *rows])[2:])
+        _, _, *squares = cholesky([[self.var_alpha], [cov, self.var_beta], *rows])
+        return self._replace(squares=tuple(squares))
 
     @property
     def factor(self) -> tuple[tuple[Array, ...], ...]:
@@ -79,7 +89,7 @@ class BlockLaw(NamedTuple):
 
     def normals(self, stream: Stream, counter: Any) -> tuple[Array, ...]:
         """Draws one normal for each coordinate."""
-        more = stream.normal_pair(counter + (1 << 30)) if self.squares else ()
+        more = stream.normal_pair(counter + counters.FOR_SQUARES) if self.squares else ()
         return *stream.normal_pair(counter), *more
 
 
@@ -98,39 +108,67 @@ def cholesky(lower: Sequence[Sequence[Any]]) -> tuple[tuple[Array, ...], ...]:
 
 
 class Walk(NamedTuple):
-    """The sums after τ blocks, held as their deviations from τ times the mean."""
+    """The sums after τ blocks, each less τ times its mean."""
 
     tau: Array
-    off: tuple[Array, ...]  # Of α and β, then of their squared deviations if the rule needs them.
+    gains: tuple[Array, ...]  # The centred sums of α and β,
+    squares: tuple[Array, ...] = ()  # and of their squared deviations, if the rule needs them.
 
     @classmethod
     def origin(cls, law: BlockLaw) -> "Walk":
         """Returns the walk before the first block."""
-        return cls(jnp.zeros(()), (jnp.zeros(()),) * (2 + len(law.squares)))
+        zero = jnp.zeros(())
+        return cls(zero, (zero, zero), (zero,) * len(law.squares))
+
+    @classmethod
+    def of(cls, tau: Array, coordinates: Iterable[Array]) -> "Walk":
+        """Returns the walk with these coordinates."""
+        alpha, beta, *squares = coordinates
+        return cls(tau, (alpha, beta), tuple(squares))
+
+    @property
+    def coordinates(self) -> tuple[Array, ...]:
+        """All the centred sums."""
+        return *self.gains, *self.squares
 
     def sums(self, law: BlockLaw) -> tuple[Array, Array]:
         """Returns Σα and Σβ."""
-        return self.tau * law.alpha + self.off[0], self.tau * law.beta + self.off[1]
+        alpha, beta = self.gains
+        return self.tau * law.alpha + alpha, self.tau * law.beta + beta
 
-    def seen(self, law: BlockLaw) -> GainEstimates:
-        """Returns the estimates so far."""
-        count = jnp.maximum(self.tau, 1)
+    def estimates(self, law: BlockLaw) -> GainEstimates:
+        """Returns what the rule sees."""
+        count, (alpha, beta) = jnp.maximum(self.tau, 1), self.gains
         variances = (
-            sample_variance(count * var + squares - off**2 / count, self.tau)
-            for var, off, squares in zip(law[3:5], self.off, self.off[2:], strict=False)
+            sample_variance(count * variance + squares - total**2 / count, self.tau)
+            for variance, total, squares in zip(
+                law.variances, self.gains, self.squares, strict=False
+            )
         )
-        alpha, beta = law.alpha + self.off[0] / count, law.beta + self.off[1] / count
-        return GainEstimates(alpha, beta, self.tau, *variances)
+        return GainEstimates(
+            law.alpha + alpha / count, law.beta + beta / count, self.tau, *variances
+        )
 
     def leap(self, law: BlockLaw, blocks: Array, normals: Sequence[Any]) -> "Walk":
         """Adds the sum of many blocks, given a standard normal for each coordinate."""
         moves = (sum(a * b for a, b in zip(row, normals, strict=False)) for row in law.factor)
-        off = tuple(old + jnp.sqrt(blocks) * new for old, new in zip(self.off, moves, strict=True))
-        return Walk(self.tau + blocks, off)
+        pairs = zip(self.coordinates, moves, strict=True)
+        return Walk.of(self.tau + blocks, (old + jnp.sqrt(blocks) * move for old, move in pairs))
+
+    def toward(self, end: "Walk", blocks: Array) -> "Walk":
+        """Goes so many blocks along the straight line to a later walk."""
+        share = blocks / jnp.maximum(end.tau - self.tau, 1)
+        pairs = zip(self.coordinates, end.coordinates, strict=True)
+        return Walk.of(self.tau + blocks, (a + share * (b - a) for a, b in pairs))
+
+    def bridge(self, law: BlockLaw, end: "Walk", blocks: Array, normals: Sequence[Any]) -> "Walk":
+        """Does the same along a Brownian bridge."""
+        line, share = self.toward(end, blocks), blocks / jnp.maximum(end.tau - self.tau, 1)
+        return line.leap(law, blocks * (1 - share), normals)._replace(tau=line.tau)
 
     def at(self, tau: Array) -> "Walk":
         """Returns a walk with the same estimates after another number of blocks."""
-        return Walk(tau, tuple(x * safe_divide(tau, self.tau) for x in self.off))
+        return Walk.of(tau, (x * safe_divide(tau, self.tau) for x in self.coordinates))
 
 
 def overshoot(fall: Array, sd: Array) -> Array:
@@ -138,5 +176,5 @@ def overshoot(fall: Array, sd: Array) -> Array:
 
     It is Siegmund's series for a slow walk, and the limit for a fast one.
     """
-    slow = 0.5826 * sd + fall / 4 + 0.0415 * safe_divide(fall**2, sd)
+    slow = _OVERSHOOT * sd + fall / 4 + _OVERSHOOT_CURVATURE * safe_divide(fall**2, sd)
     return jnp.where(fall < 2 * sd, slow, safe_divide(fall**2 + sd**2, 2 * fall))

@@ -16,13 +16,14 @@ from jax import Array
 from jaxdg._src.base.arithmetic import clipped_sqrt, safe_divide
 from jaxdg._src.base.control import batched_like, computed_once, select
 from jaxdg._src.base.streams import Stream
-from jaxdg._src.engines.leap.walk import RESOLUTION, BlockLaw, Walk, Z, overshoot
+from jaxdg._src.engines import counters
+from jaxdg._src.engines.leap import tolerances
+from jaxdg._src.engines.leap.tolerances import RESOLUTION, Z
+from jaxdg._src.engines.leap.walk import BlockLaw, Walk, overshoot
 from jaxdg._src.kernels.update import can_stop, is_interior
 
-# The last stretch is replaced by its mean length when it is this small a part of τ ...
-_NEGLIGIBLE_SHARE = 2e-3
-# ... and τ's standard deviation is at least this many blocks. Otherwise it is drawn too.
-_SMOOTH_BLOCKS = 32
+_LEAST_DISTANCE = 1e-60  # A walk that rounding has put on its wall is taken to be just inside.
+_FLAT_WALL = 1e-13  # The walk runs along a wall whose variance is this small a part: by rounding.
 
 
 class _Form(NamedTuple):
@@ -92,6 +93,8 @@ def _place_wall(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> tuple[_For
     tangent, across = _tangent(alpha, beta)
     one = jnp.ones(())
     stray = Z * across.sd(law)
+    # The tangent pays only if lowering it, by stray² / (α + β) a block, costs under half the
+    # boundary's own slope, g / 2√τ.
     curved = _is_curved(alpha, beta) & (4 * root_tau * stray**2 < g * (alpha + beta))
     wall, guard, curved = computed_once(
         (select(curved, tangent, near), select(curved, _Form(one, -one / 2), far), curved)
@@ -99,7 +102,8 @@ def _place_wall(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> tuple[_For
 
     # A long span bends the chord of g√τ away from the boundary: take just enough to arrive.
     fall = jnp.maximum(-wall.drift(law) - g / (2 * root_tau), 0)
-    distance, reach = wall.at(alpha, beta) + g * root_tau, 4.5 * wall.sd(law)
+    distance = wall.at(alpha, beta) + g * root_tau
+    reach = tolerances.ARRIVAL_DEVIATIONS * wall.sd(law)
     discriminant = reach**2 + 4 * fall * distance
     arrival = safe_divide(reach + clipped_sqrt(discriminant), 2 * fall, jnp.inf) ** 2
     span = jnp.minimum(jnp.minimum(arrival + 1, walk.tau), limit - walk.tau)
@@ -125,7 +129,7 @@ def _move(
 ) -> Walk:
     """Jumps to the first whole block after the wall is met, or to the end of its span."""
     wall, slope, span = computed_once(_place_wall(walk, law, g, limit))
-    distance = jnp.maximum(wall.at(*walk.sums(law)) + g * jnp.sqrt(walk.tau), 1e-60)
+    distance = jnp.maximum(wall.at(*walk.sums(law)) + g * jnp.sqrt(walk.tau), _LEAST_DISTANCE)
     drift, sd = wall.drift(law) + slope, wall.sd(law)
     draws = (*stream.normal_pair(counter), *stream.normal_pair(counter + 1))
     end_normal, time_normal, rest_normal, side_normal, meet_uniform, root_uniform = computed_once(
@@ -149,15 +153,19 @@ def _move(
 
     # Share that noise between α and β, and add the independent part, which runs along the wall.
     spread = law.var_alpha + law.var_beta
-    is_random = sd**2 > 1e-13 * spread
+    is_random = sd**2 > _FLAT_WALL * spread
     determinant = law.var_alpha * law.var_beta - law.cov_gains**2
     all_along = safe_divide(spread, wall.a**2 + wall.b**2)
     side = jnp.where(is_random, safe_divide(determinant, sd**2), all_along)
     side = clipped_sqrt(blocks * side) * side_normal
     share = jnp.where(is_random, safe_divide(noise, sd**2), 0)
     with_alpha, with_beta = wall.covariances(law)
-    off_alpha = walk.off[0] + share * with_alpha - side * wall.b
-    return Walk(walk.tau + blocks, (off_alpha, walk.off[1] + share * with_beta + side * wall.a))
+    alpha, beta = walk.gains
+    alpha, beta = (
+        alpha + share * with_alpha - side * wall.b,
+        beta + share * with_beta + side * wall.a,
+    )
+    return Walk(walk.tau + blocks, (alpha, beta))
 
 
 @jax.jit
@@ -170,9 +178,11 @@ def _last_stretch(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> Array:
     fall, sd = -wall.drift(law) - safe_divide(g, 2 * root_tau), wall.sd(law)
     blocks = jnp.round(safe_divide(wall.at(alpha, beta) + g * root_tau + overshoot(fall, sd), fall))
     tau_sd = safe_divide(sd * root_tau, fall)
-    negligible = (blocks <= _NEGLIGIBLE_SHARE * walk.tau) & (tau_sd >= _SMOOTH_BLOCKS)
+    negligible = blocks <= tolerances.LAST_STRETCH_SHARE * walk.tau
+    negligible &= tau_sd >= tolerances.LAST_STRETCH_BLOCKS
     # The mean above is for a straight wall with no cap, so τ must stay near where it is.
-    is_local = (4 * tau_sd < walk.tau) & (walk.tau + blocks + tau_sd < limit)
+    is_local = tau_sd < tolerances.LAST_STRETCH_SPREAD * walk.tau
+    is_local &= walk.tau + blocks + tau_sd < limit
     return jnp.where(negligible & is_local, jnp.maximum(blocks, 1), 0)
 
 
@@ -186,17 +196,23 @@ def first_passage(
     """
 
     def fires(walk: Walk) -> Array:
-        return (walk.tau > 0) & can_stop(*walk.seen(law)[:2], jnp.maximum(walk.tau, 1), g)
+        seen = walk.estimates(law)
+        return (walk.tau > 0) & can_stop(seen.alpha, seen.beta, jnp.maximum(walk.tau, 1), g)
+
+    def is_open(state: tuple[Walk, Array, Array]) -> Array:
+        walk, fired, _ = state
+        return ~fired & (walk.tau < limit)
 
     def advance(state: tuple[Walk, Array, Array]) -> tuple[Walk, Array, Array]:
         walk, _, counter = state
         walk = computed_once(_move(walk, law, g, limit, stream, counter))
         fired = fires(walk)
         stretch = jnp.where(fired | is_whole, 0, _last_stretch(walk, law, g, limit))
-        return walk._replace(tau=walk.tau + stretch), fired | (stretch > 0), counter + 3
+        walk = walk._replace(tau=walk.tau + stretch)
+        return walk, fired | (stretch > 0), counter + counters.DRAWS_A_MOVE
 
     blocks = jnp.where(walk.tau > 0, 0, jnp.minimum(jnp.maximum(_opening(law, g), 1), limit))
-    walk = walk.leap(law, blocks, stream.normal_pair(0))
-    start = (walk, fires(walk), batched_like(jnp.int32(1), stream.low))
-    walk, fired, _ = jax.lax.while_loop(lambda s: ~s[1] & (s[0].tau < limit), advance, start)
+    walk = walk.leap(law, blocks, stream.normal_pair(counters.OPENING))
+    start = (walk, fires(walk), batched_like(jnp.int32(counters.FIRST_MOVE), stream.low))
+    walk, fired, _ = jax.lax.while_loop(is_open, advance, start)
     return walk, fired

@@ -1,0 +1,1 @@
+"""What `leap` and the theory assume, and which of it can be shown. Start at `account`."""

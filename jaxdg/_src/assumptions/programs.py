@@ -1,0 +1,181 @@
+"""Follows τ through a traced program, one operation at a time."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.special
+from jax.extend import core
+
+from jaxdg._src.assumptions import trends
+from jaxdg._src.assumptions.intervals import ANY, NOT_NEGATIVE, ZERO_TO_ONE
+from jaxdg._src.assumptions.trends import Trend, constant
+
+_MOST_TERMS = 16  # A longer sum over an axis is taken as unknown, as its terms are met in pairs.
+_WRAPPERS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
+# Each entry of the result is an entry of the first argument. Any other arguments are indices.
+_REARRANGING = {
+    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "copy", "copy_p"),
+    *("stop_gradient", "gather", "dynamic_slice"),
+}
+_EXTREMES = {"reduce_max", "reduce_min", "reduce_and", "reduce_or"}
+_RISING = {
+    "tanh": np.tanh,
+    "logistic": scipy.special.expit,
+    "erf": scipy.special.erf,
+    "erf_inv": scipy.special.erfinv,
+    "atan": np.arctan,
+    "asinh": np.arcsinh,
+    "cbrt": np.cbrt,
+    "expm1": np.expm1,
+}
+_STAIRCASES = {"floor": np.floor, "ceil": np.ceil, "sign": np.sign}
+_SMOOTH: dict[str, Callable[..., Trend]] = {
+    "add": trends.plus,
+    "add_any": trends.plus,
+    "sub": trends.minus,
+    "neg": trends.negated,
+    "mul": trends.times,
+    "div": trends.divided,
+    "abs": trends.absolute,
+    "pow": trends.raised,
+    "square": lambda x: trends.raised(x, constant(2)),
+    "sqrt": lambda x: trends.raised(x, constant(0.5)),
+    "rsqrt": lambda x: trends.raised(x, constant(-0.5)),
+    "log": trends.logarithm,
+    "log1p": lambda x: trends.logarithm(trends.plus(x, constant(1))),
+    "exp": trends.exponential,
+    "exp2": lambda x: trends.raised(constant(2), x),
+    "erfc": lambda x: trends.minus(constant(1), trends.through(scipy.special.erf, x)),
+    # One comparison ends every rule. It makes a step only where its result is used again.
+    "lt": lambda x, y: trends.is_negative(trends.minus(x, y), or_zero=False),
+    "le": lambda x, y: trends.is_negative(trends.minus(x, y), or_zero=True),
+    "gt": lambda x, y: trends.is_negative(trends.minus(y, x), or_zero=False),
+    "ge": lambda x, y: trends.is_negative(trends.minus(y, x), or_zero=True),
+    "eq": lambda x, y: trends.is_zero(trends.minus(x, y)),
+    "ne": lambda x, y: trends.opposite(trends.is_zero(trends.minus(x, y))),
+    **{name: functools.partial(trends.through, rising) for name, rising in _RISING.items()},
+}
+# These switch between their arguments, unless the ranges show which one is the result.
+_SWITCHES: dict[str, Callable[..., Trend]] = {
+    "max": trends.maximum,
+    "min": trends.minimum,
+    "clamp": lambda low, x, high: trends.minimum(trends.maximum(x, low), high),
+}
+_ON_BOOLEANS: dict[str, Callable[..., Trend]] = {
+    "and": trends.minimum,
+    "or": trends.maximum,
+    "select_n": trends.chosen,
+}
+
+
+class Follower:
+    """Works out the trend of each result of a program from those of its arguments.
+
+    A constant that JAX is tracing has no value yet. It counts as positive, and so does any number
+    of unknown sign that is worked out from such constants alone, as log(T/δ) is.
+
+    Attributes:
+        met_step: Whether τ has passed through a jump or a kink, as a least number of blocks makes.
+    """
+
+    def __init__(self) -> None:
+        self.met_step = False
+
+    def run(
+        self, program: Any, arguments: Sequence[Trend], are_constant: Any = None
+    ) -> list[Trend]:
+        """Returns the trends of a jaxpr's results."""
+        jaxpr, values = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+        known = dict(zip(jaxpr.constvars, map(_of_constant, values), strict=True))
+        known |= zip(jaxpr.invars, arguments, strict=True)
+        marked = zip(jaxpr.invars, are_constant or (), strict=False)
+        constants = {*jaxpr.constvars, *(variable for variable, flag in marked if flag)}
+
+        def read(atom: Any) -> Trend:
+            return _of_constant(atom.val) if isinstance(atom, core.Literal) else known[atom]
+
+        for equation in jaxpr.eqns:
+            operands = [read(atom) for atom in equation.invars]
+            flags = [isinstance(x, core.Literal) or x in constants for x in equation.invars]
+            if equation.primitive.name in _WRAPPERS:
+                programs = (core.Jaxpr, core.ClosedJaxpr)
+                inner = next(x for x in equation.params.values() if isinstance(x, programs))
+                results = self.run(inner, operands, flags)
+            elif (result := self._apply(equation, operands)) is not None:
+                results = [result]
+            else:
+                results = [_unknown(variable, operands) for variable in equation.outvars]
+            if all(flags):
+                constants.update(equation.outvars)
+                if any(x.range.low != x.range.high for x in operands):
+                    results = [_as_positive(result) for result in results]
+            known |= zip(equation.outvars, results, strict=True)
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _apply(self, equation: Any, operands: list[Trend]) -> Trend | None:
+        """Returns the trend of an operation's one result, or None if nothing is known of it."""
+        name = equation.primitive.name
+        if not operands or len(equation.outvars) != 1:
+            return None
+        first, *others = operands
+        given, result = equation.invars[0].aval, equation.outvars[0].aval
+        is_whole = jax.dtypes.issubdtype(result.dtype, np.integer)
+        if jax.dtypes.issubdtype(result.dtype, np.unsignedinteger):  # These wrap around at 0.
+            return None
+        if name == "convert_element_type":
+            return self._converted(first, given.dtype, result.dtype)
+        if name in _SMOOTH:
+            found = _SMOOTH[name](*operands)
+            return self._staircase(np.trunc, found) if name == "div" and is_whole else found
+        if name == "integer_pow":
+            return trends.raised(first, constant(equation.params["y"]))
+        if name in _STAIRCASES:
+            return self._staircase(_STAIRCASES[name], first)
+        if name == "not" and given.dtype == bool:
+            return trends.opposite(first)
+        if name in _SWITCHES or (name in _ON_BOOLEANS and given.dtype == bool):
+            found = (_SWITCHES | _ON_BOOLEANS)[name](*operands)
+            is_decided = any(found is operand for operand in operands)
+            self.met_step |= found.moves and not is_decided
+            return found
+        if name in _REARRANGING and not any(index.moves for index in others):
+            return first
+        if name in _EXTREMES:
+            self.met_step |= first.moves
+            return first._replace(terms=())
+        if name in ("concatenate", "stack"):
+            return functools.reduce(trends.either, operands)
+        if name == "reduce_sum" and 0 < (count := given.size // max(result.size, 1)) <= _MOST_TERMS:
+            return functools.reduce(trends.plus, [first] * count)
+        return None
+
+    def _staircase(self, rising: Callable[[Any], Any], x: Trend) -> Trend:
+        self.met_step |= x.moves
+        return trends.through(rising, x)
+
+    def _converted(self, x: Trend, old: Any, new: Any) -> Trend:
+        if new == np.bool_:
+            return trends.opposite(trends.is_zero(x))
+        if jax.dtypes.issubdtype(old, np.floating) and jax.dtypes.issubdtype(new, np.integer):
+            return self._staircase(np.trunc, x)
+        self.met_step |= x.moves and old == np.bool_
+        return x
+
+
+def _of_constant(value: Any) -> Trend:
+    if isinstance(value, jax.core.Tracer):
+        return trends.fixed(ZERO_TO_ONE if value.dtype == bool else NOT_NEGATIVE)
+    is_key = jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+    return trends.fixed(ANY) if is_key else constant(value)
+
+
+def _as_positive(x: Trend) -> Trend:
+    return trends.fixed(NOT_NEGATIVE) if x.range == ANY else x
+
+
+def _unknown(variable: Any, operands: list[Trend]) -> Trend:
+    range = ZERO_TO_ONE if getattr(variable.aval, "dtype", None) == np.bool_ else ANY
+    return trends.trend(range) if any(x.moves for x in operands) else trends.fixed(range)

@@ -1,0 +1,162 @@
+"""Tells from a rule's traced program whether `leap` may pass over blocks without testing them.
+
+It may where the stopping region only grows with τ, or only shrinks. Then no stop can lie hidden
+between two blocks that are tested, as one does under a test every 100 blocks, or within a window.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxdg._src.assumptions import trends
+from jaxdg._src.assumptions.intervals import ANY, NOT_NEGATIVE, Interval
+from jaxdg._src.assumptions.programs import Follower
+from jaxdg._src.assumptions.trends import Trend
+from jaxdg._src.base.limits import MAX_HORIZON
+from jaxdg._src.base.precision import as_arrays, is_traced
+from jaxdg._src.identity.fingerprint import fingerprint
+from jaxdg._src.policies.base import Setting
+from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory
+
+# The τ from which a proof is tried. They are few, as each is compiled apart. A width such as
+# √(log τ / τ) rises for its first blocks, and has long turned by the second of these.
+_STARTS = [16.0**k for k in range(6)]
+FIRST_BLOCKS = _STARTS[1]
+_NUMBER = jax.ShapeDtypeStruct((), np.float64)
+
+
+class RuleShape(NamedTuple):
+    """How the region where a rule stops moves with τ."""
+
+    smooth_from: float = 1.0  # Before this τ every block must be tested. It may be infinite.
+    has_steps: bool = False  # Whether the region may also jump or kink, always the same way.
+
+
+class _Arguments(NamedTuple):
+    """All that a rule is given, beside its own attributes."""
+
+    estimates: GainEstimates
+    horizon: Any
+    c: Any
+    sigma: Any
+    item: Any
+    memory: Any
+
+
+def shape_of(policy: Any, d: int, horizons: Interval | None) -> RuleShape:
+    """Returns what can be shown of a rule, for any function and noise with d items.
+
+    The policy must carry its digest. `horizons` is None if the horizon is traced.
+    """
+    if policy.rule_method() not in ("stop", "margin"):
+        return RuleShape()
+    horizons = horizons or Interval(1.0, MAX_HORIZON)
+    if is_traced(policy):
+        return _shape_of(policy, d, horizons)
+    leaves, layout = jax.tree.flatten(policy)
+    return _remembered(_Known(layout, leaves), d, horizons)
+
+
+class _Known:
+    """A policy as a key: equal to another with the same code and data."""
+
+    def __init__(self, layout: Any, leaves: list[Any]) -> None:
+        self.policy = jax.tree.unflatten(layout, leaves)
+        self.key = layout, fingerprint(leaves)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: Any) -> bool:
+        return self.key == other.key
+
+
+@functools.lru_cache(maxsize=1024)
+def _remembered(known: _Known, d: int, horizons: Interval) -> RuleShape:
+    return _shape_of(known.policy, d, horizons)
+
+
+def _shape_of(policy: Any, d: int, horizons: Interval) -> RuleShape:
+    start, stops, remember = _programs(policy, d, horizons)
+    free, size = trends.fixed(ANY), trends.fixed(NOT_NEGATIVE)
+    most = max(horizons.high / 4, 1)
+    known = _Arguments(
+        GainEstimates(free, free, trends.fixed(Interval(1.0, most)), size, size),  # type: ignore[arg-type]
+        horizon=trends.fixed(horizons),
+        c=size,
+        sigma=size,
+        item=trends.fixed(Interval(0.0, d - 1.0)),
+        memory=[],
+    )
+    known = known._replace(memory=_memory_signs(start, remember, known))
+    _, cap = _follow(Follower(), stops, known)
+    most = min(most, max(cap.range.high, 1))
+    for first in _STARTS:
+        tau = trends.trend(Interval(first, max(first, most)), power=Interval(1.0, 1.0))
+        moving = known._replace(estimates=known.estimates._replace(tau=tau))  # type: ignore[arg-type]
+        holds, _ = _follow(follower := Follower(), stops, moving, is_traced(policy))
+        if not holds.slope.has_both_signs:
+            return RuleShape(first if first < most or first == 1 else math.inf, follower.met_step)
+    return RuleShape(math.inf, has_steps=True)
+
+
+def _memory_signs(start: Any, remember: Any, known: _Arguments) -> list[Trend]:
+    """Returns each part of the memory as not negative, if it starts so and stays so."""
+
+    def signs(parts: list[Trend]) -> list[Trend]:
+        return [trends.fixed(NOT_NEGATIVE if x.range.low >= 0 else ANY) for x in parts]
+
+    memory = signs(_follow(Follower(), start, known))
+    while True:
+        later = _follow(Follower(), remember, known._replace(memory=memory))
+        if (both := signs(list(map(trends.either, memory, later)))) == memory:
+            return memory
+        memory = both
+
+
+def _follow(
+    follower: Follower, program: Any, arguments: _Arguments, has_traced_constants: bool = False
+) -> list[Trend]:
+    """Beside constants that are traced, the horizon counts as one of them, as in log(T/δ)."""
+    leaves = jax.tree.leaves(arguments, lambda x: isinstance(x, Trend))
+    are_constant = [has_traced_constants and leaf is arguments.horizon for leaf in leaves]
+    return follower.run(program, leaves, are_constant)
+
+
+def _programs(policy: Any, d: int, horizons: Interval) -> tuple[Any, Any, Any]:
+    """Traces the first memory, the rule with its cap, and the next memory.
+
+    Whatever depends on the policy's attributes alone is worked out now, and becomes a constant.
+    """
+
+    def setting(given: _Arguments) -> Setting:
+        horizon = horizons.low if horizons.low == horizons.high else given.horizon
+        return as_arrays(Setting(d, horizon, given.c, given.sigma))
+
+    def rule(given: _Arguments) -> Rule:
+        return Rule(as_arrays(policy), setting(given), given.item, given.memory)
+
+    def start(given: _Arguments) -> Any:
+        return first_memory(as_arrays(policy), setting(given))
+
+    def stops(given: _Arguments) -> Any:
+        return (own := rule(given)).stops(given.estimates), own.cap
+
+    def trace(method: Any, given: _Arguments) -> Any:
+        def with_constants(given: _Arguments) -> Any:
+            with jax.ensure_compile_time_eval():
+                return method(given)
+
+        return jax.make_jaxpr(with_constants, return_shape=True)(given)
+
+    estimates: Any = GainEstimates(*[_NUMBER] * len(GainEstimates._fields))  # type: ignore[arg-type]
+    item = jax.ShapeDtypeStruct((), np.int64)
+    given = _Arguments(estimates, _NUMBER, _NUMBER, _NUMBER, item, memory=None)
+    with jax.enable_x64(True), jax.disable_jit(False):
+        first, memory = trace(start, given)
+        given = given._replace(memory=memory)
+        later, _ = trace(lambda given: rule(given).remember(given.estimates), given)
+        return first, trace(stops, given)[0], later

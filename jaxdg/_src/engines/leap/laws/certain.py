@@ -1,0 +1,106 @@
+"""The laws after a prefix that is certain, and what the laws after a random one share."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdg._src.base.streams import Stream
+from jaxdg._src.engines.items import Prefix
+from jaxdg._src.engines.leap.walk import BlockLaw
+from jaxdg._src.functions.table import values_at
+from jaxdg._src.kernels.gains import block_gains
+from jaxdg._src.kernels.sampling import block_indices, block_sets, to_masks
+from jaxdg._src.problems import rewards
+from jaxdg._src.problems.problem import Problem
+
+
+class Finished(NamedTuple):
+    """What is known once every item is settled."""
+
+    laws: BlockLaw  # Stacked, with any moment of the totals that was put off filled in.
+    mean: Array  # Of f, when sets are drawn from p.
+    variance: Array
+
+
+class SecondMoments(NamedTuple):
+    """The fields of a `BlockLaw` that the prefix's coins make."""
+
+    var_alpha: Array
+    var_beta: Array
+    cov_gains: Array
+    var_total: Array
+    cov_alpha_total: Array
+    cov_beta_total: Array
+
+    @classmethod
+    def products(cls, alpha: Array, beta: Array, total: Any) -> "SecondMoments":
+        """Returns the products whose means they are, from deviations."""
+        return cls(alpha**2, beta**2, alpha * beta, total**2, alpha * total, beta * total)
+
+
+class Laws(Prefix):
+    """Gives the laws for a prefix that is certain. Its subclasses allow fractional items."""
+
+    def block(self, state: Any, p: Array, item: Array, stream: Stream) -> tuple[BlockLaw, Any]:
+        values, gains = super().block(state, p, item, stream)
+        means, variances = rewards.moments(
+            self.problem, jnp.stack(values), lambda: block_sets(p > 0.5, item)
+        )
+        observed = gains if self.problem.noise.has_shortcut.unbiased else block_gains(means)
+        return BlockLaw(values, *observed).with_noise(variances), gains
+
+    def finish(self, state: Any, p: Array, laws: BlockLaw, stream: Stream) -> Finished:
+        """Returns the law of the commit phase."""
+        law, _ = self.block(state, p, jnp.asarray(self.d), stream)  # One drawn set, four times.
+        return Finished(laws, law.values[0], law.var_total / 16)
+
+
+class Bits(NamedTuple):
+    """The settled items, as the bits of two words."""
+
+    likeliest: Array
+    fractional: Array
+
+
+class GivenPrefix(NamedTuple):
+    """A block's means once its prefix is drawn."""
+
+    values: tuple[Array, ...]
+    alpha: Array  # As observed, so with any bias of the noise.
+    beta: Array
+    noise: tuple[Array, ...]  # Its part of the variances of α and β.
+
+    @classmethod
+    def of(cls, problem: Problem, prefix: Array, item: Array) -> "GivenPrefix":
+        """Works it out for a prefix that is held as bits."""
+        d, values, means, noise = problem.f.d, [], [], []
+        for index in block_indices(prefix, item, d):
+            values.append(values_at(problem.f, index))
+            mean, variance = rewards.moments(problem, values[-1], lambda k=index: to_masks(k, d))  # type: ignore[misc]
+            means.append(mean)
+            noise.append(variance)
+        alpha, beta = block_gains(means)
+        return cls(tuple(values), alpha, beta, (noise[0] + noise[1], noise[2] + noise[3]))
+
+    def law(self) -> BlockLaw:
+        """Returns the law of a block whose prefix is always this one."""
+        return BlockLaw(self.values, self.alpha, self.beta).with_gain_noise(*self.noise)
+
+
+class Indexed(Laws):
+    """The laws for a certain prefix that is held as bits, which suits a table."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.d = problem, problem.f.d
+
+    def start(self) -> Bits:
+        return Bits(jnp.int32(0), jnp.int32(0))
+
+    def block(self, state: Bits, p: Array, item: Array, stream: Stream) -> tuple[BlockLaw, Any]:
+        return GivenPrefix.of(self.problem, state.likeliest, item).law(), None
+
+    def settle(self, state: Any, work: Any, item: Array, p: Array, stream: Stream) -> Bits:
+        flags = Bits(likeliest=p > 0.5, fractional=(p > 0) & (p < 1))
+        bits = (flag.astype(jnp.int32) << item.astype(jnp.int32) for flag in flags)
+        return Bits(*(old | new for old, new in zip(state, bits, strict=True)))

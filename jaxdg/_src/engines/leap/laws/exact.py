@@ -1,0 +1,110 @@
+"""The exact laws after a random prefix: by enumeration, or as the family states them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdg._src.base.control import computed_once, fold_span, update_if
+from jaxdg._src.base.streams import Stream
+from jaxdg._src.engines.blocks import is_random
+from jaxdg._src.engines.leap.laws.certain import (
+    Bits,
+    Finished,
+    GivenPrefix,
+    Indexed,
+    Laws,
+    SecondMoments,
+)
+from jaxdg._src.engines.leap.walk import BlockLaw
+from jaxdg._src.functions.base import mean_gains_of
+from jaxdg._src.functions.padding import TABULATED_UP_TO
+from jaxdg._src.problems import rewards
+from jaxdg._src.problems.problem import Problem
+
+# Outcomes at a time. A small table has few fractional items, and a larger function may have many.
+_AT_ONCE_IN_A_TABLE, _AT_ONCE = 8, 128
+
+
+class _Sums(NamedTuple):
+    """Means over the prefix's outcomes, of differences from the likeliest so that none cancels."""
+
+    shifts: GivenPrefix
+    products: SecondMoments
+
+
+def _add_outcomes(data: Any, sums: _Sums, number: Array, valid: Array) -> _Sums:
+    """Bit k of an outcome's number flips the k-th fractional item from its likelier side."""
+    problem, bits, p, item, likeliest = data
+    prefix, chance = jnp.full_like(number, bits.likeliest), 1.0 * valid
+    for j in range(problem.f.d):
+        is_fractional = bits.fractional >> j & 1
+        flip = number & is_fractional
+        unlikely = is_fractional * jnp.where(p[j] > 0.5, 1 - p[j], p[j])
+        chance *= jnp.where(flip == 1, unlikely, 1 - unlikely)
+        prefix, number = prefix ^ flip << j, number >> is_fractional
+    chance, prefix = computed_once((chance, prefix))
+    outcomes = GivenPrefix.of(problem, prefix, item)
+    shifts = computed_once(jax.tree.map(jnp.subtract, outcomes, likeliest))
+    terms = _Sums(shifts, SecondMoments.products(shifts.alpha, shifts.beta, sum(shifts.values)))
+    return jax.tree.map(lambda total, x: total + jnp.sum(chance * x), sums, terms)
+
+
+class Enumerated(Indexed):
+    """Sums over the outcomes of the fractional items, so a certain prefix costs four values."""
+
+    def block(self, state: Bits, p: Array, item: Array, stream: Stream) -> tuple[BlockLaw, Any]:
+        likeliest = GivenPrefix.of(self.problem, state.likeliest, item)
+        outcomes = jnp.int32(1) << jax.lax.population_count(state.fractional)
+        zero, is_table = jnp.zeros(()), self.d <= TABULATED_UP_TO
+        shifts, products = fold_span(
+            _add_outcomes,
+            data=(self.problem, state, p, item, likeliest),
+            total=jax.tree.map(
+                jnp.zeros_like, _Sums(likeliest, SecondMoments.products(zero, zero, zero))
+            ),
+            span=(jnp.int32(0), jnp.where(outcomes > 1, outcomes, 0)),
+            width=_AT_ONCE_IN_A_TABLE if is_table else _AT_ONCE,
+            most=1 << self.d,
+            may_wait=not is_table,
+        )
+        means = jax.tree.map(jnp.add, likeliest, shifts)
+        of_means = SecondMoments.products(shifts.alpha, shifts.beta, sum(shifts.values))
+        moments = jax.tree.map(jnp.subtract, products, of_means)._asdict()
+        moments |= {
+            name: jnp.maximum(x, 0) for name, x in moments.items() if name.startswith("var")
+        }
+        law = BlockLaw(means.values, means.alpha, means.beta, **moments)
+        return law.with_gain_noise(*means.noise), None
+
+
+class Stated(Laws):
+    """Takes all the moments from the family, for noise with one variance."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.d = problem, problem.f.d
+        self.local = mean_gains_of(problem.f)
+
+    def block(self, state: Any, p: Array, item: Array, stream: Stream) -> tuple[BlockLaw, Any]:
+        alpha, beta, var_alpha, covariance, var_beta = self.local.moments(state.memo, item)
+        law = BlockLaw(
+            state.block_values(alpha, beta), alpha, beta, var_alpha, var_beta, covariance
+        )
+        _, variance = rewards.moments(self.problem, jnp.zeros(()), NotImplemented)
+        return law.with_noise([variance] * 4), (alpha, beta)
+
+    def settle(self, state: Any, work: Any, item: Array, p: Array, stream: Stream) -> Any:
+        return self._settled(state, work, item, p)
+
+    def finish(self, state: Any, p: Array, laws: BlockLaw, stream: Stream) -> Finished:
+        variance, with_alpha, with_beta = update_if(
+            is_random(p),
+            lambda _: self.local.total_moments(p, laws.alpha, laws.beta),
+            (jnp.zeros(self.d + 1), jnp.zeros(self.d), jnp.zeros(self.d)),
+        )
+        of_items, of_commit = variance[: self.d], variance[self.d]
+        laws = laws._replace(
+            var_total=of_items, cov_alpha_total=with_alpha, cov_beta_total=with_beta
+        )
+        return Finished(laws, state.value_of_x, of_commit / 16)

@@ -1,0 +1,76 @@
+"""One item as `leap` explores it: what is known before, and the walk under way."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdg._src.assumptions.account import Assumed
+from jaxdg._src.assumptions.smoothness import RuleShape
+from jaxdg._src.base.streams import Stream
+from jaxdg._src.engines.leap import tolerances
+from jaxdg._src.engines.leap.reach import Tails, clear_span
+from jaxdg._src.engines.leap.small_counts import Item
+from jaxdg._src.engines.leap.walk import BlockLaw, Walk
+from jaxdg._src.policies.rule import Rule
+
+
+class Task(NamedTuple):
+    """One item, about to be explored."""
+
+    stream: Stream
+    item: Item | None  # None if every block is normal.
+    law: BlockLaw
+    tails: Tails
+    rule: Rule
+    rule_shape: RuleShape
+    limit: Array  # The cap, or the blocks that the horizon leaves.
+    has_slot_walk: bool  # Whether that code is compiled: see `Features.small_counts`.
+
+    @property
+    def normal_from(self) -> Array:
+        """The τ from which all that the rule sees is close to normal."""
+        fewest = tolerances.FEWEST_FOR_VARIANCES if self.rule.uses_variance else 0
+        return jnp.maximum(self.tails.normal_from, fewest)
+
+    def clear_span(self, walk: Walk, most: Array, rungs: int) -> Array:
+        """Returns a number of further blocks in which the rule all but surely cannot hold."""
+        rungs = tolerances.RUNGS_FOR_STEPS if self.rule_shape.has_steps else rungs
+        return clear_span(self.rule, self.law, self.tails, walk, most, rungs)
+
+
+class RealBlocks(NamedTuple):
+    """The blocks that were really drawn: their number, and their centred sums."""
+
+    blocks: Array
+    alpha: Array
+    beta: Array
+    total: Array  # Of the four true values.
+
+
+class State(NamedTuple):
+    """A walk under way."""
+
+    walk: Walk
+    stopped: Array
+    real: RealBlocks
+    assumed: Assumed
+
+    @classmethod
+    def origin(cls, law: BlockLaw) -> "State":
+        """Returns the state before the first block."""
+        zero, no = jnp.zeros(()), jnp.array(False)
+        return cls(Walk.origin(law), no, RealBlocks(zero, zero, zero, zero), Assumed(no, no, no))
+
+
+def most_single_blocks(d: Any) -> Any:
+    """Returns how many blocks each of d items may draw one by one. d may be traced."""
+    least = min if isinstance(d, int) else jnp.minimum
+    return 1.0 * least(tolerances.SINGLE_BLOCKS_AN_ITEM, tolerances.SINGLE_BLOCKS_A_RUN // d)
+
+
+def most_evaluated_blocks(d: Any) -> Any:
+    """Returns the same for real blocks that each evaluate f."""
+    least, most = (min, max) if isinstance(d, int) else (jnp.minimum, jnp.maximum)
+    affordable = most(tolerances.EVALUATED_ITEMS_A_RUN // d**2, tolerances.FEWEST_EVALUATED_BLOCKS)
+    return least(most_single_blocks(d), 1.0 * affordable)

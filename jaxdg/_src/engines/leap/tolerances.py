@@ -1,0 +1,78 @@
+"""Every tolerance of `leap`, with its reason. The headings are those of docs/engines.md."""
+
+# Reach.
+
+# Standard deviations kept between a leap and any boundary that it does not watch. A normal sum goes
+# further with a chance of 4e-11.
+Z = 6.5
+# The τ at which the reach is looked at, evenly on a log scale. A smooth boundary changes little
+# between two of them. A step may lie anywhere, and so needs them closer.
+RUNGS_FROM_START, RUNGS_ON_THE_WAY, RUNGS_FOR_STEPS = 8, 24, 48
+
+# When sums are normal.
+
+# A sum on a lattice is smooth once its variance is this many steps squared. Its largest atom is
+# then 1.2%, and its skewness at most 1/32.
+LATTICE_VARIANCE = 1024
+LARGEST_SKEWNESS = 1 / 16  # It moves the distribution function by skewness/15, or 0.4%.
+FEWEST_JUMPS = 64  # The jumps that a sum must hold. Its excess kurtosis is then under 1/64.
+FEWEST_FOR_VARIANCES = 512  # A sample variance has a skewness of √(8/τ), which is then 1/8.
+NEGLIGIBLE_SHARE = 1e-6  # A part of the variance this small moves a sum by 0.001 deviations.
+# Variances under these times c² are rounding: the noise's comes from a difference of squares, and
+# the prefix's from squares of differences, unless it was added to the noise's.
+NOISE_ROUNDING, PREFIX_ROUNDING = 1e-14, 1e-24
+SHORT_RUN = 10**5  # With fewer rounds, the regret of a few blocks shows, so it is drawn for real:
+FEW_BLOCKS = 256  # that of stretches with up to this many blocks or rounds.
+
+# Slots.
+
+SLOTS = 64  # In one pass. More would be wasted on the many items that stop within a few blocks.
+# Near a boundary, the rule is tested every τ/RESOLUTION blocks. By Siegmund's correction, that
+# moves the boundary by 0.58/√RESOLUTION, or 0.013, standard deviations.
+RESOLUTION = 2048
+# The most blocks that are drawn one by one: about 0.1 s for an item, and 0.5 s for a run.
+SINGLE_BLOCKS_AN_ITEM, SINGLE_BLOCKS_A_RUN = 1 << 22, 1 << 24
+# A real block that must evaluate f costs about 0.1 µs for each item of f. A run may spend some
+# seconds on such items, and every item gets the blocks that are single in any case.
+EVALUATED_ITEMS_A_RUN, FEWEST_EVALUATED_BLOCKS = 1 << 26, 2 * RESOLUTION
+TABULATED_COINS = 10  # Up to so many, their outcomes are evaluated once for all real blocks.
+COUNTED_COINS = 4  # Those with the largest effects have their heads counted exactly.
+FLIPPED_UP_TO = 64  # Items, each flipped in turn to find its effect. Past that, a gradient does it.
+# A part of the variance that may be left out to keep a lattice. It is 1% of a standard deviation.
+MINOR_SHARE = 0.02
+SHAPE_BLOCKS = 256  # They give the gains' third and fourth moments, which only spread τ.
+HALVINGS_IN_A_SLOT = 32  # They leave one block of a slot at τ = 1e13.
+
+# Walls.
+
+ARRIVAL_DEVIATIONS = 4.5  # A move's span lets all but 3e-6 of the walks arrive. The rest move on.
+LAST_STRETCH_SHARE = 2e-3  # The last stretch is replaced by its mean once it is this part of τ,
+LAST_STRETCH_BLOCKS = 32  # if τ's standard deviation is at least this many blocks,
+LAST_STRETCH_SPREAD = 1 / 4  # and under this share of τ, so that the wall is nearly straight.
+
+# Halving.
+
+WIDEST_SPREAD = 0.1  # The most that τ's standard deviation may be, as a share of τ.
+# The same for a rule with steps. Its crossing is not moved back, as that could pass a step, so its
+# mean is late by half of this, in standard deviations.
+WIDEST_SPREAD_WITH_STEPS = 0.01
+TILT = 2.0  # Standard deviations by which the walk is moved, to see how τ responds.
+# The bracket's half width, in τ's standard deviations. The reach is a box, whose corners in four
+# coordinates are 2Z out, and the bracket must start clear of it.
+BRACKET_DEVIATIONS = 2 * Z + 1
+# Added to that, as a share of τ. It is well over the error of the search for the mean walk's stop.
+LEAST_BRACKET = 0.004
+AIMING_HALVINGS, AIMING_SECANTS = 16, 5  # Either finds that stop to about 3e-5 of τ.
+FINEST_BRACKET = 0.02  # Halving ends at this share of τ's standard deviation.
+
+# Variances.
+
+PATHS = 32  # The prefixes from which second moments are estimated, each to about 25%.
+VARIANCE_ERROR = 0.01  # The standard error allowed, relatively, in a variance that a rule reads.
+PREFIXES_AT_ONCE = 64
+MOST_ENUMERATED_COINS = 12  # Sampling would need more prefixes than their 4,096 outcomes.
+# The most prefixes that are sampled for an item, and the most numbers that those of a run may
+# touch, which takes about a second.
+MOST_PREFIXES, MOST_NUMBERS_A_RUN = 1 << 16, 1 << 30
+UNSEEN_EVENTS = 3  # What n samples have missed has a chance under 3/n, with 95% confidence.
+NO_EFFECT = 1e-12  # A coin's mean effect on a gain is rounding under this times c.

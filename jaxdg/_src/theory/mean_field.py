@@ -1,0 +1,227 @@
+"""The mean-field run: what double greedy does when every estimate equals its mean."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdg._src.assumptions.account import Assumed, has_exact_variance
+from jaxdg._src.assumptions.smoothness import RuleShape
+from jaxdg._src.base.arithmetic import safe_divide
+from jaxdg._src.base.bisection import bisect
+from jaxdg._src.base.control import with_slope_of, without_gradient
+from jaxdg._src.base.streams import Stream
+from jaxdg._src.engines import counters
+from jaxdg._src.engines.blocks import is_random
+from jaxdg._src.engines.items import Decision, over_items
+from jaxdg._src.engines.leap.laws.choice import choose_laws
+from jaxdg._src.engines.leap.laws.variances import sharpened
+from jaxdg._src.engines.leap.tolerances import SINGLE_BLOCKS_AN_ITEM
+from jaxdg._src.engines.leap.walk import BlockLaw
+from jaxdg._src.kernels.update import smallest_loss
+from jaxdg._src.policies.base import Setting
+from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
+from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory, uses_variance
+from jaxdg._src.problems.problem import Problem, gap, values_of
+
+BRANCHING_UP_TO = 16  # Up to this d, a fixed-set policy's draws are all followed,
+_PATHS = 256  # and beyond it, this many.
+_LONGEST = 1e30  # The last horizon at which `stops_from` looks.
+_RUNGS, _HALVINGS = 65, 52  # A root is bracketed by the first, then found to the last bit.
+_BLOCKS_AT_ONCE = 256  # Where each block must be tested.
+_ROOT_ROUNDING = 1e-9  # A margin further from 0 at its root, beside its slope, has jumped over 0.
+_NO_GRADIENT = (
+    "predict has no gradient under a rule that only says yes or no: define margin in place of stop"
+)
+
+
+class Means(NamedTuple):
+    """What exploring each item gives, as float[d]."""
+
+    tau: Array
+    p: Array
+    regret: Array
+    alpha: Array
+    beta: Array
+
+
+class MeanField(NamedTuple):
+    """One path through the items, or the mean of several."""
+
+    means: Means
+    commit_regret: Array
+    laws: BlockLaw  # Stacked. Of several paths, these and the memories are the likeliest one's.
+    memories: Any
+    weight: Array
+    assumed: Assumed
+
+
+class _Earlier(NamedTuple):
+    """What the earlier items leave to the next."""
+
+    memory: Any
+    rounds_left: Array
+    weight: Array
+
+
+def mean_field(
+    problem: Problem, policy: DoubleGreedyPolicy, setting: Setting, shape: RuleShape
+) -> MeanField:
+    """Follows the items, averaging over the draws of a policy that fixes each before the next."""
+    if not policy.fixed_set:
+        return _follow(problem, policy, setting, shape)
+    is_all = setting.d <= BRANCHING_UP_TO
+
+    def path(k: Array) -> MeanField:
+        def draw(item: Array, p: Array) -> tuple[Array, Array]:
+            takes = k >> item & 1 == 1 if is_all else Stream.from_seed(0).child(k).uniform(item) < p
+            chance = jnp.where(takes, p, 1 - p)
+            # A sampled path weighs 1, with the slope that makes the mean's gradient unbiased.
+            return 1.0 * takes, chance if is_all else chance / jax.lax.stop_gradient(chance)
+
+        return _follow(problem, policy, setting, shape, draw)
+
+    paths = jax.vmap(path)(jnp.arange(1 << setting.d if is_all else _PATHS))
+    weights = paths.weight / paths.weight.sum()
+    means, commit = jax.tree.map(lambda x: weights @ x, (paths.means, paths.commit_regret))
+    laws, memories = jax.tree.map(lambda x: x[jnp.argmax(weights)], (paths.laws, paths.memories))
+    assumed = jax.tree.map(lambda x: jnp.any(x & (weights > 0)), paths.assumed)
+    return MeanField(means, commit, laws, memories, weights.sum(), assumed)
+
+
+def _follow(
+    problem: Problem,
+    policy: DoubleGreedyPolicy,
+    setting: Setting,
+    shape: RuleShape,
+    draw: Any = None,
+) -> MeanField:
+    """Follows one path. An item sees the mean over the earlier coins, unless `draw` fixes them."""
+    reads_variance, stream = uses_variance(policy), Stream.from_seed(0)
+    laws = choose_laws(problem, draw is None, reads_variance)
+    must_sharpen = draw is None and reads_variance and not has_exact_variance(problem, True)
+
+    def decide(item: Array, law: BlockLaw, p: Array, earlier: _Earlier) -> Decision:
+        own, told, (memory, left, weight), is_rough = policy, setting, earlier, jnp.array(False)
+        if must_sharpen:
+            law, is_rough = sharpened(problem, law, p, item, stream.child(counters.law_of(item)))
+        if policy.rule_method() == "stop":
+            law, own, told, memory = without_gradient((law, own, told, memory), _NO_GRADIENT)
+        rule = Rule(own, told, item, memory)
+        needed, stopped = _blocks(rule, shape, law)
+        done, estimates = 4 * needed <= left, _estimates(law, needed)
+        tau = jnp.where(done, needed, left / 4)
+        chance = outcome = jnp.where(done, rule.probability(estimates, stopped), 0.5)
+        if draw is not None:
+            outcome, factor = draw(item, chance)
+            weight *= factor
+        regret = tau * sum(gap(problem, value) for value in law.values)
+        is_untested = (tau > SINGLE_BLOCKS_AN_ITEM) & (shape.smooth_from > SINGLE_BLOCKS_AN_ITEM)
+        assumed = Assumed(is_untested, jnp.array(False), is_rough & (tau > 0))
+        later = _Earlier(rule.remember(estimates), left - 4 * tau, weight)
+        return Decision(
+            outcome, later, (Means(tau, chance, regret, law.alpha, law.beta), law, memory, assumed)
+        )
+
+    nothing = _Earlier(first_memory(policy, setting), setting.horizon, jnp.ones(()))
+    state, p, last, records = over_items(laws, decide, nothing, stream, for_gradient=True)
+    means, stacked, memories, assumed = records
+    # T multiplies any error in the committed value, so a certain set goes to f itself.
+    value = values_of(problem, p > 0.5)
+    if draw is None:
+        value = jnp.where(is_random(p), laws.finish(state, p, stacked, stream).mean, value)
+    commit = last.rounds_left * gap(problem, value)
+    return MeanField(means, commit, stacked, memories, last.weight, jax.tree.map(jnp.any, assumed))
+
+
+def _estimates(law: BlockLaw, tau: Any) -> GainEstimates:
+    return GainEstimates(law.alpha, law.beta, jnp.asarray(tau, float), *law.variances)
+
+
+def _blocks(rule: Rule, shape: RuleShape, law: BlockLaw) -> tuple[Array, Array]:
+    """Returns the real number of blocks that an item gets, and whether the rule ends it."""
+    cap = rule.reachable_cap
+    if rule.form is None:
+        return cap, jnp.array(False)
+    if rule.width is None:
+        first = min(shape.smooth_from, SINGLE_BLOCKS_AN_ITEM)
+
+        def margin(tau: Array) -> Array:
+            return rule.margin(_estimates(law, tau))
+
+        needed, stopped = _first_root(margin, jnp.minimum(first, cap), cap, is_first=True)
+        if first > 1:
+            early = _first_whole_root(margin, jnp.minimum(first, cap))
+            needed, stopped = jnp.where(early < jnp.inf, early, needed), stopped | (early < jnp.inf)
+    else:
+        stopped = rule.stops(_estimates(law, cap))
+        _, least = smallest_loss(law.alpha, law.beta)
+        needed = safe_divide(rule.width, jnp.where(stopped & (rule.width > 0), least, 0)) ** 2
+    return jnp.where(stopped, jnp.maximum(needed, 1), cap), stopped
+
+
+def stops_from(
+    policy: DoubleGreedyPolicy, setting: Setting, item: Array, memory: Any, law: BlockLaw
+) -> Array:
+    """Returns the horizon from which a smooth rule holds by the cap, or infinity."""
+
+    def margin(horizon: Array) -> Array:
+        rule = Rule(policy, setting._replace(horizon=horizon), item, memory)
+        return rule.margin(_estimates(law, jnp.where(rule.cap < jnp.inf, rule.cap, horizon / 4)))
+
+    horizon, _ = _first_root(margin, jnp.asarray(2.0), jnp.asarray(_LONGEST), is_first=False)
+    return jnp.where(margin(jnp.asarray(_LONGEST)) <= 0, horizon, jnp.inf)
+
+
+def _first_whole_root(margin: Callable[[Array], Array], last: Array) -> Array:
+    """Returns the first whole τ up to `last` whose margin is 0 or less, or infinity."""
+
+    def is_open(state: tuple[Array, Array]) -> Array:
+        tested, found = state
+        return (tested < last) & (found == jnp.inf)
+
+    def test_more(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        tested, _ = state
+        tau = tested + jnp.arange(1.0, _BLOCKS_AT_ONCE + 1)
+        found = jnp.where((margin(tau) <= 0) & (tau <= last), tau, jnp.inf).min()
+        return tested + _BLOCKS_AT_ONCE, found
+
+    _, found = jax.lax.while_loop(is_open, test_more, (jnp.zeros(()), jnp.asarray(jnp.inf, float)))
+    return found
+
+
+def _first_root(
+    margin: Callable[[Array], Array], low: Array, high: Array, is_first: bool
+) -> tuple[Array, Array]:
+    """Finds, on a log scale, where a margin first falls to 0, and whether it does by `high`.
+
+    The gradient is the implicit one. Unless `is_first`, any change of sign will do; with it, a
+    margin that jumps across 0 has a gradient of NaN.
+    """
+    low, high = jax.lax.stop_gradient((low, high))
+    ends, found = (jnp.log(low), jnp.log(high)), jnp.array(True)
+    if is_first:
+        rungs = jnp.linspace(*ends, _RUNGS)
+        holds = margin(jnp.exp(rungs).at[-1].set(high)) <= 0
+        first, found = jnp.argmax(holds), holds.any()
+        ends = rungs[jnp.maximum(first - 1, 0)], rungs[first]
+    _, log_root = bisect(lambda log_tau: margin(jnp.exp(log_tau)) <= 0, *ends, _HALVINGS)
+    root = jax.lax.stop_gradient(jnp.exp(log_root))
+    value, slope = jax.jvp(margin, (root,), (root,))
+    slope, is_inside = jax.lax.stop_gradient(slope), found & (root > low * (1 + _ROOT_ROUNDING))
+    is_smooth = (jnp.abs(value) <= _ROOT_ROUNDING * jnp.abs(slope)) | (not is_first)
+    factor = jnp.where(is_inside, jnp.where(is_smooth, safe_divide(-root, slope), jnp.nan), 0)
+    return with_slope_of(root, _zero_with_slope(value, factor)), found
+
+
+@jax.custom_jvp
+def _zero_with_slope(x: Array, factor: Array) -> Array:
+    return jnp.zeros_like(x)
+
+
+@_zero_with_slope.defjvp
+def _its_slope(values: tuple[Array, Array], slopes: tuple[Array, Array]) -> tuple[Array, Array]:
+    (x, factor), (slope, _) = values, slopes
+    return jnp.zeros_like(x), factor * slope

@@ -1,8 +1,8 @@
 """Users' code of the kinds that release 0.2 added, as kept in `fixtures/code-v2.zip`.
 
-`python tests/stored_code.py FILE.zip` stores it with whichever jaxdg is installed, and
-`pickled_problems()` gives `fixtures/problems-v2.pickle`. Both fixtures were made by release
-0.2.0 (commit 8892597), with JAX 0.10.2.
+`python tests/stored_code.py FILE.zip` stores it with whichever jaxdg is installed.
+`pickled_problems()` gives `fixtures/problems-v2.pickle`, and a sweep of `leaps()` gives
+`fixtures/leap-v2.zip`. All were made by release 0.2.0 (commit 8892597), with JAX 0.10.2.
 """
 
 import pickle
@@ -132,6 +132,22 @@ def studies():
         "functions": {"problems": problems, "policies": "uniform", **shared},
         "policies": {"problems": sizes, "policies": policies, **shared},
         "lost rule": {"problems": sizes, "policies": Narrow(), **shared},
+    }
+
+
+class Approximate(dg.DGETC):
+    def __init__(self):
+        super().__init__()
+        self.approximate = 0.5
+
+
+def leaps():
+    policies = {"built-in": dg.DGETC(), "mine": Approximate()}
+    return {
+        "problems": dg.Problem(dg.Table([0, 1])),
+        "policies": policies,
+        "horizons": 1e9,
+        "seeds": 2,
     }
 
 

@@ -47,8 +47,8 @@ class DoubleGreedyPolicy(Policy):
 
     Subclass it, and state when to leave an item by one of `margin`, `stop` and `loss_width`. The
     rule then runs on all three engines, in `predict` and in `Live`. Each method must work element
-    by element on arrays. `leap` assumes that the region where the rule stops moves smoothly with τ;
-    `check_policy` tests it against `batch`.
+    by element on arrays. `leap` tests every block unless the rule's program shows that it is smooth
+    in τ. `check_policy` holds it to `batch`.
 
     The rule is what `stop` returns. Unless it is overridden, `stop` asks `margin`, and `margin`
     asks `loss_width`.

@@ -97,7 +97,7 @@ def read_header(path: Path, root: dict[str, Any]) -> tuple[Header, list[str]]:
             coordinates[name] = (tuple(metadata["dimension_names"]), values)
     made_by = {key: attributes[key] for key in ("devices", "versions")}
     own = {name: x for k, x in coordinates.items() if (name := _own_name(k, x[0]))}
-    header = Header({"marks": []} | record, own, made_by)
+    header = Header(record | {"marks": record.get("marks", [])}, own, made_by)
     if "marks" not in record:
         header = header.with_marks(_unchecked_cells(header))
     if attributes["format_version"] == 1:  # It has no checksums, but a lost file reads as blanks.

@@ -112,8 +112,9 @@ def test_marks_outlive_resuming_damage_and_merging(marked, tmp_path):
         dg.sweep(*marked, 2, out=tmp_path / "a")
     dg.sweep({"clear": marked[0]["clear"]}, *marked[1:], range(2, 4), out=tmp_path / "b")
     (tmp_path / "a/results.zarr/approximate/c/0/0/0").unlink()
-    with pytest.warns(UserWarning, match="damaged"), pytest.warns(UserWarning, match="approximate"):
+    with pytest.warns(UserWarning) as heard:
         assert dg.sweep(*marked, 2, out=tmp_path / "a").equals(in_memory)
+    assert ["damaged" in str(x.message) for x in heard] == [True, False]  # The second is the mark.
     with pytest.warns(UserWarning, match="unfinished"):
         merged = dg.merge([tmp_path / "b", tmp_path / "a"], tmp_path / "both")
     assert merged["approximate"].equals(in_memory["approximate"])

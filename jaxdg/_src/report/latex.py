@@ -44,9 +44,8 @@ def latex_table(data: xr.Dataset, *, measure: str = "regret") -> str:
     lines = [rf"\begin{{tabular}}{{lr{'r' * len(policies)}}}", r"\toprule"]
     lines += [_row(["Instance", "$T$", *map(_escaped, policies)]), r"\midrule"]
     for (instance, horizon), rows in table.groupby(["instance", "horizon"], sort=False):
-        columns = rows[
-            ["policy", *(f"{measure}_{x}" for x in ("mean", "se", "flag")), "approximate"]
-        ]
+        statistics = [f"{measure}_{x}" for x in ("mean", "se", "flag")]
+        columns = rows[["policy", *statistics, "approximate"]]
         cells = {policy: _cell(*facts) for policy, *facts in columns.itertuples(index=False)}
         lines.append(
             _row([_escaped(instance), _horizon(int(horizon)), *map(cells.__getitem__, policies)])
@@ -54,9 +53,8 @@ def latex_table(data: xr.Dataset, *, measure: str = "regret") -> str:
     lines.append(r"\bottomrule")
     for column, note in {f"{measure}_flag": _NO_ERROR, "approximate": _APPROXIMATE}.items():
         if (table[column] != "").any():
-            lines.append(
-                _row([rf"\multicolumn{{{len(policies) + 2}}}{{l}}{{\footnotesize {note}}}"])
-            )
+            across = rf"\multicolumn{{{len(policies) + 2}}}{{l}}"
+            lines.append(_row([rf"{across}{{\footnotesize {note}}}"]))
     return "\n".join([*lines, r"\end{tabular}", ""])
 
 

@@ -60,17 +60,8 @@ def marks(data: xr.Dataset, cell: tuple[int, int, int]) -> str:
 
 def parameter_names(data: xr.Dataset) -> list[str]:
     """Returns the coordinates that hold one value for each instance or policy."""
-    own = (
-        *RUN,
-        "item",
-        "engine",
-        "approximate",
-        "optimum",
-        "optimum_source",
-        "c_source",
-        "label",
-        "rounds",
-    )
+    own: tuple[str, ...] = (*RUN, "item", "label", "rounds", "engine", "approximate")
+    own += ("optimum", "optimum_source", "c_source")
     return [str(k) for k, x in data.coords.items() if k not in own and set(x.dims) <= set(RUN)]
 
 

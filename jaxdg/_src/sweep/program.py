@@ -52,10 +52,8 @@ def run_batch(
         regret, last_stretch = curve[-1], curve[-1] - (curve[-2] if len(rounds) > 1 else 0)
         is_broken = jnp.isnan(regret) | ~jnp.all((progress.p >= 0) & (progress.p <= 1))
         beats = last_stretch < -1e-9 * problem.optimum * rounds[-1]
-        bits, facts = (
-            (*NEEDS, *ASSUMED, BROKEN, BEATS_OPTIMUM),
-            (*needs, *assumed, is_broken, beats),
-        )
+        bits = (*NEEDS, *ASSUMED, BROKEN, BEATS_OPTIMUM)
+        facts = (*needs, *assumed, is_broken, beats)
         flags = sum(jnp.uint8(bit) * fact for bit, fact in zip(bits, facts, strict=True))
         found = progress._asdict() | {"curve": curve}
         return {name: found[name] for name in ("committed", *keep)} | {

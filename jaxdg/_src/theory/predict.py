@@ -133,9 +133,8 @@ def outlook(
     run = mean_field(problem, policy, setting, shape)
     means, regret = run.means, run.means.regret.sum() + run.commit_regret
     gains = run.laws._replace(alpha=means.alpha, beta=means.beta)
-    early_from = jax.vmap(functools.partial(stops_from, policy, setting))(
-        items, run.memories, gains
-    )
+    for_each_item = jax.vmap(functools.partial(stops_from, policy, setting))
+    early_from = for_each_item(items, run.memories, gains)
     if shape.smooth_from > FIRST_BLOCKS:  # Whether it holds at the cap then tells nothing.
         early_from = jnp.full(setting.d, jnp.nan)
     local = hardness.from_gap(hardness.gap(means.alpha, means.beta, rounding_error(problem.c)))

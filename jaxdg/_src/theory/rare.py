@@ -149,20 +149,17 @@ def estimate(problem: Problem, policy: Any, horizon: float, seeds: int, seed: in
     d, root = problem.f.d, Stream.from_seed(seed)
     assumptions = assumptions_of(problem, policy, horizon)
     runs = seeds * min(_MOST_RUNS_A_SEED, max(1, _ITEMS_A_SEED // d))
-    warn_if_slow(
-        runs * leap.ENGINE.seconds(problem, policy, horizon) / machine.cores(), "this estimate"
-    )
-    lanes = min(
-        runs, machine.cpu_lanes(_LANES, 8 * leap.ENGINE.numbers(problem, policy, Features()))
-    )
+    seconds = runs * leap.ENGINE.seconds(problem, policy, horizon) / machine.cores()
+    warn_if_slow(seconds, "this estimate")
+    bytes_a_run = 8 * leap.ENGINE.numbers(problem, policy, Features())
+    lanes = min(runs, machine.cpu_lanes(_LANES, bytes_a_run))
 
     def sample(first: int, rates: _ForItem) -> _Sample:
+        indices = first + np.arange(lanes)
         with jax.enable_x64(True):
             for small_counts in (policy.rule_method() in ("stop", "margin"), True):
                 features = Features(True, small_counts, assumptions.rule_shape)
-                found = _batch(
-                    root, first + np.arange(lanes), problem, policy, horizon, rates, features
-                )
+                found = _batch(root, indices, problem, policy, horizon, rates, features)
                 if small_counts or not found.needs_slot_walk:
                     break
             return jax.device_get(found)

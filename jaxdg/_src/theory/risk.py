@@ -71,23 +71,21 @@ def _nearest(
     """Searches the walk's surroundings for the places where the item ends wrongly."""
     law, taus = law._replace(squares=()), ladder(rule.reachable_cap, rungs)
     tau = jnp.broadcast_to(taus[:, None], (rungs, units.shape[1]))
-    first, second, *lowered = units[:, None, :]
+    first, second, lowers_alpha, lowers_beta = units[:, None, :]
 
     def ending(z: Array) -> tuple[Array, Array]:
-        walk, in_plane = (
-            Walk.origin(law).leap(law, tau, [z * first, z * second]),
-            z * np.hypot(first, second),
-        )
+        walk = Walk.origin(law).leap(law, tau, [z * first, z * second])
+        in_plane = z * np.hypot(first, second)
 
         def widened(total: Array, sd: Array) -> Array:
             further = beyond_normal(tails, sd, tau, in_plane)
             return total * (1 + safe_divide(further, in_plane * sd * jnp.sqrt(tau)))
 
         walk = Walk.of(tau, map(widened, walk.gains, map(jnp.sqrt, law.variances)))
-        low = (
-            _low_variance(x, tails, tau, z * y) for x, y in zip(law.variances, lowered, strict=True)
+        estimates = walk.estimates(law)._replace(
+            var_alpha=_low_variance(law.var_alpha, tails, tau, z * lowers_alpha),
+            var_beta=_low_variance(law.var_beta, tails, tau, z * lowers_beta),
         )
-        estimates = walk.estimates(law)._replace(var_alpha=next(low), var_beta=next(low))
         p, done, _ = rule.conclude(estimates, rule.stops(estimates))
         return p, done
 

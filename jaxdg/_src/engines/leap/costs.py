@@ -88,9 +88,8 @@ def _single_blocks(problem: Problem, policy: Policy, horizon: float) -> float:
     if needed and is_concrete:
         setting = as_arrays(Setting(problem.f.d, horizon, problem.c, problem.sigma))
         own = as_arrays(rule)
-        needed = min(
-            needed, float(Rule(own, setting, jnp.array(0), first_memory(own, setting)).cap)
-        )
+        first_item = Rule(own, setting, jnp.array(0), first_memory(own, setting))
+        needed = min(needed, float(first_item.cap))
     return min(needed, most_single_blocks(problem.f.d), horizon / (4 * problem.f.d))
 
 
@@ -106,10 +105,8 @@ def seconds(problem: Problem, policy: Policy, horizon: float) -> float:
 def numbers(problem: Problem, policy: Policy, features: Features) -> float:
     """Returns a generous count of the numbers that one run holds at once."""
     f, rule = problem.f, rule_of(policy).rule
-    work, slots = (
-        f.d if f.d <= TABULATED_UP_TO else f.numbers_touched(),
-        SLOTS * features.small_counts,
-    )
+    work = f.d if f.d <= TABULATED_UP_TO else f.numbers_touched()
+    slots = SLOTS * features.small_counts
     if rule.fixed_set or not features.random_prefix:
         return 2 * work + 64 * slots
     sums_prefixes = uses_variance(rule) or not account.has_closed_mean(problem)
@@ -135,14 +132,10 @@ def _may_have_coins(problem: Problem) -> bool:
 
 def first_features(problem: Problem, policy: Policy, horizon: float) -> Features:
     """Returns the features to try first. A run that needs another is made again."""
-    (rule, first_epoch), assumptions = (
-        rule_of(policy),
-        account.assumptions_of(problem, policy, horizon),
-    )
-    is_random, is_normal = (
-        not rule.fixed_set and _may_have_coins(problem),
-        assumptions.has_normal_noise,
-    )
+    rule, first_epoch = rule_of(policy)
+    assumptions = account.assumptions_of(problem, policy, horizon)
+    is_random = not rule.fixed_set and _may_have_coins(problem)
+    is_normal = assumptions.has_normal_noise
     is_short = horizon < tolerances.SHORT_RUN or first_epoch is not None
     is_users_rule = rule.rule_method() in ("stop", "margin")
     small_counts = (is_users_rule and not is_normal) or (is_short and (is_random or not is_normal))

@@ -49,9 +49,8 @@ def regret_at(
     Elsewhere it counts at its mean.
     """
     d, is_certain = p.shape[0], stretches.residual is None
-    totals = mean_regret(stretches.gaps, stretches.length) + (
-        0 if is_certain else stretches.residual
-    )
+    totals = mean_regret(stretches.gaps, stretches.length)
+    totals += 0 if is_certain else stretches.residual
     before = jnp.pad(jnp.cumsum(totals[:-1]), (1, 0))
     method = "compare_all" if d <= _COMPARED_AT_ONCE else "scan_unrolled"
     index = jnp.searchsorted(stretches.start[1:], checkpoints, method=method)

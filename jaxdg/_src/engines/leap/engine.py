@@ -65,10 +65,8 @@ def explore_items(
     explore: Callable[[Task], Explored] = explore_and_draw,
 ) -> Items:
     """Explores the items within so many rounds. Those from `setting.d` on are padding."""
-    is_random, reads_variance = (
-        features.random_prefix and not policy.fixed_set,
-        uses_variance(policy),
-    )
+    is_random = features.random_prefix and not policy.fixed_set
+    reads_variance = uses_variance(policy)
     if is_random and reads_variance and not has_stated_moments(problem):
         problem = tabulated(problem, WORD)  # Its prefixes are enumerated, again for each item.
     laws, noise_scale = choose_laws(problem, is_random, reads_variance), tail_scale(problem)
@@ -104,9 +102,8 @@ def explore_items(
             found = found._replace(p=found.p * ~is_padding, done=found.done | is_padding)
         assumed = found.state.assumed._replace(known_variance=is_rough & (limit > 0))
         end = jnp.where(found.done, earlier.rounds + 4 * found.state.walk.tau, rounds)
-        later = _Earlier(
-            found.memory, end, earlier.has_coins | blocks.is_random(found.p * found.done)
-        )
+        has_coins = earlier.has_coins | blocks.is_random(found.p * found.done)
+        later = _Earlier(found.memory, end, has_coins)
         found = found._replace(state=found.state._replace(assumed=assumed), memory=None)
         return Decision(found.p, later, (law, found, earlier.rounds))
 
@@ -155,9 +152,8 @@ def _regret_residuals(
     leapt, (alpha, beta) = walks.tau - real.blocks, walks.gains
     implied, explained = _regression(laws, alpha - real.alpha, beta - real.beta, problem.c)
     residuals = jnp.append(jnp.where(leapt > 0, implied, 0) - real.total, 0)
-    variances = jnp.append(
-        leapt * (laws.var_total - explained), commit_rounds * items.commit_variance
-    )
+    unexplained = leapt * (laws.var_total - explained)
+    variances = jnp.append(unexplained, commit_rounds * items.commit_variance)
     numbers = jnp.append(jnp.arange(len(p)) + 1, 0)  # The commit's does not move with padding.
     normals, _ = stream.child(counters.REGRET_RESIDUALS).normal_pair(numbers)
     residuals += clipped_sqrt(variances) * normals

@@ -32,7 +32,7 @@ from jaxdg._src.engines.leap.task import (
 from jaxdg._src.engines.leap.tolerances import SLOTS
 from jaxdg._src.engines.leap.walk import Walk
 
-_Progress = tuple[State, Walk]  # With the walk one slot earlier.
+_Progress = tuple[State, Walk]  # With the walk as it was one slot earlier.
 
 
 class _Plan(NamedTuple):
@@ -83,9 +83,8 @@ def walk_on(task: Task, state: State, until: Array) -> State:
     if task.rule.form is None:
         return state
     is_wide = state.stopped & (state.walk.tau - before.tau > 1)
-    return state._replace(
-        walk=update_if(is_wide, lambda end: _within(task, before, end), state.walk)
-    )
+    walk = update_if(is_wide, lambda end: _within(task, before, end), state.walk)
+    return state._replace(walk=walk)
 
 
 def _is_open(state: State, until: Array) -> Array:
@@ -106,9 +105,8 @@ def _with_a_table(
         table = CoinTable.of(item.problem, item.p, item.place, needs_more)
         most_real = jnp.where(table.is_filled, resources.most_real, most_evaluated_blocks(d))
         end = jnp.where(is_later, until, jnp.minimum(until, first_end))
-        return _in_passes(
-            task, resources._replace(table=table, most_real=most_real), progress, end
-        ), None
+        with_table = resources._replace(table=table, most_real=most_real)
+        return _in_passes(task, with_table, progress, end), None
 
     start = batched_like((state, state.walk), task.stream.low)
     progress, _ = jax.lax.scan(stage, start, jnp.array([False, True]))
@@ -125,9 +123,8 @@ def _in_passes(task: Task, resources: _Resources, progress: _Progress, until: Ar
     def one_pass(carry: tuple[_Progress, _Plan]) -> tuple[_Progress, _Plan]:
         (state, _), plan = carry
         walk, is_wanted = state.walk, is_open(carry)
-        plan = update_if(
-            is_wanted & (walk.tau >= plan.holds_until), lambda _: _plan(task, resources, walk), plan
-        )
+        is_due = is_wanted & (walk.tau >= plan.holds_until)
+        plan = update_if(is_due, lambda _: _plan(task, resources, walk), plan)
         span = jnp.minimum(plan.span, task.limit - walk.tau)
         ends = jnp.ceil(span * jnp.arange(SLOTS + 1) / SLOTS)
         slots = _draw(task, resources, stream.child(walk.tau), jnp.diff(ends), plan, is_wanted)
@@ -180,9 +177,8 @@ def _draw(
         return jnp.stack(Walk.origin(law).leap(law, counts, normals).coordinates)
 
     nothing = jnp.zeros((len(law.factor), SLOTS))
-    pooled = (
-        normal(nothing) if item is None else update_if(is_wanted & ~plan.is_real, normal, nothing)
-    )
+    is_normal = is_wanted & ~plan.is_real
+    pooled = normal(nothing) if item is None else update_if(is_normal, normal, nothing)
     gains, totals = jnp.stack(Walk.of(counts, pooled).gains), jnp.zeros(SLOTS)
     if item is not None:
 

@@ -61,21 +61,21 @@ class Item(NamedTuple):
         p = jnp.where(table.is_filled, self.p > 0.5, self.p)
         evaluated = blocks.Sampler(self.problem, p, self.place, n).blocks(stream, law.values)
         values, prefixes = table.draw(stream, self.p, n)
-        return blocks.Blocks(
-            list(jnp.where(table.is_filled, values, jnp.stack(evaluated.values))),
-            lambda: jnp.where(
-                table.is_filled, blocks.sets_after(prefixes, self.place), evaluated.masks()
-            ),
-        )
+        values = jnp.where(table.is_filled, values, jnp.stack(evaluated.values))
+        sets = blocks.sets_after(prefixes, self.place)
+
+        def masks() -> Array:
+            return jnp.where(table.is_filled, sets, evaluated.masks())
+
+        return blocks.Blocks(list(values), masks)
 
     def counted_from(self, law: BlockLaw, coins: Coins, tails: Tails) -> Array:
         """Returns the τ from which `counted` is right. It may be infinite."""
         if law.squares:
             if not pays_all_or_nothing(self.problem.noise):
                 return jnp.asarray(jnp.inf)
-            is_independent = (
-                law.cov_gains**2 <= tolerances.MINOR_SHARE**2 * law.var_alpha * law.var_beta
-            )
+            correlation = safe_divide(law.cov_gains, jnp.sqrt(law.var_alpha * law.var_beta))
+            is_independent = jnp.abs(correlation) <= tolerances.MINOR_SHARE
             return jnp.where(is_independent, self.fewest_real, jnp.inf)
         # While slots are single blocks, real ones cost no more, and show how the coins interact.
         fewest = jnp.minimum(tails.prefix_blocks, tolerances.RESOLUTION)
@@ -97,22 +97,17 @@ class Item(NamedTuple):
         def masks() -> Array:
             return block_sets(self.p > 0.5, self.place)[:, None]
 
-        values, own = (
-            jnp.repeat(jnp.stack(law.values)[:, None], SLOTS, axis=1),
-            stream.child(counters.MEAN_REWARDS),
-        )
+        values = jnp.repeat(jnp.stack(law.values)[:, None], SLOTS, axis=1)
+        own = stream.child(counters.MEAN_REWARDS)
         drawn = rewards.draw_mean(self.problem, own, values, masks, counts[None])
         means, (of_x, of_x_with, of_y, of_y_without) = rewards.moments(self.problem, values, masks)
         sums = jnp.stack(block_gains(drawn - means)) * counts[None]
-        held, whole = (
-            jnp.stack([of_x + of_x_with, of_y + of_y_without]),
-            jnp.stack(law.variances)[:, None],
-        )
+        held = jnp.stack([of_x + of_x_with, of_y + of_y_without])
+        whole = jnp.stack(law.variances)[:, None]
         # Rewards drawn at the mean values may hold all the variance, and keep their lattice.
         is_whole = jnp.abs(held - whole) <= tolerances.MINOR_SHARE * whole
-        return jnp.where(
-            is_whole, sums, prefix + sums * clipped_sqrt(safe_divide(noise[:, None], held))
-        )
+        rescaled = sums * clipped_sqrt(safe_divide(noise[:, None], held))
+        return jnp.where(is_whole, sums, prefix + rescaled)
 
     def _of_prefix(self, stream: Stream, law: BlockLaw, coins: Coins, counts: Array) -> Array:
         """The prefix's part: binomial for the counted coins, and normal for the others."""

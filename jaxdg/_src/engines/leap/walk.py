@@ -139,11 +139,10 @@ class Walk(NamedTuple):
     def estimates(self, law: BlockLaw) -> GainEstimates:
         """Returns what the rule sees."""
         count, (alpha, beta) = jnp.maximum(self.tau, 1), self.gains
+        each = zip(law.variances, self.gains, self.squares, strict=False)
         variances = (
             sample_variance(count * variance + squares - total**2 / count, self.tau)
-            for variance, total, squares in zip(
-                law.variances, self.gains, self.squares, strict=False
-            )
+            for variance, total, squares in each
         )
         return GainEstimates(
             law.alpha + alpha / count, law.beta + beta / count, self.tau, *variances

@@ -161,10 +161,8 @@ def _move(
     share = jnp.where(is_random, safe_divide(noise, sd**2), 0)
     with_alpha, with_beta = wall.covariances(law)
     alpha, beta = walk.gains
-    alpha, beta = (
-        alpha + share * with_alpha - side * wall.b,
-        beta + share * with_beta + side * wall.a,
-    )
+    alpha = alpha + share * with_alpha - side * wall.b
+    beta = beta + share * with_beta + side * wall.a
     return Walk(walk.tau + blocks, (alpha, beta))
 
 

@@ -58,12 +58,12 @@ class Enumerated(Indexed):
         likeliest = GivenPrefix.of(self.problem, state.likeliest, item)
         outcomes = jnp.int32(1) << jax.lax.population_count(state.fractional)
         zero, is_table = jnp.zeros(()), self.d <= TABULATED_UP_TO
+        no_shifts = jax.tree.map(jnp.zeros_like, likeliest)
+        nothing = _Sums(no_shifts, SecondMoments.products(zero, zero, zero))
         shifts, products = fold_span(
             _add_outcomes,
             data=(self.problem, state, p, item, likeliest),
-            total=jax.tree.map(
-                jnp.zeros_like, _Sums(likeliest, SecondMoments.products(zero, zero, zero))
-            ),
+            total=nothing,
             span=(jnp.int32(0), jnp.where(outcomes > 1, outcomes, 0)),
             width=_AT_ONCE_IN_A_TABLE if is_table else _AT_ONCE,
             most=1 << self.d,
@@ -88,9 +88,8 @@ class Stated(Laws):
 
     def block(self, state: Any, p: Array, item: Array, stream: Stream) -> tuple[BlockLaw, Any]:
         alpha, beta, var_alpha, covariance, var_beta = self.local.moments(state.memo, item)
-        law = BlockLaw(
-            state.block_values(alpha, beta), alpha, beta, var_alpha, var_beta, covariance
-        )
+        values = state.block_values(alpha, beta)
+        law = BlockLaw(values, alpha, beta, var_alpha, var_beta, cov_gains=covariance)
         _, variance = rewards.moments(self.problem, jnp.zeros(()), NotImplemented)
         return law.with_noise([variance] * 4), (alpha, beta)
 

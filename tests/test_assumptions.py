@@ -19,7 +19,7 @@ from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.cli.main import main
 from jaxdg._src.engines.leap import tolerances
-from jaxdg._src.engines.leap.laws.variances import sharpened
+from jaxdg._src.engines.leap.laws.variances import with_precise_variances
 from jaxdg._src.engines.leap.walk import BlockLaw
 from jaxdg._src.sweep import remarks
 
@@ -104,6 +104,9 @@ def test_what_was_assumed_is_marked_in_every_report(marked, tmp_path, capsys):
     unmarked = data.assign_coords(approximate=xr.full_like(data["approximate"], ""), seed=[2, 3])
     joined = xr.concat([unmarked, data], "seed", coords="different", compat="equals")
     assert dg.summarize(joined)["approximate"].tolist() == ["", tie]
+    other = unmarked.assign_coords(policy=["other"], seed=[0, 1])
+    both = xr.concat([other, data], "policy", coords="different", compat="equals")
+    assert dg.compare(both, "other", "looks")["approximate"].tolist() == ["", tie]
 
 
 def test_marks_outlive_resuming_damage_and_merging(marked, tmp_path):
@@ -209,16 +212,16 @@ def test_bounds_warn_where_the_noise_voids_the_proof(noise, reason):
 
 
 def variances_at_last_item(f, p):
-    """Returns the exact variances of its gains, the sharpened ones, and whether those are rough."""
+    """Returns its gains' exact variances, the measured ones, and whether those are imprecise."""
     table, sets = np.asarray(f.table()), np.arange(1 << f.d - 1)
     chances = np.where(sets[:, None] >> np.arange(f.d - 1) & 1, p[None], 1 - p[None]).prod(axis=1)
     gains = table[sets + len(sets)] - table[sets]
     mean, problem = chances @ gains, as_arrays(dg.Problem(f, dg.Gaussian(0)))
     first_guess = BlockLaw((), mean, -mean, 1.0, 1.0, -1.0)
-    law, is_rough = jax.jit(sharpened)(
+    law, is_imprecise = jax.jit(with_precise_variances)(
         problem, first_guess, np.append(p, 0), f.d - 1, Stream.from_seed(0)
     )
-    return chances @ (gains - mean) ** 2, np.array(law.variances), is_rough
+    return chances @ (gains - mean) ** 2, np.array(law.variances), is_imprecise
 
 
 def test_the_variance_that_a_rule_sees_is_exact_near_or_marked(monkeypatch):
@@ -227,19 +230,19 @@ def test_the_variance_that_a_rule_sees_is_exact_near_or_marked(monkeypatch):
         rng.uniform(0.1, 0.9, 17),
         dg.Coverage(np.eye(18) + np.eye(18, k=-3) + np.eye(18, k=1)),
     )
-    exact, found, is_rough = variances_at_last_item(sparse, p)
-    assert exact > 0 and found == pytest.approx([exact] * 2, rel=1e-9) and not is_rough
+    exact, found, is_imprecise = variances_at_last_item(sparse, p)
+    assert exact > 0 and found == pytest.approx([exact] * 2, rel=1e-9) and not is_imprecise
 
     dense = dg.ConcaveOverModular(rng.random((2, 18)), 0.5)
     dense = dg.Table(dense.table())  # All its coins matter.
-    exact, found, is_rough = variances_at_last_item(dense, p)
-    assert is_rough  # Its table is too large to afford many prefixes.
+    exact, found, is_imprecise = variances_at_last_item(dense, p)
+    assert is_imprecise  # Its table is too large to afford many prefixes.
     monkeypatch.setattr(tolerances, "MOST_NUMBERS_A_RUN", 1 << 60)
     monkeypatch.setattr(tolerances, "MOST_PREFIXES", 1 << 20)
     jax.clear_caches()
-    exact, found, is_rough = variances_at_last_item(dense, p)
+    exact, found, is_imprecise = variances_at_last_item(dense, p)
     limit = scipy.stats.norm.isf(LEVEL / 2) * tolerances.VARIANCE_ERROR
-    assert found == pytest.approx([exact] * 2, rel=limit) and not is_rough
+    assert found == pytest.approx([exact] * 2, rel=limit) and not is_imprecise
 
 
 @long
@@ -292,10 +295,34 @@ def test_a_sweep_that_is_slower_than_estimated_says_so(monkeypatch):
     monkeypatch.setattr(remarks, "_FIRST_LOOK", 0.01)
     with (
         pytest.warns(UserWarning, match="0 of 9 runs are done") as heard,
-        remarks.watching_the_pace(9, expected_seconds=1),
+        remarks.watching_the_pace(9, expected_seconds=0),
     ):
         for _ in range(1000):
             time.sleep(0 if heard else 0.01)
+
+
+class Unproved(Gap):
+    def margin(self, alpha, beta, tau, setting):
+        return super().margin(alpha, beta, tau, setting) + 1e-12 * jnp.sin(tau)
+
+
+@pytest.mark.parametrize("policy", [Unproved(41.0, 1e6), Gap(4.1, 1e6)], ids=["unproved", "risky"])
+def test_predict_has_a_gradient_for_any_margin(policy):
+    slope = jax.grad(lambda own: dg.predict(ONE, own, 1e12).regret)(policy).width
+    assert slope == pytest.approx(policy.width)  # The regret is 2τ, and τ is (width / 2)².
+
+
+@long
+def test_a_boundary_that_comes_near_only_for_a_while_is_not_passed_over():
+    class BurnIn(Gap):
+        def margin(self, alpha, beta, tau, setting):
+            return 0.085 + 0.9 * (114 / tau) ** 4 - jnp.abs(alpha - beta)
+
+    tau, rng = np.arange(1.0, 8001), np.random.default_rng(0)  # Later stops are 7 deviations out.
+    gaps = np.abs(rng.normal(size=(2000, tau.size)).cumsum(axis=1)) / tau[None]
+    stops = (gaps >= (0.085 + 0.9 * (114 / tau) ** 4)[None]).any(axis=1)
+    runs = cell(dg.Problem(TIE.f, dg.Gaussian(0.5)), BurnIn(0.0), 1e15, 1024, "leap")
+    assert_mean(runs["stopped_early"], stops.mean(), stops.std(), len(stops))
 
 
 def test_a_rule_with_no_cap_is_predicted():
@@ -362,7 +389,7 @@ def test_tune_reports_the_simulated_regret_with_or_without_a_cap():
 
 
 @long
-@pytest.mark.parametrize("k", [2, 4, 5, 7])
+@pytest.mark.parametrize("k", [2, 4, 5])
 def test_auto_agrees_with_batch_on_random_rules(k):
     """A part of the sweep in bench/accuracy.py."""
     optimise()

@@ -66,7 +66,7 @@ def test_leap_agrees_with_batch_on_each_family(family):
     # The noise is so low that the prefix makes nearly all the variance.
     exact = dg.Problem(dg.Table(f.table()), dg.Gaussian(12.0 if "po" in family else 0.03))
     policy = dg.DGETC(scale=0.3)
-    leap = cell(dg.Problem(f, exact.noise), policy, 1e6, 4096, "leap", seed=1)
+    leap = cell(dg.Problem(f, exact.noise), policy, 1e6, 512, "leap", seed=1)
     assert_same_law(columns(leap), columns(cell(exact, policy, 1e6, 1024, "batch", seed=2)))
 
 

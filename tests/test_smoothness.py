@@ -12,7 +12,7 @@ import jaxdg as dg
 from jaxdg._src.assumptions import trends
 from jaxdg._src.assumptions.account import assumptions_of
 from jaxdg._src.assumptions.intervals import ANY, NOT_NEGATIVE, Interval
-from jaxdg._src.assumptions.programs import Follower
+from jaxdg._src.assumptions.programs import TrendAnalysis
 from jaxdg._src.identity.tracing import with_code_digest
 
 PROBLEM = dg.Problem(dg.Modular([1.0, -1.0]))
@@ -56,6 +56,10 @@ def bernstein(x):
     return x.loss + jnp.sqrt(2 * x.var * log / x.tau) + 7 * log / x.tau <= 0
 
 
+def after_100(tau, test):
+    return jax.lax.cond(tau < 100, lambda: False, lambda: test)
+
+
 SMOOTH = {
     "the paper's": lambda x: x.test,
     "over the root": lambda x: x.loss + x.g / x.tau**0.5 <= 0,
@@ -70,7 +74,6 @@ SMOOTH = {
     "a likelihood": lambda x: jnp.exp(-x.tau * x.gap**2) < 1e-9,
     "a width from memory": lambda x: x.loss + x.memory * x.g / jnp.sqrt(x.tau) <= 0,
     "the rounds left": lambda x: x.gap * x.tau > 1e-9 * (x.horizon - 4 * x.tau),
-    "only early": lambda x: x.gap * jnp.sqrt(x.tau) < 0.1,
 }
 FLOORS = {
     "and": lambda x: x.test & (x.tau >= 100),
@@ -78,6 +81,7 @@ FLOORS = {
     "maximum": lambda x: jnp.maximum(x.margin, x.memory - x.tau) <= 0,
     "where": lambda x: jnp.where(x.tau < 100, 1.0, x.margin) <= 0,
     "infinite": lambda x: x.loss + jnp.where(x.tau < 100, jnp.inf, x.g / jnp.sqrt(x.tau)) <= 0,
+    "cond": lambda x: jnp.vectorize(after_100)(x.tau, x.test),
     "or a cap": lambda x: x.test | ~(x.tau < 1e6),
     "stacked": lambda x: jnp.stack([x.margin, 100 - x.tau]).max(axis=0) <= 0,
 }
@@ -94,7 +98,8 @@ GAPS = {
     "a window by abs": (lambda x: x.test & (abs(x.tau - 5000) < 10), 65536),
     "a window by max": (lambda x: jnp.maximum(x.margin, x.tau - 200) <= 0, 256),
     "a narrower start": (lambda x: x.margin + jnp.where(x.tau < 200, -5, 0) <= 0, 256),
-    "a valley": (lambda x: 100 / x.tau + x.tau / 100 < x.gap, 256),
+    "a valley": (lambda x: 100 / x.tau + x.tau / 100 < x.gap, math.inf),
+    "only early": (lambda x: x.gap * jnp.sqrt(x.tau) < 0.1, math.inf),
     "0 after one block": (lambda x: x.gap > jnp.sqrt(2 * jnp.log(x.tau) / x.tau), 16),
 }
 
@@ -119,8 +124,15 @@ def test_traced_attributes_and_horizons_tell_the_same():
     def starts(policy, horizon):
         return shape(policy, horizon).smooth_from
 
-    rules = [bernstein, FLOORS["and"], GAPS["a window"][0]]
-    assert [jax.jit(starts)(rule_from(x), 1e9).item() for x in rules] == [1, 1, 4096]
+    def anytime(x):
+        return x.gap > jnp.sqrt(jnp.log(9 * x.tau**2 / x.delta) / x.tau)
+
+    def moving_window(x):
+        return x.test & (abs(x.tau + 100 * jnp.log(x.delta)) < 3)
+
+    rules = [bernstein, anytime, FLOORS["and"], GAPS["a window"][0], moving_window]
+    found = [jax.jit(starts)(rule_from(x), 1e9).item() for x in rules]
+    assert found == [1, 1, 1, 4096, math.inf]
 
 
 def expression(rng, depth):
@@ -151,7 +163,9 @@ def test_what_is_claimed_of_random_programs_is_true():
     for _ in range(600):
         margin = expression(rng, 4)
         program = jax.make_jaxpr(lambda *given, margin=margin: margin(*given) <= 0)(tau, x, v)
-        (holds,) = Follower().run(program, [moving, trends.fixed(ANY), trends.fixed(NOT_NEGATIVE)])
+        (holds,) = TrendAnalysis().run(
+            program, [moving, trends.fixed(ANY), trends.fixed(NOT_NEGATIVE)]
+        )
         values = np.asarray(margin(*map(jnp.asarray, (tau, x, v))))
         if np.isfinite(values).all():
             # Rounding aside, a stop must not come or go where that was ruled out.

@@ -10,7 +10,7 @@ import scipy.special
 from jax.extend import core
 
 from jaxdg._src.assumptions import trends
-from jaxdg._src.assumptions.intervals import ANY, NOT_NEGATIVE, ZERO_TO_ONE
+from jaxdg._src.assumptions.intervals import ANY, ZERO_TO_ONE
 from jaxdg._src.assumptions.trends import Trend, constant
 
 _MOST_TERMS = 16  # A longer sum over an axis is taken as unknown, as its terms are met in pairs.
@@ -71,11 +71,8 @@ _ON_BOOLEANS: dict[str, Callable[..., Trend]] = {
 }
 
 
-class Follower:
+class TrendAnalysis:
     """Works out the trend of each result of a program from those of its arguments.
-
-    A constant that JAX is tracing has no value yet. It counts as positive, and so does any number
-    of unknown sign that is worked out from such constants alone, as log(T/δ) is.
 
     Attributes:
         met_step: Whether τ has passed through a jump or a kink, as a least number of blocks makes.
@@ -84,36 +81,36 @@ class Follower:
     def __init__(self) -> None:
         self.met_step = False
 
-    def run(
-        self, program: Any, arguments: Sequence[Trend], are_constant: Any = None
-    ) -> list[Trend]:
+    def run(self, program: Any, arguments: Sequence[Trend]) -> list[Trend]:
         """Returns the trends of a jaxpr's results."""
         jaxpr, values = getattr(program, "jaxpr", program), getattr(program, "consts", ())
         known = dict(zip(jaxpr.constvars, map(_of_constant, values), strict=True))
         known |= zip(jaxpr.invars, arguments, strict=True)
-        marked = zip(jaxpr.invars, are_constant or (), strict=False)
-        constants = {*jaxpr.constvars, *(variable for variable, flag in marked if flag)}
 
         def read(atom: Any) -> Trend:
             return _of_constant(atom.val) if isinstance(atom, core.Literal) else known[atom]
 
         for equation in jaxpr.eqns:
-            operands = [read(atom) for atom in equation.invars]
-            flags = [isinstance(x, core.Literal) or x in constants for x in equation.invars]
-            if equation.primitive.name in _WRAPPERS:
+            name, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
+            if name in _WRAPPERS:
                 programs = (core.Jaxpr, core.ClosedJaxpr)
                 inner = next(x for x in equation.params.values() if isinstance(x, programs))
-                results = self.run(inner, operands, flags)
+                results = self.run(inner, operands)
+            elif name == "cond" and len(equation.params["branches"]) == 2:
+                results = self._either_branch(equation.params["branches"], *operands)
             elif (result := self._apply(equation, operands)) is not None:
                 results = [result]
             else:
                 results = [_unknown(variable, operands) for variable in equation.outvars]
-            if all(flags):
-                constants.update(equation.outvars)
-                if any(x.range.low != x.range.high for x in operands):
-                    results = [_as_positive(result) for result in results]
             known |= zip(equation.outvars, results, strict=True)
         return [read(atom) for atom in jaxpr.outvars]
+
+    def _either_branch(self, branches: Any, index: Trend, *operands: Trend) -> list[Trend]:
+        flag = trends.is_negative(trends.negated(index), or_zero=False)
+        pairs = zip(*(self.run(branch, operands) for branch in branches), strict=True)
+        results = [trends.chosen(flag, if_false, if_true) for if_false, if_true in pairs]
+        self.met_step |= any(result.moves for result in results)
+        return results
 
     def _apply(self, equation: Any, operands: list[Trend]) -> Trend | None:
         """Returns the trend of an operation's one result, or None if nothing is known of it."""
@@ -166,14 +163,8 @@ class Follower:
 
 
 def _of_constant(value: Any) -> Trend:
-    if isinstance(value, jax.core.Tracer):
-        return trends.fixed(ZERO_TO_ONE if value.dtype == bool else NOT_NEGATIVE)
     is_key = jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
-    return trends.fixed(ANY) if is_key else constant(value)
-
-
-def _as_positive(x: Trend) -> Trend:
-    return trends.fixed(NOT_NEGATIVE) if x.range == ANY else x
+    return trends.fixed(ANY) if is_key or isinstance(value, jax.core.Tracer) else constant(value)
 
 
 def _unknown(variable: Any, operands: list[Trend]) -> Trend:

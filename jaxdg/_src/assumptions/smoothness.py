@@ -1,7 +1,7 @@
 """Tells from a rule's traced program whether `leap` may pass over blocks without testing them.
 
-It may where the stopping region only grows with τ, or only shrinks. Then no stop can lie hidden
-between two blocks that are tested, as one does under a test every 100 blocks, or within a window.
+It may where the stopping region only grows with τ. The region at the end of a stretch then holds
+every stop within it, which is not so under a test every 100 blocks, or within a window.
 """
 
 import functools
@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from jaxdg._src.assumptions import trends
-from jaxdg._src.assumptions.intervals import ANY, NOT_NEGATIVE, Interval
-from jaxdg._src.assumptions.programs import Follower
+from jaxdg._src.assumptions.intervals import ANY, NOT_NEGATIVE, ZERO_TO_ONE, Interval
+from jaxdg._src.assumptions.programs import TrendAnalysis
 from jaxdg._src.assumptions.trends import Trend
 from jaxdg._src.base.limits import MAX_HORIZON
 from jaxdg._src.base.precision import as_arrays, is_traced
@@ -32,11 +32,11 @@ class RuleShape(NamedTuple):
     """How the region where a rule stops moves with τ."""
 
     smooth_from: float = 1.0  # Before this τ every block must be tested. It may be infinite.
-    has_steps: bool = False  # Whether the region may also jump or kink, always the same way.
+    has_steps: bool = False  # Whether the region may also jump or kink as it grows.
 
 
 class _Arguments(NamedTuple):
-    """All that a rule is given, beside its own attributes."""
+    """All that a rule is given, beside those of its own attributes that have values."""
 
     estimates: GainEstimates
     horizon: Any
@@ -44,23 +44,25 @@ class _Arguments(NamedTuple):
     sigma: Any
     item: Any
     memory: Any
+    traced_attributes: dict[str, Any]
 
 
 def shape_of(policy: Any, d: int, horizons: Interval | None) -> RuleShape:
     """Returns what can be shown of a rule, for any function and noise with d items.
 
-    The policy must carry its digest. `horizons` is None if the horizon is traced.
+    The policy must carry its digest. `horizons` is None if the horizon is traced. An attribute
+    that `jit` or `vmap` traces has no value yet: it counts as positive, and `delta` as at most 1.
     """
     if policy.rule_method() not in ("stop", "margin"):
         return RuleShape()
     horizons = horizons or Interval(1.0, MAX_HORIZON)
-    if is_traced(policy):
+    if is_traced(policy) and is_traced(policy := jax.lax.stop_gradient(policy)):
         return _shape_of(policy, d, horizons)
     leaves, layout = jax.tree.flatten(policy)
-    return _remembered(_Known(layout, leaves), d, horizons)
+    return _remembered(_PolicyKey(layout, leaves), d, horizons)
 
 
-class _Known:
+class _PolicyKey:
     """A policy as a key: equal to another with the same code and data."""
 
     def __init__(self, layout: Any, leaves: list[Any]) -> None:
@@ -75,7 +77,7 @@ class _Known:
 
 
 @functools.lru_cache(maxsize=1024)
-def _remembered(known: _Known, d: int, horizons: Interval) -> RuleShape:
+def _remembered(known: _PolicyKey, d: int, horizons: Interval) -> RuleShape:
     return _shape_of(known.policy, d, horizons)
 
 
@@ -90,16 +92,20 @@ def _shape_of(policy: Any, d: int, horizons: Interval) -> RuleShape:
         sigma=size,
         item=trends.fixed(Interval(0.0, d - 1.0)),
         memory=[],
+        traced_attributes={
+            name: trends.fixed(ZERO_TO_ONE) if name == ".delta" else size
+            for name in _traced_attributes(policy)
+        },
     )
     known = known._replace(memory=_memory_signs(start, remember, known))
-    _, cap = _follow(Follower(), stops, known)
+    _, cap = _follow(TrendAnalysis(), stops, known)
     most = min(most, max(cap.range.high, 1))
     for first in _STARTS:
         tau = trends.trend(Interval(first, max(first, most)), power=Interval(1.0, 1.0))
         moving = known._replace(estimates=known.estimates._replace(tau=tau))  # type: ignore[arg-type]
-        holds, _ = _follow(follower := Follower(), stops, moving, is_traced(policy))
-        if not holds.slope.has_both_signs:
-            return RuleShape(first if first < most or first == 1 else math.inf, follower.met_step)
+        holds, _ = _follow(analysis := TrendAnalysis(), stops, moving)
+        if holds.slope.low >= 0:
+            return RuleShape(first if first < most or first == 1 else math.inf, analysis.met_step)
     return RuleShape(math.inf, has_steps=True)
 
 
@@ -109,21 +115,21 @@ def _memory_signs(start: Any, remember: Any, known: _Arguments) -> list[Trend]:
     def signs(parts: list[Trend]) -> list[Trend]:
         return [trends.fixed(NOT_NEGATIVE if x.range.low >= 0 else ANY) for x in parts]
 
-    memory = signs(_follow(Follower(), start, known))
+    memory = signs(_follow(TrendAnalysis(), start, known))
     while True:
-        later = _follow(Follower(), remember, known._replace(memory=memory))
+        later = _follow(TrendAnalysis(), remember, known._replace(memory=memory))
         if (both := signs(list(map(trends.either, memory, later)))) == memory:
             return memory
         memory = both
 
 
-def _follow(
-    follower: Follower, program: Any, arguments: _Arguments, has_traced_constants: bool = False
-) -> list[Trend]:
-    """Beside constants that are traced, the horizon counts as one of them, as in log(T/δ)."""
-    leaves = jax.tree.leaves(arguments, lambda x: isinstance(x, Trend))
-    are_constant = [has_traced_constants and leaf is arguments.horizon for leaf in leaves]
-    return follower.run(program, leaves, are_constant)
+def _follow(analysis: TrendAnalysis, program: Any, arguments: _Arguments) -> list[Trend]:
+    return analysis.run(program, jax.tree.leaves(arguments, lambda x: isinstance(x, Trend)))
+
+
+def _traced_attributes(policy: Any) -> dict[str, Any]:
+    paths = jax.tree.leaves_with_path(policy)
+    return {jax.tree_util.keystr(path): leaf for path, leaf in paths if is_traced(leaf)}
 
 
 def _programs(policy: Any, d: int, horizons: Interval) -> tuple[Any, Any, Any]:
@@ -136,14 +142,20 @@ def _programs(policy: Any, d: int, horizons: Interval) -> tuple[Any, Any, Any]:
         horizon = horizons.low if horizons.low == horizons.high else given.horizon
         return as_arrays(Setting(d, horizon, given.c, given.sigma))
 
+    def own(given: _Arguments) -> Any:
+        def leaf_at(path: Any, leaf: Any) -> Any:
+            return given.traced_attributes.get(jax.tree_util.keystr(path), leaf)
+
+        return as_arrays(jax.tree.map_with_path(leaf_at, policy))
+
     def rule(given: _Arguments) -> Rule:
-        return Rule(as_arrays(policy), setting(given), given.item, given.memory)
+        return Rule(own(given), setting(given), given.item, given.memory)
 
     def start(given: _Arguments) -> Any:
-        return first_memory(as_arrays(policy), setting(given))
+        return first_memory(own(given), setting(given))
 
     def stops(given: _Arguments) -> Any:
-        return (own := rule(given)).stops(given.estimates), own.cap
+        return (applied := rule(given)).stops(given.estimates), applied.cap
 
     def trace(method: Any, given: _Arguments) -> Any:
         def with_constants(given: _Arguments) -> Any:
@@ -154,7 +166,10 @@ def _programs(policy: Any, d: int, horizons: Interval) -> tuple[Any, Any, Any]:
 
     estimates: Any = GainEstimates(*[_NUMBER] * len(GainEstimates._fields))  # type: ignore[arg-type]
     item = jax.ShapeDtypeStruct((), np.int64)
-    given = _Arguments(estimates, _NUMBER, _NUMBER, _NUMBER, item, memory=None)
+    traced = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), _traced_attributes(policy)
+    )
+    given = _Arguments(estimates, _NUMBER, _NUMBER, _NUMBER, item, None, traced)
     with jax.enable_x64(True), jax.disable_jit(False):
         first, memory = trace(start, given)
         given = given._replace(memory=memory)

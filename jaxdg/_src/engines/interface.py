@@ -20,7 +20,7 @@ class Features(NamedTuple):
     """
 
     random_prefix: bool = True
-    small_counts: bool = True  # The slot walk, which rules without a known crossing take too.
+    slot_walk: bool = True  # For small counts, and for rules without a known crossing.
     rule_shape: RuleShape = RuleShape()
 
 
@@ -28,7 +28,7 @@ class Needs(NamedTuple):
     """Which of those two parts a run needed."""
 
     random_prefix: Any = False
-    small_counts: Any = False
+    slot_walk: Any = False
 
 
 class Outcome(NamedTuple):

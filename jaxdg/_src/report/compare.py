@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.statistics import are_equal, caution
-from jaxdg._src.report.runs import MEASURES, cells, with_cell_dims
+from jaxdg._src.report.runs import MEASURES, cells, marks, with_cell_dims
 from jaxdg._src.report.summary import mean_and_error
 
 
@@ -30,8 +30,9 @@ def compare(
 
     Returns:
         A table with `instance`, `horizon`, `mean_a`, `mean_b`, their `difference` a - b, its `se`,
-        `ci_low` and `ci_high`, `p_value`, `paired`, `runs` (the fewer of the two) and `flag`. The
-        flag is as in `summarize`, and where it is set the error, interval and p-value are NaN.
+        `ci_low` and `ci_high`, `p_value`, `paired`, `runs` (the fewer of the two), `flag` and
+        `approximate`. The last two are as in `summarize`. Where the flag is set, the error,
+        interval and p-value are NaN.
 
     Example:
         >>> problem = dg.Problem(dg.SignedPower([0.9, -0.7], 0.8), noise=dg.Gaussian(0.5))
@@ -59,6 +60,7 @@ def compare(
         x, y = ours[measure][masks[0]], theirs[measure][masks[1]]
         rows[i, k] = {"instance": data["instance"].values[i], "horizon": data["horizon"].values[k]}
         rows[i, k] |= _test(x, y, is_paired, confidence)
+        rows[i, k]["approximate"] = marks(data, (i, [first, second], k))
     return pd.DataFrame([rows[cell] for cell in sorted(rows)])
 
 

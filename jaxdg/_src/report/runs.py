@@ -48,8 +48,8 @@ def facts(data: xr.Dataset, names: Any) -> dict[str, np.ndarray]:
     return found
 
 
-def marks(data: xr.Dataset, cell: tuple[int, int, int]) -> str:
-    """Returns what was assumed in a cell: in any of its runs, if a concat has joined several."""
+def marks(data: xr.Dataset, cell: tuple[Any, ...]) -> str:
+    """Returns what was assumed in a cell or several: in any run, if a concat has joined some."""
     if "approximate" not in data.variables:  # The dataset was saved by an earlier release.
         return ""
     index = dict(zip(CELL, cell, strict=True))

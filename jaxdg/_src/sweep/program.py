@@ -23,7 +23,7 @@ _ACCELERATOR_SHARE = 0.8  # Of the device's memory.
 _REAL_LANES = 64  # On CPU, where blocks may be real. A batch waits for its slowest run.
 
 # What a run may have to report, as bits.
-NEEDS = Needs(random_prefix=1 << 0, small_counts=1 << 1)
+NEEDS = Needs(random_prefix=1 << 0, slot_walk=1 << 1)
 ASSUMED = Assumed(smooth_rule=1 << 2, normal_sums=1 << 3, known_variance=1 << 4)
 BROKEN, BEATS_OPTIMUM = 1 << 5, 1 << 6
 UNVERIFIED_CODE = 1 << 7  # A worker sets it.
@@ -120,11 +120,11 @@ def bytes_of(compiled: Any) -> int:
 
 
 def guessed_bytes(
-    problem: Problem, policy: Policy, engine: Engine, checkpoints: int, small_counts: bool = False
+    problem: Problem, policy: Policy, engine: Engine, checkpoints: int, slot_walk: bool = False
 ) -> float:
     """Returns a generous guess at the memory of one more run, with no compiling."""
     d = problem.f.d
-    numbers = engine.numbers(problem, policy, Features(True, small_counts))
+    numbers = engine.numbers(problem, policy, Features(True, slot_walk))
     numbers += 32 * d + 16 * checkpoints + 256
     return 8 * (numbers + (problem.order is not None and d <= engine.tabulates) * (4 << min(d, 16)))
 
@@ -139,8 +139,8 @@ def batch_shape(
 ) -> tuple[int, int]:
     """Returns how many of a shard's instances and seeds to vmap at once on a device."""
     problem = jax.tree.map(lambda x: x[0], batch.problems)
-    a_run = guessed_bytes(problem, batch.policy, engine, len(batch.rounds), features.small_counts)
-    if device.platform == "cpu" and features.small_counts:
+    a_run = guessed_bytes(problem, batch.policy, engine, len(batch.rounds), features.slot_walk)
+    if device.platform == "cpu" and features.slot_walk:
         return 1, machine.cpu_lanes(_REAL_LANES, a_run)
     # Each instance brings its data, and perhaps its table.
     table = 16 << problem.f.d if problem.f.d <= engine.tabulates else 0

@@ -87,9 +87,11 @@ def watching_the_pace(runs: int, expected_seconds: float) -> Iterator[Callable[[
 
     def look() -> None:
         left = _FIRST_LOOK * (runs - done) / done if done else math.inf
-        if expected_seconds <= HOUR < left:
+        # While no shard is back, a long estimate may yet be right.
+        is_late = done > 0 or expected_seconds < _FIRST_LOOK
+        if is_late and expected_seconds <= HOUR < left:
             warnings.warn(
-                f"this sweep is far slower than was estimated: {done:,} of {runs:,} runs are done "
+                f"this sweep is slower than was estimated: {done:,} of {runs:,} runs are done "
                 f"after {_FIRST_LOOK / 60:.0f} minutes, and the rest may take "
                 f"{in_hours(left) if done else 'hours'}",
                 stacklevel=1,

@@ -79,7 +79,7 @@ def run_shard(
     with jax.enable_x64(True), jax.default_device(device):
         for features, wanted in passes:
             static = ENGINES[shard.engine], features, shard.keep
-            skip_optimisation = shard.skip_optimisation and not features.small_counts
+            skip_optimisation = shard.skip_optimisation and not features.slot_walk
             for rows, columns in _batches(whole, shard.full_shape, wanted, device, *static):
                 if cancelled.is_set():
                     return {}

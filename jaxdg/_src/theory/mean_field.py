@@ -11,13 +11,13 @@ from jaxdg._src.assumptions.account import Assumed, has_exact_variance
 from jaxdg._src.assumptions.smoothness import RuleShape
 from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.bisection import bisect
-from jaxdg._src.base.control import with_slope_of, without_gradient
+from jaxdg._src.base.control import select, with_slope_of, without_gradient
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines import counters
 from jaxdg._src.engines.blocks import is_random
 from jaxdg._src.engines.items import Decision, over_items
 from jaxdg._src.engines.leap.laws.choice import choose_laws
-from jaxdg._src.engines.leap.laws.variances import sharpened
+from jaxdg._src.engines.leap.laws.variances import with_precise_variances
 from jaxdg._src.engines.leap.tolerances import SINGLE_BLOCKS_AN_ITEM
 from jaxdg._src.engines.leap.walk import BlockLaw
 from jaxdg._src.kernels.update import smallest_loss
@@ -101,12 +101,14 @@ def _follow(
     """Follows one path. An item sees the mean over the earlier coins, unless `draw` fixes them."""
     reads_variance, stream = uses_variance(policy), Stream.from_seed(0)
     laws = choose_laws(problem, draw is None, reads_variance)
-    must_sharpen = draw is None and reads_variance and not has_exact_variance(problem, True)
+    needs_precision = draw is None and reads_variance and not has_exact_variance(problem, True)
 
     def decide(item: Array, law: BlockLaw, p: Array, earlier: _Earlier) -> Decision:
-        own, told, (memory, left, weight), is_rough = policy, setting, earlier, jnp.array(False)
-        if must_sharpen:
-            law, is_rough = sharpened(problem, law, p, item, stream.child(counters.law_of(item)))
+        own, told, (memory, left, weight), is_imprecise = policy, setting, earlier, jnp.array(False)
+        if needs_precision:
+            law, is_imprecise = with_precise_variances(
+                problem, law, p, item, stream.child(counters.law_of(item))
+            )
         if policy.rule_method() == "stop":
             law, own, told, memory = without_gradient((law, own, told, memory), _NO_GRADIENT)
         rule = Rule(own, told, item, memory)
@@ -119,7 +121,7 @@ def _follow(
             weight *= factor
         regret = tau * sum(gap(problem, value) for value in law.values)
         is_untested = (tau > SINGLE_BLOCKS_AN_ITEM) & (shape.smooth_from > SINGLE_BLOCKS_AN_ITEM)
-        assumed = Assumed(is_untested, jnp.array(False), is_rough & (tau > 0))
+        assumed = Assumed(is_untested, jnp.array(False), is_imprecise & (tau > 0))
         later = _Earlier(rule.remember(estimates), left - 4 * tau, weight)
         return Decision(
             outcome, later, (Means(tau, chance, regret, law.alpha, law.beta), law, memory, assumed)
@@ -151,10 +153,14 @@ def _blocks(rule: Rule, shape: RuleShape, law: BlockLaw) -> tuple[Array, Array]:
         def margin(tau: Array) -> Array:
             return rule.margin(_estimates(law, tau))
 
-        needed, stopped = _first_root(margin, jnp.minimum(first, cap), cap, is_first=True)
-        if first > 1:
-            early = _first_whole_root(margin, jnp.minimum(first, cap))
-            needed, stopped = jnp.where(early < jnp.inf, early, needed), stopped | (early < jnp.inf)
+        low, high, early = jnp.minimum(first, cap), cap, jnp.asarray(jnp.inf)
+        if first > 1:  # A stop among the blocks that are each tested leaves one block to search.
+            early = _first_whole_root(margin, low)
+            low, high = select(early < jnp.inf, (jnp.maximum(early - 1, 1), early), (low, high))
+        needed, stopped = _first_root(margin, low, high, is_first=True)
+        if first > 1:  # A look holds at its whole τ alone.
+            is_look = (early < jnp.inf) & ~(margin(jax.lax.stop_gradient(needed)) <= 0)
+            needed = with_slope_of(jnp.where(is_look, early, needed), needed)
     else:
         stopped = rule.stops(_estimates(law, cap))
         _, least = smallest_loss(law.alpha, law.beta)

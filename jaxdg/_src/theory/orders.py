@@ -10,7 +10,7 @@ from jaxdg._src.assumptions.account import assumptions_of
 from jaxdg._src.base import checks, machine
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.problems.problem import Problem, in_order
-from jaxdg._src.theory.predict import checked, outlook
+from jaxdg._src.theory.predict import checked, predict_with_risk
 
 _CANDIDATES = 64
 
@@ -72,7 +72,7 @@ def search_order(
     rng = np.random.default_rng(checks.seed(seed))
 
     def cost(order: Array) -> Array:
-        run = outlook(in_order(problem, order), policy, horizon, shape).prediction
+        run = predict_with_risk(in_order(problem, order), policy, horizon, shape).prediction
         return run.regret if objective == "regret" else run.tau.sum()
 
     def neighbour(order: np.ndarray) -> np.ndarray:

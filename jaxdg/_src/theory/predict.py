@@ -60,7 +60,7 @@ class Prediction(NamedTuple):
     stops_from: Array
 
 
-class Outlook(NamedTuple):
+class PredictionWithRisk(NamedTuple):
     """A prediction, with what it leaves out."""
 
     prediction: Prediction
@@ -95,8 +95,10 @@ def predict(problem: Problem, policy: DoubleGreedyPolicy, horizon: Any) -> Predi
     problem, policy = checked(problem, policy, "predict")
     horizon, is_little = checks.horizon(horizon), problem.f.d <= TABULATED_UP_TO
     shape = assumptions_of(problem, policy, horizon).rule_shape
-    found, at_risk, assumed = outlook(problem, policy, horizon, shape, skip_optimisation=is_little)
-    if not is_traced(at_risk, assumed):
+    found, at_risk, assumed = predict_with_risk(
+        problem, policy, horizon, shape, skip_optimisation=is_little
+    )
+    if not is_traced(found, at_risk, assumed):
         warn_of_assumed(assumed, "this prediction is")
         if at_risk > _ACCURACY * abs(found.regret):
             warnings.warn(
@@ -121,9 +123,9 @@ def checked(problem: Problem, policy: DoubleGreedyPolicy, caller: str) -> tuple[
 
 
 @functools.partial(machine.jit, static_argnums=3)
-def outlook(
+def predict_with_risk(
     problem: Problem, policy: DoubleGreedyPolicy, horizon: Array, shape: RuleShape
-) -> Outlook:
+) -> PredictionWithRisk:
     """Predicts on checked arguments."""
     problem, policy = as_arrays((problem, policy))
     setting = as_arrays(Setting(problem.f.d, horizon, problem.c, problem.sigma))
@@ -149,7 +151,7 @@ def outlook(
     without_slope = jax.lax.stop_gradient((problem, policy, setting, run.memories, run.laws))
     rounds_left = jnp.maximum(horizon - 4 * jnp.cumsum(means.tau), 0)
     at_risk = jax.lax.stop_gradient(rounds_left @ _risks(*without_slope, shape))
-    return Outlook(found, at_risk, run.assumed)
+    return PredictionWithRisk(found, at_risk, run.assumed)
 
 
 def _risks(

@@ -89,12 +89,12 @@ class _Extra(NamedTuple):
 
     weight: Array
     is_wrong: Array
-    stakes: _ForItem  # How much each could matter.
+    losses: _ForItem  # Roughly what each adds to a later round's regret.
     is_normal: Array
     is_tilted: Array  # Whether it could be.
 
 
-class _Doubts(NamedTuple):
+class _Approximations(NamedTuple):
     """What some runs met, each as a boolean."""
 
     normal_tails: Any
@@ -109,8 +109,8 @@ class _Sample(NamedTuple):
     regret: Any
     lost: Any  # To wrong commits.
     weight: Any
-    stakes: _ForItem
-    doubts: _Doubts
+    losses: _ForItem
+    met: _Approximations
     needs_slot_walk: Any
 
 
@@ -157,51 +157,51 @@ def estimate(problem: Problem, policy: Any, horizon: float, seeds: int, seed: in
     def sample(first: int, rates: _ForItem) -> _Sample:
         indices = first + np.arange(lanes)
         with jax.enable_x64(True):
-            for small_counts in (policy.rule_method() in ("stop", "margin"), True):
-                features = Features(True, small_counts, assumptions.rule_shape)
+            for slot_walk in (policy.rule_method() in ("stop", "margin"), True):
+                features = Features(True, slot_walk, assumptions.rule_shape)
                 found = _batch(root, indices, problem, policy, horizon, rates, features)
-                if small_counts or not found.needs_slot_walk:
+                if slot_walk or not found.needs_slot_walk:
                     break
             return jax.device_get(found)
 
     # A pilot, which is then thrown away, shares the effort among the items and finds a baseline.
     pilot = sample(runs + lanes, _ForItem(np.zeros(d), np.zeros(d)))
-    rates, baseline = jax.tree.map(_rates, pilot.stakes), np.median(pilot.regret)
+    rates, baseline = jax.tree.map(_rates, pilot.losses), np.median(pilot.regret)
     with concurrent.futures.ThreadPoolExecutor(machine.cores()) as pool:
         batches = list(pool.map(lambda first: sample(first, rates), range(0, runs, lanes)))
     found = jax.tree.map(lambda *parts: np.stack(parts), *batches)
     regret, lost, weight = (x.ravel()[:runs] for x in (found.regret, found.lost, found.weight))
     if not np.isfinite(regret * weight).all():
         raise ValueError("the runs gave NaN: check the function, the noise and the policy")
-    excess, doubts = weight * (regret - baseline), jax.tree.map(np.any, found.doubts)
-    uncounted = _uncounted(assumptions, doubts)
-    notes = "; ".join(_inexact(doubts, excess) + uncounted) or None
+    excess, met = weight * (regret - baseline), jax.tree.map(np.any, found.met)
+    uncounted = _uncounted(assumptions, met)
+    notes = "; ".join(_inexact(met, excess) + uncounted) or None
     mean, se = baseline + excess.mean(), excess.std(ddof=1) / runs**0.5  # The weights have mean 1.
     return Estimate(
         ExpectedRegret(float(mean), float(se), float(np.mean(weight * lost)), notes), uncounted
     )
 
 
-def _rates(stakes: np.ndarray) -> np.ndarray:
-    """Returns how often to tilt each item. The square root suits stakes that are only rough."""
-    roots = np.sqrt(stakes)
+def _rates(losses: np.ndarray) -> np.ndarray:
+    """Returns how often to tilt each item. The square root suits losses that are only rough."""
+    roots = np.sqrt(losses)
     shares = (1 - _EVEN_SHARE) * roots / (roots.sum() or 1) + _EVEN_SHARE / len(roots)
     return np.minimum(_TILTS_A_RUN * shares, _MOST_TILTED)
 
 
-def _inexact(doubts: _Doubts, excess: np.ndarray) -> list[str]:
+def _inexact(met: _Approximations, excess: np.ndarray) -> list[str]:
     reasons = {
-        "normal tails stand in for a random prefix, or for other noise": doubts.normal_tails,
-        "past 2,048 blocks the rule is tested only every τ/2,048": doubts.coarse_tests,
+        "normal tails stand in for a random prefix, or for other noise": met.normal_tails,
+        "past 2,048 blocks the rule is tested only every τ/2,048": met.coarse_tests,
         "the mean rests on a few runs, so se is unreliable: use more seeds": rests_on_few(excess),
     }
-    return [reason for reason, holds in reasons.items() if holds] + marks_of(doubts.assumed)
+    return [reason for reason, holds in reasons.items() if holds] + marks_of(met.assumed)
 
 
-def _uncounted(assumptions: Assumptions, doubts: _Doubts) -> list[str]:
+def _uncounted(assumptions: Assumptions, met: _Approximations) -> list[str]:
     has_gaps = assumptions.rule_shape.smooth_from > FIRST_BLOCKS
     reasons = {
-        "rare wrong stops of items with small counts are not counted": doubts.real_blocks,
+        "rare wrong stops of items with small counts are not counted": met.real_blocks,
         "rare wrong stops from a low sample variance are not counted": assumptions.reads_variance,
         "the rule is not smooth in τ, so its rare wrong stops may not be counted": has_gaps,
     }
@@ -236,7 +236,7 @@ def _tilted(task: Task, rates: _ForItem) -> Explored:
 
     p, size = found.p, jnp.maximum(jnp.abs(law.alpha), jnp.abs(law.beta))
     wrong, unlikely = is_wrong(p, tilts.right), jnp.minimum(p, 1 - p)
-    stakes = _ForItem(size * jnp.sum(tilts.harm * (tilts.chance < _RARE)), size * unlikely)
+    losses = _ForItem(size * jnp.sum(tilts.harm * (tilts.chance < _RARE)), size * unlikely)
     if task.rule.policy.fixed_set:
         is_rare = (unlikely > 0) & (unlikely < _RARE)
         raised = jnp.where(is_rare, jnp.maximum(rates.unlikely_coin / 2, unlikely), unlikely)
@@ -244,8 +244,8 @@ def _tilted(task: Task, rates: _ForItem) -> Explored:
         weight *= jnp.where(flips, safe_divide(unlikely, raised), (1 - unlikely) / (1 - raised))
         p = jnp.where(found.done, (p > 0.5) ^ flips, p)
         wrong = jnp.where(tilts.right * (1 - tilts.right) == 0, p != tilts.right, wrong)
-        stakes = stakes._replace(unlikely_coin=stakes.unlikely_coin * is_rare)
-    extra = _Extra(weight, wrong & found.done, stakes, task.tails.normal_from == 0, can_tilt)
+        losses = losses._replace(unlikely_coin=losses.unlikely_coin * is_rare)
+    extra = _Extra(weight, wrong & found.done, losses, task.tails.normal_from == 0, can_tilt)
     state = found.state._replace(walk=walk._replace(gains=(alpha, beta)))
     return found._replace(p=p, state=state, extra=extra)
 
@@ -274,12 +274,10 @@ def _batch(
         lost = extra.is_wrong.any() * (horizon - items.starts[-1]) * items.commit_gap
         is_coarse = found.early & (found.state.walk.tau > RESOLUTION)
         is_coarse &= policy.rule_method() in ("stop", "margin")
-        doubts = _Doubts(~extra.is_normal, ~extra.is_tilted, is_coarse, found.state.assumed)
-        return _Sample(
-            regret, lost, extra.weight.prod(), extra.stakes, doubts, found.needs_slot_walk
-        )
+        met = _Approximations(~extra.is_normal, ~extra.is_tilted, is_coarse, found.state.assumed)
+        return _Sample(regret, lost, extra.weight.prod(), extra.losses, met, found.needs_slot_walk)
 
     runs = jax.vmap(lambda k: one(root.child(k)))(indices)
-    stakes = jax.tree.map(lambda x: x.mean(axis=0), runs.stakes)
-    doubts, needs_slot_walk = jax.tree.map(jnp.any, (runs.doubts, runs.needs_slot_walk))
-    return runs._replace(stakes=stakes, doubts=doubts, needs_slot_walk=needs_slot_walk)
+    losses = jax.tree.map(lambda x: x.mean(axis=0), runs.losses)
+    met, needs_slot_walk = jax.tree.map(jnp.any, (runs.met, runs.needs_slot_walk))
+    return runs._replace(losses=losses, met=met, needs_slot_walk=needs_slot_walk)

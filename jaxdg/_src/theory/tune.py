@@ -15,7 +15,7 @@ from jaxdg._src.base import checks, machine
 from jaxdg._src.base.pytree import parameters as public
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.problems.problem import Problem
-from jaxdg._src.theory.predict import checked, outlook
+from jaxdg._src.theory.predict import checked, predict_with_risk
 from jaxdg._src.theory.rare import estimate
 
 # The predicted risk is a rough figure, so it counts this many times. The later ones are tried if
@@ -24,6 +24,7 @@ _CAUTIONS = (5, 100, 2000)
 _MOVES = np.array([2.0, 0.5, 0.125, 0.03, 0.008])  # In a parameter's logarithm.
 _MOST_STEPS, _LEAST_GAIN = 200, 1e-6  # The search ends at whichever comes first.
 _SEEDS = 256  # Of `expected_regret`. They give the loss to wrong commits to about 10%.
+_LARGEST_ERROR = 0.1  # A simulated regret with a greater relative error confirms nothing.
 _MINOR_RISK = 0.05  # No search is repeated for a risk under this share of the regret.
 
 
@@ -93,6 +94,8 @@ def tune(
 
         def simulated(values: dict[str, float]) -> _Trial:
             found, uncounted = estimate(problem, digested._replace(**values), horizon, _SEEDS, 0)
+            if found.se > _LARGEST_ERROR * abs(found.mean):
+                uncounted.append(f"the simulated regret has a standard error of {found.se:.2g}")
             _, (predicted,) = predict(np.array([list(values.values())]))
             added = max(float(predicted) - found.wrong_commits, 0) if uncounted else 0.0
             return _Trial(
@@ -134,7 +137,7 @@ def _predictor(
     @machine.jit
     def at(point: Array) -> tuple[Array, Array]:
         moved = policy._replace(**dict(zip(names, point, strict=True)))
-        found = outlook(problem, moved, horizon, shape)
+        found = predict_with_risk(problem, moved, horizon, shape)
         return found.prediction.regret, found.risk
 
     def at_each(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

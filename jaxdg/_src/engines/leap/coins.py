@@ -19,8 +19,6 @@ from jaxdg._src.kernels.sampling import block_sets, draw_indices
 from jaxdg._src.problems import rewards
 from jaxdg._src.problems.problem import Problem
 
-_ALL_COUNTED = 1 - 1e-9  # The counted coins hold all of a variance, but for rounding.
-
 
 def outcomes(p: Array, coins: Array, numbers: Array) -> Array:
     """Returns prefixes bool[n, d]. Bit k of a number takes the k-th of these coins, bool[d].
@@ -86,7 +84,9 @@ class Coins(NamedTuple):
         share = safe_divide(jnp.sum(self.jumps**2 * weights, axis=1), variances, jnp.inf)
         jumps = self.jumps / jnp.sqrt(jnp.maximum(share, 1))[:, None]
         counted = (jumps * weights) @ jumps.T
-        var_alpha, var_beta = jnp.where(share > _ALL_COUNTED, 0, variances - jnp.diag(counted))
+        var_alpha, var_beta = jnp.where(
+            share > tolerances.ALL_COUNTED, 0, variances - jnp.diag(counted)
+        )
         covariance = law.cov_gains - counted[0, 1]
         return jumps, BlockLaw((), law.alpha, law.beta, var_alpha, var_beta, covariance)
 

@@ -106,7 +106,7 @@ def numbers(problem: Problem, policy: Policy, features: Features) -> float:
     """Returns a generous count of the numbers that one run holds at once."""
     f, rule = problem.f, rule_of(policy).rule
     work = f.d if f.d <= TABULATED_UP_TO else f.numbers_touched()
-    slots = SLOTS * features.small_counts
+    slots = SLOTS * features.slot_walk
     if rule.fixed_set or not features.random_prefix:
         return 2 * work + 64 * slots
     sums_prefixes = uses_variance(rule) or not account.has_closed_mean(problem)
@@ -138,7 +138,7 @@ def first_features(problem: Problem, policy: Policy, horizon: float) -> Features
     is_normal = assumptions.has_normal_noise
     is_short = horizon < tolerances.SHORT_RUN or first_epoch is not None
     is_users_rule = rule.rule_method() in ("stop", "margin")
-    small_counts = (is_users_rule and not is_normal) or (is_short and (is_random or not is_normal))
+    slot_walk = (is_users_rule and not is_normal) or (is_short and (is_random or not is_normal))
     shape = assumptions.rule_shape
     needs_slots = shape.smooth_from > 1 or (is_random and assumptions.reads_variance)
-    return Features(is_random, small_counts or needs_slots, shape)
+    return Features(is_random, slot_walk or needs_slots, shape)

@@ -22,12 +22,6 @@ from jaxdg._src.engines.leap.task import Task
 from jaxdg._src.engines.leap.tolerances import TILT
 from jaxdg._src.engines.leap.walk import Walk, overshoot
 
-# The bracket's ends are (1 ± room)² times its centre, as most margins are straight in √τ.
-_MOST_ROOM = 0.9  # It keeps the start positive. A spread that needs more is too wide anyway.
-_PAST_THE_CAP = 3  # A mean walk that stops this many caps out leaves the cap clear of its bracket.
-# A margin that the secants have not brought to 0 counts as spread, so that slots take over.
-_MISS_WEIGHT = 8
-
 # Gives the margin at τ of the mean walk, or of one that is tilted along a coordinate.
 _Margin = Callable[[Array, int | None], Array]
 
@@ -41,7 +35,7 @@ class _Aim(NamedTuple):
 
 def _aim(task: Task) -> _Aim:
     rule, law, origin = task.rule, task.law, Walk.origin(task.law)
-    rungs = ladder(_PAST_THE_CAP * rule.reachable_cap, tolerances.RUNGS_ON_THE_WAY)
+    rungs = ladder(tolerances.PAST_THE_CAP * rule.reachable_cap, tolerances.RUNGS)
     count = len(origin.coordinates)
 
     def margin(tau: Array, tilted: int | None) -> Array:
@@ -84,20 +78,24 @@ def _by_slope(margin: _Margin, low: Array, high: Array, count: int) -> tuple[Arr
     _, _, root, _ = jax.lax.fori_loop(0, tolerances.AIMING_SECANTS, secant, start)
     centre = root**2
     at_centre, slope = jax.jvp(lambda tau: margin(tau, None), (centre,), (centre,))
-    moves = [_MISS_WEIGHT * at_centre, *(margin(centre, k) - at_centre for k in range(count))]
+    moves = [
+        tolerances.MISS_WEIGHT * at_centre,
+        *(margin(centre, k) - at_centre for k in range(count)),
+    ]
     shares = [jnp.where(jnp.abs(x) < jnp.abs(slope), safe_divide(x, slope), 1.0) for x in moves]
     return centre, shares
 
 
 def _bracket(task: Task, aim: _Aim, fewest: Array) -> tuple[Array, Array]:
     """Returns the τ between which the walk must cross, or 0 and 0 if halving will not do."""
+    # The ends are (1 ± room)² times the centre, as most margins are straight in √τ.
     room = (tolerances.BRACKET_DEVIATIONS * aim.spread + tolerances.LEAST_BRACKET) / 2
-    start = jnp.floor(aim.centre * (1 - jnp.minimum(room, _MOST_ROOM)) ** 2) - 1
+    start = jnp.floor(aim.centre * (1 - jnp.minimum(room, tolerances.MOST_ROOM)) ** 2) - 1
     start, end = jnp.clip(start, 0, task.limit), jnp.ceil(aim.centre * (1 + room) ** 2) + 1
     ends_first = start >= task.limit
     has_steps = task.rule_shape.has_steps
     widest = tolerances.WIDEST_SPREAD_WITH_STEPS if has_steps else tolerances.WIDEST_SPREAD
-    is_clear = task.clear_span(Walk.origin(task.law), start, tolerances.RUNGS_FROM_START) >= start
+    is_clear = task.clear_span(Walk.origin(task.law), start) >= start
     will_do = is_clear & ((aim.spread <= widest) | ends_first) & (start >= fewest)
     return jnp.where(will_do, start, 0), jnp.where(will_do, jnp.where(ends_first, start, end), 0)
 

@@ -15,11 +15,11 @@ from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines import blocks, counters
 from jaxdg._src.engines.interface import Engine, Features, Needs, Outcome
 from jaxdg._src.engines.items import Decision, over_items
-from jaxdg._src.engines.leap import costs
+from jaxdg._src.engines.leap import costs, tolerances
 from jaxdg._src.engines.leap.curve import Stretches, regret_at
 from jaxdg._src.engines.leap.explore import Explored, explore_and_draw
 from jaxdg._src.engines.leap.laws.choice import choose_laws
-from jaxdg._src.engines.leap.laws.variances import sharpened
+from jaxdg._src.engines.leap.laws.variances import with_precise_variances
 from jaxdg._src.engines.leap.reach import Tails, max_prefix_effects
 from jaxdg._src.engines.leap.small_counts import Item
 from jaxdg._src.engines.leap.task import Task
@@ -31,10 +31,6 @@ from jaxdg._src.policies.base import Progress, Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.policies.rule import Rule, first_memory, uses_variance
 from jaxdg._src.problems.problem import Problem, gap, tabulated, values_of
-
-# A direction in which the gains vary by less than these times c, and times the other direction's
-# deviation, is rounding: the square root of a variance's.
-_FLAT, _FLAT_BESIDE_ANOTHER = 1e-9, 1e-6
 
 
 class Items(NamedTuple):
@@ -70,17 +66,19 @@ def explore_items(
     if is_random and reads_variance and not has_stated_moments(problem):
         problem = tabulated(problem, WORD)  # Its prefixes are enumerated, again for each item.
     laws, noise_scale = choose_laws(problem, is_random, reads_variance), tail_scale(problem)
-    must_sharpen = is_random and reads_variance and not has_exact_variance(problem, True)
+    needs_precision = is_random and reads_variance and not has_exact_variance(problem, True)
     effects = max_prefix_effects(problem) if is_random else None
     is_padded = not isinstance(setting.d, int)
 
     def decide(place: Array, law: BlockLaw, p: Array, earlier: _Earlier) -> Decision:
-        rule, is_rough = Rule(policy, setting, place, earlier.memory), jnp.array(False)
+        rule, is_imprecise = Rule(policy, setting, place, earlier.memory), jnp.array(False)
         limit = jnp.minimum(rule.cap, jnp.floor((rounds - earlier.rounds) / 4))
         if is_padded:
             limit *= place < setting.d
-        if must_sharpen:
-            law, is_rough = sharpened(problem, law, p, place, stream.child(counters.law_of(place)))
+        if needs_precision:
+            law, is_imprecise = with_precise_variances(
+                problem, law, p, place, stream.child(counters.law_of(place))
+            )
         item, tails = None, Tails()
         if is_random or noise_scale is not None:
             is_few = earlier.has_coins & (setting.horizon < SHORT_RUN) & (limit < FEW_BLOCKS)
@@ -94,13 +92,13 @@ def explore_items(
             rule=rule,
             rule_shape=features.rule_shape,
             limit=limit,
-            has_slot_walk=features.small_counts,
+            has_slot_walk=features.slot_walk,
         )
         found = explore(task)
         if is_padded:
             is_padding = place >= setting.d
             found = found._replace(p=found.p * ~is_padding, done=found.done | is_padding)
-        assumed = found.state.assumed._replace(known_variance=is_rough & (limit > 0))
+        assumed = found.state.assumed._replace(known_variance=is_imprecise & (limit > 0))
         end = jnp.where(found.done, earlier.rounds + 4 * found.state.walk.tau, rounds)
         has_coins = earlier.has_coins | blocks.is_random(found.p * found.done)
         later = _Earlier(found.memory, end, has_coins)
@@ -169,7 +167,7 @@ def _regret_residuals(
 def _regression(laws: BlockLaw, alpha: Array, beta: Array, c: Array) -> tuple[Array, Array]:
     """Returns the regret that centred sums imply, and the variance a block that they explain."""
     (own,), (shared, rest) = laws.factor
-    least = _FLAT * c + _FLAT_BESIDE_ANOTHER * jnp.abs(shared)
+    least = tolerances.FLAT * c + tolerances.FLAT_BESIDE_ANOTHER * jnp.abs(shared)
     own, rest = (jnp.where(x > least, x, 0) for x in (own, rest))
     first = safe_divide(alpha, own)
     second = safe_divide(beta - shared * first, rest)
@@ -191,11 +189,11 @@ def play(
     found, is_random = items.found, features.random_prefix and not policy.fixed_set
     has_coins = blocks.is_random(found.p * found.done)
     is_short = has_coins & (setting.horizon < SHORT_RUN)
-    known = is_short if features.small_counts else None
+    known = is_short if features.slot_walk else None
     curve = regret_curve(stream, problem, items, checkpoints, known, is_random)
     committed = look_up(found.done, setting.d - 1)
     progress = Progress(found.state.walk.tau.astype(int), found.p, found.early, committed)
-    needs = Needs(random_prefix=has_coins, small_counts=found.needs_slot_walk.any() | is_short)
+    needs = Needs(random_prefix=has_coins, slot_walk=found.needs_slot_walk.any() | is_short)
     return Outcome(progress, curve, needs, jax.tree.map(jnp.any, found.state.assumed))
 
 

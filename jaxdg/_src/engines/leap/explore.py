@@ -43,7 +43,7 @@ def is_small(task: Task) -> Array:
     if task.rule.uses_variance and not task.law.squares:
         task = task._replace(law=task.law.with_squares(None, is_normal=True))
     fewest, origin = _fewest(task), Walk.origin(task.law)
-    clear = task.clear_span(origin, jnp.minimum(fewest, task.limit), tolerances.RUNGS_FROM_START)
+    clear = task.clear_span(origin, jnp.minimum(fewest, task.limit))
     return jnp.where(task.rule_shape.smooth_from > 1, 0, clear) < fewest
 
 

@@ -18,9 +18,9 @@ from jaxdg._src.policies.rule import Rule
 from jaxdg._src.problems.problem import Problem
 
 # Where in its reach a walk is tested: the centre, the rim of the square, and four points between.
-_POINTS = np.array(
-    [[x, y] for x in (-1, 0, 1) for y in (-1, 0, 1)] + [[0.4, 0], [-0.4, 0], [0, 0.4], [0, -0.4]]
-).T
+_RIM = np.array([[x, y] for x in (-1, 0, 1) for y in (-1, 0, 1)])
+_INNER = tolerances.INNER_POINTS * np.eye(2)
+_POINTS = np.vstack([_RIM, _INNER, -_INNER]).T
 
 
 class Tails(NamedTuple):
@@ -118,17 +118,33 @@ def beyond_normal(tails: Tails, sd: Array, blocks: Array, deviations: Any) -> Ar
     return jnp.minimum(by_jumps, deviations * jnp.maximum(tails.scale - sd, 0) * jnp.sqrt(blocks))
 
 
-def may_stop(rule: Rule, law: BlockLaw, tails: Tails, walk: Walk, blocks: Array) -> Array:
-    """Tells, for each of these numbers of further blocks [k], whether the rule could hold then."""
+def may_stop(
+    rule: Rule, law: BlockLaw, tails: Tails, walk: Walk, first: Array, last: Array
+) -> Array:
+    """Tells whether the rule could hold after `first` to `last` more blocks, each [stretches]."""
     if rule.form is None:
-        return jnp.zeros(blocks.shape, bool)
-    deviations = map(jnp.sqrt, law.variances)
-    radii = [Z * sd * jnp.sqrt(blocks) + beyond_normal(tails, sd, blocks, Z) for sd in deviations]
-    centre = walk._replace(tau=walk.tau + blocks)
-    if rule.width is not None:  # ℓ* moves by at most 3/2 of what α and β do.
-        least = smallest_loss(*centre.sums(law))[1] - 1.5 * jnp.maximum(*radii)
+        return jnp.zeros(last.shape, bool)
+
+    def reach(blocks: Array) -> list[Array]:
+        """Returns how far each of the walk's sums can move."""
+        sds, root = map(jnp.sqrt, law.variances), jnp.sqrt(blocks)
+        gains = [Z * sd * root + beyond_normal(tails, sd, blocks, Z) for sd in sds]
+        return gains + [Z * jnp.sqrt(blocks * sum(x**2 for x in row)) for row in law.squares]
+
+    centre = walk._replace(tau=walk.tau + last)
+    if rule.width is not None:
+        # ℓ* moves by at most 3/2 of what α and β do, and this margin is concave in τ.
+        alpha, beta, *_ = reach(last)
+        least = smallest_loss(*centre.sums(law))[1] - 1.5 * jnp.maximum(alpha, beta)
         return least + rule.width * jnp.sqrt(centre.tau) <= 0
-    radii += [Z * jnp.sqrt(blocks * sum(x**2 for x in row)) for row in law.squares]
+    # The region only grows, so the last one is tested on all the estimates that the stretch can
+    # reach. Those spread most after τ more blocks, and their centre closes in on the true means.
+    widest = jnp.clip(walk.tau, first, last)
+    growth, closing = centre.tau / (walk.tau + widest), (last - first) / (walk.tau + first)
+    radii = [
+        radius * growth + jnp.abs(total) * closing
+        for radius, total in zip(reach(widest), walk.coordinates, strict=True)
+    ]
     points = _POINTS
     if law.squares:  # Each point with both variances low, and with both high.
         points = np.hstack([np.vstack([_POINTS, np.full_like(_POINTS, x)]) for x in (-1, 1)])
@@ -149,10 +165,9 @@ def ladder(top: Array, rungs: int) -> Array:
     return jnp.where(np.arange(rungs) == rungs - 1, top, jnp.minimum(jnp.round(steps), top))
 
 
-def clear_span(
-    rule: Rule, law: BlockLaw, tails: Tails, walk: Walk, most: Array, rungs: int
-) -> Array:
+def clear_span(rule: Rule, law: BlockLaw, tails: Tails, walk: Walk, most: Array) -> Array:
     """Returns a number of blocks, at most `most`, in which the rule all but surely cannot hold."""
-    blocks = ladder(most, rungs)
-    first = jnp.where(may_stop(rule, law, tails, walk, blocks), blocks, jnp.inf).min()
-    return jnp.minimum(jnp.where(blocks < first, blocks, 0).max(), most)
+    ends = ladder(most, tolerances.RUNGS if rule.width is None else tolerances.RUNGS_FOR_A_WIDTH)
+    starts = jnp.minimum(jnp.pad(ends[:-1], (1, 0)) + 1, ends)
+    first = jnp.where(may_stop(rule, law, tails, walk, starts, ends), ends, jnp.inf).min()
+    return jnp.minimum(jnp.where(ends < first, ends, 0).max(), most)

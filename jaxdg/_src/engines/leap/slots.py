@@ -142,7 +142,7 @@ def _plan(task: Task, resources: _Resources, walk: Walk) -> _Plan:
     """Pools as many blocks as hide no stop, unless they must be drawn one by one."""
     tau, left, normal_from = walk.tau, task.limit - walk.tau, task.tails.normal_from
     finest = SLOTS * jnp.maximum(jnp.floor(tau / tolerances.RESOLUTION), 1)
-    clear = task.clear_span(walk, left, tolerances.RUNGS_ON_THE_WAY)
+    clear = task.clear_span(walk, left)
     span = jnp.minimum(jnp.maximum(clear, finest), left)
 
     most_single = most_single_blocks(task.rule.setting.d)

@@ -25,7 +25,7 @@ class Task(NamedTuple):
     rule: Rule
     rule_shape: RuleShape
     limit: Array  # The cap, or the blocks that the horizon leaves.
-    has_slot_walk: bool  # Whether that code is compiled: see `Features.small_counts`.
+    has_slot_walk: bool  # Whether that code is compiled: see `Features.slot_walk`.
 
     @property
     def normal_from(self) -> Array:
@@ -33,10 +33,9 @@ class Task(NamedTuple):
         fewest = tolerances.FEWEST_FOR_VARIANCES if self.rule.uses_variance else 0
         return jnp.maximum(self.tails.normal_from, fewest)
 
-    def clear_span(self, walk: Walk, most: Array, rungs: int) -> Array:
+    def clear_span(self, walk: Walk, most: Array) -> Array:
         """Returns a number of further blocks in which the rule all but surely cannot hold."""
-        rungs = tolerances.RUNGS_FOR_STEPS if self.rule_shape.has_steps else rungs
-        return clear_span(self.rule, self.law, self.tails, walk, most, rungs)
+        return clear_span(self.rule, self.law, self.tails, walk, most)
 
 
 class RealBlocks(NamedTuple):

@@ -1,13 +1,14 @@
-"""Every tolerance of `leap`, with its reason. The headings are those of docs/engines.md."""
+"""Every tolerance of `leap`, with its reason. docs/engines.md explains the methods."""
 
 # Reach.
 
 # Standard deviations kept between a leap and any boundary that it does not watch. A normal sum goes
 # further with a chance of 4e-11.
 Z = 6.5
-# The τ at which the reach is looked at, evenly on a log scale. A smooth boundary changes little
-# between two of them. A step may lie anywhere, and so needs them closer.
-RUNGS_FROM_START, RUNGS_ON_THE_WAY, RUNGS_FOR_STEPS = 8, 24, 48
+# The stretches into which a span is cut, evenly on a log scale. With these, each is tested on a
+# reach at most twice too wide. UpdExp's margin is concave, so the ends of a few will do.
+RUNGS, RUNGS_FOR_A_WIDTH = 24, 8
+INNER_POINTS = 0.4  # Of the reach: 2.6 deviations, so they meet a small region where walks do go.
 
 # When sums are normal.
 
@@ -37,6 +38,7 @@ SINGLE_BLOCKS_AN_ITEM, SINGLE_BLOCKS_A_RUN = 1 << 22, 1 << 24
 EVALUATED_ITEMS_A_RUN, FEWEST_EVALUATED_BLOCKS = 1 << 26, 2 * RESOLUTION
 TABULATED_COINS = 10  # Up to so many, their outcomes are evaluated once for all real blocks.
 COUNTED_COINS = 4  # Those with the largest effects have their heads counted exactly.
+ALL_COUNTED = 1 - 1e-9  # They then hold all of a variance, but for rounding.
 FLIPPED_UP_TO = 64  # Items, each flipped in turn to find its effect. Past that, a gradient does it.
 # A part of the variance that may be left out to keep a lattice. It is 1% of a standard deviation.
 MINOR_SHARE = 0.02
@@ -49,6 +51,8 @@ ARRIVAL_DEVIATIONS = 4.5  # A move's span lets all but 3e-6 of the walks arrive.
 LAST_STRETCH_SHARE = 2e-3  # The last stretch is replaced by its mean once it is this part of τ,
 LAST_STRETCH_BLOCKS = 32  # if τ's standard deviation is at least this many blocks,
 LAST_STRETCH_SPREAD = 1 / 4  # and under this share of τ, so that the wall is nearly straight.
+LEAST_DISTANCE = 1e-60  # A walk that rounding has put on its wall is taken to be just inside.
+FLAT_WALL = 1e-13  # The walk runs along a wall whose variance is this small a part: by rounding.
 
 # Halving.
 
@@ -57,13 +61,22 @@ WIDEST_SPREAD = 0.1  # The most that τ's standard deviation may be, as a share 
 # mean is late by half of this, in standard deviations.
 WIDEST_SPREAD_WITH_STEPS = 0.01
 TILT = 2.0  # Standard deviations by which the walk is moved, to see how τ responds.
-# The bracket's half width, in τ's standard deviations. The reach is a box, whose corners in four
-# coordinates are 2Z out, and the bracket must start clear of it.
-BRACKET_DEVIATIONS = 2 * Z + 1
-# Added to that, as a share of τ. It is well over the error of the search for the mean walk's stop.
+# The bracket's half width, in τ's standard deviations. It must start clear of the reach: a box
+# whose corners are √2·Z out, taken up to 1.7 times too wide.
+BRACKET_DEVIATIONS = 2.5 * Z
+MOST_ROOM = 0.9  # The most that it may be, as a share of √τ, so that its start is positive.
+# Added to the half width, as a share of τ. It is well over the error in the mean walk's stop.
 LEAST_BRACKET = 0.004
 AIMING_HALVINGS, AIMING_SECANTS = 16, 5  # Either finds that stop to about 3e-5 of τ.
 FINEST_BRACKET = 0.02  # Halving ends at this share of τ's standard deviation.
+PAST_THE_CAP = 3  # That stop is sought up to so many caps, as real walks may stop earlier.
+MISS_WEIGHT = 8  # A margin that the secants leave off 0 counts as spread, so that slots take over.
+
+# Regret.
+
+# A direction in which the gains vary by less than these times c, and times the other direction's
+# deviation, is rounding: the square root of a variance's. Regret is not regressed on it.
+FLAT, FLAT_BESIDE_ANOTHER = 1e-9, 1e-6
 
 # Variances.
 

@@ -22,9 +22,6 @@ from jaxdg._src.engines.leap.tolerances import RESOLUTION, Z
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk, overshoot
 from jaxdg._src.kernels.update import can_stop, is_interior
 
-_LEAST_DISTANCE = 1e-60  # A walk that rounding has put on its wall is taken to be just inside.
-_FLAT_WALL = 1e-13  # The walk runs along a wall whose variance is this small a part: by rounding.
-
 
 class _Form(NamedTuple):
     """A linear function of (α, β)."""
@@ -129,7 +126,9 @@ def _move(
 ) -> Walk:
     """Jumps to the first whole block after the wall is met, or to the end of its span."""
     wall, slope, span = computed_once(_place_wall(walk, law, g, limit))
-    distance = jnp.maximum(wall.at(*walk.sums(law)) + g * jnp.sqrt(walk.tau), _LEAST_DISTANCE)
+    distance = jnp.maximum(
+        wall.at(*walk.sums(law)) + g * jnp.sqrt(walk.tau), tolerances.LEAST_DISTANCE
+    )
     drift, sd = wall.drift(law) + slope, wall.sd(law)
     draws = (*stream.normal_pair(counter), *stream.normal_pair(counter + 1))
     end_normal, time_normal, rest_normal, side_normal, meet_uniform, root_uniform = computed_once(
@@ -153,7 +152,7 @@ def _move(
 
     # Share that noise between α and β, and add the independent part, which runs along the wall.
     spread = law.var_alpha + law.var_beta
-    is_random = sd**2 > _FLAT_WALL * spread
+    is_random = sd**2 > tolerances.FLAT_WALL * spread
     determinant = law.var_alpha * law.var_beta - law.cov_gains**2
     all_along = safe_divide(spread, wall.a**2 + wall.b**2)
     side = jnp.where(is_random, safe_divide(determinant, sd**2), all_along)

@@ -1,4 +1,4 @@
-"""Sharpens estimated variances for a rule that reads them, as their error is then an error in τ.
+"""Measures the variances for a rule that reads them, as their error is then an error in τ.
 
 A gain mostly depends on a few of the earlier coins, and then their outcomes are enumerated.
 Otherwise real prefixes are drawn until the variances are known to 1%, or no more can be afforded.
@@ -41,7 +41,7 @@ def most_prefixes(f: SetFunction) -> int:
     return max(PREFIXES_AT_ONCE, min(tolerances.MOST_PREFIXES, affordable))
 
 
-def sharpened(
+def with_precise_variances(
     problem: Problem, law: BlockLaw, p: Array, item: Array, stream: Stream
 ) -> tuple[BlockLaw, Array]:
     """Returns the law with better variances, and whether they may still be off by over 1%.
@@ -51,14 +51,14 @@ def sharpened(
     fixed = jax.lax.stop_gradient((problem, law, p))
     own = stream.child(counters.MORE_PREFIXES)
     first = (jnp.stack(law.variances), law.cov_gains, jnp.stack(law.noise))
-    found, is_rough = update_if(
+    found, is_imprecise = update_if(
         blocks.is_random(p),
         lambda _: _measure(*fixed, item, own),
         (jax.lax.stop_gradient(first), jnp.array(False)),
     )
     (var_alpha, var_beta), covariance, noise = jax.tree.map(with_slope_of, found, first)
     better = {"var_alpha": var_alpha, "var_beta": var_beta, "cov_gains": covariance}
-    return law._replace(**better, noise=tuple(noise)), is_rough
+    return law._replace(**better, noise=tuple(noise)), is_imprecise
 
 
 def _coins_that_matter(problem: Problem, p: Array, item: Array) -> Array:
@@ -102,7 +102,7 @@ def _measure(
         added = jax.tree.map(lambda total, x: total + x @ weights, sums, terms)
         return added._replace(prefixes=sums.prefixes + PREFIXES_AT_ONCE)
 
-    def is_rough(sums: _Sums) -> Array:
+    def is_imprecise(sums: _Sums) -> Array:
         n = jnp.maximum(sums.prefixes, 1)
         variances = (sums.squares + sums.noise) / n
         squared_error = (sums.squared_variances / n - variances**2) / n
@@ -113,6 +113,6 @@ def _measure(
 
     zero, pair = jnp.zeros(()), jnp.zeros(2)
     start = batched_like(_Sums(zero, zero, pair, zero, pair, pair), stream.low)
-    sums = jax.lax.while_loop(lambda sums: is_rough(sums) & (sums.prefixes < most), add, start)
+    sums = jax.lax.while_loop(lambda sums: is_imprecise(sums) & (sums.prefixes < most), add, start)
     found = (sums.squares + sums.noise, sums.product, sums.noise)
-    return jax.tree.map(lambda total: total / sums.weight, found), is_rough(sums)
+    return jax.tree.map(lambda total: total / sums.weight, found), is_imprecise(sums)

@@ -123,15 +123,19 @@ def test_a_small_stopping_region_is_not_jumped_over():
 
 
 @long
-@pytest.mark.parametrize("form", ["margin", "stop"])
+@pytest.mark.parametrize("form", ["margin", "stop", "floor"])
 def test_halving_finds_the_first_crossing(form):
     """Halving finds the middle crossing, which uncorrected is late by 0.04 of τ's deviation."""
 
     def margin(self, alpha, beta, tau, setting):
         return dg.smallest_loss(alpha, beta)[1] * jnp.sqrt(tau) + 1.3
 
-    rule = margin if form == "margin" else lambda *seen: margin(*seen) <= 0
-    general = type("Rule", (dg.DoubleGreedyPolicy,), {form: rule})()
+    def stop(self, alpha, beta, tau, setting):
+        holds = margin(self, alpha, beta, tau, setting) <= 0
+        return holds & (tau >= 50) if form == "floor" else holds
+
+    methods = {"margin": margin} if form == "margin" else {"stop": stop}
+    general = type("Rule", (dg.DoubleGreedyPolicy,), methods)()
     walls = type("Rule", (dg.DoubleGreedyPolicy,), {"loss_width": lambda self, setting: 1.3})()
     problem = dg.Problem(dg.Table([0, 0.02]), dg.Gaussian(0.08))
     a, b = (cell(problem, x, 1e12, 1 << 16, "leap", checkpoints=1)["tau"] for x in (general, walls))

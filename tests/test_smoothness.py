@@ -106,12 +106,21 @@ GAPS = {
 
 @pytest.mark.parametrize("name", SMOOTH)
 def test_the_usual_rules_are_smooth(name):
-    assert shape(rule_from(SMOOTH[name])) == (1, False)
+    assert shape(rule_from(SMOOTH[name])) == (1, 1)
 
 
 @pytest.mark.parametrize("name", FLOORS)
 def test_a_least_number_of_blocks_is_smooth_with_a_step(name):
-    assert shape(rule_from(FLOORS[name])) == (1, True)
+    found = shape(rule_from(FLOORS[name]))
+    assert found.smooth_from == 1 and found.has_steps
+
+
+def test_steps_end_past_a_floor_unless_its_kink_is_used():
+    def floored(x):
+        return jnp.maximum(x.margin, 100 - x.tau)
+
+    rules = [FLOORS["and"], lambda x: floored(x) <= 0, lambda x: floored(x) * x.var <= 0]
+    assert [shape(rule_from(x)).steps_until for x in rules] == [256, 256, math.inf]
 
 
 @pytest.mark.parametrize("name", GAPS)

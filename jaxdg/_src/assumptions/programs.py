@@ -10,7 +10,7 @@ import scipy.special
 from jax.extend import core
 
 from jaxdg._src.assumptions import trends
-from jaxdg._src.assumptions.intervals import ANY, ZERO_TO_ONE
+from jaxdg._src.assumptions.intervals import ANY, ZERO, ZERO_TO_ONE
 from jaxdg._src.assumptions.trends import Trend, constant
 
 _MOST_TERMS = 16  # A longer sum over an axis is taken as unknown, as its terms are met in pairs.
@@ -80,6 +80,7 @@ class TrendAnalysis:
 
     def __init__(self) -> None:
         self.met_step = False
+        self._kinked_below_zero: list[Trend] = []
 
     def run(self, program: Any, arguments: Sequence[Trend]) -> list[Trend]:
         """Returns the trends of a jaxpr's results."""
@@ -99,11 +100,18 @@ class TrendAnalysis:
             elif name == "cond" and len(equation.params["branches"]) == 2:
                 results = self._either_branch(equation.params["branches"], *operands)
             elif (result := self._apply(equation, operands)) is not None:
+                self._note_kinks(name, operands, result)
                 results = [result]
             else:
                 results = [_unknown(variable, operands) for variable in equation.outvars]
             known |= zip(equation.outvars, results, strict=True)
         return [read(atom) for atom in jaxpr.outvars]
+
+    def _note_kinks(self, name: str, operands: list[Trend], result: Trend) -> None:
+        """A maximum with a negative number is no step, so long as only its sign is used."""
+        if any(x is kinked for x in operands for kinked in self._kinked_below_zero):
+            is_sign = name in ("lt", "le", "gt", "ge") and any(x.range == ZERO for x in operands)
+            self.met_step |= not (is_sign or any(result is x for x in operands))
 
     def _either_branch(self, branches: Any, index: Trend, *operands: Trend) -> list[Trend]:
         flag = trends.is_negative(trends.negated(index), or_zero=False)
@@ -136,7 +144,10 @@ class TrendAnalysis:
         if name in _SWITCHES or (name in _ON_BOOLEANS and given.dtype == bool):
             found = (_SWITCHES | _ON_BOOLEANS)[name](*operands)
             is_decided = any(found is operand for operand in operands)
-            self.met_step |= found.moves and not is_decided
+            if name == "max" and not is_decided and any(x.range.high < 0 for x in operands):
+                self._kinked_below_zero += [found] * found.moves
+            else:
+                self.met_step |= found.moves and not is_decided
             return found
         if name in _REARRANGING and not any(index.moves for index in others):
             return first

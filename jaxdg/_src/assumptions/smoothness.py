@@ -24,6 +24,9 @@ from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory
 # The τ from which a proof is tried. They are few, as each is compiled apart. A width such as
 # √(log τ / τ) rises for its first blocks, and has long turned by the second of these.
 _STARTS = [16.0**k for k in range(6)]
+_STEP_ENDS = [
+    4.0**k for k in range(16)
+]  # Finer, as halving needs its whole bracket past the steps.
 FIRST_BLOCKS = _STARTS[1]
 _NUMBER = jax.ShapeDtypeStruct((), np.float64)
 
@@ -32,7 +35,19 @@ class RuleShape(NamedTuple):
     """How the region where a rule stops moves with τ."""
 
     smooth_from: float = 1.0  # Before this τ every block must be tested. It may be infinite.
-    has_steps: bool = False  # Whether the region may also jump or kink as it grows.
+    steps_until: float = 1.0  # Before this τ the region may jump or kink as it grows. Likewise.
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether it may at all, as it does at a least number of blocks."""
+        return self.steps_until > 1
+
+
+class _Growth(NamedTuple):
+    """What the region does from some τ on."""
+
+    grows: bool
+    has_step: bool
 
 
 class _Arguments(NamedTuple):
@@ -100,13 +115,19 @@ def _shape_of(policy: Any, d: int, horizons: Interval) -> RuleShape:
     known = known._replace(memory=_memory_signs(start, remember, known))
     _, cap = _follow(TrendAnalysis(), stops, known)
     most = min(most, max(cap.range.high, 1))
-    for first in _STARTS:
+
+    def from_tau(first: float) -> _Growth:
         tau = trends.trend(Interval(first, max(first, most)), power=Interval(1.0, 1.0))
         moving = known._replace(estimates=known.estimates._replace(tau=tau))  # type: ignore[arg-type]
         holds, _ = _follow(analysis := TrendAnalysis(), stops, moving)
-        if holds.slope.low >= 0:
-            return RuleShape(first if first < most or first == 1 else math.inf, analysis.met_step)
-    return RuleShape(math.inf, has_steps=True)
+        return _Growth(grows=holds.slope.low >= 0, has_step=analysis.met_step)
+
+    starts = (first for first in _STARTS if first == 1 or first < most)
+    smooth_from = next((first for first in starts if from_tau(first).grows), math.inf)
+    if smooth_from > 1:  # Such a rule is walked in slots, to which steps do not matter.
+        return RuleShape(smooth_from, math.inf)
+    ends = (first for first in _STEP_ENDS if first == 1 or first < most)
+    return RuleShape(1.0, next((first for first in ends if not from_tau(first).has_step), math.inf))
 
 
 def _memory_signs(start: Any, remember: Any, known: _Arguments) -> list[Trend]:

@@ -14,10 +14,10 @@ from jax import Array
 
 from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.bisection import bisect
-from jaxdg._src.base.control import batched_like, computed_once, select
+from jaxdg._src.base.control import batched_like, computed_once, select, update_if
 from jaxdg._src.engines import counters
 from jaxdg._src.engines.leap import tolerances
-from jaxdg._src.engines.leap.reach import ladder
+from jaxdg._src.engines.leap.reach import clear_span, ladder
 from jaxdg._src.engines.leap.task import Task
 from jaxdg._src.engines.leap.tolerances import TILT
 from jaxdg._src.engines.leap.walk import Walk, overshoot
@@ -93,9 +93,15 @@ def _bracket(task: Task, aim: _Aim, fewest: Array) -> tuple[Array, Array]:
     start = jnp.floor(aim.centre * (1 - jnp.minimum(room, tolerances.MOST_ROOM)) ** 2) - 1
     start, end = jnp.clip(start, 0, task.limit), jnp.ceil(aim.centre * (1 + room) ** 2) + 1
     ends_first = start >= task.limit
-    has_steps = task.rule_shape.has_steps
-    widest = tolerances.WIDEST_SPREAD_WITH_STEPS if has_steps else tolerances.WIDEST_SPREAD
-    is_clear = task.clear_span(Walk.origin(task.law), start) >= start
+    has_steps = start < task.rule_shape.steps_until
+    widest = jnp.where(has_steps, tolerances.WIDEST_SPREAD_WITH_STEPS, tolerances.WIDEST_SPREAD)
+
+    def is_clear_in(rungs: int) -> Array:
+        origin = Walk.origin(task.law)
+        return clear_span(task.rule, task.law, task.tails, origin, start, rungs) >= start
+
+    is_clear = is_clear_in(tolerances.FEW_RUNGS)  # That is cheaper, and mostly enough.
+    is_clear = update_if(~is_clear, lambda _: is_clear_in(tolerances.RUNGS), is_clear)
     will_do = is_clear & ((aim.spread <= widest) | ends_first) & (start >= fewest)
     return jnp.where(will_do, start, 0), jnp.where(will_do, jnp.where(ends_first, start, end), 0)
 
@@ -120,8 +126,8 @@ def first_stop(task: Task, fewest: Array) -> tuple[Walk, Array]:
     last = leap_to(jnp.minimum(end, task.limit), low, counters.BRACKET_LIMIT)
     low, high = select(holds(last), (low, last), (last, leap_to(end, last, counters.BRACKET_END)))
     crosses, sd = holds(high), aim.spread * jnp.minimum(aim.centre, task.limit)
-    has_steps = task.rule_shape.has_steps
-    finest = 1 if has_steps else jnp.maximum(tolerances.FINEST_BRACKET * sd, 1)
+    has_steps = start < task.rule_shape.steps_until
+    finest = jnp.where(has_steps, 1, jnp.maximum(tolerances.FINEST_BRACKET * sd, 1))
 
     def middle(low: Walk, high: Walk, step: Array) -> Walk:
         normals = law.normals(stream, counters.FIRST_HALVING + step)
@@ -131,13 +137,12 @@ def first_stop(task: Task, fewest: Array) -> tuple[Walk, Array]:
         return crosses & (high.tau - low.tau > finest)
 
     low, high = bisect(holds, *batched_like((low, high), stream.low), is_wide, middle)
-    tau = high.tau
-    if not has_steps:
-        # In blocks, the walk has drift 1 and this variance. The mean crossing comes
-        # (variance + 1) / 2 after the wall is due, and the first one only its overshoot after.
-        variance = aim.spread * sd
-        late = (variance + 1) / 2 - overshoot(jnp.ones(()), jnp.sqrt(variance))
-        late += (high.tau - low.tau - 1) / 2
-        tau = jnp.maximum(tau - jnp.floor(late + stream.uniform(counters.ROUNDING_TAU)), 1)
+    # In blocks, the walk has drift 1 and this variance. The mean crossing comes (variance + 1) / 2
+    # after the wall is due, and the first one only its overshoot after.
+    variance = aim.spread * sd
+    late = (variance + 1) / 2 - overshoot(jnp.ones(()), jnp.sqrt(variance))
+    late += (high.tau - low.tau - 1) / 2
+    tau = high.tau - ~has_steps * jnp.floor(late + stream.uniform(counters.ROUNDING_TAU))
+    tau = jnp.maximum(tau, 1)
     stopped = crosses & (tau <= task.limit)
     return select(stopped, high.at(tau), last), stopped

@@ -165,9 +165,11 @@ def ladder(top: Array, rungs: int) -> Array:
     return jnp.where(np.arange(rungs) == rungs - 1, top, jnp.minimum(jnp.round(steps), top))
 
 
-def clear_span(rule: Rule, law: BlockLaw, tails: Tails, walk: Walk, most: Array) -> Array:
+def clear_span(
+    rule: Rule, law: BlockLaw, tails: Tails, walk: Walk, most: Array, rungs: int
+) -> Array:
     """Returns a number of blocks, at most `most`, in which the rule all but surely cannot hold."""
-    ends = ladder(most, tolerances.RUNGS if rule.width is None else tolerances.RUNGS_FOR_A_WIDTH)
+    ends = ladder(most, rungs)
     starts = jnp.minimum(jnp.pad(ends[:-1], (1, 0)) + 1, ends)
     first = jnp.where(may_stop(rule, law, tails, walk, starts, ends), ends, jnp.inf).min()
     return jnp.minimum(jnp.where(ends < first, ends, 0).max(), most)

@@ -35,7 +35,8 @@ class Task(NamedTuple):
 
     def clear_span(self, walk: Walk, most: Array) -> Array:
         """Returns a number of further blocks in which the rule all but surely cannot hold."""
-        return clear_span(self.rule, self.law, self.tails, walk, most)
+        rungs = tolerances.RUNGS if self.rule.width is None else tolerances.FEW_RUNGS
+        return clear_span(self.rule, self.law, self.tails, walk, most, rungs)
 
 
 class RealBlocks(NamedTuple):

@@ -5,9 +5,9 @@
 # Standard deviations kept between a leap and any boundary that it does not watch. A normal sum goes
 # further with a chance of 4e-11.
 Z = 6.5
-# The stretches into which a span is cut, evenly on a log scale. With these, each is tested on a
-# reach at most twice too wide. UpdExp's margin is concave, so the ends of a few will do.
-RUNGS, RUNGS_FOR_A_WIDTH = 24, 8
+# The stretches into which a span is cut, evenly on a log scale. With the first, each is tested on a
+# reach at most twice too wide. The second does for UpdExp's concave margin, and as a first try.
+RUNGS, FEW_RUNGS = 24, 8
 INNER_POINTS = 0.4  # Of the reach: 2.6 deviations, so they meet a small region where walks do go.
 
 # When sums are normal.
@@ -57,7 +57,7 @@ FLAT_WALL = 1e-13  # The walk runs along a wall whose variance is this small a p
 # Halving.
 
 WIDEST_SPREAD = 0.1  # The most that τ's standard deviation may be, as a share of τ.
-# The same for a rule with steps. Its crossing is not moved back, as that could pass a step, so its
+# The same where the rule has steps. A crossing is not moved back, lest it pass one, so its
 # mean is late by half of this, in standard deviations.
 WIDEST_SPREAD_WITH_STEPS = 0.01
 TILT = 2.0  # Standard deviations by which the walk is moved, to see how τ responds.

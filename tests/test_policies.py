@@ -36,9 +36,15 @@ def test_a_users_stopping_rule_gets_the_fast_engines():
     np.testing.assert_allclose(data["tau"].mean("seed").squeeze(), predicted, rtol=0.02)
 
 
+@pytest.mark.long
+def test_a_rule_that_holds_at_one_block_alone_passes_its_check():
+    dg.check_policy(Abrupt())
+    assert (dg.sweep(golden_problem("example-4"), Abrupt(), 1e15, 4)["tau"] == 1001).all()
+
+
 @pytest.mark.parametrize(
     ("policy", "cause"),
-    [(Abrupt(), "disagree on tau"), (WrongShape(), r"bool\[3\]"), (Impure(), "not pure")],
+    [(WrongShape(), r"bool\[3\]"), (Impure(), "not pure")],
 )
 @pytest.mark.long
 def test_check_policy_catches_faults(policy, cause):

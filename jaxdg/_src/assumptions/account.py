@@ -22,7 +22,6 @@ from jaxdg._src.assumptions.smoothness import RuleShape, shape_of
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import as_arrays, is_staging, is_traced
 from jaxdg._src.functions.base import SetFunction, mean_gains_of
-from jaxdg._src.functions.padding import TABULATED_UP_TO
 from jaxdg._src.kernels.sampling import WORD
 from jaxdg._src.noises.calls import is_additive
 from jaxdg._src.policies.anytime import rule_of
@@ -39,7 +38,7 @@ class Assumptions(NamedTuple):
     rule_shape: RuleShape
     has_normal_noise: bool
     reads_variance: bool  # The rule does, so an error in the variance is an error in τ.
-    has_exact_variance: bool
+    has_exact_variance: bool  # It is True too if the rule reads none.
     is_unbiased: bool
 
 
@@ -93,11 +92,12 @@ def assumptions_of(problem: Problem, policy: Policy, horizon: Any) -> Assumption
     is_told_it = first_epoch is None and not is_traced(horizon)  # An epoch is told its own length.
     horizons = Interval(float(horizon), float(horizon)) if is_told_it else None
     has, reads_variance = problem.noise.has_shortcut, uses_variance(rule)
+    needs_variance = reads_variance and not rule.fixed_set  # After a certain prefix it is exact.
     return Assumptions(
         rule_shape=shape_of(rule, problem.f.d, horizons),
         has_normal_noise=has.is_normal,
         reads_variance=reads_variance,
-        has_exact_variance=rule.fixed_set or has_exact_variance(problem, reads_variance),
+        has_exact_variance=not needs_variance or has_exact_variance(problem),
         is_unbiased=has.unbiased,
     )
 
@@ -131,10 +131,9 @@ def is_enumerated(problem: Problem, reads_variance: bool) -> bool:
     return not has_closed_mean(problem) or (reads_variance and problem.f.d <= WORD)
 
 
-def has_exact_variance(problem: Problem, reads_variance: bool) -> bool:
-    """Tells whether the gains' variances after a random prefix are exact, and not estimated."""
-    is_tabulated = problem.f.d <= TABULATED_UP_TO
-    return is_tabulated or is_enumerated(problem, reads_variance) or has_stated_moments(problem)
+def has_exact_variance(problem: Problem) -> bool:
+    """Tells whether a rule that reads variances gets exact ones after a random prefix."""
+    return is_enumerated(problem, reads_variance=True) or has_stated_moments(problem)
 
 
 def why_mean_is_unknown(problem: Problem, fixed_set: bool) -> str | None:

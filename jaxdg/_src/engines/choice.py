@@ -52,7 +52,7 @@ def _automatic(problem: Problem, policy: Policy, horizon: Any) -> Engine:
     assumptions = assumptions_of(problem, policy, horizon)
     exact_seconds = batch.seconds_for_all_rounds(problem, policy, horizon)
     is_in_doubt = assumptions.rule_shape.smooth_from > FIRST_BLOCKS
-    is_in_doubt |= assumptions.reads_variance and not assumptions.has_exact_variance
+    is_in_doubt |= not assumptions.has_exact_variance
     if horizon < SHORT_RUN or (is_in_doubt and exact_seconds <= _AFFORDABLE):
         return batch.ENGINE
     # Leap may have to enumerate every prefix, which can take longer than real blocks.

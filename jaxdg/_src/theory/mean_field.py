@@ -101,7 +101,7 @@ def _follow(
     """Follows one path. An item sees the mean over the earlier coins, unless `draw` fixes them."""
     reads_variance, stream = uses_variance(policy), Stream.from_seed(0)
     laws = choose_laws(problem, draw is None, reads_variance)
-    needs_precision = draw is None and reads_variance and not has_exact_variance(problem, True)
+    needs_precision = draw is None and reads_variance and not has_exact_variance(problem)
 
     def decide(item: Array, law: BlockLaw, p: Array, earlier: _Earlier) -> Decision:
         own, told, (memory, left, weight), is_imprecise = policy, setting, earlier, jnp.array(False)

@@ -66,7 +66,7 @@ def explore_items(
     if is_random and reads_variance and not has_stated_moments(problem):
         problem = tabulated(problem, WORD)  # Its prefixes are enumerated, again for each item.
     laws, noise_scale = choose_laws(problem, is_random, reads_variance), tail_scale(problem)
-    needs_precision = is_random and reads_variance and not has_exact_variance(problem, True)
+    needs_precision = is_random and reads_variance and not has_exact_variance(problem)
     effects = max_prefix_effects(problem) if is_random else None
     is_padded = not isinstance(setting.d, int)
 

@@ -5,6 +5,7 @@ beforehand, and what it takes beyond a later one is reported as compile time.
 """
 
 import argparse
+import contextlib
 import os
 import subprocess
 import sys
@@ -38,14 +39,36 @@ def result(what, value):
     print(f"  => {what}: {value:,.2f}", flush=True)
 
 
+def environment(cache=None, source=None):
+    env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    env |= {"XDG_CACHE_HOME": cache} if cache else {}
+    return env | ({"PYTHONPATH": source} if source else {})
+
+
+@contextlib.contextmanager
+def resident(setup, job, source):
+    """Starts Python and runs a job once. Yields a function that has it run again, and times it."""
+    loop = f"for _ in sys.stdin: print(harness.seconds(lambda: {job}), flush=True)"
+    words = [sys.executable, "-c", f"import sys, harness; {setup}\n{loop}"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(
+        words, env=environment(source=source), cwd=ROOT / "bench", **pipes
+    ) as child:
+
+        def time_once():
+            print(file=child.stdin, flush=True)
+            return float(child.stdout.readline())
+
+        time_once()
+        yield time_once
+
+
 def process(code, cores=None, cache=None, source=None):
     """Runs Python, and returns its seconds, its peak memory in MB and its output's lines."""
     pin = f"import os; os.sched_setaffinity(0, {cores}); " if cores else ""
     report = "open('/proc/self/status').read().split('VmHWM:')[1].split()[0]"
     code = f"{pin}import atexit; atexit.register(lambda: print({report})); {code}"
-    env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    env |= ({"XDG_CACHE_HOME": cache} if cache else {}) | ({"PYTHONPATH": source} if source else {})
-    start = time.perf_counter()
+    env, start = environment(cache, source), time.perf_counter()
     done = subprocess.run(
         [sys.executable, "-c", code], env=env, cwd=ROOT / "bench", capture_output=True
     )

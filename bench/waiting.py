@@ -3,13 +3,15 @@
 The release is taken from this repository's history.
 """
 
+import contextlib
 import subprocess
 import tempfile
 
-from harness import ROOT, command, main, process, result
+import numpy as np
+from harness import ROOT, command, main, process, resident, result
 
 RELEASE = "8892597"
-TURNS = 3
+TURNS, WARM_TURNS = 3, 15
 SWEEP = (
     "import time, jaxdg as dg; dg.sweep; start = time.perf_counter(); "
     "[dg.sweep(dg.Problem(dg.random_functions({!r}, d, 1)[0], dg.Gaussian(0.5)), 'dg-etc', 1e12, "
@@ -17,16 +19,35 @@ SWEEP = (
 )
 
 
-def against_the_release(what, measure, unit="s"):
+@contextlib.contextmanager
+def the_release():
+    """Yields a folder with its source."""
     with tempfile.TemporaryDirectory() as source:
         archive = subprocess.run(
             ["git", "archive", RELEASE, "jaxdg"], cwd=ROOT, capture_output=True, check=True
         )
         subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
+        yield source
+
+
+def against_the_release(what, measure, unit="s"):
+    with the_release() as source:
         turns = [(measure(source), measure(str(ROOT))) for _ in range(TURNS)]
     old, new = map(max if unit.endswith("/s") else min, zip(*turns, strict=True))
     figures = f"{new:,.1f} {unit}, against {old:,.1f}"
     print(f"  {what}: {figures}: a ratio of {new / old:.2f}", flush=True)
+
+
+def warm_against_the_release(what, setup, job):
+    """Both versions stay loaded and alternate, as a machine's speed drifts within a minute."""
+    with (
+        the_release() as source,
+        resident(setup, job, source) as time_old,
+        resident(setup, job, str(ROOT)) as time_new,
+    ):
+        ratios = [time_new() / time_old() for _ in range(WARM_TURNS)]
+    low, median, high = np.quantile(ratios, [0.25, 0.5, 0.75])
+    print(f"  {what}: {median:.2f} times as long; quartiles {low:.2f} and {high:.2f}", flush=True)
 
 
 def printed(code):
@@ -70,31 +91,29 @@ def live():
 
 def warm():
     """leap once it is compiled, on the example, on a cut with 800 nodes and on many instances"""
-    code = (
-        "import harness, jaxdg as dg; problem = dg.Problem({}, dg.Gaussian(0.5)); "
-        "job = lambda: dg.sweep(problem, 'dg-etc', 1e12, {n}); "
-        "print({n} / min(harness.seconds(job) for _ in range(5)))"
-    )
     example = "dg.SignedPower([0.9, -0.7, 0.5, -0.8, 0.3, -0.4, 0.6, -0.2], 0.8)"
-    against_the_release("the example", printed(code.format(example, n=1 << 18)), "runs/s")
-    cut = code.format("dg.Cut(harness.sparse_graph(800))", n=1024)
-    against_the_release("the cut", printed(cut), "runs/s")
-    many = code.replace("dg.Problem({}, dg.Gaussian(0.5))", "[dg.Problem(f) for f in {}]")
-    tables = "(dg.Table(f.table()) for f in dg.random_functions('cut', 8, 1000))"
-    against_the_release("1,000 tables", printed(many.format(tables, n=100)), "seeds/s")
+    tables = "[dg.Problem(dg.Table(f.table())) for f in dg.random_functions('cut', 8, 1000)]"
+    cases = {
+        "the example": (f"dg.Problem({example}, dg.Gaussian(0.5))", 1 << 18),
+        "the cut": ("dg.Problem(dg.Cut(harness.sparse_graph(800)), dg.Gaussian(0.5))", 1024),
+        "1,000 tables": (tables, 100),
+    }
+    for name, (problems, seeds) in cases.items():
+        setup = f"import jaxdg as dg; problems = {problems}"
+        warm_against_the_release(name, setup, f"dg.sweep(problems, 'dg-etc', 1e12, {seeds})")
 
 
 def users():
     """users' code: a rule with a margin, and a function with a fast path, first and then warm"""
-    start = "import harness, stored_code as mine, jaxdg as dg; dg.sweep; "
+    setup = "import harness, stored_code as mine, jaxdg as dg; dg.sweep"
     jobs = {
         "a rule": "dg.sweep(dg.Problem(dg.Modular([1, -1, 0.5])), mine.Patient(), 1e12, 4096)",
         "a function": "dg.sweep(dg.Problem(mine.Linear(mine.WEIGHTS)), 'dg-etc', 1e12, 4096)",
     }
     for name, job in jobs.items():
-        code = f"{start}times = [1e3 * harness.seconds(lambda: {job}) for _ in range({{}})]; "
-        against_the_release(f"{name}, first", printed(code.format(1) + "print(*times)"), "ms")
-        against_the_release(f"{name}, warm", printed(code.format(9) + "print(min(times))"), "ms")
+        once = f"{setup}; print(harness.seconds(lambda: {job}))"
+        against_the_release(f"{name}, first", printed(once))
+        warm_against_the_release(f"{name}, warm", setup, job)
 
 
 if __name__ == "__main__":

@@ -71,9 +71,8 @@ def test_a_cells_engine_does_not_depend_on_its_neighbours():
 
     quiet, loud = (dg.Problem(dg.Table([0, 1]), dg.Gaussian(sigma)) for sigma in (1.0, 1e4))
     data = dg.sweep({"loud": loud, "quiet": quiet}, EveryHundred(), 1e5, 2)
-    assert (data["engine"] == "batch").all() and (
-        data["tau"].sel(instance="quiet") % 100 == 0
-    ).all()
+    assert (data["engine"] == "batch").all()
+    assert (data["tau"].sel(instance="quiet") % 100 == 0).all()
 
 
 @pytest.fixture
@@ -226,10 +225,8 @@ def variances_at_last_item(f, p):
 
 def test_the_variance_that_a_rule_sees_is_exact_near_or_marked(monkeypatch):
     rng = np.random.default_rng(0)
-    p, sparse = (
-        rng.uniform(0.1, 0.9, 17),
-        dg.Coverage(np.eye(18) + np.eye(18, k=-3) + np.eye(18, k=1)),
-    )
+    p = rng.uniform(0.1, 0.9, 17)
+    sparse = dg.Coverage(np.eye(18) + np.eye(18, k=-3) + np.eye(18, k=1))
     exact, found, is_imprecise = variances_at_last_item(sparse, p)
     assert exact > 0 and found == pytest.approx([exact] * 2, rel=1e-9) and not is_imprecise
 
@@ -270,10 +267,8 @@ def test_a_rule_with_variances_on_rare_clicks_is_exact_and_leaps():
         def probability(self, alpha, beta, stopped, *, var_alpha):
             return var_alpha
 
-    problem, rng = (
-        dg.Problem(dg.Table([3e-5, 1e-4]), dg.Bernoulli(), c=1.0),
-        np.random.default_rng(0),
-    )
+    problem = dg.Problem(dg.Table([3e-5, 1e-4]), dg.Bernoulli(), c=1.0)
+    rng = np.random.default_rng(0)
     runs = cell(problem, Keeping(), 1e9, 1024, "leap")
     n = runs["tau"].max()
     assert (runs["tau"] == n).all() and n > 2e6

@@ -23,10 +23,8 @@ class Seen:
 
     def __init__(self, **given):
         vars(self).update(given)
-        self.loss, self.gap = (
-            dg.smallest_loss(self.alpha, self.beta)[1],
-            abs(self.alpha - self.beta),
-        )
+        _, self.loss = dg.smallest_loss(self.alpha, self.beta)
+        self.gap = abs(self.alpha - self.beta)
         self.margin = self.loss * jnp.sqrt(self.tau) + self.g
         self.test = self.margin <= 0
 

@@ -24,9 +24,8 @@ from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory
 # The τ from which a proof is tried. They are few, as each is compiled apart. A width such as
 # √(log τ / τ) rises for its first blocks, and has long turned by the second of these.
 _STARTS = [16.0**k for k in range(6)]
-_STEP_ENDS = [
-    4.0**k for k in range(16)
-]  # Finer, as halving needs its whole bracket past the steps.
+# The τ from which steps may have ended. They are finer, as halving needs its bracket past them.
+_STEP_ENDS = [4.0**k for k in range(16)]
 FIRST_BLOCKS = _STARTS[1]
 _NUMBER = jax.ShapeDtypeStruct((), np.float64)
 

@@ -135,8 +135,20 @@ def bounds(
         at_cap = jnp.sum(tau >= cap[..., None], axis=-1)
         regret = 4 * problem.c * tau.sum(axis=-1) + at_cap * horizon * g / jnp.sqrt(cap)
         regret += problem.c * delta * (0.75 + 4 * d * cap / horizon)
-        facts = (regret, delta / horizon, horizon > 0, h.method, "settled-dg-etc")
-        return Bounds(horizon, g, gamma, cap, tau, *facts)
-    regret = (2 * problem.c + safe_divide(g, jnp.sqrt(jnp.log(d * horizon)))) * tau.sum(axis=-1)
-    failure = jnp.minimum(10 * delta / horizon, 1)
-    return Bounds(horizon, g, gamma, cap, tau, regret, failure, d * cap <= horizon / 2, h.method)
+        failure, condition_holds = delta / horizon, horizon > 0
+    else:
+        a_block = 2 * problem.c + safe_divide(g, jnp.sqrt(jnp.log(d * horizon)))
+        regret = a_block * tau.sum(axis=-1)
+        failure, condition_holds = jnp.minimum(10 * delta / horizon, 1), d * cap <= horizon / 2
+    return Bounds(
+        horizon=horizon,
+        g=g,
+        gamma=gamma,
+        tau_max=cap,
+        tau=tau,
+        half_regret=regret,
+        failure_probability=failure,
+        condition_holds=condition_holds,
+        method=h.method,
+        policy="settled-dg-etc" if is_settled else "dg-etc",
+    )

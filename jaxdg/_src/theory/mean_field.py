@@ -104,14 +104,17 @@ def _follow(
     needs_precision = draw is None and reads_variance and not has_exact_variance(problem)
 
     def decide(item: Array, law: BlockLaw, p: Array, earlier: _Earlier) -> Decision:
-        own, told, (memory, left, weight), is_imprecise = policy, setting, earlier, jnp.array(False)
+        (memory, left, weight), is_imprecise = earlier, jnp.array(False)
         if needs_precision:
             law, is_imprecise = with_precise_variances(
                 problem, law, p, item, stream.child(counters.law_of(item))
             )
+        own_policy, own_setting = policy, setting
         if policy.rule_method() == "stop":
-            law, own, told, memory = without_gradient((law, own, told, memory), _NO_GRADIENT)
-        rule = Rule(own, told, item, memory)
+            law, own_policy, own_setting, memory = without_gradient(
+                (law, policy, setting, memory), _NO_GRADIENT
+            )
+        rule = Rule(own_policy, own_setting, item, memory)
         needed, stopped = _blocks(rule, shape, law)
         done, estimates = 4 * needed <= left, _estimates(law, needed)
         tau = jnp.where(done, needed, left / 4)
@@ -123,9 +126,8 @@ def _follow(
         is_untested = (tau > SINGLE_BLOCKS_AN_ITEM) & (shape.smooth_from > SINGLE_BLOCKS_AN_ITEM)
         assumed = Assumed(is_untested, jnp.array(False), is_imprecise & (tau > 0))
         later = _Earlier(rule.remember(estimates), left - 4 * tau, weight)
-        return Decision(
-            outcome, later, (Means(tau, chance, regret, law.alpha, law.beta), law, memory, assumed)
-        )
+        means = Means(tau, chance, regret, law.alpha, law.beta)
+        return Decision(outcome, later, record=(means, law, memory, assumed))
 
     nothing = _Earlier(first_memory(policy, setting), setting.horizon, jnp.ones(()))
     state, p, last, records = over_items(laws, decide, nothing, stream, for_gradient=True)

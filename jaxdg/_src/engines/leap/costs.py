@@ -28,7 +28,7 @@ from jaxdg._src.problems import rewards
 from jaxdg._src.problems.problem import Problem, best_set
 
 # Seconds on one CPU core: for an item's walk, for one number of f, and for a block drawn singly.
-_AN_ITEM, _A_NUMBER, _A_SINGLE_BLOCK = 1e-6, 2e-9, 5e-8
+_AN_ITEM, _A_NUMBER, _A_SINGLE_BLOCK = 1e-6, 2e-9, 1e-7
 # Any noise that is not normal may draw a few thousand real blocks, but few items come to that.
 # Only rewards that need more than this vary so rarely that most items will.
 _ORDINARY_BLOCKS = 1 << 14

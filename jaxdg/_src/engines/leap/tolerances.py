@@ -31,7 +31,7 @@ SLOTS = 64  # In one pass. More would be wasted on the many items that stop with
 # Near a boundary, the rule is tested every τ/RESOLUTION blocks. By Siegmund's correction, that
 # moves the boundary by 0.58/√RESOLUTION, or 0.013, standard deviations.
 RESOLUTION = 2048
-# The most blocks that are drawn one by one: about 0.1 s for an item, and 0.5 s for a run.
+# The most blocks that are drawn one by one: about 0.5 s for an item, and 2 s for a run.
 SINGLE_BLOCKS_AN_ITEM, SINGLE_BLOCKS_A_RUN = 1 << 22, 1 << 24
 # A real block that must evaluate f costs about 0.1 µs for each item of f. A run may spend some
 # seconds on such items, and every item gets the blocks that are single in any case.

@@ -80,8 +80,8 @@ class GivenPrefix(NamedTuple):
             mean, variance = rewards.moments(problem, values[-1], lambda k=index: to_masks(k, d))  # type: ignore[misc]
             means.append(mean)
             noise.append(variance)
-        alpha, beta = block_gains(means)
-        return cls(tuple(values), alpha, beta, (noise[0] + noise[1], noise[2] + noise[3]))
+        (alpha, beta), (of_x, of_x_with, of_y, of_y_without) = block_gains(means), noise
+        return cls(tuple(values), alpha, beta, noise=(of_x + of_x_with, of_y + of_y_without))
 
     def law(self) -> BlockLaw:
         """Returns the law of a block whose prefix is always this one."""

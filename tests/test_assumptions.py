@@ -342,7 +342,7 @@ CLICKS = dg.Problem(dg.Table([0.01, 0.05]), dg.Bernoulli(), c=1.0)
 
 @pytest.mark.parametrize(
     ("problem", "policy", "horizon"),
-    [(CLICKS, dg.DGETC(scale=0.05), 1e9), (dg.Problem(dg.Modular([0.1])), TTest(7.0), 1e12)],
+    [(CLICKS, dg.DGETC(scale=0.06), 1e9), (dg.Problem(dg.Modular([0.1])), TTest(7.0), 1e12)],
     ids=["jumps", "a low variance"],
 )
 def test_predict_sees_wrong_stops_that_normal_tails_miss(problem, policy, horizon):

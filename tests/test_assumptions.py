@@ -18,6 +18,7 @@ from jaxdg._src.assumptions.noise_tails import tail_scale
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.cli.main import main
+from jaxdg._src.conformance.policy import _check_rule
 from jaxdg._src.engines.leap import tolerances
 from jaxdg._src.engines.leap.laws.variances import with_precise_variances
 from jaxdg._src.engines.leap.walk import BlockLaw
@@ -201,8 +202,23 @@ def test_rare_successes_are_counted_whatever_policies_are_told():
     assert_same_law(runs["p"], dg.update_exploration(alpha, beta, 1, 1e9, 1)[0])
 
 
+class WithoutMoments(dg.Noise):
+    unbiased = True
+
+    def sample(self, key, values, c):
+        return values + 3 * jax.random.normal(key, values.shape)
+
+    def sub_gaussian(self, c):
+        return 0.01
+
+
 @pytest.mark.parametrize(
-    ("noise", "reason"), [(dg.ClippedGaussian(1.0), "shift the mean"), (Told(), "above the σ")]
+    ("noise", "reason"),
+    [
+        (dg.ClippedGaussian(1.0), "shift the mean"),
+        (Told(), "above the σ"),
+        (WithoutMoments(), "above the σ"),
+    ],
 )
 def test_bounds_warn_where_the_noise_voids_the_proof(noise, reason):
     with pytest.warns(UserWarning, match=f"not proved.*{reason}"):
@@ -323,6 +339,63 @@ def test_a_boundary_that_comes_near_only_for_a_while_is_not_passed_over():
 def test_a_rule_with_no_cap_is_predicted():
     found = dg.predict(ONE, Gap(40.0), 1e12)
     assert (found.tau.item(), found.regret.item()) == pytest.approx((400, 800))
+
+
+def test_one_block_shows_predict_no_variance():
+    class NoFloor(Gap):
+        def margin(self, alpha, beta, tau, setting, *, var_alpha):
+            return self.width * jnp.sqrt(var_alpha / tau) - jnp.abs(alpha - beta)
+
+    assert dg.predict(dg.Problem(ONE.f, dg.Gaussian(0.05)), NoFloor(600.0), 1e9).tau == 1
+
+
+class Decisive(Gap):
+    def probability(self, alpha, beta, stopped):
+        return 1.0 * (alpha > beta)
+
+
+class Floored(Decisive):
+    def margin(self, alpha, beta, tau, setting):
+        return jnp.maximum(super().margin(alpha, beta, tau, setting), 30 - tau)
+
+
+class OneLook(Decisive):
+    def stop(self, alpha, beta, tau, setting):
+        return tau == 12
+
+
+@long
+@pytest.mark.parametrize(("policy", "blocks"), [(Floored(0.0), 30), (OneLook(0.0, 200.0), 12)])
+def test_wrong_stops_at_a_floor_or_an_early_look_are_counted(policy, blocks):
+    optimise()
+    found = dg.expected_regret(ONE, policy, 1e15, seeds=512)
+    # Both always stop there, when α - β is N(2, 4/τ). A wrong commit loses 1 a round.
+    right = 2 * blocks + 1e15 * scipy.stats.norm.sf(blocks**0.5)
+    assert abs(found.mean - right) < scipy.stats.norm.isf(LEVEL / 2) * found.se < right
+
+
+def test_predict_sees_the_risk_of_a_p_that_leaves_1_smoothly():
+    class Soft(dg.DoubleGreedyPolicy):
+        def max_blocks(self, setting):
+            return 50
+
+        def probability(self, alpha, beta, stopped):
+            return jax.nn.sigmoid(14 * (alpha - beta))
+
+    with pytest.warns(UserWarning, match=r"may add about \de\+0[23] "):  # It is 1,750.
+        dg.predict(ONE, Soft(), 1e12)
+
+
+def test_check_policy_asks_a_rule_only_what_a_run_can():
+    class Moss(dg.DoubleGreedyPolicy):
+        def init_memory(self, setting):
+            return jax.random.key(0)
+
+        def margin(self, alpha, beta, tau, setting):
+            return jnp.sqrt(jnp.log(setting.horizon / tau) / tau) - jnp.abs(alpha - beta)
+
+    with jax.enable_x64(True):
+        _check_rule(Moss(), as_arrays(dg.Setting(2, 1e4, 1.0, 1.0)))
 
 
 class TTest(dg.DoubleGreedyPolicy):

@@ -423,6 +423,42 @@ def test_a_cached_property_that_fills_in_later_is_no_change():
     assert sweep(problem, "uniform").equals(before)
 
 
+def test_a_cached_property_keeps_no_traced_value(tmp_path):
+    class Squared(dg.DoubleGreedyPolicy):
+        def __init__(self, root):
+            self.root = root
+
+        @functools.cached_property
+        def width(self):
+            return self.root**2
+
+        def loss_width(self, setting):
+            return self.width
+
+    class Spread(dg.Gaussian):
+        @functools.cached_property
+        def doubled(self):
+            return 2 * self.sigma
+
+        def sub_gaussian(self, c):
+            return self.doubled
+
+    problem = dg.Problem(dg.Modular([1.0]), dg.Gaussian(0.01))
+    tau = dg.predict(problem, Squared(3.0), 1e9).tau.item()
+    assert tau == pytest.approx((9 / 0.5) ** 2)  # At the gains (1, -1), ℓ* is -1/2.
+    dg.Live(Squared(3.0), 1, 100, 1, 1).save(tmp_path / "live.npz")
+    assert dg.Live.restore(tmp_path / "live.npz", Squared(3.0)).played == 0
+    dg.check_noise(Spread(0.5))
+
+
+def test_pickling_a_live_keeps_64_bits():
+    policy = dg.DGETC()._replace(scale=jnp.asarray(0.1))
+    with jax.enable_x64(False):
+        live = dg.Live(policy, 1, 100, 1, 1)
+        live.tell(0.5)
+        assert pickle.loads(pickle.dumps(live)).played == 1
+
+
 def test_pickling_a_problem_keeps_64_bits():
     with jax.enable_x64(True):
         problem = dg.Problem(Linear(jnp.array([0.1])))

@@ -5,7 +5,7 @@
 1. The region where the rule stops moves smoothly with τ.
 2. Sums of blocks are near normal, as far out as matters.
 3. The gains' variance is known.
-4. The noise is unbiased, and as sub-Gaussian as policies are told.
+4. The noise is unbiased, and its standard deviation is at most the σ that policies are told.
 
 `Assumptions` says which hold for every run. Where one of the first three does not, a run takes an
 exact way for as long as it can afford to, and `Assumed` says if it then had to give up.
@@ -104,7 +104,7 @@ def assumptions_of(problem: Problem, policy: Policy, horizon: Any) -> Assumption
 
 def is_told_too_little(problem: Problem) -> bool:
     """Tells whether the σ that policies are told is shown to be under the rewards' own."""
-    if is_traced(problem) or is_staging() or not problem.noise.has_shortcut.moments:
+    if is_traced(problem) or is_staging():
         return False
     problem = as_arrays(problem)
     return bool(problem.sigma < (1 - _TYPED_SIGMA) * largest_deviation(problem))

@@ -43,9 +43,23 @@ def _points(problem: Problem) -> tuple[Array, Array]:
 
 
 def largest_deviation(problem: Problem) -> Array:
-    """Returns the largest standard deviation of a reward. No sub-Gaussian parameter is less."""
+    """Returns the largest standard deviation of a reward. No sub-Gaussian parameter is less.
+
+    For a noise without `moments`, it is a lower confidence bound from a sample.
+    """
     values, masks = _points(problem)
-    return jnp.sqrt(rewards.moments(problem, values, lambda: masks)[1].max())
+    if problem.noise.has_shortcut.moments:
+        _, variances = rewards.moments(problem, values, lambda: masks)
+        return jnp.sqrt(variances.max())
+    drawn = _sample(problem, values, masks)
+    squares = (drawn - drawn.mean(axis=0, keepdims=True)) ** 2
+    least = squares.mean(axis=0) - _STANDARD_ERRORS * squares.std(axis=0) / _DRAWS**0.5
+    return jnp.sqrt(jnp.maximum(least.max() - rounding_error(problem.c**2), 0))
+
+
+def _sample(problem: Problem, values: Array, masks: Array) -> Array:
+    many = jnp.broadcast_to(values, (_DRAWS, _VALUES))
+    return rewards.draw(problem, Stream.from_seed(0).key(), many, lambda: masks)
 
 
 def tail_scale(problem: Problem) -> Array | None:
@@ -61,9 +75,7 @@ def tail_scale(problem: Problem) -> Array | None:
         return jnp.asarray(built_in_parent(type(noise)).sub_gaussian(noise, problem.c), float)  # type: ignore[attr-defined]
     values, masks = _points(problem)
     means, variances = rewards.moments(problem, values, lambda: masks)
-    many = jnp.broadcast_to(values, (_DRAWS, _VALUES))
-    drawn = rewards.draw(problem, Stream.from_seed(0).key(), many, lambda: masks)
-    squares = (drawn - means[None]) ** 2
+    squares = (_sample(problem, values, masks) - means[None]) ** 2
     seen, error = squares.mean(axis=0), squares.std(axis=0) / _DRAWS**0.5
     rounding = _ROUNDING * variances + rounding_error(problem.c**2)
     missing = variances - seen - _STANDARD_ERRORS * error - rounding

@@ -3,6 +3,7 @@
 import collections
 import copy
 import functools
+import inspect
 import re
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
@@ -27,6 +28,16 @@ class _Layout(NamedTuple):
     key_orders: tuple[Any, ...]  # Of any dicts in the former, as JAX would sort their keys.
 
 
+class _CachedUnlessTraced(functools.cached_property[Any]):
+    """A user's cached property. A traced value would outlive its trace, so it is not kept."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        value = super().__get__(instance, owner)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+            del vars(instance)[self.attrname]
+        return value
+
+
 class Module:
     """A pytree whose floats, arrays and nested modules are leaves, and whose rest is static.
 
@@ -41,6 +52,10 @@ class Module:
         jax.tree_util.register_pytree_with_keys(
             cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
         )
+        for name in _cached_properties(cls):
+            if type(member := inspect.getattr_static(cls, name)) is functools.cached_property:
+                setattr(cls, name, guarded := _CachedUnlessTraced(member.func))
+                guarded.__set_name__(cls, name)
 
     def _flatten(self) -> tuple[list[Any], Any]:
         fields = vars(self)

@@ -90,8 +90,13 @@ def _check_rule(policy: DoubleGreedyPolicy, setting: Setting) -> None:
     tau = np.ceil(10 ** rng.uniform(-1, 6, 64))
     seen = GainEstimates(*np.vstack([gains, tau, c**2 * rng.random((2, 64)) * (tau > 1)[None]]))
 
+    def reachable(rule: Rule, seen: GainEstimates) -> GainEstimates:
+        most = jnp.minimum(rule.cap, jnp.maximum(jnp.floor(setting.horizon / 4), 1))
+        return seen._replace(tau=jnp.minimum(seen.tau, most))
+
     def apply(item: Any, memory: Any, seen: GainEstimates) -> Any:
         rule = Rule(policy, setting, item, memory)
+        seen = reachable(rule, seen)
         return rule.margin(seen), rule.probability(seen, rule.stops(seen)), rule.cap
 
     together, apart = jax.jit(apply), jax.jit(jax.vmap(apply, (None, None, 0)))
@@ -104,6 +109,8 @@ def _check_rule(policy: DoubleGreedyPolicy, setting: Setting) -> None:
         is_elementwise = same((margin, p), apart(item, memory, seen)[:2], 1e-9)
         require(is_elementwise, f"{name} and probability must work element by element")
         one = jax.tree.map(lambda x, k=item: x[k], seen)
-        memory = Rule(policy, setting, jnp.array(item), memory).remember(one)
-        has_nan = any(np.isnan(x).any() for x in jax.tree.leaves(memory))
+        rule = Rule(policy, setting, jnp.array(item), memory)
+        memory = rule.remember(reachable(rule, one))
+        floats = (x for x in jax.tree.leaves(memory) if jnp.issubdtype(x.dtype, jnp.floating))
+        has_nan = any(np.isnan(x).any() for x in floats)
         require(not has_nan, "update_memory gives NaN")

@@ -27,6 +27,7 @@ from jaxdg._src.identity.fingerprint import fingerprint
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.policies import calls
 from jaxdg._src.policies.base import Policy, Progress, Setting
+from jaxdg._src.problems.pickling import keeping_64_bits
 
 FORMAT_VERSION = 2
 _START = 1 << 60  # The counter of the key that `init` gets. Those of `ask` are the rounds.
@@ -180,8 +181,8 @@ class Live:
 
     def __getstate__(self) -> dict[str, Any]:
         # Pickled as they are, JAX's arrays would come back in 32 bits.
-        plain = self._plain_attributes()
-        return {"policy": without_digests(self._policy), "saved": self._contents(), "plain": plain}
+        policy = keeping_64_bits(without_digests(self._policy))
+        return {"policy": policy, "saved": self._contents(), "plain": self._plain_attributes()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         header, arrays = state["saved"]

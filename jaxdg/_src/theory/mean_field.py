@@ -76,7 +76,8 @@ def mean_field(
 
     def path(k: Array) -> MeanField:
         def draw(item: Array, p: Array) -> tuple[Array, Array]:
-            takes = k >> item & 1 == 1 if is_all else Stream.from_seed(0).child(k).uniform(item) < p
+            is_bit_set = ((k >> item) & 1) == 1
+            takes = is_bit_set if is_all else Stream.from_seed(0).child(k).uniform(item) < p
             chance = jnp.where(takes, p, 1 - p)
             # A sampled path weighs 1, with the slope that makes the mean's gradient unbiased.
             return 1.0 * takes, chance if is_all else chance / jax.lax.stop_gradient(chance)
@@ -141,7 +142,9 @@ def _follow(
 
 
 def _estimates(law: BlockLaw, tau: Any) -> GainEstimates:
-    return GainEstimates(law.alpha, law.beta, jnp.asarray(tau, float), *law.variances)
+    tau = jnp.asarray(tau, float)
+    variances = (jnp.where(tau > 1, x, 0) for x in law.variances)  # One block shows none.
+    return GainEstimates(law.alpha, law.beta, tau, *variances)
 
 
 def _blocks(rule: Rule, shape: RuleShape, law: BlockLaw) -> tuple[Array, Array]:

@@ -192,7 +192,7 @@ def _rates(losses: np.ndarray) -> np.ndarray:
 def _inexact(met: _Approximations, excess: np.ndarray) -> list[str]:
     reasons = {
         "normal tails stand in for a random prefix, or for other noise": met.normal_tails,
-        "past 2,048 blocks the rule is tested only every τ/2,048": met.coarse_tests,
+        f"a long item's rule is tested only every τ/{RESOLUTION:,} blocks": met.coarse_tests,
         "the mean rests on a few runs, so se is unreliable: use more seeds": rests_on_few(excess),
     }
     return [reason for reason, holds in reasons.items() if holds] + marks_of(met.assumed)
@@ -211,7 +211,7 @@ def _uncounted(assumptions: Assumptions, met: _Approximations) -> list[str]:
 def _tilted(task: Task, rates: _ForItem) -> Explored:
     """Explores an item under the mixture, and works out its weight."""
     law, stream = task.law, task.stream
-    tilts, can_tilt = tilted_drifts(task.rule, law), ~is_small(task)
+    tilts, can_tilt = tilted_drifts(task.rule, task.rule_shape, law), ~is_small(task)
     mixture = jnp.where((tilts.chance < _RARE) & can_tilt, tilts.harm**_TEMPER, 0).ravel()
     rate = rates.wrong_stop * (mixture.sum() > 0)
     mixture, drifts = safe_divide(mixture, mixture.sum()), tilts.drift.reshape(2, -1)

@@ -5,25 +5,31 @@ A distance is a z: the walk strays that far about as often as a standard normal 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jaxdg._src.assumptions.smoothness import RuleShape
+from jaxdg._src.assumptions.smoothness import FIRST_BLOCKS, RuleShape
 from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.bisection import bisect
+from jaxdg._src.base.inheritance import overrides
 from jaxdg._src.engines.leap.reach import Tails, beyond_normal, ladder
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk
+from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.policies.rule import Rule
 
-# The τ that are looked at. The risk may be all at a step, such as a least number of blocks.
+# How many τ are looked at, evenly on a log scale. After a step, the risk may fall steeply.
 _RUNGS, _RUNGS_FOR_STEPS = 32, 128
+_HALVINGS_OF_TAU = 50  # They leave one block at any horizon.
 # Directions in the plane of the gains. The nearest wrong stop can be a corner, which a coarse fan
 # passes by. Tilted walks spread over it by themselves, and each direction costs them time.
 _FINE, _COARSE = 128, 16
 _FARTHEST, _HALVINGS = 9.0, 6  # The chance beyond is 1e-19. Halving finds z to within 0.07.
 _ORDINARY_ERROR = 0.25  # A fractional p that errs by less has not decided otherwise.
+_ALL_BUT_CERTAIN = 1e-6  # A p this near 0 or 1 has no ordinary error.
+_Z_STEP = 0.5  # The loss times its chance has a peak about 1 wide.
 _VARIANCE_ANGLES = np.radians([20, 40, 60, 80])  # How much of z goes to lowering the variances.
 
 
@@ -65,12 +71,33 @@ def _low_variance(variance: Array, tails: Tails, tau: Array, z: Array) -> Array:
     return variance * jnp.maximum(jnp.minimum(of_normal, of_jumps), 0) * (tau > 1)
 
 
+def _blocks_to_look_at(rule: Rule, shape: RuleShape, law: BlockLaw, rungs: int) -> Array:
+    """Returns rising τ. They include the first at which the rule can hold, to the block.
+
+    At a least number of blocks all the risk may lie there, and none at the next rung.
+    """
+    taus = ladder(rule.reachable_cap, rungs)
+    if not shape.has_steps:
+        return taus
+    first, second, _, _ = _FARTHEST * _circle(_COARSE)
+
+    def can_stop(tau: Array) -> Array:
+        walk = Walk.origin(law).leap(law, jnp.full(_COARSE, jnp.ceil(tau)), [first, second])
+        estimates = walk.estimates(law)._replace(var_alpha=law.var_alpha, var_beta=law.var_beta)
+        return rule.stops(estimates).any()
+
+    high = jnp.where(jax.vmap(can_stop)(taus), taus, taus[-1]).min()
+    _, earliest = bisect(can_stop, jnp.where(taus < high, taus, 0).max(), high, _HALVINGS_OF_TAU)
+    each_early_block = jnp.arange(1, min(shape.smooth_from, FIRST_BLOCKS))
+    others = jnp.minimum(jnp.append(each_early_block, jnp.ceil(earliest)), taus[-1])
+    return jnp.sort(jnp.append(taus, others))
+
+
 def _nearest(
-    rule: Rule, law: BlockLaw, tails: Tails, units: np.ndarray, rungs: int
+    rule: Rule, law: BlockLaw, tails: Tails, units: np.ndarray, taus: Array, looks_further: bool
 ) -> TiltedDrifts:
     """Searches the walk's surroundings for the places where the item ends wrongly."""
-    law, taus = law._replace(squares=()), ladder(rule.reachable_cap, rungs)
-    tau = jnp.broadcast_to(taus[:, None], (rungs, units.shape[1]))
+    tau = jnp.broadcast_to(taus[:, None], (len(taus), units.shape[1]))
     first, second, lowers_alpha, lowers_beta = units[:, None, :]
 
     def ending(z: Array) -> tuple[Array, Array]:
@@ -102,12 +129,23 @@ def _nearest(
     z, is_new = (inside + outside) / 2, jnp.diff(taus, prepend=0)[:, None] > 0
     chance = ndtr(-z) * is_new
     harm = chance * error(outside + 1 / (1 + z))  # A normal beyond z is about that far beyond.
+
+    def or_further(step: Array, harm: Array) -> Array:
+        """A p that leaves 0 or 1 smoothly does its harm far beyond where it first errs."""
+        p, done = ending(jnp.full_like(tau, z := step * _Z_STEP))
+        counts = done & is_new & (right * (1 - right) < _ALL_BUT_CERTAIN)
+        return jnp.maximum(harm, jnp.where(counts, ndtr(-z) * jnp.abs(p - right), 0))
+
+    if looks_further:
+        harm = jax.lax.fori_loop(1, int(_FARTHEST / _Z_STEP), or_further, harm)
     return TiltedDrifts(right, (z / jnp.sqrt(tau))[None] * jnp.stack([first, second]), chance, harm)
 
 
-def tilted_drifts(rule: Rule, law: BlockLaw) -> TiltedDrifts:
+def tilted_drifts(rule: Rule, shape: RuleShape, law: BlockLaw) -> TiltedDrifts:
     """Returns the drifts that lead a normal walk to wrong decisions."""
-    return _nearest(rule, law, Tails(), _circle(_COARSE), _RUNGS)
+    law = law._replace(squares=())
+    taus = _blocks_to_look_at(rule, shape, law, _RUNGS)
+    return _nearest(rule, law, Tails(), _circle(_COARSE), taus, looks_further=False)
 
 
 def risk(rule: Rule, shape: RuleShape, law: BlockLaw, tails: Tails) -> Array:
@@ -116,5 +154,8 @@ def risk(rule: Rule, shape: RuleShape, law: BlockLaw, tails: Tails) -> Array:
     Where the sums are not normal, it takes a bound on their tails, and so errs high.
     """
     units = _with_low_variances() if rule.uses_variance else _circle(_FINE)
-    harm = _nearest(rule, law, tails, units, _RUNGS_FOR_STEPS if shape.has_steps else _RUNGS).harm
+    law = law._replace(squares=())
+    taus = _blocks_to_look_at(rule, shape, law, _RUNGS_FOR_STEPS if shape.has_steps else _RUNGS)
+    has_own_p = overrides(rule.policy, DoubleGreedyPolicy, "probability")
+    harm = _nearest(rule, law, tails, units, taus, looks_further=has_own_p).harm
     return harm.max(axis=1).sum() * jnp.maximum(jnp.abs(law.alpha), jnp.abs(law.beta))

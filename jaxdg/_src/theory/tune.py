@@ -97,6 +97,8 @@ def tune(
             if found.se > _LARGEST_ERROR * abs(found.mean):
                 uncounted.append(f"the simulated regret has a standard error of {found.se:.2g}")
             _, (predicted,) = predict(np.array([list(values.values())]))
+            if predicted > _CAUTIONS[0] * found.wrong_commits + _MINOR_RISK * abs(found.mean):
+                uncounted.append("the simulation met far less risk than was predicted")
             added = max(float(predicted) - found.wrong_commits, 0) if uncounted else 0.0
             return _Trial(
                 values, found.mean + added, found.wrong_commits + added, predicted, uncounted

@@ -1,8 +1,11 @@
-"""Figures of a sweep. Each takes the dataset and optional axes, and returns the axes.
+"""Figures of a sweep. Each takes the dataset and where to draw, and returns the first axes.
 
-A line or bar is a mean over the finished runs. A band spans the 5% to 95% quantiles of the runs.
-At most 12 series are drawn, and the legend says if there are more: select with `data.sel` first.
-Save one with `ax.figure.savefig("name.pdf")`, or as SVG or PNG.
+Each instance gets a panel, and each policy has its own colour, marker and dash. `ax` may be a list
+of axes with one for each panel, an empty figure, or one pair of axes that all the instances share.
+The default is a new figure. Save it with `ax.figure.savefig("name.pdf")`, or as SVG or PNG.
+
+A line is a mean over the finished runs, and a band spans the 5% to 95% quantiles of the runs. At
+most 12 panels of 12 series are drawn. The legend says if there are more: select with `data.sel`.
 """
 
 from collections.abc import Sequence
@@ -15,8 +18,11 @@ from matplotlib.axes import Axes
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.text import for_figure, short_count
-from jaxdg._src.report import canvas as figures
-from jaxdg._src.report.runs import MEASURES, cell_values, parameter_names
+from jaxdg._src.report import legends
+from jaxdg._src.report.canvas import BAND, Canvas, Series, Where, grid_of_axes
+from jaxdg._src.report.panel import WIDE, Panel
+from jaxdg._src.report.parameters import with_series_names
+from jaxdg._src.report.runs import MEASURES, cell_values, never_committing, parameter_names
 from jaxdg._src.report.summary import summarize
 
 if TYPE_CHECKING:
@@ -35,22 +41,29 @@ __all__ = [
 _LAWS: dict[str, Any] = {"log T": np.log, "T^(2/3)": lambda t: t ** (2 / 3), "T": lambda t: t}
 _NAMES = {"regret": "regret", "half_regret": "½-regret", "exploration": "exploration Σ τ (blocks)"}
 _BOUND: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
+_GUIDES = {"log T": "-", "T^(2/3)": ":", "T": "--"}  # Broad and pale, behind the lines.
+# Policies hardly differ before this round. An axis still spans this factor, and so many points.
+_FIRST_ROUND, _LEAST_SPAN, _FEWEST_POINTS = 1000, 100, 4
+_MOST_NAMED_ITEMS, _TICK_LETTERS, _LETTERS_AN_AXIS = 24, 16, 40
+_DISTRIBUTION_POINTS = 2000
 
 
 def regret_by_round(
     data: xr.Dataset,
-    ax: Axes | None = None,
+    ax: Where = None,
     *,
     horizon: float | None = None,
     measure: str = "regret",
+    linear: bool = False,
 ) -> Axes:
-    """Draws the regret as it builds up during a run.
+    """Draws the regret as it builds up during a run. A logarithmic axis starts at round 1,000.
 
     Args:
         data: A sweep.
-        ax: The axes to draw on. The default is a new figure.
-        horizon: Which horizon's runs to draw. The default is the longest.
+        ax: Where to draw. The default is a new figure.
+        horizon: Which horizon's runs to draw. The default is the longest that has some.
         measure: "regret" or "half_regret".
+        linear: Whether both axes are linear. Give the sweep evenly spaced `checkpoints` for that.
 
     Example:
         >>> data = dg.sweep(dg.Problem(dg.Modular([1.0, -1.0])), "dg-etc", [1e6, 1e9], seeds=8)
@@ -58,48 +71,66 @@ def regret_by_round(
         'round'
     """
     checks.one_of("measure", measure, MEASURES[:2])
-    canvas = figures.Canvas(data, ax, horizon, "curve")
-    for cell, style in canvas.series():
+    canvas = Canvas(data, ax, horizon, "curve")
+    for cell, panel, style in canvas.cells():
         rounds = cell_values(canvas.data, "rounds", cell)
         shift = rounds * cell_values(canvas.data, "optimum", cell) / 2 * (measure != "regret")
-        canvas.line(rounds, *(x - shift for x in canvas.spread("curve", cell)), **style)
-    canvas.ax.set(xscale="log", xlabel="round", ylabel=_NAMES[measure])
-    return canvas.finish(f"T = {short_count(canvas.horizon)}", figures.BAND)
+        curves = (x - shift for x in canvas.spread("curve", cell))
+        panel.line(rounds, *curves, is_curve=True, **style)
+    for panel in () if linear else canvas.drawn:
+        panel.ax.set_xscale("log")
+        panel.set_scale("y", _first_round(rounds))
+        panel.start_at(_first_round(rounds))
+    return canvas.finish(_at(canvas), BAND, xlabel="round", ylabel=_NAMES[measure])
 
 
-def reward_by_round(
-    data: xr.Dataset, ax: Axes | None = None, *, horizon: float | None = None
-) -> Axes:
+def _first_round(rounds: np.ndarray) -> float:
+    """Returns the checkpoint at which a logarithmic axis starts."""
+    rounds = np.unique(rounds)
+    wanted = np.searchsorted(rounds, min(_FIRST_ROUND, rounds[-1] / _LEAST_SPAN), side="right") - 1
+    return rounds[max(0, min(wanted, len(rounds) - _FEWEST_POINTS))]
+
+
+def _at(canvas: Canvas) -> str:
+    return f"T = {short_count(canvas.horizon)}"
+
+
+def reward_by_round(data: xr.Dataset, ax: Where = None, *, horizon: float | None = None) -> Axes:
     """Draws the value of the sets played, averaged over the rounds between checkpoints.
 
     Args:
         data: A sweep. Its `checkpoints` set the resolution.
-        ax: The axes to draw on. The default is a new figure.
-        horizon: Which horizon's runs to draw. The default is the longest.
+        ax: Where to draw. The default is a new figure.
+        horizon: Which horizon's runs to draw. The default is the longest that has some.
 
     Example:
         >>> data = dg.sweep(dg.Problem(dg.Modular([1.0, -1.0])), "dg-etc", [1e6, 1e9], seeds=8)
         >>> dg.plot.reward_by_round(data).lines[0].get_ydata()[-1].item()
         2.0
     """
-    canvas, optima = figures.Canvas(data, ax, horizon, "curve"), set()
-    for cell, style in canvas.series():
+    canvas = Canvas(data, ax, horizon, "curve")
+    optima: dict[Panel, set[float]] = {}
+    for cell, panel, style in canvas.cells():
         rounds, kept = np.unique(cell_values(canvas.data, "rounds", cell), return_index=True)
-        optima.add(optimum := float(cell_values(canvas.data, "optimum", cell)))
+        optimum = float(cell_values(canvas.data, "optimum", cell))
+        optima.setdefault(panel, set()).add(optimum)
 
         def rewards(curves: np.ndarray, kept: Any = kept, rounds: Any = rounds) -> np.ndarray:
             return -np.diff(curves[:, kept], prepend=0) / np.diff(rounds, prepend=0)[None]
 
-        canvas.line(rounds, *(optimum + x for x in canvas.spread("curve", cell, rewards)), **style)
-    if len(optima) == 1:
-        canvas.ax.axhline(optima.pop(), **_BOUND)
-    canvas.ax.set(xscale="log", xlabel="round", ylabel="mean reward a round (dashed: the optimum)")
-    return canvas.finish(f"T = {short_count(canvas.horizon)}", figures.BAND, None)
+        curves = (optimum + x for x in canvas.spread("curve", cell, rewards))
+        panel.line(rounds, *curves, is_curve=True, **style)
+    for panel in canvas.drawn:
+        if len(optima[panel]) == 1:
+            panel.reference(rounds, np.full(len(rounds), *optima[panel]), "the optimum", **_BOUND)
+        panel.ax.set_xscale("log")
+        panel.start_at(_first_round(rounds))
+    return canvas.finish(_at(canvas), BAND, xlabel="round", ylabel="mean reward a round")
 
 
 def regret_by_horizon(
     data: xr.Dataset,
-    ax: Axes | None = None,
+    ax: Where = None,
     *,
     measure: str = "regret",
     bounds: "Bounds | None" = None,
@@ -107,11 +138,13 @@ def regret_by_horizon(
     guides: str | Sequence[str] = (),
     linear: bool = False,
 ) -> Axes:
-    """Draws a run's final result against its horizon. Hollow points have uncommitted runs.
+    """Draws a run's final result against its horizon.
+
+    A point is hollow if the horizon ended some of its runs before they could commit.
 
     Args:
         data: A sweep.
-        ax: The axes to draw on. The default is a new figure.
+        ax: Where to draw. The default is a new figure.
         measure: "regret", "half_regret" or "exploration".
         bounds: What `jaxdg.bounds` gave for some horizons, to overlay. The paper bounds the
             ½-regret and the exploration, not the regret.
@@ -128,41 +161,52 @@ def regret_by_horizon(
     if bounds is not None and measure == "regret":
         raise ValueError("the paper does not bound the regret: use 'half_regret' or 'exploration'")
     divisor = np.ones_like if over is None else _LAWS[checks.one_of("law", over, _LAWS)]
-    guides = [
-        checks.one_of("law", x, _LAWS) for x in ([guides] if isinstance(guides, str) else guides)
-    ]
-    canvas = figures.Canvas(data, ax, None, "tau" if measure == "exploration" else "regret")
-    note, means = figures.BAND, []
-    for (i, j, _), style in canvas.series():
+    guides = [guides] if isinstance(guides, str) else guides
+    guides = [checks.one_of("law", x, _LAWS) for x in guides]
+    canvas = Canvas(data, ax, None, "tau" if measure == "exploration" else "regret")
+    note, means = BAND, dict[Panel, list[np.ndarray]]()
+    for (i, j, _), panel, style in canvas.cells(all_horizons=True):
         table = summarize(canvas.data.isel(instance=[i], policy=[j])).sort_values("horizon")
         table = table[table["horizon"] > (over == "log T")]
         x = table["horizon"].to_numpy(float)
-        mean, low, high = (
-            table[f"{measure}_{k}"].to_numpy(float) / divisor(x) for k in ("mean", "q05", "q95")
-        )
-        canvas.line(x, mean, low, high, marker="o", markersize=5, **style)
-        means.append(mean)
-        if (cut := table["committed"].to_numpy() < 1).any():
-            canvas.ax.plot(x[cut], mean[cut], "o", ms=5, color=style["color"], mfc="white")
-            note = f"{figures.BAND}\nhollow: not all committed"
-    for name in guides:
-        law = _LAWS[name](x) / divisor(x)
-        with np.errstate(all="ignore"):
-            errors = np.abs(np.diff(np.log(np.abs(means)[:, -2:] / law[None, -2:]))).sum(axis=1)
-        nearest = means[np.argmin(np.nan_to_num(errors, nan=np.inf))]
-        canvas.guide(x, law * nearest[-1] / law[-1], f"∝ {name}")
-    if bounds is not None:
-        x = np.atleast_1d(bounds.horizon)
-        y = np.atleast_1d(
-            bounds.half_regret if measure == "half_regret" else bounds.tau.sum(-1)
-        ) / divisor(x)
-        canvas.reference(np.sort(x), y[np.argsort(x)], _bound_name(bounds), marker="_", **_BOUND)
-    canvas.ax.set(
-        xscale="log", xlabel="horizon T", ylabel=_NAMES[measure] + f" / {over}" * bool(over)
-    )
-    if linear:
-        canvas.ax.axhline(0, color="black", linewidth=0.6)
-    return canvas.finish("linear scale" * linear, note, None if linear else "y")
+        mean, low, high = (table[k].to_numpy(float) / divisor(x) for k in _columns(measure))
+        line = panel.line(x, mean, low, high, **style)
+        means.setdefault(panel, []).append(mean)
+        is_cut = (table["committed"] < 1) & ~table["policy"].isin(never_committing(data))
+        if is_cut.any():
+            panel.hollow(line, is_cut.to_numpy())
+            note = f"{BAND}; hollow: not all committed"
+    for panel in canvas.drawn:
+        for name in guides:
+            _guide(panel, x, _LAWS[name](x) / divisor(x), np.array(means[panel]), name)
+        if bounds is not None:
+            at = np.atleast_1d(bounds.horizon)
+            y = bounds.half_regret if measure == "half_regret" else bounds.tau.sum(-1)
+            y, order = np.atleast_1d(y) / divisor(at), np.argsort(at)
+            panel.reference(at[order], y[order], _bound_name(bounds), marker="_", **_BOUND)
+        panel.ax.set_xscale("log")
+        if linear:
+            panel.ax.axhline(0, color="black", linewidth=0.6)
+        else:
+            panel.set_scale("y")
+    ylabel = _NAMES[measure] + f" / {over}" * bool(over)
+    return canvas.finish("linear scale" * linear, note, xlabel="horizon T", ylabel=ylabel)
+
+
+def _columns(measure: str) -> list[str]:
+    """Returns the summary's columns for a line and its band."""
+    return [f"{measure}_{name}" for name in ("mean", "q05", "q95")]
+
+
+def _guide(panel: Panel, x: np.ndarray, law: np.ndarray, means: np.ndarray, name: str) -> None:
+    """Draws a law through the last point of the series whose last step follows it best."""
+    last = np.flatnonzero(np.isfinite(means).any(axis=0))[-2:]
+    with np.errstate(all="ignore"):
+        ratios = means[:, last] / law[None, last]
+        errors = np.ptp(np.log(np.abs(ratios)), axis=1)
+    factor = ratios[np.argmin(np.nan_to_num(errors, nan=np.inf)), -1]
+    look = {"color": "0.8", "linewidth": 3.5, "linestyle": _GUIDES[name], "zorder": 1.8}
+    panel.reference(x, factor * law, f"∝ {name}", **look)
 
 
 def _bound_name(bounds: "Bounds") -> str:
@@ -171,7 +215,7 @@ def _bound_name(bounds: "Bounds") -> str:
 
 def regret_by_parameter(
     data: xr.Dataset,
-    ax: Axes | None = None,
+    ax: Where = None,
     *,
     parameter: str | None = None,
     horizon: float | None = None,
@@ -179,15 +223,15 @@ def regret_by_parameter(
 ) -> Axes:
     """Draws a run's final result against a parameter of the instances or of the policies.
 
-    Those that differ only in that parameter make a series. Along the instances, they are grouped
-    by their other parameters, and several at one point are averaged.
+    Policies that differ only in that parameter make a series, and such instances make a panel.
+    Several at one point are averaged.
 
     Args:
         data: A sweep.
-        ax: The axes to draw on. The default is a new figure.
+        ax: Where to draw. The default is a new figure.
         parameter: Such as "sigma", "d", "delta", "scale" or an axis of a `grid`. The default is the
             only one that varies.
-        horizon: Which horizon's runs to draw. The default is the longest.
+        horizon: Which horizon's runs to draw. The default is the longest that has some.
         measure: "regret", "half_regret" or "exploration".
 
     Example:
@@ -197,40 +241,42 @@ def regret_by_parameter(
         'scale'
     """
     checks.one_of("measure", measure, MEASURES)
-    canvas = figures.Canvas(data, ax, horizon, "tau" if measure == "exploration" else "regret")
+    canvas = Canvas(data, ax, horizon, "tau" if measure == "exploration" else "regret")
     table = summarize(canvas.data.sel(horizon=[canvas.horizon]))
     names = parameter_names(canvas.data)
     varied = [name for name in names if table[name].nunique() > 1]
     if parameter is None and len(candidates := [x for x in varied if x != "c"] or varied) != 1:
-        raise ValueError(
-            f"say which parameter to draw against, from: {', '.join(candidates or names)}"
-        )
+        choices = ", ".join(candidates or names)
+        raise ValueError(f"say which parameter to draw against, from: {choices}")
     parameter = candidates[0] if parameter is None else checks.one_of("parameter", parameter, names)
     is_of_policy = "policy" in canvas.data[parameter].dims
-    table["series"] = figures.series_names(table, canvas.data, parameter, varied)
+    table = with_series_names(table, canvas.data, parameter, varied)
     is_given = table[parameter].notna() & (table[parameter] != "")
-    columns = [f"{measure}_{name}" for name in ("mean", "q05", "q95")]
-    for (label, rows), style in zip(
-        table.groupby("series", sort=False), figures.STYLES, strict=False
-    ):
+    span = np.unique(table[parameter][is_given])
+    is_number, columns = span.dtype.kind in "if" and span.size > 0, _columns(measure)
+    # A policy that lacks the parameter is drawn as a level line.
+    table = table if is_of_policy and is_number else table[is_given]
+    groups = [rows for _, rows in table.groupby(["instance", "policy"], sort=False)]
+    series = [Series(*x.iloc[0][["instance", "policy"]], any(x["approximate"])) for x in groups]
+    for n, panel, style in canvas.place(series):
+        rows = groups[n]
         points = rows[is_given[rows.index]].groupby(parameter)[columns].mean()
         if len(points):
             x = [for_figure(x) if isinstance(x, str) else x for x in points.index]
-            canvas.line(x, *points.to_numpy().T, marker="o", markersize=5, label=label, **style)
-        elif is_of_policy and (span := np.unique(table[parameter][is_given])).dtype != object:
-            canvas.reference(span[[0, -1]], np.full(2, rows[columns[0]].mean()), label, **style)
-    span = table[parameter][is_given].to_numpy()
-    is_wide = span.dtype.kind in "if" and span.min() > 0 and span.max() >= 20 * span.min()
-    canvas.ax.set(
-        xlabel=for_figure(parameter), ylabel=_NAMES[measure], **{"xscale": "log"} if is_wide else {}
-    )
-    canvas.count = table["series"].nunique()
-    return canvas.finish(f"T = {short_count(canvas.horizon)}", figures.BAND)
+            panel.line(x, *points.to_numpy().T, **style)
+        else:
+            level = np.outer(rows[columns].mean(), np.ones(2))
+            panel.line(span[[0, -1]], *level, **style)
+    for panel in canvas.drawn:
+        if is_number and 0 < WIDE * span.min() <= span.max():
+            panel.ax.set_xscale("log")
+        panel.set_scale("y")
+    return canvas.finish(_at(canvas), BAND, xlabel=for_figure(parameter), ylabel=_NAMES[measure])
 
 
 def exploration_by_item(
     data: xr.Dataset,
-    ax: Axes | None = None,
+    ax: Where = None,
     *,
     horizon: float | None = None,
     bounds: "Bounds | None" = None,
@@ -239,8 +285,8 @@ def exploration_by_item(
 
     Args:
         data: A sweep.
-        ax: The axes to draw on. The default is a new figure.
-        horizon: Which horizon's runs to draw. The default is the longest.
+        ax: Where to draw. The default is a new figure.
+        horizon: Which horizon's runs to draw. The default is the longest that has some.
         bounds: What `jaxdg.bounds` gave for horizons that include this one, to overlay.
 
     Example:
@@ -248,45 +294,49 @@ def exploration_by_item(
         >>> dg.plot.exploration_by_item(data).get_ylabel()
         'blocks τ'
     """
-    canvas = figures.Canvas(data, ax, horizon, "tau")
-    names = set()
-    for cell, style in canvas.series():
-        d = int(cell_values(canvas.data, "d", cell))
-        names.add(tuple(cell_values(canvas.data, "label", cell)[:d]))
-        mean, low, high = (x[:d] for x in canvas.spread("tau", cell))
-        canvas.line(np.arange(d), mean, low, high, marker="o" if d <= 40 else "", **style)
-    if bounds is not None:
-        match = np.atleast_1d(bounds.horizon) == canvas.horizon
-        if not match.any():
-            raise ValueError(f"bounds has no entry for horizon {short_count(canvas.horizon)}")
-        tau = np.atleast_2d(bounds.tau)[match.argmax()]
-        canvas.reference(np.arange(len(tau)), tau, _bound_name(bounds), marker="_", **_BOUND)
-    canvas.ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    if len(names) == 1:
-        labels = names.pop()
-        ticks = range(0, len(labels), 1 if len(labels) <= 24 else -(-len(labels) // 10))
-        shown = [for_figure(labels[k], 16) for k in ticks]
-        canvas.ax.set_xticks(ticks, shown, rotation=90 * (sum(map(len, shown)) > 48))
-    canvas.ax.set(xlabel="item", ylabel="blocks τ")
-    return canvas.finish(f"T = {short_count(canvas.horizon)}", figures.BAND)
+    canvas = Canvas(data, ax, horizon, "tau")
+    if bounds is not None and not (match := np.atleast_1d(bounds.horizon) == canvas.horizon).any():
+        raise ValueError(f"bounds has no entry for horizon {short_count(canvas.horizon)}")
+    names: dict[Panel, set[tuple[str, ...]]] = {}
+    for cell, panel, style in canvas.cells():
+        d = int(np.nan_to_num(cell_values(canvas.data, "d", cell)))
+        names.setdefault(panel, set()).add(tuple(cell_values(canvas.data, "label", cell)[:d]))
+        panel.line(np.arange(d), *(x[:d] for x in canvas.spread("tau", cell)), **style)
+    for panel in canvas.drawn:
+        if bounds is not None:
+            tau = np.atleast_2d(bounds.tau)[match.argmax()]
+            panel.reference(np.arange(len(tau)), tau, _bound_name(bounds), marker="_", **_BOUND)
+        panel.set_scale("y")
+        panel.ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
+        if len(names[panel]) == 1:
+            _name_items(panel.ax, *names[panel])
+    return canvas.finish(_at(canvas), BAND, xlabel="item", ylabel="blocks τ")
+
+
+def _name_items(ax: Axes, labels: tuple[str, ...]) -> None:
+    """Names every item, or ten of them."""
+    ticks = range(0, len(labels), 1 if len(labels) <= _MOST_NAMED_ITEMS else -(-len(labels) // 10))
+    shown = [for_figure(labels[k], _TICK_LETTERS) for k in ticks]
+    is_crowded = len(shown) * (max(map(len, shown)) + 1) > _LETTERS_AN_AXIS
+    ax.set_xticks(ticks, shown, rotation=90 * is_crowded)
 
 
 def regret_distribution(
     data: xr.Dataset,
-    ax: Axes | None = None,
+    ax: Where = None,
     *,
     horizon: float | None = None,
     measure: str = "regret",
 ) -> Axes:
     """Draws the distribution function of the runs' final regret.
 
-    If the series lie too far apart for one axis to show their shapes, each is drawn in its own
-    standard deviations from its own mean, which the legend gives.
+    An instance's policies share one axis, so one that varies little is a vertical line. The legend
+    gives each mean and standard deviation. To see one policy's shape, select it first.
 
     Args:
         data: A sweep.
-        ax: The axes to draw on. The default is a new figure.
-        horizon: Which horizon's runs to draw. The default is the longest.
+        ax: Where to draw. The default is a new figure.
+        horizon: Which horizon's runs to draw. The default is the longest that has some.
         measure: "regret" or "half_regret".
 
     Example:
@@ -295,22 +345,18 @@ def regret_distribution(
         'final regret'
     """
     checks.one_of("measure", measure, MEASURES[:2])
-    canvas, series = figures.Canvas(data, ax, horizon), []
-    for cell, style in canvas.series():
+    canvas = Canvas(data, ax, horizon, "regret")
+    for cell, panel, style in canvas.cells():
         if (values := np.sort(canvas.finals(measure, cell))).size:
-            ranks = np.unique(np.linspace(0, values.size - 1, 2000).astype(int))
+            ranks = np.unique(np.linspace(0, values.size - 1, _DISTRIBUTION_POINTS).astype(int))
             x, y = np.append(values[0], values[ranks]), np.append(0, (ranks + 1) / values.size)
-            series.append((x, y, values.mean(), (values - values[0]).std(), style))
-    spreads, means = [x[3] for x in series if x[3] > 0], [x[2] for x in series]
-    is_apart = bool(spreads and np.ptp(means) > 40 * min(spreads))
-    for x, y, mean, sd, style in series:
-        style["label"] += (
-            f": mean {mean:.4g}, s.d. {sd:.2g}" if sd else f": {mean:.4g} in every run"
-        )
-        canvas.steps((x - mean) / (sd or np.inf) if is_apart else x, y, **style)
-    label = f"final {_NAMES[measure]}" + ", in standard deviations from each mean" * is_apart
-    canvas.ax.set(xlabel=label, ylabel="share of runs at or below")
-    return canvas.finish(f"T = {short_count(canvas.horizon)}", "", None if is_apart else "x")
+            mean, sd = values.mean(), (values - values[0]).std()
+            facts = f"mean {mean:.3g}, s.d. {sd:.2g}" if sd else f"{mean:.3g} in every run"
+            panel.distribution(x, y, **style | {"label": f"{style['label']}: {facts}"})
+    for panel in canvas.drawn:
+        panel.set_scale("x")
+    labels = {"xlabel": f"final {_NAMES[measure]}", "ylabel": "share of runs at or below"}
+    return canvas.finish(_at(canvas), "", has_own_legends=True, **labels)
 
 
 def walk(trace: xr.Dataset, ax: Axes | None = None, *, item: int | None = None) -> Axes:
@@ -332,18 +378,18 @@ def walk(trace: xr.Dataset, ax: Axes | None = None, *, item: int | None = None) 
     rows = trace.isel(round=((trace["exploring"] == item) & (trace["round"] % 4 == 0)).values)
     if not rows.sizes["round"]:
         raise ValueError(f"the trace has no block of item {item}: record more rounds")
-    ax = ax or figures.new_axes()
+    (ax,) = [ax] if ax else grid_of_axes(1)
     tau, twin = rows["tau"].values, ax.twinx()
     lines = [
-        ax.plot(tau, rows[k], linewidth=1, label=name)[0]
-        for k, name in (("alpha", "α"), ("beta", "β"))
+        *ax.plot(tau, rows["alpha"], linewidth=1, label="α"),
+        *ax.plot(tau, rows["beta"], linewidth=1, label="β", linestyle=":"),
     ]
-    lines += twin.plot(tau, rows["margin"], color="black", linewidth=1.2, label="margin")
+    lines += twin.plot(tau, rows["margin"], color="black", linewidth=1.8, label="margin")
     lines.append(twin.axhline(0, label="the rule stops", **_BOUND))
     name = for_figure(trace["label"].values[item])
     ax.set(xscale="log", xlabel="blocks τ", ylabel="estimated gain")
     ax.set_title(f"{for_figure(trace.attrs['policy'])}, item {name}")
     twin.set_ylabel("margin")
-    twin.legend(handles=lines, fontsize=8, loc="best")
+    legends.under_axes(ax, {str(line.get_label()): line for line in lines}, "")
     ax.grid(alpha=0.3)
     return ax

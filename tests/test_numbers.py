@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 from support import FAMILIES, cell
 
 import jaxdg as dg
@@ -110,12 +109,6 @@ def test_what_has_no_gradient_raises():
         jax.grad(regret)(1.0)
 
 
-def test_equal_runs_get_a_flag_and_no_interval():
-    row = dg.summarize(dg.sweep(ARC, dg.RGL(), 1e15, 32)).iloc[0]
-    assert row["regret_flag"] == "all runs equal"
-    assert row[["regret_se", "regret_ci_low", "regret_ci_high"]].isna().all()
-
-
 def test_a_mean_that_rests_on_a_few_runs_is_told_from_one_that_does_not():
     rng = np.random.default_rng(0)
     for n in (24, 1024):
@@ -133,34 +126,6 @@ def test_predict_warns_when_wrong_commits_matter():
     with pytest.warns(UserWarning, match=r"may add about \de\+09"):
         dg.predict(ARC, dg.RGL(), 1e15)  # It leaves out 3.3e9.
     dg.predict(problem, dg.DGETC(), 1e15)
-
-
-def test_masked_joined_and_repeated_runs_count_rightly():
-    data = dg.sweep({"a": dg.Problem(dg.Table([0, 1, 1, 0.5]), dg.Gaussian(0.1))}, "rgl", 1e9, 32)
-
-    def assert_summary(changed, expected, row=0):
-        got, right = dg.summarize(changed).iloc[row], dg.summarize(expected).iloc[0]
-        names = [
-            "runs",
-            "committed",
-            "stopped_early",
-            "regret_mean",
-            "regret_se",
-            "exploration_mean",
-        ]
-        np.testing.assert_allclose(got[names].astype(float), right[names].astype(float))
-
-    few = data.isel(seed=slice(20))
-    assert_summary(data.where(data["seed"] < 20), few)
-    assert_summary(xr.concat([data, few], "seed"), data)
-    other = data.assign_coords(instance=["b"])
-    assert_summary(xr.concat([other, few], "instance", join="outer"), few, row=1)
-    assert (
-        dg.summarize(xr.concat([data, data.assign(regret=data["regret"] + 1)], "seed"))["runs"][0]
-        == 64
-    )
-    with pytest.raises(ValueError, match="gained the dimension 'item'"):
-        dg.summarize(data.where(data["tau"] > 0))
 
 
 def test_growth_is_judged_only_over_a_wide_span():

@@ -268,7 +268,7 @@ def test_figures_show_the_right_numbers(study):
 
     means = study["regret"].mean("seed")
     drawn = lines(dg.plot.regret_by_parameter, study, parameter="sigma")
-    np.testing.assert_allclose(drawn["dg-etc · gap=2.0"].T, [[0.1, 1], means[1::2, 0, 1]])
+    np.testing.assert_allclose(drawn["gap=2.0 · dg-etc"].T, [[0.1, 1], means[1::2, 0, 1]])
     one = study.isel(instance=[0])
     drawn = lines(dg.plot.regret_by_parameter, one, parameter="scale")
     np.testing.assert_allclose(drawn["dg-etc"].T, [[1, 2], means[0, :2, 1]])
@@ -276,19 +276,9 @@ def test_figures_show_the_right_numbers(study):
     np.testing.assert_allclose(drawn["rgl"][:, 1], means[0, 2] / np.log([1e9, 1e12]))
     np.testing.assert_allclose(drawn["∝ T^(2/3)"][-1], drawn["rgl"][-1])
     assert lines(dg.plot.reward_by_round, one)["dg-etc"][[0, -1], 1].tolist() == [0.5, 1]
-    spans = [np.ptp(x[:, 0]) for x in lines(dg.plot.regret_distribution, one).values()]
-    assert all(2 < span < 9 for span in spans[:2])
-
-
-def test_the_latex_table_escapes_names_and_flags_equal_runs(study):
-    data = study.isel(instance=[0], horizon=[0]).assign_coords(instance=["a_b & 5% \\x"])
-    name, horizon, mean, _, flagged = dg.latex_table(data).splitlines()[4].split(" & ")
-    assert (name, horizon) == (r"a\_b \& 5\% \textbackslash{}x", "$10^{9}$")
-    digits, exponent = mean.split(" ")[0][2:], mean.split("^{")[1][0]
-    assert float(f"{digits}e{exponent}") == pytest.approx(
-        float(data["regret"][0, 0].mean()), rel=0.01
-    )
-    assert "dagger" in flagged and "pm" not in flagged
+    drawn = lines(dg.plot.regret_distribution, one).values()
+    for points, runs in zip(drawn, one["regret"].values[0, :, 1], strict=True):
+        assert points[[0, -1]].tolist() == [[runs.min(), 0], [runs.max(), 1]]
 
 
 def test_a_trace_shows_the_estimates_of_its_own_rewards():

@@ -16,7 +16,8 @@ from support import ROOT, golden_problem, python
 
 import jaxdg as dg
 from jaxdg._src.base import files
-from jaxdg._src.sweep import on_disk, workers
+from jaxdg._src.store import on_disk
+from jaxdg._src.sweep import workers
 
 PROBLEM = golden_problem("averaged-tie")
 
@@ -147,7 +148,8 @@ def test_a_full_disk_loses_no_finished_shard(tmp_path, monkeypatch, files_before
 KILLER = """
 import os, random, signal, sys, time
 import jaxdg as dg, numpy as np, xarray as xr
-from jaxdg._src.sweep import on_disk, workers
+from jaxdg._src.store import on_disk
+from jaxdg._src.sweep import workers
 
 runs = dict(np.load("runs.npz"))
 workers.run_shard = lambda s, *_: {"flags": np.zeros((1, len(s.seeds)), "u1")} | {

@@ -1,7 +1,10 @@
 """Writes files so that they survive a kill or a power cut."""
 
+import errno
 import os
 from pathlib import Path
+
+_LOST_WRITE = (errno.EIO, errno.ENOSPC, errno.EDQUOT)
 
 
 def write_whole(path: Path, *pieces: bytes) -> None:
@@ -28,8 +31,13 @@ def sync(path: Path) -> None:
     """Flushes a file, or a folder's list of names, to the device."""
     if os.name == "nt":  # Windows cannot open a folder, nor flush a file opened for reading.
         return
-    descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        descriptor = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+    except OSError as error:
+        # Many network file systems cannot flush a folder, and each refuses with its own number.
+        if error.errno in _LOST_WRITE or not path.is_dir():
+            raise

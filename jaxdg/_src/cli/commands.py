@@ -22,6 +22,7 @@ from jaxdg._src.readers.experiments import SWEEP_KEYS, Spec, read_experiment, sw
 from jaxdg._src.readers.load import read_instance
 from jaxdg._src.readers.options import Options
 from jaxdg._src.readers.source import Source
+from jaxdg._src.store import location
 
 DEMONSTRATION = {
     "instances": [
@@ -52,8 +53,7 @@ def run(args: Namespace) -> None:
 
 def report(args: Namespace) -> None:
     """Redraws a stored sweep's summary and figures."""
-    data, folder = jaxdg.open_results(args.folder), Path(args.folder).expanduser()
-    _present(data, folder.parent if (folder / "zarr.json").exists() else folder, args, None)
+    _present(jaxdg.open_results(args.folder), args.folder, args, None)
 
 
 def merge(args: Namespace) -> None:
@@ -105,10 +105,12 @@ def _present(data: Any, out: Any, args: Namespace, seconds: float | None) -> Non
     else:
         sweep_report.print_tables(data, summary, seconds)
     if out is not None:
-        names = sweep_report.write_files(
-            data, summary, Path(out).expanduser(), args.figures or ["png"]
-        )
-        output.say(f"In {out}: results.zarr, {', '.join(names)}", aside=as_json)
+        folder, store = Path(out).expanduser(), location.NAME
+        if location.is_store(folder.absolute()):  # The report goes beside it, and not inside.
+            folder = folder if folder.name else folder.absolute()
+            out, folder, store = folder.parent, folder.parent, folder.name
+        names = sweep_report.write_files(data, summary, folder, args.figures or ["png"])
+        output.say(f"In {out}: {store}, {', '.join(names)}", aside=as_json)
 
 
 def _experiment(args: Namespace) -> tuple[Spec, Path]:

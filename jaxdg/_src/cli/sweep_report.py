@@ -1,6 +1,5 @@
 """Presents a sweep: tables or JSON on the terminal, and a summary and figures on disk."""
 
-import json
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -14,16 +13,25 @@ from jaxdg._src.base.text import for_spreadsheet, short_count
 from jaxdg._src.cli import output
 from jaxdg._src.report.compare import compare
 from jaxdg._src.report.latex import latex_table
+from jaxdg._src.report.runs import never_committing, recorded
 
 _MAX_INSTANCES = 24
 _INSTANCE_FACTS = ("d", "c", "c_source", "sigma", "optimum", "optimum_source")
 _MARKS = {"all runs equal": "equal", "rests on a few runs": "few"}
+# Each figure, and the variable that it needs.
+_FIGURES = {
+    "exploration_by_item": "tau",
+    "regret_by_horizon": "regret",
+    "regret_by_round": "curve",
+    "regret_distribution": "regret",
+}
+_DOTS_AN_INCH, _PAIR_INCHES = 150, (10, 4.2)
 _HEADERS = ["policy", "T", "engine", "regret", "± s.e.", "½-regret", "Σ τ", "commit", "early"]
 
 
 def _instances(data: xr.Dataset) -> dict[str, dict[str, Any]]:
     columns = {name: data[name].values for name in _INSTANCE_FACTS}
-    record = json.loads(data.attrs["experiment"])["instance"]
+    record = recorded(data, "instance")
     return {
         name: {key: values[i] for key, values in columns.items()} | {"noise": record[name]["noise"]}
         for i, name in enumerate(map(str, data["instance"].values))
@@ -50,6 +58,8 @@ def _comparisons(data: xr.Dataset) -> pd.DataFrame | None:
 def print_tables(data: xr.Dataset, summary: pd.DataFrame, seconds: float | None) -> None:
     """Prints a table for each instance, and the notes that its figures need."""
     instances, comparisons = _instances(data), _comparisons(data)
+    is_never = summary["policy"].isin(never_committing(data))
+    summary = summary.assign(committed=summary["committed"].mask(is_never))
     for name, facts in list(instances.items())[:_MAX_INSTANCES]:
         output.say("")
         output.say(f"{name}: d = {facts['d']:,}, noise {facts['noise']}")
@@ -62,19 +72,10 @@ def print_tables(data: xr.Dataset, summary: pd.DataFrame, seconds: float | None)
         for policy, series in rows.groupby("policy", sort=False):
             if growth := _growth(series):
                 output.say(f"{policy}: {growth}")
-        own = (
-            []
-            if comparisons is None
-            else comparisons[comparisons["instance"] == name].to_dict("records")
-        )
-        for row in own:
-            verdict = row[
-                "flag"
-            ] or "95% interval [{ci_low:.4g}, {ci_high:.4g}], p = {p_value:.2g}".format(**row)
-            at = f"T = {short_count(row['horizon'])}"
-            output.say(
-                f"{row['a']} less {row['b']}, paired, {at}: {row['difference']:.4g}; {verdict}"
-            )
+        if comparisons is not None:
+            is_shown = (comparisons["instance"] == name) & (comparisons["runs"] > 0)
+            for row in comparisons[is_shown].to_dict("records"):
+                output.say(_verdict(row))
     output.say("")
     if len(instances) > _MAX_INSTANCES:
         output.say(f"{len(instances) - _MAX_INSTANCES:,} more instances are in --json and --out.")
@@ -82,6 +83,14 @@ def print_tables(data: xr.Dataset, summary: pd.DataFrame, seconds: float | None)
         output.say(note)
     took = "" if seconds is None else f" This took {seconds:.1f} s."
     output.say(f"Root seed {data.attrs['root_seed']}, on {data.attrs['devices']}.{took}")
+
+
+def _verdict(row: dict[Any, Any]) -> str:
+    verdict = "95% interval [{ci_low:.4g}, {ci_high:.4g}], p = {p_value:.2g}".format(**row)
+    if math.isnan(row["p_value"]):
+        verdict = row["flag"] or "from one run"
+    at = f"T = {short_count(row['horizon'])}"
+    return f"{row['a']} less {row['b']}, paired, {at}: {row['difference']:.4g}; {verdict}"
 
 
 def _cells(row: dict[Any, Any]) -> list[str]:
@@ -107,7 +116,9 @@ def _cells(row: dict[Any, Any]) -> list[str]:
 
 def _growth(series: pd.DataFrame) -> str | None:
     """Describes how the regret grows over the last horizons that span enough to tell laws apart."""
-    rows = series.sort_values("horizon")
+    rows = series.dropna(subset="regret_mean").sort_values("horizon")
+    if rows.empty:
+        return None
     horizon, regret = rows["horizon"].to_numpy(float), rows["regret_mean"].to_numpy()
     is_far = (horizon <= min(horizon[-1] / 100, horizon[-1] ** 0.88)) & (horizon > 1)
     if not is_far[:-2].any():
@@ -135,10 +146,10 @@ def _notes(data: xr.Dataset, summary: pd.DataFrame) -> list[str]:
         "a policy earns over half the optimum. Σ τ counts four-round exploration blocks.",
     ]
     if (summary["regret_flag"] != "").any():
-        notes.append(
-            "No s.e. is given where the runs are all equal, or a few decide the mean: a rare"
-        )
-        notes.append("wrong commit may then matter, and jaxdg.expected_regret counts it.")
+        notes += [
+            "No s.e. is given where the runs are all equal, or a few decide the mean: a rare",
+            "wrong commit may then matter, and jaxdg.expected_regret counts it.",
+        ]
     if (summary["engine"] == "leap").any():
         notes.append("leap draws large sums of blocks from a normal law with their exact mean.")
     for text in summary["approximate"].unique():
@@ -167,6 +178,7 @@ def write_files(
     from matplotlib.figure import Figure
 
     from jaxdg import plot
+    from jaxdg._src.report.canvas import MOST_PANELS
 
     def write(name: str, save: Callable[[Path], Any]) -> str:
         draft = folder / f".{name}"
@@ -183,33 +195,25 @@ def write_files(
     safe = summary.assign(**{name: summary[name].map(for_spreadsheet) for name in texts})
     names = [write("summary.csv", lambda path: safe.to_csv(path, index=False))]
     names.append(write("summary.tex", lambda path: path.write_text(latex_table(data), "utf-8")))
-    needs = {"exploration_by_item": "tau", "regret_by_round": "curve"}
-    for name in (
-        "exploration_by_item",
-        "regret_by_horizon",
-        "regret_by_round",
-        "regret_distribution",
-    ):
-        if needs.get(name, "regret") not in data:
-            continue
-        slow = _slowest(summary) if name == "regret_by_horizon" else None
-        figure = Figure(figsize=(10 if slow else 6.4, 4.2), dpi=150, layout="constrained")
-        if slow:  # On a linear axis, log T is a rising straight line and a constant is a flat one.
-            left, right = figure.subplots(1, 2)
+    for name in (name for name, needs in _FIGURES.items() if needs in data):
+        figure = Figure(dpi=_DOTS_AN_INCH, layout="constrained")
+        if name == "regret_by_horizon" and (slow := _logarithmic(summary)):
+            # Beside each panel goes one with a linear axis, where log T is a rising straight line.
+            rows, (width, height) = min(data.sizes["instance"], MOST_PANELS), _PAIR_INCHES
+            figure.set_size_inches(width, rows * height)
+            left, right = figure.subplots(rows, 2, squeeze=False).T
             plot.regret_by_horizon(data, left)
             plot.regret_by_horizon(data.sel(policy=slow), right, linear=True, guides="log T")
         else:
-            getattr(plot, name)(data, figure.subplots())
+            getattr(plot, name)(data, figure)
         names += [write(f"{name}.{kind}", figure.savefig) for kind in kinds]
     return names
 
 
-def _slowest(summary: pd.DataFrame) -> list[str]:
+def _logarithmic(summary: pd.DataFrame) -> list[str]:
     """Returns the policies whose regret grows as log T on every instance."""
-    cells = summary.groupby(["policy", "instance"], sort=False)
-    is_slow = {key: "as log T" in (_growth(rows) or "") for key, rows in cells}
     return [
-        name
-        for name in summary["policy"].unique()
-        if all(v for k, v in is_slow.items() if k[0] == name)
-    ]  # type: ignore[index]
+        str(name)
+        for name, own in summary.groupby("policy", sort=False)
+        if all("as log T" in (_growth(rows) or "") for _, rows in own.groupby("instance"))
+    ]

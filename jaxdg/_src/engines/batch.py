@@ -93,7 +93,8 @@ def play(
             blocks.is_random(p), _commit(stream.child(len(p)), problem, p, ends), later
         )
     progress = items._replace(committed=items.committed[-1])
-    return Outcome(progress, jnp.where(checkpoints > played, regret + later, curve))
+    curve = jnp.where(checkpoints > played, regret + later, curve)
+    return Outcome(progress, curve, least_gap=later[-1] / jnp.maximum(ends[-1], 1))
 
 
 class _Explorer:

@@ -36,6 +36,7 @@ class Outcome(NamedTuple):
 
     progress: Progress
     curve: Array  # The regret at each checkpoint.
+    least_gap: Array  # The regret a round of the best set played, or of the commit phase.
     needs: Needs = Needs()
     assumed: Assumed = Assumed()
 

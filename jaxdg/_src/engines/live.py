@@ -22,12 +22,13 @@ from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.pytree import parameters, with_own_data
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.base.users_code import digests_of, holds_code, without_digests
-from jaxdg._src.identity import format_1, sameness
+from jaxdg._src.identity import sameness
 from jaxdg._src.identity.fingerprint import fingerprint
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.policies import calls
 from jaxdg._src.policies.base import Policy, Progress, Setting
 from jaxdg._src.problems.pickling import keeping_64_bits
+from jaxdg._src.store import format_1
 
 FORMAT_VERSION = 2
 _START = 1 << 60  # The counter of the key that `init` gets. Those of `ask` are the rounds.

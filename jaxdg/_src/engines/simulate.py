@@ -138,7 +138,8 @@ def _simulate(
     features: Features,
 ) -> tuple[Run, Assumed]:
     problem, policy, rounds = without_gradient((problem, policy, rounds), _NO_GRADIENT)
-    progress, curve, _, assumed = run(stream, problem, policy, rounds, engine, features)
+    outcome = run(stream, problem, policy, rounds, engine, features)
+    progress, curve, assumed = outcome.progress, outcome.curve, outcome.assumed
     curve = without_gradient(curve, _NO_GRADIENT)  # A user's closure may carry one in.
     half_regret = curve[-1] - rounds[-1] * problem.optimum / 2
     is_approximate = jnp.any(jnp.array(assumed))
@@ -222,7 +223,9 @@ def _in_epochs(
         new = play(stream.child(played), epoch, within)
         progress = new.progress._replace(tau=old.progress.tau + new.progress.tau)
         flags = jax.tree.map(jnp.logical_or, (old.needs, old.assumed), (new.needs, new.assumed))
-        return played + length, Outcome(progress, old.curve + new.curve, *flags)
+        least_gap = jnp.minimum(old.least_gap, new.least_gap)
+        return played + length, Outcome(progress, old.curve + new.curve, least_gap, *flags)
 
-    start = (jnp.zeros(()), Outcome(Progress.none(size), jnp.zeros_like(rounds)))
+    zero = jnp.zeros(())
+    start = (zero, Outcome(Progress.none(size), jnp.zeros_like(rounds), least_gap=zero))
     return jax.lax.while_loop(lambda state: state[0] < rounds[-1], play_epoch, start)[1]

@@ -1,7 +1,7 @@
 """The step engine: one round or one request at a time, for any policy, function and noise."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,8 @@ from jaxdg._src.policies.base import Policy, Setting
 from jaxdg._src.problems import rewards
 from jaxdg._src.problems.problem import Problem, gap, values_of
 
-_BETWEEN_WAITS = 64  # Rounds that a GPU plays before the host looks at it again.
+# The rounds, or the requests, that a GPU plays before the host looks at it again.
+_BETWEEN_WAITS, _REQUESTS_BETWEEN_WAITS = 64, 16
 
 
 class Game:
@@ -73,47 +74,69 @@ def play(
     """Plays up to the last checkpoint."""
     game = Game(stream, problem, policy, setting)
     loop = _requests if calls.repeats(policy, setting.d) else _rounds
-    state, curve = loop(game, checkpoints)
+    state, curve, least_gap = loop(game, checkpoints)
     key = game.asks.shifted(checkpoints[-1].astype(int)).key()
-    return Outcome(calls.progress(policy, key, state, setting.d), curve)
+    return Outcome(calls.progress(policy, key, state, setting.d), curve, least_gap)
 
 
-def _rounds(game: Game, checkpoints: Array) -> tuple[Any, Array]:
-    def play_span(state: Any, span: tuple[Array, Array]) -> tuple[Any, Array]:
+class _Played(NamedTuple):
+    """What some rounds have left."""
+
+    state: Any
+    regret: Array
+    least_gap: Array
+
+
+def _rounds(game: Game, checkpoints: Array) -> _Played:
+    zero = batched_like(jnp.zeros(()), game.asks.low)
+
+    def play_span(before: _Played, span: tuple[Array, Array]) -> tuple[_Played, Array]:
         first, end = span
 
-        def play_stride(outer: tuple[Array, Any]) -> tuple[Array, Any]:
-            def play_round(k: Array, old: tuple[Any, Array]) -> tuple[Any, Array]:
-                t = outer[0] + k
-                state, value, _ = game.answer(t, old[0], game.ask(t, old[0])[0])
-                return select(on_cpu() | (t < end), (state, old[1] + gap(game.problem, value)), old)
+        def play_stride(outer: tuple[Array, _Played]) -> tuple[Array, _Played]:
+            start, played = outer
+
+            def play_round(k: Array, old: _Played) -> _Played:
+                mask, _ = game.ask(t := start + k, old.state)
+                state, value, _ = game.answer(t, old.state, mask)
+                lost = gap(game.problem, value)
+                new = _Played(state, old.regret + lost, jnp.minimum(old.least_gap, lost))
+                return select(on_cpu() | (t < end), new, old)
 
             count = jnp.where(on_cpu(), end - first, _BETWEEN_WAITS)
-            return outer[0] + count, jax.lax.fori_loop(0, count, play_round, outer[1])
+            return start + count, jax.lax.fori_loop(0, count, play_round, played)
 
-        start = (first, (state, batched_like(jnp.zeros(()), game.asks.low)))
-        return jax.lax.while_loop(lambda outer: outer[0] < end, play_stride, start)[1]
+        start = (first, before._replace(regret=zero))
+        _, after = jax.lax.while_loop(lambda outer: outer[0] < end, play_stride, start)
+        return after, after.regret
 
     ends = checkpoints.astype(int)
-    state, regrets = jax.lax.scan(play_span, game.first, (jnp.pad(ends[:-1], (1, 0)), ends))
-    return state, jnp.cumsum(regrets)
+    spans = (jnp.pad(ends[:-1], (1, 0)), ends)
+    last, regrets = jax.lax.scan(play_span, _Played(game.first, zero, zero), spans)
+    return last._replace(regret=jnp.cumsum(regrets))
 
 
-def _requests(game: Game, checkpoints: Array) -> tuple[Any, Array]:
+def _requests(game: Game, checkpoints: Array) -> _Played:
     horizon = checkpoints[-1]
 
-    def request(_: Array, old: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
-        t, state, curve = old
+    def request(_: Array, before: tuple[Array, _Played]) -> tuple[Array, _Played]:
+        t, (state, curve, least_gap) = before
         mask, rounds = game.ask(t.astype(int), state)
         is_whole = t + rounds <= horizon
         told, value, _ = game.answer(t.astype(int), state, mask, jnp.where(is_whole, rounds, 0))
-        curve += gap(game.problem, value) * jnp.clip(checkpoints - t, 0, rounds)
-        return jnp.minimum(t + rounds, horizon), select(is_whole, told, state), curve
+        lost = gap(game.problem, value)
+        curve += lost * jnp.clip(checkpoints - t, 0, rounds)
+        least_gap = jnp.minimum(least_gap, jnp.where(t < horizon, lost, 0))
+        after = _Played(select(is_whole, told, state), curve, least_gap)
+        return jnp.minimum(t + rounds, horizon), after
 
-    start = (jnp.zeros(()), game.first, jnp.zeros_like(checkpoints))
-    return jax.lax.while_loop(
-        lambda old: old[0] < horizon, lambda old: jax.lax.fori_loop(0, 16, request, old), start
-    )[1:]
+    def some_requests(before: tuple[Array, _Played]) -> tuple[Array, _Played]:
+        return jax.lax.fori_loop(0, _REQUESTS_BETWEEN_WAITS, request, before)
+
+    zero = jnp.zeros(())
+    start = (zero, _Played(game.first, jnp.zeros_like(checkpoints), zero))
+    _, played = jax.lax.while_loop(lambda before: before[0] < horizon, some_requests, start)
+    return played
 
 
 def _seconds(problem: Problem, policy: Policy, horizon: float) -> float:

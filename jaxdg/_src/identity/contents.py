@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxdg._src.base.inheritance import built_in_parent, is_built_in, overrides
-from jaxdg._src.base.pytree import Module, fields
 from jaxdg._src.functions.base import Reordered, SetFunction, Sum
 from jaxdg._src.functions.concave import ConcaveOverModular
 from jaxdg._src.functions.coverage import Coverage
@@ -83,21 +82,3 @@ def with_data_moved(f: SetFunction, release: str) -> SetFunction:
             return parts[0]._scaled(f.factors[0])
         return f._replace(parts=parts)
     return f
-
-
-def as_in_format_1(f: SetFunction) -> Module:
-    """Returns a function with the attributes that format 1 hashed. It is fit for nothing else."""
-    if isinstance(f, Sum):
-        old: Any = object.__new__(Sum)
-        vars(old).update(d=f.d, parts=f.parts, weights=f.factors)
-        return old
-    if not isinstance(f, RowFunction) or f._rows is None:
-        return f
-    rows, entries = np.asarray(f._rows), np.asarray(vars(f)[f._entries])
-    items, padded = np.full(f._ragged, f.d, np.int32), np.zeros(f._ragged, entries.dtype)
-    places = rows, np.arange(len(rows)) - np.searchsorted(rows, rows)
-    items[places], padded[places] = f._items, entries
-    old = object.__new__(type(f))
-    vars(old).update(fields(f), _items=items, **{f._entries: padded})
-    del vars(old)["_rows"], vars(old)["_ragged"]
-    return old

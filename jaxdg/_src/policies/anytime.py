@@ -12,6 +12,7 @@ from jaxdg._src.base.limits import MAX_HORIZON
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.policies import calls
 from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting
+from jaxdg._src.policies.baselines import Balancer
 from jaxdg._src.policies.dg_etc import DGETC
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy, plays_blocks
 
@@ -99,6 +100,12 @@ def _draws_at_start(policy: Policy) -> bool:
     if isinstance(policy, Anytime):
         return _draws_at_start(policy.policy)
     return methods.asks_for(policy, "init", "key")
+
+
+def commits(policy: Policy) -> bool:
+    """Tells whether a policy is of a kind that explores once and then commits."""
+    has_phases = overrides(policy, Policy, "read_progress")
+    return has_phases and not isinstance(policy, Anytime | Balancer)
 
 
 class InBlocks(NamedTuple):

@@ -1,67 +1,126 @@
-"""What the figures share: choosing cells, reading them in blocks, scales and legends."""
+"""What the figures share: a panel for each instance, a style for each policy, and the legends."""
 
-import itertools
-import json
-import re
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from jaxdg._src.base.text import for_figure, short_count
-from jaxdg._src.report.runs import read, read_runs, seed_blocks, with_cell_dims
+from jaxdg._src.report import legends, styles
+from jaxdg._src.report.panel import Panel
+from jaxdg._src.report.runs import marks, read, read_runs, recorded, seed_blocks, with_cell_dims
 
 BAND = "mean, and 5–95% of runs"
-_MAX_SERIES = 12
-STYLES = [{"color": f"C{n % 10}", "linestyle": "-" if n < 10 else ":"} for n in range(_MAX_SERIES)]
+MOST_SERIES, MOST_PANELS = 12, 12
+_PANELS_A_ROW = 3
+_PANEL_INCHES, _ALONE_INCHES, _LEGEND_INCHES = (3.6, 2.8), (5.6, 3.6), 0.8
+_TITLE_LETTERS = 36  # Of an instance's name: more would run into the next panel.
 _BAND_NUMBERS = 1 << 19  # A band's quantiles come from the first runs, up to this many numbers.
 
 Cell = tuple[int, int, int]
+Where = Axes | Sequence[Axes] | np.ndarray | Figure | None
 
 
-def new_axes() -> Axes:
-    """Returns the axes of a new figure."""
-    from matplotlib import pyplot
+def grid_of_axes(panels: int, figure: Any = None) -> list[Axes]:
+    """Lays out so many panels, in an empty figure or a new one."""
+    if figure is None:
+        from matplotlib import pyplot
 
-    return pyplot.subplots(layout="constrained")[1]
+        figure = pyplot.figure()
+    rows = -(-panels // _PANELS_A_ROW)
+    columns = -(-panels // rows)
+    width, height = _PANEL_INCHES if panels > 1 else _ALONE_INCHES
+    figure.set_size_inches(columns * width, rows * height + _LEGEND_INCHES)
+    figure.set_layout_engine("constrained")
+    return [figure.add_subplot(rows, columns, k + 1) for k in range(panels)]
+
+
+class Series(NamedTuple):
+    """One line's names."""
+
+    instance: str
+    policy: str
+    is_approximate: bool
 
 
 class Canvas:
-    """One set of axes, being drawn from a sweep at one of its horizons."""
+    """A figure being drawn from a sweep, at one of its horizons."""
 
-    def __init__(
-        self, data: xr.Dataset, ax: Axes | None, horizon: float | None, needs: str = "regret"
-    ) -> None:
-        self.data = with_cell_dims(data)
+    def __init__(self, data: xr.Dataset, where: Where, horizon: float | None, needs: str) -> None:
+        self.data, self._where = with_cell_dims(data), where
+        self._owns_figure = where is None or isinstance(where, Figure)
         if needs not in data:
             raise ValueError(f"this figure needs {needs}, which the sweep did not keep")
         horizons = self.data["horizon"].values.tolist()
-        self.horizon = max(horizons) if horizon is None else horizon
+        self.horizon = self._longest_with_runs() if horizon is None else horizon
         if self.horizon not in horizons:
             held = ", ".join(map(short_count, horizons))
             raise ValueError(f"the sweep has no horizon {horizon}, only {held}")
         self._k = horizons.index(self.horizon)
-        self.ax = ax or new_axes()
-        self.count = self.data.sizes["instance"] * self.data.sizes["policy"]  # Of series.
-        self._handles: list[Any] = []
-        self._values: list[np.ndarray] = []
+        self.panels: list[Panel] = []
+        self._notes: list[str] = []
 
-    def series(self) -> Iterator[tuple[Cell, dict[str, Any]]]:
-        """Yields each instance and policy's cell, with a label and a style."""
-        instances, policies = self.data["instance"].values, self.data["policy"].values
-        pairs = itertools.islice(np.ndindex(len(instances), len(policies)), _MAX_SERIES)
-        for n, (i, j) in enumerate(pairs):
-            names = [instances[i]] * (len(instances) > 1) + [policies[j]]
-            label = " · ".join(for_figure(name) for name in names)
-            yield (i, j, self._k), {"label": label, **STYLES[n]}
+    def _longest_with_runs(self) -> int:
+        horizons = self.data["horizon"].values
+        order = np.argsort(-horizons)
+        has_runs = (k for k in order if (self.data["done"].isel(horizon=k) == 1).any())
+        return horizons[next(has_runs, order[0])].item()
+
+    def place(self, series: list[Series]) -> Iterator[tuple[int, Panel, dict[str, Any]]]:
+        """Makes the panels. Yields the number of each series that fits, its panel and its style."""
+        instances = list(dict.fromkeys(x.instance for x in series))
+        policies = [x.policy for x in series]
+        of_policy = styles.policy_styles([*recorded(self.data, "policy"), *policies])
+        axes = self._axes(min(len(instances), MOST_PANELS))
+        is_shared = len(axes) == 1 and len(instances) > 1
+        names = [""] if is_shared else instances
+        self.panels = [Panel(ax, name) for ax, name in zip(axes, names, strict=False)]
+        of_instance = {name: k for k, name in enumerate(instances)}
+        chosen = []
+        for n, own in enumerate(series):
+            k = 0 if is_shared else of_instance[own.instance]
+            if k < len(self.panels) and self.panels[k].series < MOST_SERIES:
+                self.panels[k].series += 1
+                chosen.append((n, self.panels[k], own))
+        if len(chosen) < len(series):
+            self._notes.append(f"first {len(chosen)} of {len(series):,} series")
+        if any(own.is_approximate for *_, own in chosen):
+            self._notes.append("* approximate")
+        for n, panel, own in chosen:
+            parts = [own.instance] * is_shared + [own.policy]
+            label = " · ".join(for_figure(part) for part in parts if part)
+            style = of_policy[own.policy] | {"label": label + "*" * own.is_approximate}
+            if is_shared:
+                style |= styles.instance_style(of_instance[own.instance])
+            yield n, panel, style
+
+    def _axes(self, panels: int) -> list[Axes]:
+        if self._owns_figure:
+            return grid_of_axes(panels, self._where)
+        axes = list(np.ravel(self._where))  # type: ignore[arg-type]
+        if not axes or not all(isinstance(ax, Axes) for ax in axes):
+            raise TypeError("ax must be matplotlib axes, a list of them, or an empty figure")
+        if 1 < len(axes) < panels:
+            raise ValueError(f"this figure has {panels} panels, and was given {len(axes)} axes")
+        return axes
+
+    def cells(self, all_horizons: bool = False) -> Iterator[tuple[Cell, Panel, dict[str, Any]]]:
+        """Does the same with a series for each instance and policy, and yields its cell."""
+        instances, policies = (self.data[dim].values for dim in ("instance", "policy"))
+        cells = [(i, j, self._k) for i, j in np.ndindex(len(instances), len(policies))]
+        series = []
+        for i, j, k in cells:
+            horizons = slice(None) if all_horizons else k
+            is_approximate = i < MOST_PANELS and marks(self.data, (i, j, horizons))
+            series.append(Series(str(instances[i]), str(policies[j]), bool(is_approximate)))
+        return ((cells[n], panel, style) for n, panel, style in self.place(series))
 
     def _finished(self, name: str, cell: Cell) -> Iterator[np.ndarray]:
         i, j, k = cell
-        counts = read_runs(self.data[["regret", "done"]], slice(i, i + 1), j, k)["counts"][0]
+        (counts,) = read_runs(self.data[["regret", "done"]], slice(i, i + 1), j, k)["counts"]
         for seeds in seed_blocks(self.data):
             yield read(self.data, name, [i], j, k, seeds)[0][counts[seeds]].astype(float)
 
@@ -78,96 +137,31 @@ class Canvas:
                 kept.append(block)
             total, count = total + block.sum(axis=0, dtype=float), count + len(block)
         if not count:
-            return (np.full(np.shape(total), np.nan),) * 3
+            return (np.full(block.shape[1], np.nan),) * 3
         return np.divide(total, count), *np.percentile(np.concatenate(kept), [5, 95], axis=0)
 
-    def line(self, x: Any, mean: Any, low: Any, high: Any, **style: Any) -> None:
-        """Draws a mean with its band."""
-        self.reference(x, mean, **style)
-        if len(x) == 1:
-            self.ax.vlines(x, low, high, color=style["color"])
-        self.ax.fill_between(x, low, high, color=style["color"], alpha=0.25, linewidth=0)
-        self._values += [low, high]
+    @property
+    def drawn(self) -> list[Panel]:
+        """The panels that have something to show. The others can have no logarithmic scale."""
+        return [panel for panel in self.panels if not panel.is_empty]
 
-    def reference(self, x: Any, y: Any, label: str, **style: Any) -> None:
-        """Draws a bare line."""
-        self._handles += self.ax.plot(x, y, label=label, **style)
-        self._values.append(y)
-
-    def steps(self, x: Any, y: Any, **style: Any) -> None:
-        """Draws a distribution function."""
-        self._handles += self.ax.step(x, y, where="post", **style)
-        self._values.append(x)
-
-    def guide(self, x: Any, y: Any, label: str) -> None:
-        """Draws a law for comparison."""
-        self.reference(
-            x, y, label, color="0.35", linewidth=0.9, linestyle="--" if "log" in label else ":"
-        )
-
-    def finish(self, detail: str, note: str, axis: str | None = "y") -> Axes:
-        """Picks the scale that shows every value, and adds the title and the legend."""
-        if axis:
-            self._set_scale(axis)
-        instances = self.data["instance"].values
-        title = [for_figure(instances[0])] * (len(instances) == 1) + [detail]
-        title += ["UNFINISHED SWEEP"] * (self.data.attrs.get("status") == "unfinished")
-        self.ax.set_title(", ".join(filter(None, title)))
-        if self.count > _MAX_SERIES:
-            note = "; ".join(filter(None, [f"first {_MAX_SERIES} of {self.count:,} series", note]))
-        if self._handles:
-            # The space keeps a label that starts with an underscore, which legends would hide.
-            labels = [f" {handle.get_label()}" for handle in self._handles]
-            self.ax.legend(self._handles, labels, title=note, fontsize=8, title_fontsize=7)
-        self.ax.grid(alpha=0.3)
-        return self.ax
-
-    def _set_scale(self, axis: str) -> None:
-        values = np.concatenate([[], *self._values])
-        values = values[np.isfinite(values)]
-        sizes = np.abs(values[values != 0])
-        if not sizes.size or sizes.max() < 20 * sizes.min():
-            return
-        set_scale = getattr(self.ax, f"set_{axis}scale")
-        if values.min() > 0:
-            set_scale("log")
-            return
-        # Logarithmic on both sides of a linear strip around zero.
-        strip = 10 ** np.floor(np.log10(max(sizes.min(), 1e-18 * sizes.max())))
-        decades = np.log10(sizes.max() / strip)
-        set_scale("symlog", linthresh=strip, linscale=max(1.0, decades / 6))
-        locator = ticker.SymmetricalLogLocator(base=10, linthresh=strip)
-        locator.set_params(numticks=9)
-        getattr(self.ax, f"{axis}axis").set_major_locator(locator)
-        self.ax.autoscale_view()
-
-
-def series_names(
-    table: pd.DataFrame, data: xr.Dataset, parameter: str, varied: list[str]
-) -> list[str]:
-    """Names a summary's rows, so that those which differ only in one parameter share a name."""
-    along = "policy" if "policy" in data[parameter].dims else "instance"
-    others = [x for x in varied if x not in (parameter, "c") and along in data[x].dims]
-    # One that merely follows the parameter, as σ can follow d, tells no series apart.
-    others = [x for x in others if table.groupby(parameter)[x].nunique().max() > 1]
-    record = json.loads(data.attrs.get("experiment", "{}")).get(along, {})
-
-    def kind(name: str) -> str:
-        """The name without its values, or the family if there is no more to it than those."""
-        bare = re.sub(r"\(.*\)|\w+=\S+|#\d+|^\d+$", "", name).strip()
-        return bare or record.get(name, {}).get("family", "")
-
-    across = "instance" if along == "policy" else "policy"
-    kinds = {name: kind(name) for name in table[along].unique()}
-    if (
-        along == "instance"
-        and table.groupby(table[along].map(kinds))[parameter].nunique().max() == 1
-    ):
-        kinds = dict.fromkeys(kinds, "")  # Each has a name of its own, as in "small" and "large".
-    names = []
-    for row in table.to_dict("records"):
-        parts = [row[across]] * (across == "policy" or table[across].nunique() > 1)
-        parts += [kinds[row[along]]] * (along == "policy" or len(set(kinds.values())) > 1)
-        parts += [f"{x}={row[x]}" for x in others if not pd.isna(row[x]) and row[x] != ""]
-        names.append(" · ".join(for_figure(part) for part in parts if part))
-    return names
+    def finish(self, detail: str, note: str, has_own_legends: bool = False, **labels: str) -> Axes:
+        """Adds the labels, the titles and the legends, and returns the first panel's axes."""
+        is_unfinished = self.data.attrs.get("status") == "unfinished"
+        note = "; ".join(filter(None, [*self._notes, note]))
+        for panel in self.panels:
+            title = ", ".join(filter(None, [for_figure(panel.name, _TITLE_LETTERS), detail]))
+            panel.ax.set_title(title + "\nUNFINISHED SWEEP" * is_unfinished, fontsize="medium")
+            panel.ax.set(**labels)
+            panel.ax.grid(alpha=0.3)
+            if panel.is_empty:
+                panel.ax.text(0.5, 0.5, "no runs", ha="center", transform=panel.ax.transAxes)
+                panel.ax.set(xticks=[], yticks=[])
+        first, *others = self.panels
+        if others and self._owns_figure and not has_own_legends:
+            lines = {label: x for panel in self.panels for label, x in panel.lines.items()}
+            legends.under_figure(first.ax.figure, lines, note)
+        else:
+            for panel in (panel for panel in self.panels if panel.lines):
+                legends.under_axes(panel.ax, panel.lines, note)
+        return first.ax

@@ -8,8 +8,8 @@ import scipy.special
 import xarray as xr
 
 from jaxdg._src.base import checks
-from jaxdg._src.base.statistics import are_equal, caution
-from jaxdg._src.report.runs import MEASURES, cells, marks, with_cell_dims
+from jaxdg._src.base.statistics import caution
+from jaxdg._src.report.runs import MEASURES, Runs, cells, marks, with_cell_dims
 from jaxdg._src.report.summary import mean_and_error
 
 
@@ -31,8 +31,8 @@ def compare(
     Returns:
         A table with `instance`, `horizon`, `mean_a`, `mean_b`, their `difference` a - b, its `se`,
         `ci_low` and `ci_high`, `p_value`, `paired`, `runs` (the fewer of the two), `flag` and
-        `approximate`. The last two are as in `summarize`. Where the flag is set, the error,
-        interval and p-value are NaN.
+        `approximate`. The flag is set where `summarize` flags either policy, or would flag the
+        paired differences. The error, interval and p-value are then NaN.
 
     Example:
         >>> problem = dg.Problem(dg.SignedPower([0.9, -0.7], 0.8), noise=dg.Gaussian(0.5))
@@ -55,25 +55,24 @@ def compare(
     for ((i, _, k), ours), (_, theirs) in zip(
         cells(data, [first]), cells(data, [second]), strict=True
     ):
-        masks = ours["counts"], theirs["counts"]
-        masks = (masks[0] & masks[1],) * 2 if is_paired else masks
-        x, y = ours[measure][masks[0]], theirs[measure][masks[1]]
         rows[i, k] = {"instance": data["instance"].values[i], "horizon": data["horizon"].values[k]}
-        rows[i, k] |= _test(x, y, is_paired, confidence)
+        rows[i, k] |= difference_of(ours, theirs, measure, is_paired, confidence)
         rows[i, k]["approximate"] = marks(data, (i, [first, second], k))
     return pd.DataFrame([rows[cell] for cell in sorted(rows)])
 
 
-def _test(x: np.ndarray, y: np.ndarray, is_paired: bool, confidence: float) -> dict[str, Any]:
+def difference_of(
+    a: Runs, b: Runs, measure: str, is_paired: bool, confidence: float
+) -> dict[str, Any]:
+    """Compares two cells."""
+    both = a["counts"] & b["counts"]
+    x, y = (runs[measure][both if is_paired else runs["counts"]] for runs in (a, b))
     (mean_a, error_a), (mean_b, error_b) = mean_and_error(x), mean_and_error(y)
-    runs = min(x.size, y.size)
+    runs, flag = min(x.size, y.size), caution(x) or caution(y)
     if is_paired:
-        (difference, error), freedom, flag = mean_and_error(x - y), runs - 1, caution(x - y)
+        (difference, error), freedom, flag = mean_and_error(x - y), runs - 1, flag or caution(x - y)
     else:
         difference, error = mean_a - mean_b, np.hypot(error_a, error_b)
-        # A sample that is one value throughout adds no error, so long as the other varies.
-        flags = [caution(z) for z in (x, y) if z.size > 1 and not are_equal(z)]
-        flag = max(flags) if flags else caution(x)
         with np.errstate(all="ignore"):
             shares = np.array([error_a, error_b]) / error
             freedom = 1 / np.sum(shares**4 / np.array([x.size - 1, y.size - 1]))

@@ -1,14 +1,30 @@
 """A sweep as a LaTeX table."""
 
 import math
+import unicodedata
+import warnings
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.text import printable
-from jaxdg._src.report.runs import MEASURES
+from jaxdg._src.report.compare import difference_of
+from jaxdg._src.report.runs import MEASURES, Runs, read_runs, with_cell_dims
 from jaxdg._src.report.summary import summarize
 
+_LEVEL = 0.05
+_MOST_DIGITS = 15  # A float holds no more.
+_GREEK = """alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi o pi rho
+varsigma sigma tau upsilon varphi chi psi omega"""
+_CAPITALS = "A B Gamma Delta E Z H Theta I K Lambda M N Xi O Pi P - Sigma T Upsilon Phi X Psi Omega"
+_SYMBOLS = {
+    **{chr(ord("α") + k): name for k, name in enumerate(_GREEK.split())},
+    **{chr(ord("Α") + k): name for k, name in enumerate(_CAPITALS.split()) if name != "-"},
+    **{"ϵ": "epsilon", "ϑ": "vartheta", "ϕ": "phi", "ℓ": "ell", "∞": "infty", "√": "surd"},
+    **{"≤": "leq", "≥": "geq", "≠": "neq", "≈": "approx", "−": "-"},
+}
 _ESCAPES = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -19,19 +35,29 @@ _ESCAPES = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "[": "{[}",  # After a line break it would open an optional argument,
     "*": "{*}",  # and this would star it.
 }
-_NO_ERROR = r"${}^\dagger$ No error is given: the runs are all equal, or a few decide the mean."
-_APPROXIMATE = r"${}^*$ Approximate: the simulation assumed what it could not show."
+_ESCAPES |= {c: rf"$\mathrm{{{x}}}$" if len(x) == 1 else f"$\\{x}$" for c, x in _SYMBOLS.items()}
+_LAST_LATIN = "ſ"  # pdfLaTeX reads the accented letters up to here, and common punctuation.
+_PUNCTUATION = "–—‘’“”…"
+# Each note, after the sign in a cell that calls for it.
+_NOTES = {
+    r"\mathbf": r"Bold: the least mean in its row, where that is significant at 5\%.",
+    "dagger": r"${}^\dagger$ No error is given: the runs are all equal, or a few decide the mean.",
+    "^*": r"${}^*$ Approximate: the simulation assumed what it could not show.",
+}
+_SMALL_ERRORS = "A standard error under half the last digit is left out."
 
 
-def latex_table(data: xr.Dataset, *, measure: str = "regret") -> str:
+def latex_table(data: xr.Dataset, *, measure: str = "regret", digits: int = 3) -> str:
     """Returns a `booktabs` tabular of means ± standard errors, with a column for each policy.
 
-    A mean that `summarize` flags gets a dagger and no error, and an approximate one a star.
-    Names are escaped.
+    The least mean in a row is bold if it is under each of the others at the 5% level. A mean that
+    `summarize` flags gets a dagger and no error, and an approximate one a star. Names are escaped,
+    and Greek letters are set as mathematics.
 
     Args:
         data: A sweep.
         measure: "regret", "half_regret" or "exploration".
+        digits: The significant digits of a mean. An error that rounds to 0 there is left out.
 
     Example:
         >>> data = dg.sweep({"one_item": dg.Problem(dg.Table([0, 1]))}, "rgl", 1e6, seeds=4)
@@ -39,23 +65,62 @@ def latex_table(data: xr.Dataset, *, measure: str = "regret") -> str:
         one\\_item & $10^{6}$ & $4.42 \\times 10^{4}\\,{}^\\dagger$ \\\\
     """
     checks.one_of("measure", measure, MEASURES)
-    table = summarize(data)
-    policies = list(dict.fromkeys(table["policy"]))
-    lines = [rf"\begin{{tabular}}{{lr{'r' * len(policies)}}}", r"\toprule"]
-    lines += [_row(["Instance", "$T$", *map(_escaped, policies)]), r"\midrule"]
-    for (instance, horizon), rows in table.groupby(["instance", "horizon"], sort=False):
-        statistics = [f"{measure}_{x}" for x in ("mean", "se", "flag")]
-        columns = rows[["policy", *statistics, "approximate"]]
-        cells = {policy: _cell(*facts) for policy, *facts in columns.itertuples(index=False)}
-        lines.append(
-            _row([_escaped(instance), _horizon(int(horizon)), *map(cells.__getitem__, policies)])
-        )  # type: ignore[call-overload]
+    digits, data = checks.count("digits", digits, 1, _MOST_DIGITS), with_cell_dims(data)
+    shape = [data.sizes[dim] for dim in ("instance", "policy", "horizon")]
+    summary = np.reshape(summarize(data).to_dict("records"), shape)  # type: ignore[call-overload]
+    lines = [rf"\begin{{tabular}}{{lr{'r' * data.sizes['policy']}}}", r"\toprule"]
+    lines += [_row(["Instance", "$T$", *map(_escaped, data["policy"].values)]), r"\midrule"]
+    numbers, hides_an_error = "", False
+    for i, k in np.ndindex(data.sizes["instance"], data.sizes["horizon"]):
+        row = summary[i, :, k]
+        best = _clearly_best(data, i, k, row, measure)
+        cells = [_cell(own, measure, digits, is_best=j == best) for j, own in enumerate(row)]
+        names = [_escaped(data["instance"].values[i]), _horizon(int(data["horizon"].values[k]))]
+        lines.append(_row(names + cells))
+        numbers += "".join(cells)
+        for own, cell in zip(row, cells, strict=True):
+            hides_an_error |= own[f"{measure}_se"] > 0 and r"\pm" not in cell
     lines.append(r"\bottomrule")
-    for column, note in {f"{measure}_flag": _NO_ERROR, "approximate": _APPROXIMATE}.items():
-        if (table[column] != "").any():
-            across = rf"\multicolumn{{{len(policies) + 2}}}{{l}}"
-            lines.append(_row([rf"{across}{{\footnotesize {note}}}"]))
-    return "\n".join([*lines, r"\end{tabular}", ""])
+    notes = [note for sign, note in _NOTES.items() if sign in numbers]
+    for note in notes + [_SMALL_ERRORS] * bool(hides_an_error):
+        across = rf"\multicolumn{{{data.sizes['policy'] + 2}}}{{l}}"
+        lines.append(_row([rf"{across}{{\footnotesize {note}}}"]))
+    text = "\n".join([*lines, r"\end{tabular}", ""])
+    if unknown := sorted({c for c in text if c > _LAST_LATIN and c not in _PUNCTUATION}):
+        warnings.warn(
+            f"pdflatex needs a package for {unknown[0]!r} in the table's names: or use xelatex",
+            stacklevel=2,
+        )
+    return text
+
+
+def _clearly_best(data: xr.Dataset, i: int, k: int, row: Any, measure: str) -> int | None:
+    """Returns the policy whose mean is significantly less than each other's, if there is one."""
+    means = np.array([own[f"{measure}_mean"] for own in row])
+    if len(row) < 2 or np.isnan(means).any() or row[best := int(means.argmin())][f"{measure}_flag"]:
+        return None
+    measure = measure.removeprefix("half_")  # The two regrets differ by a constant.
+
+    def runs(j: int) -> Runs:
+        return {name: x[0] for name, x in read_runs(data, slice(i, i + 1), j, k).items()}
+
+    ours, is_paired = runs(best), bool(data.attrs.get("paired"))
+    for theirs in (runs(j) for j in range(len(row)) if j != best):
+        test = difference_of(ours, theirs, measure, is_paired, 1 - _LEVEL)
+        bound = _least_mean(theirs[measure][theirs["counts"]])
+        if not (test["ci_high"] < 0 or (test["flag"] and row[best][f"{measure}_ci_high"] < bound)):
+            return None
+    return best
+
+
+def _least_mean(values: np.ndarray) -> float:
+    """Returns a lower confidence bound for a mean whose standard error cannot be trusted.
+
+    A rare event can raise such a mean without limit, but cannot lower it much, as no run is under
+    0. If n runs are all at least x, that has a chance of at least level^(1/n).
+    """
+    least = values.min()
+    return least * (_LEVEL / 2) ** (1 / values.size) if least > 0 else -math.inf
 
 
 def _row(cells: list[str]) -> str:
@@ -63,7 +128,7 @@ def _row(cells: list[str]) -> str:
 
 
 def _escaped(name: object) -> str:
-    return "".join(_ESCAPES.get(c, c) for c in printable(name))
+    return "".join(_ESCAPES.get(c, c) for c in unicodedata.normalize("NFC", printable(name)))
 
 
 def _horizon(horizon: int) -> str:
@@ -71,18 +136,18 @@ def _horizon(horizon: int) -> str:
     return f"$10^{{{exponent}}}$" if horizon == 10**exponent and exponent > 2 else f"${horizon}$"
 
 
-def _cell(mean: float, error: float, flag: str, approximate: str) -> str:
-    """Writes a mean to its error's first digit, and to between three and seven digits."""
+def _cell(row: dict[str, Any], measure: str, digits: int, is_best: bool) -> str:
+    mean, error = row[f"{measure}_mean"], row[f"{measure}_se"]
     if math.isnan(mean):
         return "--"
-    exponent = int(f"{mean:.2e}".split("e")[1])
-    digits = min(6, max(2, exponent - math.floor(math.log10(error)))) if error > 0 else 2
-    text, scale = (
-        f"{mean / 10**exponent:.{digits}f}",
-        rf" \times 10^{{{exponent}}}" * (exponent != 0),
-    )
-    if error > 0:
-        text = rf"{text} \pm {max(error / 10**exponent, 10**-digits):.{digits}f}"
-        text = f"({text})" if scale else text
-    signs = r"\,{}^\dagger" * bool(flag) + r"\,{}^*" * bool(approximate)
-    return f"${text}{scale}{signs}$"
+    _, power = f"{mean:.{digits - 1}e}".split("e")
+    exponent, decimals = int(power), digits - 1
+    if -1 <= exponent < digits:  # It needs no power of ten.
+        exponent, decimals = 0, decimals - exponent
+    text = f"{mean / 10**exponent:.{decimals}f}"
+    text = rf"\mathbf{{{text}}}" if is_best else text
+    if float(shown := f"{error / 10**exponent:.{decimals}f}") > 0:
+        text = rf"({text} \pm {shown})" if exponent else rf"{text} \pm {shown}"
+    text += rf" \times 10^{{{exponent}}}" * (exponent != 0)
+    text += r"\,{}^\dagger" * bool(row[f"{measure}_flag"]) + r"\,{}^*" * bool(row["approximate"])
+    return f"${text}$"

@@ -1,5 +1,8 @@
 """Reads a sweep's runs a block at a time, however they were selected, masked or joined."""
 
+import itertools
+import json
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,10 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxdg._src.store.layout import CELL, MARK_SEPARATOR, RUN
+from jaxdg._src.store.layout import CELL, DERIVED, MARK_SEPARATOR, RUN
 
 MEASURES = ("regret", "half_regret", "exploration")
-_BLOCK_NUMBERS = 1 << 19
+_BLOCK_NUMBERS = 1 << 19  # Read at once: 4 MB.
+_ROUNDING = 1e-9  # One run, made on two devices, can differ by this much, relatively.
+
+Runs = dict[str, np.ndarray]  # One number for each run, as `read_runs` gives.
 
 
 def with_cell_dims(data: xr.Dataset) -> xr.Dataset:
@@ -30,9 +36,7 @@ def cell_values(data: xr.Dataset, name: str, cell: tuple[int, int, int]) -> np.n
     variable = data.variables[name].isel(dict(zip(CELL, cell, strict=True)), missing_dims="ignore")
     if "seed" not in variable.dims:
         return variable.values
-    rows = variable.transpose(
-        "seed", ...
-    ).values  # A concat spreads one that differs over the seeds.
+    rows = variable.transpose("seed", ...).values  # A concat spreads one that differs over them.
     return rows[np.argmin(pd.isna(rows).reshape(len(rows), -1).sum(axis=1))]
 
 
@@ -58,9 +62,19 @@ def marks(data: xr.Dataset, cell: tuple[Any, ...]) -> str:
     return MARK_SEPARATOR.join(sorted(each - {""}))
 
 
+def recorded(data: xr.Dataset, kind: str) -> dict[str, dict[str, Any]]:
+    """Returns what the sweep recorded of each "instance" or "policy". A join keeps only one's."""
+    return json.loads(data.attrs.get("experiment", "{}")).get(kind, {})
+
+
+def never_committing(data: xr.Dataset) -> set[str]:
+    """Returns the policies that by their design never commit for good."""
+    return {name for name, own in recorded(data, "policy").items() if not own.get("commits", True)}
+
+
 def parameter_names(data: xr.Dataset) -> list[str]:
     """Returns the coordinates that hold one value for each instance or policy."""
-    own: tuple[str, ...] = (*RUN, "item", "label", "rounds", "engine", "approximate")
+    own: tuple[str, ...] = (*DERIVED, "label", "rounds", "engine")
     own += ("optimum", "optimum_source", "c_source")
     return [str(k) for k, x in data.coords.items() if k not in own and set(x.dims) <= set(RUN)]
 
@@ -78,7 +92,7 @@ def seed_blocks(data: xr.Dataset, instances: int = 1) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, data.sizes["seed"], step))
 
 
-def read_runs(data: xr.Dataset, instances: slice, j: int, k: int) -> dict[str, np.ndarray]:
+def read_runs(data: xr.Dataset, instances: slice, j: int, k: int) -> Runs:
     """Returns one number for each run as [instances, seeds], summing over items.
 
     `counts` marks the runs that are done, not masked, and not a repeat of an earlier one. A result
@@ -101,16 +115,47 @@ def read_runs(data: xr.Dataset, instances: slice, j: int, k: int) -> dict[str, n
                 runs[name][:, seeds] = values
     counts = (runs.pop("done") == 1) & ~np.isnan(runs["regret"])
     if not data.get_index("seed").is_unique:
-        # Runs from another root seed have the same numbers, but other results.
-        for i, row in enumerate(counts):
-            own = {"seed": data["seed"].values} | {name: x[i] for name, x in runs.items()}
-            row[row] = ~pd.DataFrame(own)[row].duplicated().to_numpy()
+        for i, row, regret in zip(itertools.count(instances.start), counts, runs["regret"]):
+            row[row] = ~_repeats(_run_names(data, (i, j, k))[row], regret[row])
     return runs | {"counts": counts}
 
 
-def cells(
-    data: xr.Dataset, policies: Any = None
-) -> Iterator[tuple[tuple[int, int, int], dict[str, np.ndarray]]]:
+def _run_names(data: xr.Dataset, cell: tuple[int, int, int]) -> pd.DataFrame:
+    """Returns what tells a cell's runs apart: root seed, number, and engine if that differs."""
+    index, columns = dict(zip(CELL, cell, strict=True)), {}
+    for name in ("seed_root", "seed", "engine"):
+        if name in data.variables and "seed" in data.variables[name].dims:
+            columns[name] = data.variables[name].isel(index, missing_dims="ignore").values
+    return pd.DataFrame(columns)
+
+
+def _repeats(names: pd.DataFrame, regret: np.ndarray) -> np.ndarray:
+    """Marks the runs that are recorded as an earlier one. Equal results never make a repeat."""
+    is_repeat = names.duplicated().to_numpy()
+    if not is_repeat.any():
+        return is_repeat
+    doubt = "their root seeds are not recorded"
+    if "seed_root" in names:
+        first = pd.Series(regret, names.index).groupby([names[x] for x in names], dropna=False)
+        if np.allclose(regret, first.transform("first"), rtol=_ROUNDING, atol=0):
+            return is_repeat
+        doubt = "their root seeds are the same too, and yet their results differ"
+    warnings.warn(
+        f"some runs of a cell have the same number, and {doubt}. Every run is counted, so the "
+        "errors are too small if any is a repeat.",
+        stacklevel=2,
+    )
+    return np.zeros_like(is_repeat)
+
+
+def seeds_asked_for(data: xr.Dataset, cell: tuple[int, int, int]) -> int:
+    """Returns how many different runs a cell has room for."""
+    if data.get_index("seed").is_unique:
+        return data.sizes["seed"]
+    return len(_run_names(data, cell).drop_duplicates())
+
+
+def cells(data: xr.Dataset, policies: Any = None) -> Iterator[tuple[tuple[int, int, int], Runs]]:
     """Yields each cell's index and its `read_runs`. Memory holds a few numbers for each seed."""
     count = data.sizes["instance"]
     step = max(1, _BLOCK_NUMBERS // (max(1, data.sizes["seed"]) * data.sizes.get("item", 1)))

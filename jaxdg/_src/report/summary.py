@@ -9,7 +9,15 @@ import xarray as xr
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.statistics import caution
-from jaxdg._src.report.runs import MEASURES, cells, facts, marks, parameter_names, with_cell_dims
+from jaxdg._src.report.runs import (
+    MEASURES,
+    cells,
+    facts,
+    marks,
+    parameter_names,
+    seeds_asked_for,
+    with_cell_dims,
+)
 from jaxdg._src.store.layout import CELL
 
 QUANTILES = (5, 25, 50, 75, 95)
@@ -19,8 +27,8 @@ _DESCRIBING = (*CELL, "engine", "optimum", "optimum_source")
 def summarize(data: xr.Dataset, confidence: float = 0.95) -> pd.DataFrame:
     """Summarises a sweep, with one row for each instance, policy and horizon.
 
-    Only finished runs count: not those that `where` or a join has masked, and a run that a concat
-    has repeated counts once.
+    Only finished runs count, and not those that `where` or a join has masked. A run that a concat
+    has repeated, with the same `seed_root` and `seed`, counts once.
 
     Args:
         data: What `sweep` or `open_results` returned, or a selection from it.
@@ -46,10 +54,12 @@ def summarize(data: xr.Dataset, confidence: float = 0.95) -> pd.DataFrame:
     data = with_cell_dims(data)
     parameters = parameter_names(data)
     known, rows = facts(data, [*_DESCRIBING, *parameters]), {}
-    seeds = data.get_index("seed").nunique()
     for cell, runs in cells(data):
         counts, row = runs["counts"], {name: known[name][cell] for name in _DESCRIBING}
-        row |= {"runs": int(counts.sum()), "seeds": max(seeds, int(counts.sum()))}
+        row |= {
+            "runs": int(counts.sum()),
+            "seeds": int(max(seeds_asked_for(data, cell), counts.sum())),
+        }
         row["committed"] = _mean(runs["committed"][counts])
         items = np.minimum(known["d"][cell], data.sizes.get("item", 1))
         row["stopped_early"] = _mean(runs["stopped_early"][counts]) / items
@@ -77,9 +87,7 @@ def _statistics(values: np.ndarray, confidence: float) -> dict[str, Any]:
     (mean, error), flag = mean_and_error(values), caution(values)
     error = np.nan if flag else error
     reach = error * scipy.special.stdtrit(max(values.size - 1, 1), (1 + confidence) / 2)
-    quantiles = (
-        np.percentile(values, QUANTILES, overwrite_input=True) if values.size else [np.nan] * 5
-    )
+    quantiles = np.percentile(values if values.size else [np.nan], QUANTILES, overwrite_input=True)
     result = {"mean": mean, "se": error, "ci_low": mean - reach, "ci_high": mean + reach}
     levels = {f"q{level:02}": x for level, x in zip(QUANTILES, quantiles, strict=True)}
     return result | levels | {"flag": flag}

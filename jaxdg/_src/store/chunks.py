@@ -18,11 +18,13 @@ import numcodecs
 import numpy as np
 
 from jaxdg._src.base import files
-from jaxdg._src.store.layout import Header, Results
+from jaxdg._src.store.layout import RUN, Header, Results
+from jaxdg._src.store.location import LEDGER
 
-LEDGER = "done/ledger"
 LEVEL = -5  # Zstandard's fast end: it packs the constant columns, and skips over random digits.
-_ZSTD = numcodecs.Zstd(LEVEL)
+ZSTD = numcodecs.Zstd(LEVEL)
+_CRC_BYTES = 4
+_APPENDING = threading.Lock()
 
 Key = tuple[int, ...]  # A chunk's index along (instance, policy, horizon, seed).
 
@@ -39,18 +41,22 @@ def checksum(data: bytes) -> int:
     return google_crc32c.value(data)
 
 
-class Chunks:
-    """The runs in one store of the current format."""
+def with_unix_line_ends(text: bytes) -> bytes:
+    """Undoes what Git may do to a text file on Windows."""
+    return text.replace(b"\r\n", b"\n")
 
-    def __init__(self, path: Path, header: Header) -> None:
-        self.path, self.shape, sizes = path, header.chunk, header.sizes
+
+class Chunks:
+    """The runs in a store of the current format. `shape` is a chunk's instances and seeds."""
+
+    def __init__(self, path: Path, header: Header, shape: tuple[int, int]) -> None:
+        self.path, self.shape, sizes = path, shape, header.sizes
         self.variables = header.variables
         self.shapes = {
-            name: (*self.shape, *(sizes[dim] for dim in variable.dims[4:]))
+            name: (*self.shape, *(sizes[dim] for dim in variable.dims[len(RUN) :]))
             for name, variable in self.variables.items()
         }
         self.entries: dict[Key, Entry] = {}
-        self._appending = threading.Lock()
 
     def file(self, name: str, key: Key) -> str:
         """Returns where a chunk lies in the store."""
@@ -66,24 +72,33 @@ class Chunks:
             data = (self.path / self.file(name, key)).read_bytes()
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             raise ValueError(f"{self.file(name, key)} is missing") from None
-        body, dtype = data[:-4], self.variables[name].dtype
         try:
-            if not body or checksum(body).to_bytes(4, "little") != data[-4:]:
-                raise ValueError
-            return np.frombuffer(_ZSTD.decode(body), dtype).reshape(self.shapes[name])
+            values = np.frombuffer(self.decode(data), self.variables[name].dtype)
+            return values.reshape(self.shapes[name])
         except (ValueError, RuntimeError):
             raise ValueError(f"{self.file(name, key)} is cut short or altered") from None
+
+    def decode(self, data: bytes) -> bytes:
+        """Returns the numbers in a chunk's file."""
+        body, ending = data[:-_CRC_BYTES], data[-_CRC_BYTES:]
+        if not body or _ending(body) != ending:
+            raise ValueError("the checksum differs")
+        return ZSTD.decode(body)
+
+    def write_file(self, name: str, key: Key, values: np.ndarray) -> None:
+        """Stores one chunk. Zarr's own writer is under half as fast: see bench/storage.py."""
+        body, path = bytes(ZSTD.encode(values)), self.path / self.file(name, key)
+        files.make_folder(path.parent)
+        files.write_whole(path, body, _ending(body))
 
     def write(self, key: Key, arrays: Results, done: np.ndarray) -> None:
         """Stores a whole chunk of every variable, and then vouches for the runs that are done."""
         sums = {}
         for name in self.variables:
             values = np.ascontiguousarray(done if name == "done" else arrays[name])
-            body, path = bytes(_ZSTD.encode(values)), self.path / self.file(name, key)
-            files.make_folder(path.parent)
-            files.write_whole(path, body, checksum(body).to_bytes(4, "little"))
-            sums[name] = _sum(values, done)
-        with self._appending, (self.path / LEDGER).open("ab") as ledger:
+            self.write_file(name, key, values)
+            sums[name] = checksum_of_runs(values, done)
+        with _APPENDING, (self.path / LEDGER).open("ab") as ledger:
             ledger.write(_line(key, Entry(done, sums)))
             ledger.flush()
             self.entries[key] = Entry(done, sums)
@@ -92,13 +107,15 @@ class Chunks:
     def read_ledger(self) -> list[str]:
         """Loads the entries, and returns what is wrong with the ledger."""
         try:
-            *lines, _ = (self.path / LEDGER).read_bytes().split(b"\n")  # A kill can tear the last.
+            text = with_unix_line_ends((self.path / LEDGER).read_bytes())
         except OSError:
             return [f"{LEDGER} is missing"]
-        whole = [line[9:] for line in lines if line[:9] == b"%08x " % checksum(line[9:])]
+        *lines, _ = text.split(b"\n")  # A kill can tear the last.
+        parts = (line.partition(b" ") for line in lines)
+        whole = [body for own_sum, _, body in parts if own_sum == b"%08x" % checksum(body)]
         for key, packed, sums in map(json.loads, whole):
             bits = np.unpackbits(np.frombuffer(zlib.decompress(base64.b64decode(packed)), np.uint8))
-            done = bits[: self.shape[0] * self.shape[1]].reshape(self.shape).astype(bool)
+            done = bits[: np.prod(self.shape)].reshape(self.shape).astype(bool)
             self.entries[tuple(key)] = Entry(done, sums)
         return [f"{LEDGER} is altered"] * (len(whole) < len(lines))
 
@@ -111,16 +128,21 @@ class Chunks:
         found, (done, sums) = [], self.entries[key]
         for name in self.variables:
             try:
-                if _sum(self.read(name, key), done) != sums[name]:
+                if checksum_of_runs(self.read(name, key), done) != sums[name]:
                     found.append(f"{self.file(name, key)} is altered")
             except ValueError as error:
                 found.append(str(error))
         return found
 
 
-def _sum(values: np.ndarray, done: np.ndarray) -> int:
+def _ending(body: bytes) -> bytes:
+    return checksum(body).to_bytes(_CRC_BYTES, "little")
+
+
+def checksum_of_runs(values: np.ndarray, done: np.ndarray) -> int:
+    """Returns the checksum of a chunk's finished runs."""
     chosen = values if done.all() else values[done]
-    return google_crc32c.value(chosen.tobytes())
+    return checksum(chosen.tobytes())
 
 
 def _line(key: Key, entry: Entry) -> bytes:

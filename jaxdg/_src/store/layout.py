@@ -9,6 +9,9 @@ import numpy as np
 FORMAT_VERSION = 2
 CELL = ("instance", "policy", "horizon")
 RUN = (*CELL, "seed")
+FACTS = ("d", "c", "optimum", "sigma", "c_source", "optimum_source")  # Of each instance.
+# The coordinates that follow from a header's record, with their dimensions.
+DERIVED = {dim: (dim,) for dim in (*RUN, "item")} | {"seed_root": ("seed",), "approximate": CELL}
 _RESULT_NUMBERS = 1 << 19  # In a chunk of the widest variable.
 
 Results = dict[str, np.ndarray]
@@ -35,6 +38,8 @@ VARIABLES = {
     "done": Variable(RUN, np.bool_, False),
 }
 OPTIONAL = ("tau", "p", "stopped_early", "curve")
+# The names that a parameter's coordinate cannot have. The last two are columns of a summary.
+TAKEN = (*DERIVED, *VARIABLES, *FACTS, "checkpoint", "rounds", "label", "engine", "runs", "seeds")
 NO_SUCH_ITEM = {"tau": 0, "p": np.nan, "stopped_early": False}  # Pads the smaller instances.
 
 
@@ -130,7 +135,9 @@ class Header:
         own = {dim: np.array(names, kinds[dim]) for dim, names in self.axes.items()}
         own |= {"seed": np.arange(*self.record["seeds"]), "item": np.arange(self.sizes["item"])}
         indices: Coordinates = {dim: ((dim,), values) for dim, values in own.items()}
-        return indices | self.coordinates | {"approximate": (CELL, self._approximate())}
+        roots = np.broadcast_to(np.int64(self.record["seed"]), len(self.seeds))
+        others = {"seed_root": roots, "approximate": self._approximate()}
+        return indices | self.coordinates | {k: (DERIVED[k], x) for k, x in others.items()}
 
     def attributes(self, status: str) -> dict[str, Any]:
         """Returns the dataset's attributes."""
@@ -163,10 +170,10 @@ def outer(rows: np.ndarray, columns: np.ndarray) -> tuple[Any, Any]:
 
 
 def with_items(results: Results, items: int) -> Results:
-    """Pads the items of an instance that has fewer than the largest."""
+    """Gives results so many items, by adding padding or by taking it off."""
     padded = dict(results)
     for name, filler in NO_SUCH_ITEM.items():
         if name in results and (missing := items - results[name].shape[-1]):
-            widths = ((0, 0), (0, 0), (0, missing))
-            padded[name] = np.pad(results[name], widths, constant_values=filler)
+            widths = ((0, 0), (0, 0), (0, max(missing, 0)))
+            padded[name] = np.pad(results[name][..., :items], widths, constant_values=filler)
     return padded

@@ -1,51 +1,84 @@
-"""Keeps a folder to one writer."""
+"""Keeps a store to one writer, also on file systems that have no locks."""
 
 import contextlib
 import os
+import sys
+import tempfile
 import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NoReturn
 
 import filelock
 
-_BEAT, _STALE = 10, 120  # Seconds.
+from jaxdg._src.store.location import NAME
+
+# Seconds between touches of a marker, and until an untouched one is given up. NFS may show another
+# host a file's time a minute late.
+_BEAT, _STALE = 10, 120
+_WITH_LOCK, _WITHOUT_LOCK = "locked\n", "not locked\n"
 
 
 @contextlib.contextmanager
-def only_writer(folder: Path) -> Iterator[None]:
-    """Holds the folder's lock. The system frees it if the process dies.
+def only_writer(store: Path) -> Iterator[None]:
+    """Holds a store's lock, which the system frees if the process dies, and its marker.
 
-    A file system without locks leaves a marker behind instead, which nothing can test from another
-    host. So the holder keeps touching it, and one that has gone untouched is taken over.
+    The marker is for hosts that cannot lock. They cannot tell if its holder lives, so the holder
+    keeps touching it, and one that has gone untouched is taken over.
     """
-    path = folder / ".lock"
-    lock = filelock.FileLock(path, timeout=0)
-    if not _acquire(lock):
-        with contextlib.suppress(OSError):
-            if (status := path.stat()).st_size and time.time() - status.st_mtime > _STALE:
-                path.unlink()
-        if not _acquire(lock):
-            raise RuntimeError(
-                f"another sweep is writing to {folder}: wait, or use another folder. If none is "
-                f"running on any host, try again in two minutes, or delete {path}."
-            )
-    released = threading.Event()
-
-    def beat() -> None:
-        while not released.wait(_BEAT):
-            with contextlib.suppress(OSError):
-                os.utime(path)
-
-    threading.Thread(target=beat, daemon=True).start()
-    try:
+    path = store.with_name(".lock" if store.name == NAME else f".{store.name}.lock")
+    marker, can_lock = path.with_name(f"{path.name}.held"), _can_lock(store.parent)
+    with contextlib.ExitStack() as stack:
+        if can_lock:
+            try:
+                stack.enter_context(filelock.FileLock(path, timeout=0))
+            except filelock.Timeout:
+                _refuse(store, path)
+        elif _is_fresh(path) and path.stat().st_size:  # Release 0.2's marker.
+            _refuse(store, path)
+        with contextlib.suppress(FileNotFoundError):
+            has_died = can_lock and marker.read_text() != _WITHOUT_LOCK
+            if has_died or not _is_fresh(marker):
+                marker.unlink()
+        try:
+            file = marker.open("x")
+        except FileExistsError:
+            _refuse(store, marker)
+        stack.callback(marker.unlink, missing_ok=True)
+        with file:
+            file.write(_WITH_LOCK if can_lock else _WITHOUT_LOCK)
+        released = threading.Event()
+        stack.callback(released.set)
+        threading.Thread(target=_keep_touching, args=(marker, released), daemon=True).start()
         yield
-    finally:
-        released.set()
-        lock.release()
 
 
-def _acquire(lock: filelock.BaseFileLock) -> bool:
-    with contextlib.suppress(filelock.Timeout):
-        lock.acquire()
-    return lock.is_locked
+def _can_lock(folder: Path) -> bool:
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with tempfile.TemporaryFile(dir=folder) as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:  # No other process has this file, so any error is a refusal.
+            return False
+    return True
+
+
+def _is_fresh(marker: Path) -> bool:
+    return marker.exists() and time.time() - marker.stat().st_mtime < _STALE
+
+
+def _keep_touching(marker: Path, released: threading.Event) -> None:
+    while not released.wait(_BEAT):
+        with contextlib.suppress(OSError):
+            os.utime(marker)
+
+
+def _refuse(store: Path, held: Path) -> NoReturn:
+    raise RuntimeError(
+        f"another sweep is writing to {store}: wait, or use another folder. If none is running on "
+        f"any host, try again in two minutes, or delete {held}."
+    ) from None

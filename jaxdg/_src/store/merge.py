@@ -4,16 +4,17 @@ import functools
 import itertools
 import os
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 import xarray as xr
 
 from jaxdg._src.base import files
-from jaxdg._src.store import records, writer
+from jaxdg._src.store import location, records, writer
+from jaxdg._src.store.build import build
+from jaxdg._src.store.dataset import open_results
 from jaxdg._src.store.layout import CELL, Place
 from jaxdg._src.store.lock import only_writer
-from jaxdg._src.store.stored import NAME, Stored, open_results
+from jaxdg._src.store.stored import Stored
 
 
 def merge(folders: Sequence[str | os.PathLike[str]], out: str | os.PathLike[str]) -> xr.Dataset:
@@ -43,7 +44,7 @@ def merge(folders: Sequence[str | os.PathLike[str]], out: str | os.PathLike[str]
     """
     if isinstance(folders, str | os.PathLike) or not len(folders):
         raise ValueError("merge takes a list of one or more folders")
-    sources, folder = [Stored.whole(x) for x in folders], Path(out).expanduser().absolute()
+    sources, path = [Stored.whole(x) for x in folders], location.locate(out)
     doubts: dict[str, str] = {}
     for (a, first), (b, second) in itertools.combinations(zip(folders, sources, strict=True), 2):
         if found := records.difference(first.header.record, second.header.record):
@@ -53,14 +54,14 @@ def merge(folders: Sequence[str | os.PathLike[str]], out: str | os.PathLike[str]
         doubts |= records.doubts(first.header.record, second.header.record)
     records.warn_of(doubts, stacklevel=3)
     header = functools.reduce(records.joined, (source.header for source in sources))
-    with writer.writing(folder):
-        files.make_folder(folder)
-    with only_writer(folder), writer.writing(folder):
-        writer.recover(folder / NAME)
-        if (folder / NAME).exists():
-            raise ValueError(f"{out} already holds results: merge into a new folder")
-        writer.build(folder / NAME, header, sources)
-    return open_results(folder)
+    with writer.writing(path):
+        files.make_folder(path.parent)
+        with only_writer(path):
+            location.recover(path)
+            if path.exists():
+                raise ValueError(f"{out} already holds results: merge into a new folder")
+            build(path, header, sources)
+    return open_results(path)
 
 
 def _common_run(a: Stored, b: Stored) -> str | None:
@@ -69,17 +70,12 @@ def _common_run(a: Stored, b: Stored) -> str | None:
     seeds = np.arange(max(ours.start, theirs.start), min(ours.stop, theirs.stop))
     if not seeds.size:
         return None
-    axes = a.header.axes, b.header.axes
-    names, *index = zip(
-        *(np.intersect1d(axes[0][k], axes[1][k], return_indices=True) for k in CELL), strict=True
-    )
-    for j, k in np.ndindex(len(names[1]), len(names[2])):
-        done = (
-            x.take("done", Place(i[0], i[1][j], i[2][k], seeds))
-            for x, i in zip((a, b), index, strict=True)
-        )
-        if (both := np.logical_and(*done)).any():
-            i, s = np.argwhere(both)[0]
-            cell = f"{str(names[0][i])!r} under {str(names[1][j])!r} at T = {names[2][k]}"
-            return f"seed {seeds[s]} of {cell}"
+    index, axes = records.places(a.header, b.header), a.header.axes
+    instances, policies, horizons = (np.flatnonzero(index[dim] != records.ABSENT) for dim in CELL)
+    for j, k in itertools.product(policies, horizons):
+        place = Place(instances, j, k, seeds)
+        if (both := a.take("done", place) & b.take("done", records.moved(place, index))).any():
+            row, column = np.argwhere(both)[0]
+            cell = f"{axes['instance'][instances[row]]!r} under {axes['policy'][j]!r}"
+            return f"seed {seeds[column]} of {cell} at T = {axes['horizon'][k]}"
     return None

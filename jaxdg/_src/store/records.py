@@ -1,5 +1,6 @@
 """Compares what two headers say of their cells, and joins them."""
 
+import itertools
 import math
 import warnings
 from typing import Any
@@ -7,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxdg._src.identity import sameness
-from jaxdg._src.store.layout import CELL, Header
+from jaxdg._src.store.layout import CELL, Coordinates, Header, Place
 
 _SHARED = ("seed", "engine", "checkpoints", "paired", "keep")
-_CODE_KEYS = ("code", "noise_code")
+_CODE_OF = {"fingerprint": "code", "noise_fingerprint": "noise_code"}
+_CODE_KEYS = tuple(_CODE_OF.values())
+ABSENT = -1  # The place of a name that a header lacks.
 _CODE = "has changed, or a global, closure or helper that it reads"
 
 
@@ -61,8 +64,8 @@ def difference(stored: dict[str, Any], asked: dict[str, Any]) -> str | None:
         for name in (name for name in asked[kind] if name in stored[kind]):
             a, b = stored[kind][name], asked[kind][name]
             if a.get("format") != b.get("format"):
-                advice = "run that sweep again first"
-                return f"{kind} {_brief(name)} is in format 1 on one side: {advice}"
+                older, advice = a.get("format") or b.get("format"), "run that sweep again first"
+                return f"{kind} {_brief(name)} is in format {older} on one side: {advice}"
             if found := differ(a, b):
                 return f"{kind} {_brief(name)} {found}"
     return None
@@ -91,16 +94,41 @@ def warn_of(doubts: dict[str, str], stacklevel: int) -> None:
         )
 
 
-def without_code(record: dict[str, Any]) -> dict[str, Any]:
-    """Returns a record without what it says of users' code."""
+def renew(entry: dict[str, Any], new: dict[str, Any], key: str, then: str) -> None:
+    """Gives an entry today's fingerprint and record of code, if it has the fingerprint of then."""
+    if entry[key] == then:
+        entry |= {each: new[each] for each in (key, _CODE_OF[key]) if each in new}
 
-    def strip(entry: dict[str, Any]) -> dict[str, Any]:
-        return {key: value for key, value in entry.items() if key not in _CODE_KEYS}
 
-    return record | {
-        kind: {name: strip(entry) for name, entry in record[kind].items()}
-        for kind in ("instance", "policy")
+def have_same_layout(a: Header, b: Header) -> bool:
+    """Compares all but what is recorded of code, which is rewritten only along with new runs."""
+
+    def without_code(record: dict[str, Any]) -> dict[str, Any]:
+        def strip(entry: dict[str, Any]) -> dict[str, Any]:
+            return {k: value for k, value in entry.items() if k not in (*_CODE_KEYS, "commits")}
+
+        kinds = ("instance", "policy")
+        return record | {k: {name: strip(x) for name, x in record[k].items()} for k in kinds}
+
+    if without_code(a.record) != without_code(b.record):
+        return False
+    if a.coordinates.keys() != b.coordinates.keys():
+        return False
+    pairs = ((x, b.coordinates[name][1]) for name, (_, x) in a.coordinates.items())
+    return all(np.array_equal(x, y, equal_nan=x.dtype == y.dtype == float) for x, y in pairs)
+
+
+def with_names_apart(coordinates: Coordinates, others: Coordinates) -> Coordinates:
+    """Renames each of the policies' parameters that has the name of one of the others' axes."""
+    of_instances = {name for name, (dims, _) in others.items() if dims == ("instance",)}
+    renamed = {
+        f"policy_{name}" if dims == ("policy",) and name in of_instances else name: (dims, values)
+        for name, (dims, values) in coordinates.items()
     }
+    clashes = [k for k, (dims, _) in renamed.items() if dims == ("policy",) and k in of_instances]
+    if clashes or len(renamed) < len(coordinates):
+        raise ValueError("two parameters would share a name that starts with policy_: rename one")
+    return renamed
 
 
 def joined(first: Header, second: Header) -> Header:
@@ -118,17 +146,16 @@ def joined(first: Header, second: Header) -> Header:
     }
     both = Header(record, {}, made_by).with_marks(second.marks)
     sizes = both.sizes
-    for header in (second, first):
+    for header, other in ((second, first), (first, second)):
         index = places(header, both)
         index |= {dim: np.arange(header.sizes[dim]) for dim in ("item", "checkpoint")}
-        for name, (dims, values) in header.coordinates.items():
+        for name, (dims, values) in with_names_apart(header.coordinates, other.coordinates).items():
             blank = np.full([sizes[dim] for dim in dims], _blank(values), values.dtype)
-            target = both.coordinates.get(name, (dims, blank))[1]
+            _, target = both.coordinates.get(name, (dims, blank))
             if target.dtype != values.dtype:
                 is_text = object in (target.dtype, values.dtype)
-                target, values = (
-                    _text(x) if is_text else x.astype(float) for x in (target, values)
-                )
+                convert = as_text if is_text else np.float64
+                target, values = convert(target), convert(values)
             where = np.ix_(*(index[dim] for dim in dims))
             is_blank = values == "" if values.dtype == object else np.isnan(values)
             target[where] = np.where(is_blank, target[where], values)
@@ -141,7 +168,7 @@ def _joined_entries(first: dict[str, Any], second: dict[str, Any]) -> dict[str, 
     for name, new in second.items():
         old = first.get(name, new)
         code = {key: sameness.union(old[key], new[key]) for key in _CODE_KEYS if key in new}
-        both[name] = old | code
+        both[name] = old | code | {key: new[key] for key in ["commits"] if key in new}
     return both
 
 
@@ -149,7 +176,8 @@ def _blank(values: np.ndarray) -> Any:
     return "" if values.dtype == object else np.nan if values.dtype.kind == "f" else 0
 
 
-def _text(values: np.ndarray) -> np.ndarray:
+def as_text(values: np.ndarray) -> np.ndarray:
+    """Returns a coordinate's values as strings, with "" for NaN."""
     texts = [
         x if isinstance(x, str) else "" if np.isnan(x) else f"{x:.15g}" for x in values.ravel()
     ]
@@ -159,4 +187,27 @@ def _text(values: np.ndarray) -> np.ndarray:
 def places(part: Header, whole: Header) -> dict[str, np.ndarray]:
     """Returns where one header's instances, policies and horizons lie in another's."""
     index = {dim: {name: k for k, name in enumerate(names)} for dim, names in whole.axes.items()}
-    return {dim: np.array([index[dim][name] for name in part.axes[dim]]) for dim in CELL}
+    return {dim: np.array([index[dim].get(x, ABSENT) for x in part.axes[dim]]) for dim in CELL}
+
+
+def moved(place: Place, index: dict[str, np.ndarray]) -> Place:
+    """Returns the same runs' place in that other header."""
+    instances, policies, horizons = (index[dim] for dim in CELL)
+    return Place(
+        instances[place.instances], policies[place.policy], horizons[place.horizon], place.seeds
+    )
+
+
+def selected(header: Header, kept: dict[str, np.ndarray]) -> Header:
+    """Returns a header with only some of its instances, policies and horizons, each a bool[]."""
+    axes = {dim: list(itertools.compress(names, kept[dim])) for dim, names in header.axes.items()}
+    record = header.record | {"horizons": axes["horizon"], "marks": []}
+    for dim in ("instance", "policy"):
+        record[dim] = {name: record[dim][name] for name in axes[dim]}
+    smaller = Header(record, {}, header.made_by)
+    index = kept | {dim: np.arange(smaller.sizes[dim]) for dim in ("item", "checkpoint")}
+    for name, (dims, values) in header.coordinates.items():
+        smaller.coordinates[name] = dims, values[np.ix_(*(index[dim] for dim in dims))]
+    return smaller.with_marks(
+        {mark for mark in header.marks if all(getattr(mark, dim) in axes[dim] for dim in CELL)}
+    )

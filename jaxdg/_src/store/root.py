@@ -9,22 +9,16 @@ from typing import Any
 import numpy as np
 
 from jaxdg._src.base import files
-from jaxdg._src.store.chunks import LEDGER, LEVEL, checksum
-from jaxdg._src.store.layout import (
-    CELL,
-    FORMAT_VERSION,
-    OPTIONAL,
-    RUN,
-    VARIABLES,
-    Coordinates,
-    Header,
-    Mark,
-)
+from jaxdg._src.store import format_1, release_0_2
+from jaxdg._src.store.chunks import LEVEL, checksum, with_unix_line_ends
+from jaxdg._src.store.layout import DERIVED, FORMAT_VERSION, RUN, VARIABLES, Coordinates, Header
+from jaxdg._src.store.location import LEDGER, ROOT, SPARE
 
-ROOT, SPARE = "zarr.json", "done/spare-root"
-BOOKKEEPING = ("checksum", "file_checksums", "coordinates")  # Attributes that users need not see.
-_UNCHECKED = "release 0.2 made these runs of your code, and did not check what leap assumed of it"
+# The files' checksums are JSON text, as netCDF has no dict. Release 0.2 wrote one.
+_SUMS, _SUMS_AS_DICT = "checksums_of_files", "file_checksums"
+BOOKKEEPING = ("checksum", _SUMS, _SUMS_AS_DICT, "coordinates")  # Users need not see these.
 _OWN_SUM = re.compile(rb'"checksum": "([0-9a-f]{8})"')
+_SEEDS_A_CHUNK = 1 << 20  # In a coordinate: 8 MB.
 
 
 def _is_whole(text: bytes) -> bool:
@@ -32,16 +26,16 @@ def _is_whole(text: bytes) -> bool:
     return bool(found and int(found[1], 16) == checksum(_OWN_SUM.sub(b'"checksum": ""', text, 1)))
 
 
-def _bytes(path: Path) -> bytes:
+def _text(path: Path) -> bytes:
     try:
-        return path.read_bytes()
+        return with_unix_line_ends(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return b""
 
 
 def read_root(path: Path) -> tuple[dict[str, Any], list[str]]:
     """Returns the root file's contents, or else its spare's, and what is wrong with the two."""
-    text, spare = _bytes(path / ROOT), _bytes(path / SPARE)
+    text, spare = _text(path / ROOT), _text(path / SPARE)
     if not (path / ROOT).exists() and _is_whole(spare):
         return json.loads(spare), [f"{ROOT} is missing"]
     try:
@@ -49,11 +43,10 @@ def read_root(path: Path) -> tuple[dict[str, Any], list[str]]:
         version, _ = int(root["attributes"]["format_version"]), root["attributes"]["experiment"]
     except (ValueError, KeyError, TypeError):
         root, version = {}, 0
-    is_whole = _is_whole(text) or (
-        version == 1 and not spare and "checksum" not in root["attributes"]
-    )
-    if is_whole and version <= FORMAT_VERSION:
-        return root, [f"{SPARE} is missing or altered"] * (version > 1 and not _is_whole(spare))
+    if root and not spare and format_1.is_root(root):
+        return root, []
+    if (is_whole := _is_whole(text)) and version <= FORMAT_VERSION:
+        return root, [f"{SPARE} is missing or altered"] * (not _is_whole(spare))
     newer = f"has format version {version}: upgrade jaxdg to open it"
     if is_whole:
         raise ValueError(f"{path} {newer}")
@@ -66,115 +59,122 @@ def read_root(path: Path) -> tuple[dict[str, Any], list[str]]:
     )
 
 
+def arrays_of(root: dict[str, Any]) -> dict[str, Any]:
+    """Returns each array's metadata."""
+    return root["consolidated_metadata"]["metadata"]
+
+
+def is_current(root: dict[str, Any]) -> bool:
+    """Tells whether a store has all that this release writes."""
+    return _SUMS in root["attributes"]
+
+
+def _file_sums(root: dict[str, Any]) -> dict[str, int]:
+    attributes = root["attributes"]
+    return json.loads(attributes[_SUMS]) if is_current(root) else attributes.get(_SUMS_AS_DICT, {})
+
+
+def _checksum_of(path: Path, name: str) -> int:
+    is_text = name.endswith((ROOT, LEDGER))
+    return checksum(_text(path / name) if is_text else (path / name).read_bytes())
+
+
+def bare_header(root: dict[str, Any]) -> Header:
+    """Returns the header as far as the root gives it, which is without coordinates."""
+    attributes = root["attributes"]
+    record = json.loads(attributes["experiment"])
+    if format_1.is_root(root):
+        record = format_1.completed(record, arrays_of(root))
+    return Header(record, {}, {key: attributes[key] for key in ("devices", "versions")})
+
+
 def read_header(path: Path, root: dict[str, Any]) -> tuple[Header, list[str]]:
     """Returns the header without any coordinate that is damaged, and what is wrong."""
-    import zarr  # It is slow to import.
-
-    attributes, arrays = root["attributes"], root["consolidated_metadata"]["metadata"]
-    record, faults = json.loads(attributes["experiment"]), []
-    for name, expected in attributes.get("file_checksums", {}).items():
+    header, faults = bare_header(root), []
+    for name, expected in _file_sums(root).items():
         if not (path / name).is_file():
             faults.append(f"{name} is missing")
-        elif checksum((path / name).read_bytes()) != expected:
+        elif _checksum_of(path, name) != expected:
             faults.append(f"{name} is cut short or altered")
-    if attributes["format_version"] == 1:
-        record |= {"seeds": [0, arrays["seed"]["shape"][0]], "paired": False, "keep": [*OPTIONAL]}
-        for entry in (*record["instance"].values(), *record["policy"].values()):
-            entry["format"] = 1
     broken = {fault.split("/")[0] for fault in faults if "/c/" in fault}
     coordinates: Coordinates = {}
-    for name, metadata in arrays.items():
+    for name, metadata in arrays_of(root).items():
         if name not in (*VARIABLES, *broken):
             try:
-                array = zarr.Array.from_dict(
-                    zarr.storage.StorePath(zarr.storage.LocalStore(path), name), metadata
-                )
-                values = np.asarray(array[...])
+                coordinates[name] = tuple(metadata["dimension_names"]), _read(path, name, metadata)
             except (ValueError, RuntimeError):
                 faults.append(f"{name}/c is cut short or altered")
-                continue
-            values = values.astype(object) if values.dtype.kind in "TUO" else values
-            coordinates[name] = (tuple(metadata["dimension_names"]), values)
-    made_by = {key: attributes[key] for key in ("devices", "versions")}
-    own = {name: x for k, x in coordinates.items() if (name := _own_name(k, x[0]))}
-    header = Header(record | {"marks": record.get("marks", [])}, own, made_by)
-    if "marks" not in record:
-        header = header.with_marks(_unchecked_cells(header))
-    if attributes["format_version"] == 1:  # It has no checksums, but a lost file reads as blanks.
-        for name, (_, values) in coordinates.items():
-            is_written = np.any(values != ("" if values.dtype == object else 0))
-            may_be_blank = name in ("c", "optimum", "sigma") or (
-                name in ("seed", "item") and values.size == 1
-            )
-            if not is_written and not may_be_blank:
-                faults.append(f"{name}/c is missing")
-                own.pop(name, None)
-    return header, faults
+    for name in format_1.lost_coordinates(coordinates) if format_1.is_root(root) else ():
+        faults.append(f"{name}/c is missing")
+        del coordinates[name]
+    own = {new: coordinates[name] for name, new in _own_names(root).items() if name in coordinates}
+    header.coordinates = own
+    return release_0_2.completed(header), faults
 
 
-def _own_name(name: str, dims: Any) -> str | None:
-    """Returns a stored coordinate's name in the header, or None if the record gives it."""
-    if name in (*VARIABLES, *RUN, "item") or (name == "approximate" and tuple(dims) == CELL):
-        return None
-    return f"{dims[0]}_{name}" if name == "approximate" else name  # A parameter, before marks.
+def _read(path: Path, name: str, metadata: dict[str, Any]) -> np.ndarray:
+    import zarr  # It is slow to import.
+
+    place = zarr.storage.StorePath(zarr.storage.LocalStore(path, read_only=True), name)
+    values = np.asarray(zarr.Array.from_dict(place, metadata)[...])
+    return values.astype(object) if values.dtype.kind in "TUO" else values
 
 
-def _unchecked_cells(header: Header) -> set[Mark]:
-    """Marks the runs of users' rules and noises that `leap` made before it checked them."""
-    record, marks = header.record, set()
-    _, engines = header.coordinates.get("engine", (CELL, np.full((0, 0, 0), "")))
-    axes = list(header.axes.values())
-    for index in np.argwhere(engines == "leap"):
-        instance, policy, horizon = (names[k] for names, k in zip(axes, index, strict=True))
-        if "code" in record["policy"][policy] or "noise_code" in record["instance"][instance]:
-            marks.add(Mark(instance, policy, horizon, _UNCHECKED))
-    return marks
+def _own_names(root: dict[str, Any]) -> dict[str, str]:
+    """Maps each stored coordinate that the record does not give to its name in the header."""
+    names = {}
+    for name, array in arrays_of(root).items():
+        dims = tuple(array["dimension_names"])
+        if name not in VARIABLES and dims != DERIVED.get(name):
+            # An earlier release let a parameter have a name that is now taken.
+            names[name] = f"{dims[0]}_{name}" if name in DERIVED else name
+    return names
 
 
 def coordinate_names(root: dict[str, Any]) -> dict[str, list[str]]:
     """Returns the dimensions of each coordinate that the header should have."""
-    arrays = root["consolidated_metadata"]["metadata"]
-    dims = {name: array["dimension_names"] for name, array in arrays.items()}
-    return {name: own for k, own in dims.items() if (name := _own_name(k, own))}
+    return {new: arrays_of(root)[name]["dimension_names"] for name, new in _own_names(root).items()}
 
 
 def create(path: Path, header: Header) -> dict[str, Any]:
-    """Writes a store with no runs, and returns its root."""
+    """Writes a store with no runs, and returns its root. It leaves nothing to Zarr's settings."""
     import zarr.codecs
 
     sizes, (instances, seeds) = header.sizes, header.chunk
+    zstd = zarr.codecs.ZstdCodec(level=LEVEL)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
-        group = zarr.create_group(path)
+        group = zarr.create_group(path, zarr_format=3)
         for name, (dims, values) in header.all_coordinates().items():
             group.create_array(
                 name,
                 shape=values.shape,
-                chunks=(min(len(values), 1 << 20),) if name == "seed" else values.shape,
+                chunks=(min(len(values), _SEEDS_A_CHUNK),) if dims == ("seed",) else values.shape,
                 dtype=str if values.dtype == object else values.dtype,
                 dimension_names=dims,
                 config={"write_empty_chunks": True},
             )[...] = values
         for name, variable in header.variables.items():
-            shape = [sizes[dim] for dim in variable.dims]
+            of_a_run = [sizes[dim] for dim in variable.dims if dim not in RUN]
             group.create_array(
                 name,
-                shape=tuple(shape),
-                chunks=(instances, 1, 1, seeds, *shape[4:]),
+                shape=tuple(sizes[dim] for dim in variable.dims),
+                chunks=(instances, 1, 1, seeds, *of_a_run),
                 dtype=variable.dtype,
                 fill_value=variable.missing,
                 dimension_names=variable.dims,
-                compressors=[zarr.codecs.ZstdCodec(level=LEVEL), zarr.codecs.Crc32cCodec()],
+                filters=None,
+                serializer=zarr.codecs.BytesCodec(endian="little"),
+                compressors=[zstd, zarr.codecs.Crc32cCodec()],
+                chunk_key_encoding={"name": "default", "separator": "/"},
             )
-        zarr.consolidate_metadata(path)
+        zarr.consolidate_metadata(path, zarr_format=3)
     root, everything = json.loads((path / ROOT).read_bytes()), sorted(path.rglob("*"))
-    fixed = {
-        x.relative_to(path).as_posix(): x for x in everything if x.is_file() and x != path / ROOT
-    }
+    names = [x.relative_to(path).as_posix() for x in everything if x.is_file()]
     root["attributes"] = {
         "checksum": "",
-        "file_checksums": {name: checksum(file.read_bytes()) for name, file in fixed.items()},
-        "coordinates": " ".join([*header.coordinates, "approximate"]),
+        _SUMS: json.dumps({name: _checksum_of(path, name) for name in names if name != ROOT}),
+        "coordinates": " ".join(name for name in header.all_coordinates() if name not in sizes),
     }
     for each in everything:
         files.sync(each)
@@ -184,12 +184,10 @@ def create(path: Path, header: Header) -> dict[str, Any]:
 
 def publish(path: Path, root: dict[str, Any], header: Header, status: str) -> None:
     """Writes the root file and its spare. A finished store's ledger is fixed too."""
-    attributes = root["attributes"] | header.attributes(status) | {"checksum": ""}
-    sums = attributes["file_checksums"]
-    sums.pop(LEDGER, None)
+    sums = {name: own for name, own in _file_sums(root).items() if name != LEDGER}
     if status == "finished":
-        sums[LEDGER] = checksum((path / LEDGER).read_bytes())
-    root["attributes"] = attributes
+        sums[LEDGER] = _checksum_of(path, LEDGER)
+    root["attributes"] |= header.attributes(status) | {"checksum": "", _SUMS: json.dumps(sums)}
     text = json.dumps(root, indent=1).encode()
     text = text.replace(b'"checksum": ""', b'"checksum": "%08x"' % checksum(text), 1)
     for name in (SPARE, ROOT):

@@ -1,23 +1,18 @@
-"""Writes runs to a store in the background, and builds a store from others."""
+"""Writes runs to a store in the background."""
 
 import collections
 import concurrent.futures
 import contextlib
-import os
-import shutil
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxdg._src.base import files
-from jaxdg._src.store import root as roots
 from jaxdg._src.store.chunks import Key
-from jaxdg._src.store.layout import Header, Place, Results, with_items
-from jaxdg._src.store.records import places
-from jaxdg._src.store.stored import SET_ASIDE, Stored
+from jaxdg._src.store.layout import Place, Results, with_items
+from jaxdg._src.store.stored import Stored
 
 _THREADS = 6  # They mostly wait for the device.
 
@@ -75,9 +70,8 @@ class Writer:
 
     def _update(self, key: Key, pieces: list[Any]) -> None:
         chunks, (inside, first) = self.stored.chunks, pieces[0]
-        is_full = first["regret"].shape == chunks.shape and all(
-            isinstance(x, slice) for x in inside
-        )
+        is_full = first["regret"].shape == chunks.shape
+        is_full &= all(isinstance(x, slice) for x in inside)
         if is_full and len(pieces) == 1 and np.all(first.get("done", True)):
             chunks.write(key, first, np.ones(chunks.shape, bool))
             return
@@ -92,67 +86,3 @@ class Writer:
                 array[inside] = np.where(chosen, results[name], array[inside])
             done[inside] |= is_new
         chunks.write(key, arrays, done)
-
-
-def recover(path: Path) -> None:
-    """Finishes or undoes a replacement of the store that a kill interrupted."""
-    if (old := path.with_name(SET_ASIDE)).exists() and not path.exists():
-        old.rename(path)
-    for litter in (old, _draft(path)):
-        shutil.rmtree(litter, ignore_errors=True)
-
-
-def _draft(path: Path) -> Path:
-    return path.with_name(f".{path.name}.new")
-
-
-def build(path: Path, header: Header, sources: Sequence[Stored]) -> Stored:
-    """Builds a store from the sound runs of others beside its place, then moves it there whole."""
-    draft = _draft(path)
-    try:
-        root = roots.create(draft, header)
-        roots.publish(draft, root, header, "unfinished")
-        new = Stored(draft)
-        for source in sources:
-            _copy(source, new)
-        if new.is_complete:
-            roots.publish(draft, root, header, "finished")
-    except BaseException:
-        shutil.rmtree(draft, ignore_errors=True)
-        raise
-    if path.exists():
-        path.rename(path.with_name(SET_ASIDE))
-    draft.rename(path)
-    files.sync(path.parent)
-    recover(path)
-    return Stored(path)
-
-
-def _copy(source: Stored, target: Stored) -> None:
-    index = places(source.header, target.header)
-    is_aligned = source.version == target.version and source.chunks.shapes == target.chunks.shapes
-    is_aligned &= source.header.seeds.start == target.header.seeds.start
-    is_aligned &= all((x == np.arange(len(x))).all() for x in index.values())
-    if is_aligned and not target.chunks.entries:  # The files can be taken over as they are.
-        for key, entry in source.chunks.entries.items():
-            for name in source.chunks.variables:
-                _link(source.path, target.path, source.chunks.file(name, key))
-            target.chunks.entries[key] = entry
-        target.chunks.rewrite_ledger()
-        return
-    with contextlib.closing(Writer(target)) as writer:
-        for (instances, j, k, seeds), results in source.runs():
-            cell = index["instance"][instances], index["policy"][j], index["horizon"][k]
-            writer.write(Place(*cell, seeds), results)
-
-
-def _link(source: Path, target: Path, name: str) -> None:
-    files.make_folder((target / name).parent)
-    try:
-        if source.parent != target.parent:  # Damage to one store must not reach another.
-            raise OSError
-        os.link(source / name, target / name)
-    except OSError:
-        shutil.copyfile(source / name, target / name)
-        files.sync(target / name)
-    files.sync((target / name).parent)

@@ -12,12 +12,11 @@ from jaxdg._src.base.users_code import digests_of, holds_code
 from jaxdg._src.engines.simulate import checkpoint_rounds
 from jaxdg._src.identity.fingerprint import fingerprint
 from jaxdg._src.identity.sameness import record_for_other_sizes, record_of, sizes_in
-from jaxdg._src.store.layout import CELL, RUN, VARIABLES, Coordinates, Header
+from jaxdg._src.policies.anytime import commits
+from jaxdg._src.store.layout import CELL, FACTS, TAKEN, Coordinates, Header
+from jaxdg._src.store.on_disk import Request
+from jaxdg._src.store.records import with_names_apart
 from jaxdg._src.sweep.experiment import Experiment
-
-_FACTS = ("d", "c", "optimum", "sigma", "c_source", "optimum_source")
-_OTHER_NAMES = ("item", "checkpoint", "rounds", "label", "engine", "approximate", "runs", "seeds")
-TAKEN = (*RUN, *VARIABLES, *_FACTS, *_OTHER_NAMES)
 
 
 def header_of(experiment: Experiment, devices: str) -> Header:
@@ -26,7 +25,18 @@ def header_of(experiment: Experiment, devices: str) -> Header:
     return Header(_record(experiment), _coordinates(experiment), made_by)
 
 
-def header_with_code(experiment: Experiment, devices: str, stored: Header | None) -> Header:
+def request_to_store(experiment: Experiment, devices: str, stored: Header | None) -> Request:
+    """Fits the experiment to a store's header, if there is one, and describes it."""
+    if stored is not None:
+        experiment.adopt(stored)
+    return Request(
+        header=_header_with_code(experiment, devices, stored),
+        problems=dict(zip(map(str, experiment.names), experiment.problems, strict=True)),
+        policies=dict(zip(map(str, experiment.policy_names), experiment.policies, strict=True)),
+    )
+
+
+def _header_with_code(experiment: Experiment, devices: str, stored: Header | None) -> Header:
     """Returns a store's header, which also records what users' code computes.
 
     A policy is recorded for each number of items that it has here or in the stored header.
@@ -70,6 +80,7 @@ def _record(e: Experiment) -> dict[str, Any]:
             "policy": without_addresses(repr(policy)),
             "fingerprint": fingerprint(policy),
             "id": int(e.policy_ids[j]),
+            "commits": commits(policy),
         }
     return {
         "instance": instances,
@@ -96,7 +107,7 @@ def _coordinates(e: Experiment) -> Coordinates:
         "engine": (CELL, e.engines),
         "d": (("instance",), np.array([problem.f.d for problem in e.problems], np.int64)),
     }
-    for name in _FACTS[1:]:
+    for name in (name for name in FACTS if name not in found):
         dtype = object if name.endswith("source") else np.float64
         found[name] = (("instance",), np.array([getattr(x, name) for x in e.problems], dtype))
     of_instances = [getattr(name, "values", {}) for name in e.names]
@@ -104,17 +115,18 @@ def _coordinates(e: Experiment) -> Coordinates:
         _own_values(policy) | getattr(name, "values", {})
         for name, policy in zip(e.policy_names, e.policies, strict=True)
     ]
+    own: dict[str, Coordinates] = {"instance": {}, "policy": {}}
     for dim, rows in (("instance", of_instances), ("policy", of_policies)):
         for key in dict.fromkeys(key for row in rows for key in row):
             values = _column([row.get(key) for row in rows])
-            if dim == "instance" and key in _FACTS:  # A grid over σ or d needs no second one.
+            if dim == "instance" and key in FACTS:  # A grid over σ or d needs no second one.
                 given = [key in row for row in rows]
                 if np.array_equal(values[given], found[key][1][given]):
                     continue
             if not key.isidentifier():
                 raise ValueError(f"the parameter {key!r} cannot name a coordinate")
-            found[f"{dim}_{key}" if key in TAKEN or key in found else key] = ((dim,), values)
-    return found
+            own[dim][f"{dim}_{key}" if key in TAKEN else key] = ((dim,), values)
+    return found | own["instance"] | with_names_apart(own["policy"], own["instance"])
 
 
 def _own_values(policy: Module) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from jaxdg._src.problems.problem import Problem
 _ACCELERATOR_LANES = 1 << 18
 _ACCELERATOR_SHARE = 0.8  # Of the device's memory.
 _REAL_LANES = 64  # On CPU, where blocks may be real. A batch waits for its slowest run.
+_ROUNDING = 1e-9  # A mean value that passes the optimum by less, relatively, does not beat it.
 
 # What a run may have to report, as bits.
 NEEDS = Needs(random_prefix=1 << 0, slot_walk=1 << 1)
@@ -48,12 +49,12 @@ def run_batch(
     root, cell_ids, seeds, problems, policy, rounds, d = batch
 
     def one(stream: Stream, problem: Problem) -> dict[str, Array]:
-        progress, curve, needs, assumed = run(stream, problem, policy, rounds, engine, features, d)
-        regret, last_stretch = curve[-1], curve[-1] - (curve[-2] if len(rounds) > 1 else 0)
+        outcome = run(stream, problem, policy, rounds, engine, features, d)
+        progress, curve, regret = outcome.progress, outcome.curve, outcome.curve[-1]
         is_broken = jnp.isnan(regret) | ~jnp.all((progress.p >= 0) & (progress.p <= 1))
-        beats = last_stretch < -1e-9 * problem.optimum * rounds[-1]
+        beats = outcome.least_gap < -_ROUNDING * problem.optimum
         bits = (*NEEDS, *ASSUMED, BROKEN, BEATS_OPTIMUM)
-        facts = (*needs, *assumed, is_broken, beats)
+        facts = (*outcome.needs, *outcome.assumed, is_broken, beats)
         flags = sum(jnp.uint8(bit) * fact for bit, fact in zip(bits, facts, strict=True))
         found = progress._asdict() | {"curve": curve}
         return {name: found[name] for name in ("committed", *keep)} | {

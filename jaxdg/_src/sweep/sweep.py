@@ -1,6 +1,7 @@
 """The driver: instances × policies × horizons × seeds."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -17,9 +18,10 @@ from jaxdg._src.engines.simulate import CHECKPOINTS
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.problems.problem import Problem
 from jaxdg._src.store.layout import OPTIONAL
+from jaxdg._src.store.on_disk import on_disk
+from jaxdg._src.sweep.description import request_to_store
 from jaxdg._src.sweep.experiment import Experiment
 from jaxdg._src.sweep.in_memory import InMemory
-from jaxdg._src.sweep.on_disk import on_disk
 from jaxdg._src.sweep.plan import Plan
 from jaxdg._src.sweep.remarks import Remarks, watching_the_pace
 from jaxdg._src.sweep.workers import Workers
@@ -93,7 +95,8 @@ def sweep(
             sink = InMemory(experiment, workers.description)
         else:
             folder = Path(out).expanduser().absolute()
-            sink = stack.enter_context(on_disk(folder, experiment, workers.description))
+            request = functools.partial(request_to_store, experiment, workers.description)
+            sink = stack.enter_context(on_disk(folder, request))
         plan = Plan(experiment, shard_size, workers.count, workers.platform)
         total, done = int(np.prod(experiment.shape)), sink.count_done()
         expected_seconds = plan.seconds * (1 - done / total)

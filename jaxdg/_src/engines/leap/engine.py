@@ -194,7 +194,8 @@ def play(
     committed = look_up(found.done, setting.d - 1)
     progress = Progress(found.state.walk.tau.astype(int), found.p, found.early, committed)
     needs = Needs(random_prefix=has_coins, slot_walk=found.needs_slot_walk.any() | is_short)
-    return Outcome(progress, curve, needs, jax.tree.map(jnp.any, found.state.assumed))
+    assumed = jax.tree.map(jnp.any, found.state.assumed)
+    return Outcome(progress, curve, jnp.where(committed, items.commit_gap, 0), needs, assumed)
 
 
 ENGINE = Engine(

@@ -1,0 +1,54 @@
+"""Places legends where they cover no data: under their axes, or under all of a figure's."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.legend import Legend
+from matplotlib.transforms import ScaledTranslation
+
+_LOOK: dict[str, Any] = {"fontsize": 8, "title_fontsize": 7, "frameon": False, "handlelength": 4}
+_MOST_COLUMNS = 5
+
+
+def _fitted(make: Callable[..., Legend], lines: Mapping[str, Any], width: float) -> Legend:
+    """Makes a legend with the fewest rows that fit in a width of so many pixels."""
+    # The space keeps a label that starts with an underscore, which legends would hide.
+    entries = list(lines.values()), [f" {label}" for label in lines]
+    for rows in range(-(-len(lines) // _MOST_COLUMNS), len(lines)):
+        legend = make(*entries, ncols=-(-len(lines) // rows), **_LOOK)
+        if legend.get_window_extent().width <= width:
+            return legend
+        legend.remove()
+    return make(*entries, **_LOOK)
+
+
+def under_axes(ax: Axes, lines: Mapping[str, Any], note: str) -> None:
+    """Adds a legend below the horizontal axis and its label."""
+    figure: Any = ax.figure
+    below: Any = ax.xaxis.get_tightbbox() or ax.bbox
+    drop = ScaledTranslation(0, (below.y0 - ax.bbox.y0) / figure.dpi, figure.dpi_scale_trans)
+    place = {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "bbox_transform": ax.transAxes + drop,
+    }
+
+    def make(*entries: Any, **look: Any) -> Legend:
+        return ax.legend(*entries, title=note, **place, **look)
+
+    legend = _fitted(make, lines, ax.bbox.width)
+    if figure.get_layout_engine() is None:  # Nothing else will make room for it.
+        box, height = ax.get_position(), legend.get_window_extent().height / figure.bbox.height
+        height = min(height, box.height / 2)
+        ax.set_position((box.x0, box.y0 + height, box.width, box.height - height))
+        ax.set_in_layout(True)
+
+
+def under_figure(figure: Any, lines: Mapping[str, Any], note: str) -> None:
+    """Adds one legend for all the panels of a figure with a constrained layout."""
+
+    def make(*entries: Any, **look: Any) -> Legend:
+        return figure.legend(*entries, title=note, loc="outside lower center", **look)
+
+    _fitted(make, lines, figure.bbox.width)

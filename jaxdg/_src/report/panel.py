@@ -1,0 +1,119 @@
+"""One pair of axes in a figure: its lines, and a scale that shows them all."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+
+WIDE = 20  # Values that span this factor get a logarithmic axis.
+_MARKERS_A_LINE, _MARKERS_A_DISTRIBUTION = 4, 2  # Where not every point has one.
+_MOST_MARKED = 24  # A line with up to so many points has a marker on each.
+_MARKER_SIZE = 5.5
+_MARKER_SIZES = (8.0, 3.5)  # Where every point has one, they shrink so that none hides the last.
+_SMALLEST_SHARE = 1e-18  # Of the largest value: a smaller one is rounding.
+_MARGIN = 0.04  # Of an axis, at each end.
+
+
+class Panel:
+    """Draws series on axes.
+
+    Attributes:
+        lines: By label, for the legend.
+        series: How many there will be.
+    """
+
+    def __init__(self, ax: Axes, name: str) -> None:
+        self.ax, self.name, self.series = ax, name, 0
+        self.lines: dict[str, Any] = {}
+        self._was_blank = not ax.has_data()
+        self._points: list[tuple[Any, Any]] = []
+
+    def _markers(self, is_sparse: bool) -> dict[str, Any]:
+        """Spaces and sizes the next line's markers, so that lines which coincide all show."""
+        turn = len(self.lines) / max(self.series, len(self.lines) + 1)
+        if is_sparse:
+            every = 1 / _MARKERS_A_LINE
+            return {"markevery": (every * turn + _MARGIN, every), "markersize": _MARKER_SIZE}
+        return {"markersize": np.interp(turn, (0, 1), _MARKER_SIZES)}
+
+    def line(
+        self, x: Any, mean: Any, low: Any, high: Any, is_curve: bool = False, **style: Any
+    ) -> Any:
+        """Draws a mean with its band, and returns the line. A curve has only a few markers."""
+        most = _MARKERS_A_LINE if is_curve else _MOST_MARKED
+        markers = self._markers(is_sparse=np.isfinite(mean).sum() > most)
+        line = self.reference(x, mean, **markers | style)
+        if len(x) == 1:
+            self.ax.vlines(x, low, high, color=style["color"])
+        self.ax.fill_between(x, low, high, color=style["color"], alpha=0.2, linewidth=0)
+        self._points += [(x, low), (x, high)]
+        return line
+
+    def hollow(self, line: Any, is_hollow: np.ndarray) -> None:
+        """Draws some of a line's markers hollow."""
+        look = {"marker": line.get_marker(), "markersize": line.get_markersize()}
+        look |= {"color": line.get_color(), "markerfacecolor": "white", "linestyle": ""}
+        self.ax.plot(*line.get_xydata()[is_hollow].T, **look)
+
+    def distribution(self, x: Any, y: Any, **style: Any) -> None:
+        """Draws a distribution function. Its markers lie at other heights than the other lines'."""
+        turn = (len(self.lines) + 0.5) / max(self.series, len(self.lines) + 1)
+        heights = (np.arange(_MARKERS_A_DISTRIBUTION) + turn) / _MARKERS_A_DISTRIBUTION
+        marked = np.searchsorted(y, heights)
+        # A marker stands on a step's riser, which for equal runs is the whole line.
+        x, y = np.insert(x, marked, x[marked]), np.insert(y, marked, heights)
+        every = list(marked + np.arange(len(marked)))
+        self.reference(
+            x, y, drawstyle="steps-post", markevery=every, markersize=_MARKER_SIZE, **style
+        )
+
+    def reference(self, x: Any, y: Any, label: str, **style: Any) -> Any:
+        """Draws a bare line, and returns it."""
+        (line,) = self.ax.plot(x, y, label=label, **{"linewidth": 1.3} | style)
+        while label in self.lines:  # Long names may be the same once they are shortened.
+            label += " "
+        self.lines[label] = line
+        self._points.append((x, y))
+        return line
+
+    def _finite(self) -> tuple[np.ndarray, np.ndarray]:
+        places = [np.asarray(self.ax.xaxis.convert_units(x), float) for x, _ in self._points]
+        x, y = np.concatenate([[], *places]), np.concatenate([[], *(y for _, y in self._points)])
+        return x[np.isfinite(y)], y[np.isfinite(y)]
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether no run has finished that it could show."""
+        x, _ = self._finite()
+        return not x.size
+
+    def set_scale(self, axis: str, x_from: float = -np.inf) -> None:
+        """Picks for "x" or "y" the scale that shows every value, from some x on."""
+        x, y = self._finite()
+        values = (x if axis == "x" else y)[x >= x_from]
+        sizes = np.abs(values[values != 0])
+        if not sizes.size or sizes.max() < WIDE * sizes.min():
+            return
+        set_scale = getattr(self.ax, f"set_{axis}scale")
+        if values.min() > 0:
+            set_scale("log")
+            return
+        # Logarithmic on both sides of a linear strip around zero, which is a sixth of either.
+        strip = 10 ** np.floor(np.log10(max(sizes.min(), _SMALLEST_SHARE * sizes.max())))
+        decades = np.log10(sizes.max() / strip)
+        set_scale("symlog", linthresh=strip, linscale=max(1.0, decades / 6))
+        locator = ticker.SymmetricalLogLocator(base=10, linthresh=strip)
+        locator.set_params(numticks=9)
+        getattr(self.ax, f"{axis}axis").set_major_locator(locator)
+        self.ax.autoscale_view()
+
+    def start_at(self, x_from: float) -> None:
+        """Leaves what comes before some x out of view."""
+        x, y = self._finite()
+        if not (x > x_from).any() or not self._was_blank:  # The user's own lines stay in view.
+            return
+        self.ax.ignore_existing_data_limits = True
+        self.ax.update_datalim(np.column_stack([x, y])[x >= x_from])
+        self.ax.autoscale_view()
+        self.ax.set_xlim(left=x_from)

@@ -1,0 +1,44 @@
+"""Gives each policy a colour, a marker and a dash of its own, so that any one of them tells it."""
+
+import itertools
+from collections.abc import Iterable
+from typing import Any
+
+from jaxdg._src.base.names import POLICY_NAMES
+
+# Okabe and Ito's colours, which most colour-blind readers can tell apart, without their yellow, and
+# then Tol's wine, olive and indigo. The lists' lengths share no factor, so pairs seldom recur.
+_COLOURS = ["#0072B2", "#009E73", "#56B4E9", "#D55E00", "#CC79A7", "#E69F00", "#444444"]
+_COLOURS += ["#882255", "#999933", "#332288"]
+_MARKERS = "o^<sDpvP*Xh>d"
+_DASHES = [(), (7, 2, 1, 2), (2, 2), (5, 2), (1, 1.5), (5, 2, 1, 2, 1, 2), (11, 3)]
+_DASHES += [(3, 1, 1, 1), (1, 4), (9, 2, 3, 2), (4, 5)]
+_FILLS = ["full", "left", "bottom", "right", "top"]
+
+
+def policy_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """Returns each policy's style. A built-in's is fixed, and the others take the rest in turn."""
+    numbers = {name: k for k, name in enumerate(POLICY_NAMES)}
+    free = itertools.count(len(numbers))
+    return {
+        name: _style(numbers[name] if name in numbers else next(free))
+        for name in dict.fromkeys(names)
+    }
+
+
+def _style(number: int) -> dict[str, Any]:
+    dashes = _DASHES[number % len(_DASHES)]
+    return {
+        "color": _COLOURS[number % len(_COLOURS)],
+        "marker": _MARKERS[number % len(_MARKERS)],
+        "linestyle": (0, dashes) if dashes else "-",
+    }
+
+
+def instance_style(number: int) -> dict[str, Any]:
+    """Returns what tells instances apart where they must share one pair of axes."""
+    return {
+        "color": _COLOURS[number % len(_COLOURS)],
+        "fillstyle": _FILLS[number % len(_FILLS)],
+        "markerfacecoloralt": "white",
+    }

@@ -1,0 +1,56 @@
+"""Where a store lies, and how a new one takes its place without a moment in which both are lost."""
+
+import os
+import shutil
+from pathlib import Path
+
+from jaxdg._src.base import files
+
+NAME = "results.zarr"
+ROOT, SPARE, LEDGER = "zarr.json", "done/spare-root", "done/ledger"  # Within a store.
+_SIGNS = (SPARE, f"done/{ROOT}")  # Either tells a store from any other Zarr folder.
+
+
+def is_store(path: Path) -> bool:
+    """Tells whether a folder is itself a store, whatever its name, or is one being replaced."""
+    places = (path, set_aside(path)) if path.name else ()
+    return any((place / name).exists() for place in places for name in _SIGNS)
+
+
+def locate(folder: str | os.PathLike[str]) -> Path:
+    """Returns the real path of the store that a folder is, holds or is to hold."""
+    path = Path(folder).expanduser().resolve()
+    inside = (path / NAME).resolve()
+    return path if is_store(path) and not is_store(inside) else inside
+
+
+def set_aside(store: Path) -> Path:
+    """Returns where a store lies while a new one takes its place."""
+    return store.with_name(f".{store.name}.old")
+
+
+def draft(store: Path) -> Path:
+    """Returns where that new one is built."""
+    return store.with_name(f".{store.name}.new")
+
+
+def replace_by_draft(store: Path) -> None:
+    """Puts the draft in a store's place."""
+    if store.exists():
+        store.rename(set_aside(store))
+    draft(store).rename(store)
+    files.sync(store.parent)
+    recover(store)
+
+
+def recover(store: Path) -> None:
+    """Finishes or undoes a replacement, even if a kill interrupted it."""
+    old = set_aside(store)
+    if old.exists() and not store.exists():
+        old.rename(store)
+    for entry in old.glob("*"):  # The user may keep notes, or a repository, in there.
+        is_array = (entry / ROOT).exists() or (entry / "c").is_dir()
+        if not (is_array or entry.name.startswith(ROOT) or (store / entry.name).exists()):
+            entry.rename(store / entry.name)
+    for litter in (old, draft(store)):
+        shutil.rmtree(litter, ignore_errors=True)

@@ -1,0 +1,187 @@
+"""Collects a sweep's results in a store, which it creates, resumes, grows or mends."""
+
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jaxdg._src.base import files
+from jaxdg._src.policies.base import Policy
+from jaxdg._src.problems.problem import Problem
+from jaxdg._src.store import format_1, location, records, release_0_2
+from jaxdg._src.store import root as roots
+from jaxdg._src.store.build import build
+from jaxdg._src.store.dataset import lazy_dataset
+from jaxdg._src.store.layout import CELL, FORMAT_VERSION, Header, Mark, Place, Results, compact
+from jaxdg._src.store.lock import only_writer
+from jaxdg._src.store.stored import Stored, describe
+from jaxdg._src.store.writer import Writer, writing
+
+
+class Request(NamedTuple):
+    """What a sweep asks for."""
+
+    header: Header
+    problems: dict[str, Problem]
+    policies: dict[str, Policy]
+
+
+@contextlib.contextmanager
+def on_disk(folder: Path, request: Callable[[Header | None], Request]) -> Iterator["OnDisk"]:
+    """Opens a folder's store as its only writer. `request` is given the stored header, if any."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"{folder} is a file, and the results need a folder")
+    path = location.locate(folder)
+    with contextlib.ExitStack() as stack:
+        with writing(path):
+            files.make_folder(path.parent)
+            stack.enter_context(only_writer(path))
+            location.recover(path)
+        old = Stored(path).verified() if path.exists() else None
+        sink = OnDisk(path, old, request(old and old.header))
+        try:
+            yield sink
+        except BaseException as error:
+            with contextlib.suppress(OSError):
+                sink.flush()  # Keep what has been computed.
+                if isinstance(error, Exception) and not isinstance(error, OSError):
+                    sink.drop_unused_names()
+            raise
+
+
+class OnDisk:
+    """A sweep on disk. It has the same methods as `InMemory`.
+
+    It touches no file until it has results, so a sweep that is refused or fails at once leaves the
+    store as it was.
+    """
+
+    def __init__(self, path: Path, old: Stored | None, request: Request) -> None:
+        self.path, self.old, self.stored, self.asked = path, old, old, request.header
+        self.header = self.asked if old is None else _reconciled(old, request)
+        self.index = records.places(self.asked, self.header)
+        self.writer: Writer | None = None
+
+    def count_done(self) -> int:
+        """Counts the finished runs among those asked for."""
+        if self.stored is None:
+            return 0
+        height, width = self.stored.chunks.shape
+        first, asked, total = self.stored.header.seeds.start, self.asked.seeds, 0
+        for (i, j, k, s), entry in self.stored.chunks.entries.items():
+            if j in self.index["policy"] and k in self.index["horizon"]:
+                rows = np.isin(i * height + np.arange(height), self.index["instance"])
+                start, stop = (max(0, x - first - s * width) for x in (asked.start, asked.stop))
+                total += int(entry.done[rows, start:stop].sum())
+        return total
+
+    def pending(self, place: Place) -> np.ndarray:
+        """Returns bool[instances, seeds], true for the runs that are still to do."""
+        if self.stored is None:
+            return np.ones((len(place.instances), len(place.seeds)), bool)
+        return ~self.stored.take("done", records.moved(place, self.index))
+
+    def room(self, place: Place) -> None:
+        """Offers no arrays to compute into."""
+
+    def mark(self, marks: set[Mark]) -> None:
+        """Notes marks. A new one changes a coordinate, so the next write builds the store anew."""
+        if marks and not marks <= self.header.marks:
+            self.header = self.header.with_marks(marks)
+            self.flush()
+
+    def write(self, place: Place, results: Results) -> None:
+        """Stores a shard's results."""
+        with writing(self.path):
+            if self.writer is None:
+                self.writer = Writer(self._ready_for_runs())
+            self.writer.write(records.moved(place, self.index), results)
+
+    def flush(self) -> None:
+        """Returns once all that was written is on the device."""
+        writer, self.writer = self.writer, None
+        if writer is not None:
+            with writing(self.path):
+                writer.close()
+
+    def _fits(self, stored: Stored) -> bool:
+        """Tells whether a store is sound, and is laid out for the header."""
+        is_sound = stored.version == FORMAT_VERSION and not (stored.faults or stored.unmixed)
+        return is_sound and records.have_same_layout(stored.header, self.header)
+
+    def _rebuilt(self) -> Stored:
+        self.stored = build(self.path, self.header, [self.stored] if self.stored else [])
+        return self.stored
+
+    def _ready_for_runs(self) -> Stored:
+        stored = self.stored
+        if stored is None or not (stored.is_current and self._fits(stored)):
+            return self._rebuilt()
+        roots.publish(self.path, stored.root, self.header, "unfinished")  # It notes this machine.
+        stored.status = "unfinished"
+        stored.chunks.rewrite_ledger()
+        for litter in self.path.rglob("*.partial"):  # A kill leaves these.
+            litter.unlink()
+        return stored
+
+    def drop_unused_names(self) -> None:
+        """Takes out the instances, policies and horizons that this sweep added and has no run of.
+
+        One of them may be why it failed. Left in, it would keep the store unfinished for ever, and
+        its name could not be given to the mended one.
+        """
+        if self.stored is None or self.stored is self.old:
+            return
+        header = self.stored.header
+        kept = {dim: np.zeros(header.sizes[dim], bool) for dim in CELL}
+        for dim in CELL if self.old else ():
+            kept[dim][: self.old.header.sizes[dim]] = True  # type: ignore[union-attr]
+        for place in map(self.stored.place_of, self.stored.chunks.entries):
+            kept["instance"][place.instances] = True
+            kept["policy"][place.policy] = kept["horizon"][place.horizon] = True
+        if kept["instance"].any() and not all(x.all() for x in kept.values()):
+            build(self.path, records.selected(header, kept), [self.stored])
+
+    def finish(self) -> xr.Dataset:
+        """Marks the store finished if it is, and opens the runs that were asked for."""
+        self.flush()
+        with writing(self.path):
+            stored = self.stored if self.stored and self._fits(self.stored) else self._rebuilt()
+            if stored.is_complete and stored.status != "finished":
+                stored = self._ready_for_runs()
+                roots.publish(self.path, stored.root, self.header, "finished")
+        first, asked = self.header.seeds.start, self.asked.seeds
+        chosen = {dim: compact(index) for dim, index in self.index.items()}
+        chosen |= {"seed": slice(asked.start - first, asked.stop - first)}
+        chosen |= {"item": slice(self.asked.sizes["item"])}
+        return lazy_dataset(Stored(self.path)).isel(chosen).assign_attrs(status="finished")
+
+
+def _reconciled(old: Stored, request: Request) -> Header:
+    """Holds a request to what is stored, and returns the header of both together."""
+    stored, (asked, problems, policies) = old.header, request
+    doubts = format_1.renew(stored, asked, problems, policies)
+    doubts |= release_0_2.renew(stored, asked, problems)
+    if found := records.difference(stored.record, asked.record):
+        raise ValueError(
+            f"{old.path} holds a different experiment: {found}. Use another name or folder."
+        )
+    records.warn_of(doubts | records.doubts(stored.record, asked.record), stacklevel=8)
+    names = roots.coordinate_names(old.root)
+    offered = records.with_names_apart(asked.coordinates, stored.coordinates)
+    for name in names.keys() - stored.coordinates.keys():
+        dims = names[name]
+        is_covered = all(set(stored.axes[k]) <= set(asked.axes[k]) for k in dims if k in CELL)
+        if not (is_covered and name in offered):
+            raise ValueError(
+                f"{old.path} is damaged: {describe(old.faults)}. The coordinate {name!r} cannot be "
+                "recovered from this sweep: run one that has all the cells in the store."
+            )
+    if old.faults:
+        message = f"{old.path} was damaged, and is being mended: {describe(old.faults)}"
+        warnings.warn(message, stacklevel=7)
+    return records.joined(stored, asked)

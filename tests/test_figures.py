@@ -1,0 +1,113 @@
+"""Figures can be read in grey, hide no data, and show a partial sweep."""
+
+import itertools
+
+import numpy as np
+import pytest
+import xarray as xr
+from matplotlib.figure import Figure
+
+import jaxdg as dg
+from jaxdg._src.cli.main import main
+from jaxdg._src.store.on_disk import OnDisk
+
+FIGURES = sorted(set(dg.plot.__all__) - {"walk", "regret_by_parameter"})
+PROBLEMS = {"a": dg.Problem(dg.Table([0, 1])), "b": dg.Problem(dg.Table([0, 2]))}
+POLICIES = {"dg-etc": "dg-etc", "rgl": "rgl", "mine": dg.DGETC(scale=0.5), "yours": dg.DGETC(0.5)}
+
+
+@pytest.fixture(scope="module")
+def data():
+    return dg.sweep(PROBLEMS, POLICIES, [1e6, 1e9], 16)
+
+
+def shapes(ax):
+    """Returns what tells each line in grey."""
+    return {
+        line.get_label().split(":")[0]: (line.get_marker(), line._unscaled_dash_pattern[1] or ())
+        for line in ax.lines
+        if line.get_label().split(":")[0] in POLICIES
+    }
+
+
+def test_each_policy_has_its_own_marker_and_dash_in_every_figure(data):
+    first = shapes(dg.plot.regret_by_round(data, Figure()))
+    markers, dashes = zip(*first.values(), strict=True)
+    assert len(set(markers)) == len(set(map(tuple, dashes))) == len(POLICIES)
+    for name in FIGURES:
+        panels = getattr(dg.plot, name)(data, Figure()).figure.axes
+        assert [ax.get_title()[0] for ax in panels] == ["a", "b"]
+        assert all(shapes(ax) == first for ax in panels)
+    some = shapes(dg.plot.regret_by_horizon(data.sel(policy=["yours", "rgl"]), Figure()))
+    assert some == {name: first[name] for name in ("yours", "rgl")}
+
+
+PLACES = {
+    "a figure": Figure,
+    "one pair of axes": lambda: Figure().subplots(),
+    "a list of axes": lambda: Figure((9, 4), layout="constrained").subplots(1, 2),
+}
+
+
+@pytest.mark.parametrize("place", PLACES)
+@pytest.mark.parametrize("name", FIGURES)
+def test_legends_lie_inside_the_figure_and_outside_all_axes(data, name, place):
+    figure = getattr(dg.plot, name)(data, PLACES[place]()).figure
+    figure.draw_without_rendering()
+    legends = [*figure.legends, *filter(None, (ax.get_legend() for ax in figure.axes))]
+    assert legends
+    for legend, ax in itertools.product(legends, figure.axes):
+        box = legend.get_window_extent()
+        assert (
+            not box.overlaps(ax.bbox) and figure.bbox.padded(1).count_contains(box.corners()) == 4
+        )
+
+
+def test_regret_by_round_starts_late_or_is_linear(data):
+    ax = dg.plot.regret_by_round(data, Figure())
+    assert 300 < ax.get_xlim()[0] <= 1000 and ax.get_ylim()[0] > 10 and ax.get_xscale() == "log"
+    ax = dg.plot.regret_by_round(data, Figure(), linear=True)
+    assert (ax.get_xscale(), ax.get_yscale()) == ("linear", "linear") and ax.get_xlim()[0] <= 1
+
+
+def legend_title(data):
+    return dg.plot.regret_by_horizon(data, Figure()).get_legend().get_title().get_text()
+
+
+def test_only_a_policy_that_commits_can_be_cut_short():
+    policies = ["uniform", "balancer", dg.Anytime(), "rgl"]
+    data = dg.sweep(PROBLEMS["a"], policies, [8, 16], 2, engine="step")
+    assert not data["committed"].any()
+    assert "not all committed" not in legend_title(data.isel(policy=slice(3)))
+    assert "not all committed" in legend_title(data)
+
+
+def test_an_approximate_series_has_a_star(data):
+    marks = xr.where(data["policy"] == "mine", "assumed", data["approximate"]).drop_vars(
+        "approximate"
+    )
+    marked = data.assign_coords(approximate=marks.variable).sel(instance="a")
+    labels = [line.get_label() for line in dg.plot.regret_by_round(marked, Figure()).lines]
+    assert labels == ["dg-etc", "rgl", "mine*", "yours"] and "* approx" in legend_title(marked)
+
+
+@pytest.mark.parametrize("shards", [1, 3])
+@pytest.mark.filterwarnings("ignore:the sweep in")
+def test_a_partial_sweep_is_reported(tmp_path, monkeypatch, capsys, shards):
+    write, left = OnDisk.write, iter(range(shards))
+
+    def write_a_few(*arguments):
+        if next(left, None) is None:
+            raise KeyboardInterrupt
+        write(*arguments)
+
+    monkeypatch.setattr(OnDisk, "write", write_a_few)
+    with pytest.raises(KeyboardInterrupt):
+        dg.sweep(
+            PROBLEMS, ["dg-etc", "rgl"], [1e6, 1e9], 16, paired=True, out=tmp_path, shard_size=16
+        )
+    assert main(["report", str(tmp_path)]) == 0
+    printed = capsys.readouterr().out
+    assert "UNFINISHED" in printed and "nan" not in printed
+    ax = dg.plot.regret_by_round(dg.open_results(tmp_path), Figure())
+    assert np.isfinite(ax.lines[0].get_ydata()).all()

@@ -1,0 +1,138 @@
+"""Summaries, comparisons and tables count each run once, and claim no more than they know."""
+
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import jaxdg as dg
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+# RGL drops item 0 in about one run of eleven, so its runs have few different results.
+FEW_OUTCOMES = dg.Problem(dg.Table([0, 1, 0.6, 0.5]), dg.Gaussian(0.1))
+
+
+def sweep(seed=0):
+    return dg.sweep({"a": FEW_OUTCOMES}, "rgl", 1e9, 256, seed)
+
+
+@pytest.fixture(scope="module")
+def data():
+    return sweep()
+
+
+def with_regrets(data, **policies):
+    """Returns a sweep in which these policies had these regrets."""
+    parts = [
+        data.assign(regret=0 * data["regret"] + np.resize(x, 256)).assign_coords(policy=[name])
+        for name, x in policies.items()
+    ]
+    return xr.concat(parts, "policy")
+
+
+def assert_summary(changed, expected, row=0):
+    got, right = dg.summarize(changed).iloc[row], dg.summarize(expected).iloc[0]
+    names = ["runs", "committed", "stopped_early", "regret_mean", "regret_se", "exploration_mean"]
+    np.testing.assert_allclose(got[names].astype(float), right[names].astype(float))
+
+
+def test_masked_joined_and_repeated_runs_count_rightly(data):
+    few = data.isel(seed=slice(200))
+    assert_summary(data.where(data["seed"] < 200), few)
+    assert_summary(xr.concat([data, few], "seed"), data)
+    other = data.assign_coords(instance=["b"])
+    assert_summary(xr.concat([other, few], "instance", join="outer"), few, row=1)
+    with pytest.raises(ValueError, match="gained the dimension 'item'"):
+        dg.summarize(data.where(data["tau"] > 0))
+
+
+@pytest.mark.parametrize("options", [{}, {"coords": "minimal", "compat": "override"}])
+def test_equal_results_from_other_root_seeds_are_no_repeats(data, options):
+    parts = [data, sweep(1), sweep(2)]
+    row = dg.summarize(xr.concat([*parts, data], "seed", **options)).iloc[0]
+    assert row["runs"] == row["seeds"] == 3 * 256
+    assert row["regret_mean"] == pytest.approx(np.mean([x["regret"] for x in parts]))
+
+
+def test_runs_that_the_record_cannot_tell_apart_all_count(data):
+    unrecorded, edited = data.drop_vars("seed_root"), data.assign(regret=data["regret"] + 1)
+    for parts, reason in (([unrecorded] * 2, "not recorded"), ([data, edited], "results differ")):
+        with pytest.warns(UserWarning, match=f"{reason}.*Every run is counted"):
+            assert dg.summarize(xr.concat(parts, "seed"))["runs"].item() == 2 * 256
+
+
+@pytest.mark.parametrize("paired", [0, 1])
+@pytest.mark.parametrize(
+    ("regrets", "flag"), [([7.0], "all runs equal"), ([1e4, *range(255)], "rests on a few runs")]
+)
+def test_compare_refuses_an_interval_wherever_summarize_does(data, paired, regrets, flag):
+    wide = np.random.default_rng(0).normal(0, 1e5, 256)
+    both = with_regrets(data, wide=wide, flagged=regrets).assign_attrs(paired=paired)
+    table = dg.summarize(both).set_index("policy")
+    assert table["regret_flag"].tolist() == ["", flag]
+    assert table.loc["flagged", ["regret_se", "regret_ci_low", "regret_ci_high"]].isna().all()
+    for names in (("wide", "flagged"), ("flagged", "wide")):
+        row = dg.compare(both, *names).iloc[0]
+        assert row["flag"] == flag and row[["se", "ci_low", "ci_high", "p_value"]].isna().all()
+
+
+def cells(data, **options):
+    """Returns the first row of a table, without its instance and horizon."""
+    row = dg.latex_table(data, **options).splitlines()[4].removesuffix(r" \\")
+    _, _, *numbers = row.split(" & ")
+    return numbers
+
+
+@pytest.mark.parametrize(
+    ("mean", "error", "digits", "text"),
+    [
+        (6.674211e10, 5e4, 3, r"$6.67 \times 10^{10}$"),
+        (6.674211e10, 5e4, 7, r"$(6.674211 \pm 0.000005) \times 10^{10}$"),
+        (6.674211e10, 3e8, 3, r"$(6.67 \pm 0.03) \times 10^{10}$"),
+        (999.7, 20, 3, r"$(1.00 \pm 0.02) \times 10^{3}$"),
+        (-31.26, 0.4, 3, r"$-31.3 \pm 0.4$"),
+        (0.0123, 0.002, 2, r"$(1.2 \pm 0.2) \times 10^{-2}$"),
+    ],
+)
+def test_a_table_has_the_digits_asked_for(data, mean, error, digits, text):
+    spread = error * 255**0.5
+    assert cells(with_regrets(data, a=[mean - spread, mean + spread]), digits=digits) == [text]
+
+
+@pytest.mark.parametrize(
+    ("regrets", "bold"),
+    [
+        ({"a": [9, 11], "b": [0, 10], "c": [19, 21]}, [False, True, False]),
+        ({"a": [0, 10], "b": [0.1, 10], "c": [19, 21]}, [False] * 3),
+        ({"a": [0, 10], "equal and far above": [50]}, [True, False]),
+        ({"a": [48, 51.9], "equal and just above": [50.5]}, [False, False]),
+        ({"a": [40, 60], "equal, so a rare loss may be unseen": [1]}, [False, False]),
+    ],
+)
+def test_only_a_significant_best_is_bold(data, regrets, bold):
+    assert ["mathbf" in cell for cell in cells(with_regrets(data, **regrets))] == bold
+
+
+GREEK = "αβγδεζηθικλμνξοπρςστυφχψω ΑΒΓΔΕΖΗΘΙΚΛΜΝΞΟΠΡΣΤΥΦΧΨΩ ϵϑϕℓ∞√≤≥≠≈−"
+
+
+def test_names_in_a_table_stay_text(data):
+    table = dg.latex_table(data.assign_coords(instance=["a_b & 5% \\x σ=Δ"]))
+    assert r"a\_b \& 5\% \textbackslash{}x $\sigma$=$\Delta$ & $10^{9}$ & " in table
+    assert dg.latex_table(data.assign_coords(instance=[GREEK])).isascii()
+    with pytest.warns(UserWarning, match="pdflatex needs a package for '中'"):
+        dg.latex_table(data.assign_coords(instance=["中"]))
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_a_table_compiles(data, tmp_path):
+    named = with_regrets(data, **{"[*é_1": [0, 10], GREEK: [50]}).assign_coords(instance=["*σ<1"])
+    body = dg.latex_table(named)
+    source = r"\documentclass{article}\usepackage{booktabs}\begin{document}" + body
+    (tmp_path / "table.tex").write_text(source + r"\end{document}", "utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "-draftmode", "table.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, errors="replace")
+    assert done.returncode == 0, re.findall("^!.*", done.stdout, re.MULTILINE)

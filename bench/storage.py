@@ -1,19 +1,14 @@
 """Reading large files and writing stores: `python bench/storage.py [SECTION ...]`."""
 
 import concurrent.futures
-import functools
 import tempfile
-import unittest.mock
 
 import numpy as np
 import pandas as pd
-import zarr
-from harness import command, main, process, race, result, seconds
+from harness import command, main, process, result, seconds
 from speed import example
 
 import jaxdg as dg
-from jaxdg._src.base import files
-from jaxdg._src.store.chunks import Chunks
 
 
 class Replay:
@@ -48,31 +43,6 @@ def writer():
                     )
                 )
         result(f"keep={keep}: {seeds / times[1]:,.0f} runs/s, in workers", a_run * seeds / times[1])
-
-
-def through_zarr():
-    """the writer's speed if Zarr wrote each chunk, before the same flushes"""
-    arrays = functools.cache(
-        lambda path: zarr.open_array(path, mode="r+").with_config({"write_empty_chunks": True})
-    )
-
-    def by_zarr(chunks, name, key, values):
-        arrays(chunks.path / name).set_block_selection(key, values[:, None, None])
-        files.sync(path := chunks.path / chunks.file(name, key))
-        files.sync(path.parent)
-
-    def job(write_file, keep, executor):
-        with (
-            tempfile.TemporaryDirectory() as out,
-            unittest.mock.patch.object(Chunks, "write_file", write_file),
-        ):
-            dg.sweep(example(), "dg-etc", 1e12, seeds, out=out, executor=executor, keep=keep)
-
-    seeds, writers = 1 << 21, {"jaxdg": Chunks.write_file, "Zarr": by_zarr}
-    for keep in ([], ["tau", "p", "stopped_early", "curve"]):
-        jobs = {k: (functools.partial(job, x, keep, Replay()), seeds) for k, x in writers.items()}
-        own, theirs = race(jobs, turns=3)
-        result(f"keep={keep}: Zarr's speed / jaxdg's", own / theirs)
 
 
 def memory():
@@ -111,4 +81,4 @@ def reading():
 
 
 if __name__ == "__main__":
-    main(__doc__, writer, through_zarr, memory, reading)
+    main(__doc__, writer, memory, reading)

@@ -11,7 +11,7 @@ import os
 import threading
 import zlib
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import google_crc32c
 import numcodecs
@@ -22,7 +22,7 @@ from jaxdg._src.store.layout import RUN, Header, Results
 from jaxdg._src.store.location import LEDGER
 
 LEVEL = -5  # Zstandard's fast end: it packs the constant columns, and skips over random digits.
-ZSTD = numcodecs.Zstd(LEVEL)
+ZSTD = numcodecs.Zstd()  # Chunks are checked inside Zarr's event loop, where Zarr cannot be called.
 _CRC_BYTES = 4
 _APPENDING = threading.Lock()
 
@@ -47,10 +47,11 @@ def with_unix_line_ends(text: bytes) -> bytes:
 
 
 class Chunks:
-    """The runs in a store of the current format. `shape` is a chunk's instances and seeds."""
+    """The runs in a store of the current format. `arrays` holds Zarr's metadata."""
 
-    def __init__(self, path: Path, header: Header, shape: tuple[int, int]) -> None:
-        self.path, self.shape, sizes = path, shape, header.sizes
+    def __init__(self, path: Path, header: Header, arrays: dict[str, Any]) -> None:
+        height, _, _, width = arrays["done"]["chunk_grid"]["configuration"]["chunk_shape"]
+        self.path, self.arrays, self.shape, sizes = path, arrays, (height, width), header.sizes
         self.variables = header.variables
         self.shapes = {
             name: (*self.shape, *(sizes[dim] for dim in variable.dims[len(RUN) :]))
@@ -81,15 +82,24 @@ class Chunks:
     def decode(self, data: bytes) -> bytes:
         """Returns the numbers in a chunk's file."""
         body, ending = data[:-_CRC_BYTES], data[-_CRC_BYTES:]
-        if not body or _ending(body) != ending:
+        if not body or checksum(body) != int.from_bytes(ending, "little"):
             raise ValueError("the checksum differs")
         return ZSTD.decode(body)
 
     def write_file(self, name: str, key: Key, values: np.ndarray) -> None:
-        """Stores one chunk. Zarr's own writer is under half as fast: see bench/storage.py."""
-        body, path = bytes(ZSTD.encode(values)), self.path / self.file(name, key)
+        """Stores one chunk. Zarr makes its file in memory, as it would not flush one on disk."""
+        import zarr.storage  # It is slow to import.
+
+        made: dict[str, Any] = {}
+        place = zarr.storage.StorePath(zarr.storage.MemoryStore(made), name)
+        array = zarr.Array.from_dict(place, self.arrays[name])
+        (row, _, _, column), (height, width) = key, self.shape
+        instances, _, _, seeds, *_ = array.shape
+        within = values[: instances - row * height, None, None, : seeds - column * width]
+        array.with_config({"write_empty_chunks": True}).set_block_selection(key, within)
+        path = self.path / self.file(name, key)
         files.make_folder(path.parent)
-        files.write_whole(path, body, _ending(body))
+        files.write_whole(path, made[self.file(name, key)].to_bytes())
 
     def write(self, key: Key, arrays: Results, done: np.ndarray) -> None:
         """Stores a whole chunk of every variable, and then vouches for the runs that are done."""
@@ -133,10 +143,6 @@ class Chunks:
             except ValueError as error:
                 found.append(str(error))
         return found
-
-
-def _ending(body: bytes) -> bytes:
-    return checksum(body).to_bytes(_CRC_BYTES, "little")
 
 
 def checksum_of_runs(values: np.ndarray, done: np.ndarray) -> int:

@@ -58,8 +58,7 @@ class UncheckedChunks(Chunks):
     """The runs in a store. The variable `done` stands in for the ledger."""
 
     def __init__(self, path: Path, header: Header, arrays: dict[str, Any]) -> None:
-        height, _, _, width = arrays["done"]["chunk_grid"]["configuration"]["chunk_shape"]
-        super().__init__(path, header, (height, width))
+        super().__init__(path, header, arrays)
         self.sizes = header.sizes
 
     def read(self, name: str, key: Key) -> np.ndarray:

@@ -89,10 +89,13 @@ class OnDisk:
         """Offers no arrays to compute into."""
 
     def mark(self, marks: set[Mark]) -> None:
-        """Notes marks. A new one changes a coordinate, so the next write builds the store anew."""
+        """Records marks. Their coordinate, which only plain xarray reads, waits for `finish`."""
         if marks and not marks <= self.header.marks:
             self.header = self.header.with_marks(marks)
-            self.flush()
+            if self.writer is not None:
+                self.writer.stored.header = self.header
+                with writing(self.path):
+                    roots.publish(self.path, self.writer.stored.root, self.header, "unfinished")
 
     def write(self, place: Place, results: Results) -> None:
         """Stores a shard's results."""
@@ -150,7 +153,12 @@ class OnDisk:
         """Marks the store finished if it is, and opens the runs that were asked for."""
         self.flush()
         with writing(self.path):
-            stored = self.stored if self.stored and self._fits(self.stored) else self._rebuilt()
+            stored = self.stored
+            may_lack_marks = (
+                stored is not None and stored.status != "finished" and self.header.marks
+            )
+            if stored is None or may_lack_marks or not self._fits(stored):
+                stored = self._rebuilt()
             if stored.is_complete and stored.status != "finished":
                 stored = self._ready_for_runs()
                 roots.publish(self.path, stored.root, self.header, "finished")

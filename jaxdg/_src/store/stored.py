@@ -44,9 +44,8 @@ class Stored:
         self.version = self.root["attributes"]["format_version"]
         self.is_current = roots.is_current(self.root)
         self.unmixed = [] if self.is_current else release_0_2.unmix_parameters(self.header)
-        self.chunks = Chunks(path, self.header, self.header.chunk)
-        if format_1.is_root(self.root):
-            self.chunks = format_1.UncheckedChunks(path, self.header, roots.arrays_of(self.root))
+        kind = format_1.UncheckedChunks if format_1.is_root(self.root) else Chunks
+        self.chunks = kind(path, self.header, roots.arrays_of(self.root))
         self.faults += faults + self.chunks.read_ledger()
 
     @classmethod

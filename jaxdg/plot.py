@@ -122,7 +122,9 @@ def reward_by_round(data: xr.Dataset, ax: Where = None, *, horizon: float | None
         panel.line(rounds, *curves, is_curve=True, **style)
     for panel in canvas.drawn:
         if len(optima[panel]) == 1:
-            panel.reference(rounds, np.full(len(rounds), *optima[panel]), "the optimum", **_BOUND)
+            panel.reference(
+                rounds, np.full(len(rounds), min(optima[panel])), "the optimum", **_BOUND
+            )
         panel.ax.set_xscale("log")
         panel.start_at(_first_round(rounds))
     return canvas.finish(_at(canvas), BAND, xlabel="round", ylabel="mean reward a round")
@@ -257,7 +259,10 @@ def regret_by_parameter(
     # A policy that lacks the parameter is drawn as a level line.
     table = table if is_of_policy and is_number else table[is_given]
     groups = [rows for _, rows in table.groupby(["instance", "policy"], sort=False)]
-    series = [Series(*x.iloc[0][["instance", "policy"]], any(x["approximate"])) for x in groups]
+    series = [
+        Series(rows["instance"].iloc[0], rows["policy"].iloc[0], any(rows["approximate"]))
+        for rows in groups
+    ]
     for n, panel, style in canvas.place(series):
         rows = groups[n]
         points = rows[is_given[rows.index]].groupby(parameter)[columns].mean()

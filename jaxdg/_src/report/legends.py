@@ -28,7 +28,7 @@ def under_axes(ax: Axes, lines: Mapping[str, Any], note: str) -> None:
     figure: Any = ax.figure
     below: Any = ax.xaxis.get_tightbbox() or ax.bbox
     drop = ScaledTranslation(0, (below.y0 - ax.bbox.y0) / figure.dpi, figure.dpi_scale_trans)
-    place = {
+    place: dict[str, Any] = {
         "loc": "upper center",
         "bbox_to_anchor": (0.5, 0),
         "bbox_transform": ax.transAxes + drop,

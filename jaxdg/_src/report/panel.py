@@ -38,7 +38,7 @@ class Panel:
         return {"markersize": np.interp(turn, (0, 1), _MARKER_SIZES)}
 
     def line(
-        self, x: Any, mean: Any, low: Any, high: Any, is_curve: bool = False, **style: Any
+        self, x: Any, mean: Any, low: Any, high: Any, *, is_curve: bool = False, **style: Any
     ) -> Any:
         """Draws a mean with its band, and returns the line. A curve has only a few markers."""
         most = _MARKERS_A_LINE if is_curve else _MOST_MARKED

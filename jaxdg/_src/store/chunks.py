@@ -74,7 +74,7 @@ class Chunks:
         except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             raise ValueError(f"{self.file(name, key)} is missing") from None
         try:
-            values = np.frombuffer(self.decode(data), self.variables[name].dtype)
+            values: np.ndarray = np.frombuffer(self.decode(data), self.variables[name].dtype)
             return values.reshape(self.shapes[name])
         except (ValueError, RuntimeError):
             raise ValueError(f"{self.file(name, key)} is cut short or altered") from None

@@ -74,7 +74,10 @@ class _CheckedFiles(collections.UserDict[str, Any]):
             for name in opened.chunks.variables
         }
         consolidated = opened.root["consolidated_metadata"] | {"metadata": arrays}
-        root = opened.root | {"attributes": {}, "consolidated_metadata": consolidated}
+        root: dict[str, Any] = opened.root | {
+            "attributes": {},
+            "consolidated_metadata": consolidated,
+        }
         super().__init__({location.ROOT: _buffer(json.dumps(root).encode())})
         self.opened = self.latest = opened
 

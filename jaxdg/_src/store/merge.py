@@ -73,7 +73,7 @@ def _common_run(a: Stored, b: Stored) -> str | None:
     index, axes = records.places(a.header, b.header), a.header.axes
     instances, policies, horizons = (np.flatnonzero(index[dim] != records.ABSENT) for dim in CELL)
     for j, k in itertools.product(policies, horizons):
-        place = Place(instances, j, k, seeds)
+        place = Place(instances, int(j), int(k), seeds)
         if (both := a.take("done", place) & b.take("done", records.moved(place, index))).any():
             row, column = np.argwhere(both)[0]
             cell = f"{axes['instance'][instances[row]]!r} under {axes['policy'][j]!r}"

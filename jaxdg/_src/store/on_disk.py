@@ -42,7 +42,7 @@ def on_disk(folder: Path, request: Callable[[Header | None], Request]) -> Iterat
             stack.enter_context(only_writer(path))
             location.recover(path)
         old = Stored(path).verified() if path.exists() else None
-        sink = OnDisk(path, old, request(old and old.header))
+        sink = OnDisk(path, old, request(old.header if old else None))
         try:
             yield sink
         except BaseException as error:

@@ -154,7 +154,7 @@ def joined(first: Header, second: Header) -> Header:
             _, target = both.coordinates.get(name, (dims, blank))
             if target.dtype != values.dtype:
                 is_text = object in (target.dtype, values.dtype)
-                convert = as_text if is_text else np.float64
+                convert: Any = as_text if is_text else np.float64
                 target, values = convert(target), convert(values)
             where = np.ix_(*(index[dim] for dim in dims))
             is_blank = values == "" if values.dtype == object else np.isnan(values)

@@ -91,7 +91,7 @@ def _column(matches: list[Any]) -> np.ndarray | None:
 
 
 def _agree(stored: np.ndarray | None, right: np.ndarray) -> bool:
-    return stored is not None and np.array_equal(*map(records.as_text, (stored, right)))
+    return stored is not None and np.array_equal(records.as_text(stored), records.as_text(right))
 
 
 def renew(stored: Header, asked: Header, problems: dict[str, Problem]) -> dict[str, str]:

@@ -70,7 +70,8 @@ class Panel:
 
     def reference(self, x: Any, y: Any, label: str, **style: Any) -> Any:
         """Draws a bare line, and returns it."""
-        (line,) = self.ax.plot(x, y, label=label, **{"linewidth": 1.3} | style)
+        style.setdefault("linewidth", 1.3)
+        (line,) = self.ax.plot(x, y, label=label, **style)
         while label in self.lines:  # Long names may be the same once they are shortened.
             label += " "
         self.lines[label] = line

@@ -108,7 +108,7 @@ def reward_by_round(data: xr.Dataset, ax: Where = None, *, horizon: float | None
         >>> dg.plot.reward_by_round(data).lines[0].get_ydata()[-1].item()
         2.0
     """
-    canvas = Canvas(data, ax, horizon, "curve")
+    canvas, note = Canvas(data, ax, horizon, "curve"), BAND
     optima: dict[Panel, set[float]] = {}
     for cell, panel, style in canvas.cells():
         rounds, kept = np.unique(cell_values(canvas.data, "rounds", cell), return_index=True)
@@ -122,12 +122,11 @@ def reward_by_round(data: xr.Dataset, ax: Where = None, *, horizon: float | None
         panel.line(rounds, *curves, is_curve=True, **style)
     for panel in canvas.drawn:
         if len(optima[panel]) == 1:
-            panel.reference(
-                rounds, np.full(len(rounds), min(optima[panel])), "the optimum", **_BOUND
-            )
+            panel.level(rounds, min(optima[panel]), **_BOUND)
+            note = f"{BAND}; black: the optimum"
         panel.ax.set_xscale("log")
         panel.start_at(_first_round(rounds))
-    return canvas.finish(_at(canvas), BAND, xlabel="round", ylabel="mean reward a round")
+    return canvas.finish(_at(canvas), note, xlabel="round", ylabel="mean reward a round")
 
 
 def regret_by_horizon(

@@ -74,7 +74,8 @@ class Margin(dg.DoubleGreedyPolicy):
         self.z = z
 
     def margin(self, alpha, beta, tau, setting, *, var_alpha):
-        return self.z * jnp.sqrt(var_alpha) - jnp.abs(alpha - beta) * jnp.sqrt(tau)
+        variance = jnp.where(tau > 1, var_alpha, 1e6)  # One block shows none.
+        return self.z * jnp.sqrt(variance) - jnp.abs(alpha - beta) * jnp.sqrt(tau)
 
 
 class Stop(Margin):

@@ -78,6 +78,11 @@ class Panel:
         self._points.append((x, y))
         return line
 
+    def level(self, x: Any, height: float, **style: Any) -> None:
+        """Draws a level line that stays in view, and out of the legend."""
+        self.ax.axhline(height, **style)
+        self._points.append((x, np.full(len(x), height)))
+
     def _finite(self) -> tuple[np.ndarray, np.ndarray]:
         places = [np.asarray(self.ax.xaxis.convert_units(x), float) for x, _ in self._points]
         x, y = np.concatenate([[], *places]), np.concatenate([[], *(y for _, y in self._points)])

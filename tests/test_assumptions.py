@@ -479,3 +479,30 @@ def test_check_policy_compares_the_engines_at_the_users_own_horizon():
     dg.check_policy(Doubling(38.0), ONE, 1e12)
     with pytest.raises(AssertionError, match=r"leap and batch disagree on tau\[0\]"):
         dg.check_policy(ThinBand(0.0, 5000.0), ONE, 1e12)
+
+
+def test_a_margin_needs_no_forward_derivative_in_tau():
+    root = jax.custom_vjp(jnp.sqrt)
+    root.defvjp(lambda x: (jnp.sqrt(x), x), lambda x, slope: (slope / 2 / jnp.sqrt(x),))
+
+    class OwnRoot(Gap):
+        def margin(self, alpha, beta, tau, setting):
+            return self.width - jnp.abs(alpha - beta) * root(tau)
+
+    def tau(width):
+        return dg.predict(ONE, OwnRoot(width), 1e12).tau.sum()
+
+    assert jax.value_and_grad(tau)(600.0) == pytest.approx((300**2, 300), rel=1e-7)
+    # It stops where τ·(α - β), of mean 2τ and variance 4τ, reaches 600√τ: √τ is about N(300, 1).
+    assert_mean(np.sqrt(cell(ONE, OwnRoot(600.0), 1e12, 512, "leap")["tau"]), 300)
+
+
+@long
+def test_tune_says_when_its_search_is_blind_to_the_risk(monkeypatch):
+    def blind(*_):
+        return lambda points: (np.maximum(points[:, 0], 0.05), np.zeros(len(points)))
+
+    monkeypatch.setattr("jaxdg._src.theory.tune._predictor", blind)
+    with pytest.warns(UserWarning, match="could not see the wrong commits"):
+        found = dg.tune(ONE, dg.DGETC(), 1e15)
+    assert (found.policy.scale, found.after) == (1, found.before)

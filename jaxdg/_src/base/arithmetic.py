@@ -1,12 +1,15 @@
 """Arithmetic that stays cheap under `vmap` and finite under `grad`."""
 
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 _LONGEST_SPELT_OUT = 16  # Past this many terms, a sum that is spelt out is slow to compile.
+# A central difference errs by about its square, and by rounding over it: 1e-8 and 1e-12.
+_RELATIVE_STEP = 1e-4
 
 
 def look_up(table: Array, index: ArrayLike) -> Array:
@@ -35,6 +38,12 @@ def safe_sqrt(x: ArrayLike) -> Array:
     """Returns the same with a finite gradient at 0."""
     positive = jnp.asarray(x) > 0
     return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1.0)), 0.0)
+
+
+def slope_in_log(function: Callable[[Array], Array], x: Array) -> Array:
+    """Returns x·f′(x) from f's values, as users' code may have no derivative, or a made-up one."""
+    above, below = function(x * (1 + _RELATIVE_STEP)), function(x * (1 - _RELATIVE_STEP))
+    return (above - below) / (2 * _RELATIVE_STEP)
 
 
 def short_sum(x: Array) -> Array:

@@ -25,6 +25,7 @@ from jaxdg._src.sweep.sweep import sweep
 _EXACT_RUNS, _FAST_RUNS = 1024, 2048
 _SECONDS_A_RUN = 0.02  # For `batch`, so that all its runs take about 20 s on one core.
 _ROUNDING = 1e-9  # Values that differ by less, relatively, are tied.
+_LEAST_SCALE = 1e-3  # Values near 0 come from differences of larger ones, and keep their rounding.
 
 
 class Difference(NamedTuple):
@@ -38,7 +39,7 @@ class Difference(NamedTuple):
 def difference(a: np.ndarray, b: np.ndarray) -> Difference:
     """Tests each column of two samples by Kolmogorov-Smirnov and, for its tails, by its mean."""
     both = np.vstack([a, b])
-    step = _ROUNDING * np.maximum(np.abs(both).max(axis=0), 1e-3)
+    step = _ROUNDING * np.maximum(np.abs(both).max(axis=0), _LEAST_SCALE)
     a, b, both = (np.round((x - both[0]) / step) for x in (a, b, both))
     (varying,) = np.nonzero(np.ptp(both, axis=0) > 1)  # Rounding can fall either side of a step.
     if not varying.size:

@@ -21,6 +21,9 @@ from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory
 from jaxdg._src.problems.problem import Problem, prepared
 
+_POINTS = 64  # Estimates on which a rule is tried at once.
+_EDGE_GAINS = [(0, 0), (1, 1), (1, -1)]  # (α, β) over c, where a formula for p may divide by 0.
+
 
 def check_policy(policy: Policy, problem: Problem | None = None, horizon: float = 200_000) -> None:
     """Tests a policy, and raises AssertionError at the first promise that it breaks.
@@ -86,9 +89,11 @@ def _is_chance(p: Any) -> bool:
 
 def _check_rule(policy: DoubleGreedyPolicy, setting: Setting) -> None:
     rng, c = np.random.default_rng(0), float(setting.c)
-    gains = c * np.append(rng.uniform(-1, 1, (2, 61)), [[0, 1, 1], [0, 1, -1]], axis=1)
-    tau = np.ceil(10 ** rng.uniform(-1, 6, 64))
-    seen = GainEstimates(*np.vstack([gains, tau, c**2 * rng.random((2, 64)) * (tau > 1)[None]]))
+    at_random = rng.uniform(-1, 1, (_POINTS - len(_EDGE_GAINS), 2))
+    alpha, beta = c * np.vstack([at_random, _EDGE_GAINS]).T
+    tau = np.ceil(10 ** rng.uniform(-1, 6, _POINTS))  # A seventh of them are the first block.
+    var_alpha, var_beta = c**2 * rng.random((2, _POINTS)) * (tau > 1)[None]
+    seen = GainEstimates(alpha, beta, tau, var_alpha, var_beta)
 
     def reachable(rule: Rule, seen: GainEstimates) -> GainEstimates:
         most = jnp.minimum(rule.cap, jnp.maximum(jnp.floor(setting.horizon / 4), 1))

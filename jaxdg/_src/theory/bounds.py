@@ -58,9 +58,9 @@ class Bounds:
     policy: str = dataclasses.field(default="dg-etc", metadata={"static": True})
 
 
-def _warn_if_unproved(problem: Problem, policy: DGETC | SettledDGETC) -> None:
+def _warn_if_unproved(problem: Problem, policy: DGETC | SettledDGETC, horizon: Any) -> None:
     reason = None
-    if not assumptions_of(problem, policy, horizon=1.0).is_unbiased:
+    if not assumptions_of(problem, policy, horizon).is_unbiased:
         reason = "may shift the mean reward, as it does not set unbiased = True for its sample"
     elif is_told_too_little(problem):
         reason = "has a standard deviation above the σ that its sub_gaussian gives"
@@ -115,7 +115,7 @@ def bounds(
     horizon = jnp.asarray(horizon, float)
     f, order = problem.f, problem.order
     problem, position = in_fixed_order(prepared(problem), "bounds")
-    _warn_if_unproved(problem, policy or DGETC())
+    _warn_if_unproved(problem, policy or DGETC(), horizon.max())
     d, h = problem.f.d, hardness(f if order is None else f.reorder(order))
     setting = (d, horizon, problem.c, problem.sigma, delta)
     g, gamma = constants.confidence_width(*setting), constants.estimation_width(*setting)

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdg._src.assumptions.account import Assumed, has_exact_variance
 from jaxdg._src.assumptions.smoothness import RuleShape
-from jaxdg._src.base.arithmetic import safe_divide
+from jaxdg._src.base.arithmetic import safe_divide, slope_in_log
 from jaxdg._src.base.bisection import bisect
 from jaxdg._src.base.control import select, with_slope_of, without_gradient
 from jaxdg._src.base.streams import Stream
@@ -28,7 +28,7 @@ from jaxdg._src.problems.problem import Problem, gap, values_of
 
 BRANCHING_UP_TO = 16  # Up to this d, a fixed-set policy's draws are all followed,
 _PATHS = 256  # and beyond it, this many.
-_LONGEST = 1e30  # The last horizon at which `stops_from` looks.
+_SHORTEST, _LONGEST = 2.0, 1e30  # The first and last horizons at which `stops_from` looks.
 _RUNGS, _HALVINGS = 65, 52  # A root is bracketed by the first, then found to the last bit.
 _BLOCKS_AT_ONCE = 256  # Where each block must be tested.
 _ROOT_ROUNDING = 1e-9  # A margin further from 0 at its root, beside its slope, has jumped over 0.
@@ -162,7 +162,7 @@ def _blocks(rule: Rule, shape: RuleShape, law: BlockLaw) -> tuple[Array, Array]:
         if first > 1:  # A stop among the blocks that are each tested leaves one block to search.
             early = _first_whole_root(margin, low)
             low, high = select(early < jnp.inf, (jnp.maximum(early - 1, 1), early), (low, high))
-        needed, stopped = _first_root(margin, low, high, is_first=True)
+        needed, stopped = _first_root(margin, low, high)
         if first > 1:  # A look holds at its whole τ alone.
             is_look = (early < jnp.inf) & ~(margin(jax.lax.stop_gradient(needed)) <= 0)
             needed = with_slope_of(jnp.where(is_look, early, needed), needed)
@@ -182,7 +182,8 @@ def stops_from(
         rule = Rule(policy, setting._replace(horizon=horizon), item, memory)
         return rule.margin(_estimates(law, jnp.where(rule.cap < jnp.inf, rule.cap, horizon / 4)))
 
-    horizon, _ = _first_root(margin, jnp.asarray(2.0), jnp.asarray(_LONGEST), is_first=False)
+    horizon = _some_root(margin, jnp.log(_SHORTEST), jnp.log(_LONGEST))
+    horizon = _with_implicit_gradient(margin, horizon, _is_past(horizon, _SHORTEST))
     return jnp.where(margin(jnp.asarray(_LONGEST)) <= 0, horizon, jnp.inf)
 
 
@@ -203,28 +204,40 @@ def _first_whole_root(margin: Callable[[Array], Array], last: Array) -> Array:
     return found
 
 
-def _first_root(
-    margin: Callable[[Array], Array], low: Array, high: Array, is_first: bool
-) -> tuple[Array, Array]:
-    """Finds, on a log scale, where a margin first falls to 0, and whether it does by `high`.
+def _first_root(margin: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
+    """Finds where a margin first falls to 0, and whether it does by `high`.
 
-    The gradient is the implicit one. Unless `is_first`, any change of sign will do; with it, a
-    margin that jumps across 0 has a gradient of NaN.
+    A margin that jumps across 0 gives a root whose gradient is NaN.
     """
     low, high = jax.lax.stop_gradient((low, high))
-    ends, found = (jnp.log(low), jnp.log(high)), jnp.array(True)
-    if is_first:
-        rungs = jnp.linspace(*ends, _RUNGS)
-        holds = margin(jnp.exp(rungs).at[-1].set(high)) <= 0
-        first, found = jnp.argmax(holds), holds.any()
-        ends = rungs[jnp.maximum(first - 1, 0)], rungs[first]
-    _, log_root = bisect(lambda log_tau: margin(jnp.exp(log_tau)) <= 0, *ends, _HALVINGS)
-    root = jax.lax.stop_gradient(jnp.exp(log_root))
-    value, slope = jax.jvp(margin, (root,), (root,))
-    slope, is_inside = jax.lax.stop_gradient(slope), found & (root > low * (1 + _ROOT_ROUNDING))
-    is_smooth = (jnp.abs(value) <= _ROOT_ROUNDING * jnp.abs(slope)) | (not is_first)
-    factor = jnp.where(is_inside, jnp.where(is_smooth, safe_divide(-root, slope), jnp.nan), 0)
-    return with_slope_of(root, _zero_with_slope(value, factor)), found
+    rungs = jnp.linspace(jnp.log(low), jnp.log(high), _RUNGS)
+    holds = margin(jnp.exp(rungs).at[-1].set(high)) <= 0
+    first, found = jnp.argmax(holds), holds.any()
+    root = _some_root(margin, rungs[jnp.maximum(first - 1, 0)], rungs[first])
+    moves = found & _is_past(root, low)
+    return _with_implicit_gradient(margin, root, moves, nan_at_jumps=True), found
+
+
+def _some_root(margin: Callable[[Array], Array], log_low: Array, log_high: Array) -> Array:
+    """Finds a change of the margin's sign by halving on a log scale, with no gradient."""
+    _, log_root = bisect(lambda x: margin(jnp.exp(x)) <= 0, log_low, log_high, _HALVINGS)
+    return jax.lax.stop_gradient(jnp.exp(log_root))
+
+
+def _is_past(root: Array, low: Any) -> Array:
+    return root > low * (1 + _ROOT_ROUNDING)
+
+
+def _with_implicit_gradient(
+    margin: Callable[[Array], Array], root: Array, moves: Array, nan_at_jumps: bool = False
+) -> Array:
+    """Returns the root with the gradient that keeps the margin at 0, or none unless it `moves`."""
+    value, slope = margin(root), jax.lax.stop_gradient(slope_in_log(margin, root))
+    factor = safe_divide(-root, slope)
+    if nan_at_jumps:
+        is_smooth = jnp.isfinite(slope) & (jnp.abs(value) <= _ROOT_ROUNDING * jnp.abs(slope))
+        factor = jnp.where(is_smooth, factor, jnp.nan)
+    return with_slope_of(root, _zero_with_slope(value, jnp.where(moves, factor, 0)))
 
 
 @jax.custom_jvp

@@ -31,7 +31,7 @@ from jaxdg._src.engines.leap.explore import Explored, explore, is_small
 from jaxdg._src.engines.leap.reach import Tails
 from jaxdg._src.engines.leap.task import Task
 from jaxdg._src.engines.leap.tolerances import RESOLUTION
-from jaxdg._src.engines.leap.walk import Walk
+from jaxdg._src.engines.leap.walk import BlockLaw, Walk
 from jaxdg._src.engines.simulate import arranged
 from jaxdg._src.policies.base import Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
@@ -208,36 +208,63 @@ def _uncounted(assumptions: Assumptions, met: _Approximations) -> list[str]:
     return [reason for reason, holds in reasons.items() if holds]
 
 
-def _tilted(task: Task, rates: _ForItem) -> Explored:
-    """Explores an item under the mixture, and works out its weight."""
-    law, stream = task.law, task.stream
-    tilts, can_tilt = tilted_drifts(task.rule, task.rule_shape, law), ~is_small(task)
-    mixture = jnp.where((tilts.chance < _RARE) & can_tilt, tilts.harm**_TEMPER, 0).ravel()
-    rate = rates.wrong_stop * (mixture.sum() > 0)
-    mixture, drifts = safe_divide(mixture, mixture.sum()), tilts.drift.reshape(2, -1)
-    chosen = jnp.sum(jnp.cumsum(mixture)[:-1] < stream.uniform(counters.WHICH_TILT))
-    drift = drifts[:, chosen] * (stream.uniform(counters.IS_TILTED) < rate)
+class _Mixture(NamedTuple):
+    """The law from which an item's drift is drawn."""
+
+    rate: Array  # The chance of any drift at all.
+    shares: Array  # [n], of each drift, given that there is one.
+    drifts: Array  # [2, n], in standard deviations a block, of the walk's independent normals.
+
+    def draw(self, stream: Stream) -> Array:
+        chosen = jnp.sum(jnp.cumsum(self.shares)[:-1] < stream.uniform(counters.WHICH_TILT))
+        return self.drifts[:, chosen] * (stream.uniform(counters.IS_TILTED) < self.rate)
+
+    def weight(self, law: BlockLaw, walk: Walk) -> Array:
+        """Returns the walk's likelihood under the true law, over that under this mixture."""
+        sum_alpha, sum_beta = walk.gains
+        (own,), (shared, rest) = law.factor
+        first = safe_divide(sum_alpha, own)
+        normals = jnp.stack([first, safe_divide(sum_beta - shared * first, rest)])
+        # A drift along no noise is no change of law.
+        drifts = self.drifts * (jnp.stack([own, rest]) > 0)[:, None]
+        exponents = normals @ drifts - walk.tau * jnp.sum(drifts**2, axis=0) / 2
+        ratios = jnp.exp(jnp.minimum(exponents, _LARGEST_EXPONENT))
+        return 1 / (1 - self.rate + self.rate * self.shares @ ratios)
+
+
+def _explore_with_drift(task: Task, drift: Array, can_tilt: Array) -> Explored:
+    """Explores with the gains' means moved, and gives the walk's sums from the true means."""
+    law = task.law
     of_alpha, of_beta = Walk.origin(law).leap(law, jnp.ones(()), list(drift)).gains
     shifted = law._replace(alpha=law.alpha + of_alpha, beta=law.beta + of_beta)
     # A tilted walk must stay normal, as its likelihood is that of a normal one.
     item = task.item and task.item._replace(is_taken_as_normal=can_tilt)
     tails = select(can_tilt, Tails(), task.tails)
     found = explore(task._replace(law=shifted, tails=tails, item=item), is_whole=True)
-
     walk = found.state.walk
-    alpha, beta = walk.gains
-    alpha, beta = alpha + walk.tau * of_alpha, beta + walk.tau * of_beta  # From the true means.
-    (own,), (shared, rest) = law.factor
-    first = safe_divide(alpha, own)
-    sums = jnp.stack([first, safe_divide(beta - shared * first, rest)])
-    drifts *= (jnp.stack([own, rest]) > 0)[:, None]  # A drift along no noise is no change of law.
-    exponents = sums @ drifts - walk.tau * jnp.sum(drifts**2, axis=0) / 2
-    weight = 1 / (1 - rate + rate * mixture @ jnp.exp(jnp.minimum(exponents, _LARGEST_EXPONENT)))
+    sum_alpha, sum_beta = walk.gains
+    gains = sum_alpha + walk.tau * of_alpha, sum_beta + walk.tau * of_beta
+    return found._replace(state=found.state._replace(walk=walk._replace(gains=gains)))
+
+
+def _tilted(task: Task, rates: _ForItem) -> Explored:
+    """Explores an item under the mixture, and works out its weight."""
+    law, stream = task.law, task.stream
+    tilts, can_tilt = tilted_drifts(task.rule, task.rule_shape, law), ~is_small(task)
+    rare_errors = jnp.where(tilts.chance < _RARE, tilts.expected_error, 0).ravel()
+    shares = can_tilt * rare_errors**_TEMPER
+    mixture = _Mixture(
+        rate=rates.wrong_stop * (shares.sum() > 0),
+        shares=safe_divide(shares, shares.sum()),
+        drifts=tilts.drift.reshape(2, -1),
+    )
+    found = _explore_with_drift(task, mixture.draw(stream), can_tilt)
+    weight = mixture.weight(law, found.state.walk)
 
     p, size = found.p, jnp.maximum(jnp.abs(law.alpha), jnp.abs(law.beta))
     wrong, unlikely = is_wrong(p, tilts.right), jnp.minimum(p, 1 - p)
-    losses = _ForItem(size * jnp.sum(tilts.harm * (tilts.chance < _RARE)), size * unlikely)
-    if task.rule.policy.fixed_set:
+    losses = _ForItem(wrong_stop=size * rare_errors.sum(), unlikely_coin=size * unlikely)
+    if task.rule.policy.fixed_set:  # Its coin is tossed here, with an unlikely side made likelier.
         is_rare = (unlikely > 0) & (unlikely < _RARE)
         raised = jnp.where(is_rare, jnp.maximum(rates.unlikely_coin / 2, unlikely), unlikely)
         flips = found.done & (stream.uniform(counters.COIN) < raised)
@@ -245,9 +272,14 @@ def _tilted(task: Task, rates: _ForItem) -> Explored:
         p = jnp.where(found.done, (p > 0.5) ^ flips, p)
         wrong = jnp.where(tilts.right * (1 - tilts.right) == 0, p != tilts.right, wrong)
         losses = losses._replace(unlikely_coin=losses.unlikely_coin * is_rare)
-    extra = _Extra(weight, wrong & found.done, losses, task.tails.normal_from == 0, can_tilt)
-    state = found.state._replace(walk=walk._replace(gains=(alpha, beta)))
-    return found._replace(p=p, state=state, extra=extra)
+    extra = _Extra(
+        weight=weight,
+        is_wrong=wrong & found.done,
+        losses=losses,
+        is_normal=task.tails.normal_from == 0,
+        is_tilted=can_tilt,
+    )
+    return found._replace(p=p, extra=extra)
 
 
 @functools.partial(machine.jit, static_argnums=6)
@@ -274,7 +306,12 @@ def _batch(
         lost = extra.is_wrong.any() * (horizon - items.starts[-1]) * items.commit_gap
         is_coarse = found.early & (found.state.walk.tau > RESOLUTION)
         is_coarse &= policy.rule_method() in ("stop", "margin")
-        met = _Approximations(~extra.is_normal, ~extra.is_tilted, is_coarse, found.state.assumed)
+        met = _Approximations(
+            normal_tails=~extra.is_normal,
+            real_blocks=~extra.is_tilted,
+            coarse_tests=is_coarse,
+            assumed=found.state.assumed,
+        )
         return _Sample(regret, lost, extra.weight.prod(), extra.losses, met, found.needs_slot_walk)
 
     runs = jax.vmap(lambda k: one(root.child(k)))(indices)

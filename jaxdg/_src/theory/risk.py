@@ -23,8 +23,8 @@ from jaxdg._src.policies.rule import Rule
 # How many τ are looked at, evenly on a log scale. After a step, the risk may fall steeply.
 _RUNGS, _RUNGS_FOR_STEPS = 32, 128
 _HALVINGS_OF_TAU = 50  # They leave one block at any horizon.
-# Directions in the plane of the gains. The nearest wrong stop can be a corner, which a coarse fan
-# passes by. Tilted walks spread over it by themselves, and each direction costs them time.
+# Directions in the plane of the gains. The nearest wrong stop can be a corner, which a coarse
+# circle misses. Tilted walks spread over it by themselves, and each direction costs them time.
 _FINE, _COARSE = 128, 16
 _FARTHEST, _HALVINGS = 9.0, 6  # The chance beyond is 1e-19. Halving finds z to within 0.07.
 _ORDINARY_ERROR = 0.25  # A fractional p that errs by less has not decided otherwise.
@@ -34,12 +34,12 @@ _VARIANCE_ANGLES = np.radians([20, 40, 60, 80])  # How much of z goes to lowerin
 
 
 class TiltedDrifts(NamedTuple):
-    """The nearest wrong decision at each of some τ [rungs] and in each direction [directions]."""
+    """The nearest wrong decision at each of some τ [taus] and in each direction [directions]."""
 
     right: Array  # The p that the true gains get.
-    drift: Array  # [2, rungs, directions], standard deviations a block that lead there.
-    chance: Array  # [rungs, directions], of straying that far.
-    harm: Array  # The same, times the error in p.
+    drift: Array  # [2, taus, directions], standard deviations a block that lead there.
+    chance: Array  # [taus, directions], of straying that far.
+    expected_error: Array  # The same, times the error in p.
 
 
 def is_wrong(p: Array, right: Array) -> Array:
@@ -47,19 +47,30 @@ def is_wrong(p: Array, right: Array) -> Array:
     return jnp.abs(p - right) > jnp.where(right * (1 - right) == 0, 0, _ORDINARY_ERROR)
 
 
-def _circle(count: int) -> np.ndarray:
-    """Returns unit vectors [4, count] in the gains' plane. The last rows are for the variances."""
+class _Directions(NamedTuple):
+    """Unit vectors along which the estimates may stray, by component, each [directions]."""
+
+    first: np.ndarray  # These two are the independent normals that move the gains.
+    second: np.ndarray
+    lowers_var_alpha: np.ndarray
+    lowers_var_beta: np.ndarray
+
+
+def _circle(count: int) -> _Directions:
+    """Returns evenly spread directions in the gains' plane."""
     angles = np.arange(count) * 2 * np.pi / count
-    return np.stack([np.cos(angles), np.sin(angles), 0 * angles, 0 * angles])
+    return _Directions(np.cos(angles), np.sin(angles), np.zeros(count), np.zeros(count))
 
 
-def _with_low_variances() -> np.ndarray:
+def _with_low_variances() -> _Directions:
     """Returns the fine circle, and coarse ones that also lower either variance or both."""
-    lowered = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [0, 0, 0.5**0.5, 0.5**0.5]])[:, :, None]
-    others = [
-        np.cos(x) * _circle(_COARSE) + np.sin(x) * y for x in _VARIANCE_ANGLES for y in lowered
-    ]
-    return np.hstack([_circle(_FINE), *others])
+    circles, coarse = [_circle(_FINE)], _circle(_COARSE)
+    for angle in _VARIANCE_ANGLES:
+        in_plane, lowering = np.cos(angle), np.full(_COARSE, np.sin(angle))
+        for of_alpha, of_beta in (1, 0), (0, 1), (0.5**0.5, 0.5**0.5):
+            gains = in_plane * coarse.first, in_plane * coarse.second
+            circles.append(_Directions(*gains, of_alpha * lowering, of_beta * lowering))
+    return _Directions(*np.concatenate(circles, axis=1))
 
 
 def _low_variance(variance: Array, tails: Tails, tau: Array, z: Array) -> Array:
@@ -79,10 +90,11 @@ def _blocks_to_look_at(rule: Rule, shape: RuleShape, law: BlockLaw, rungs: int) 
     taus = ladder(rule.reachable_cap, rungs)
     if not shape.has_steps:
         return taus
-    first, second, _, _ = _FARTHEST * _circle(_COARSE)
+    circle = _circle(_COARSE)
+    farthest = [_FARTHEST * circle.first, _FARTHEST * circle.second]
 
     def can_stop(tau: Array) -> Array:
-        walk = Walk.origin(law).leap(law, jnp.full(_COARSE, jnp.ceil(tau)), [first, second])
+        walk = Walk.origin(law).leap(law, jnp.full(_COARSE, jnp.ceil(tau)), farthest)
         estimates = walk.estimates(law)._replace(var_alpha=law.var_alpha, var_beta=law.var_beta)
         return rule.stops(estimates).any()
 
@@ -94,11 +106,11 @@ def _blocks_to_look_at(rule: Rule, shape: RuleShape, law: BlockLaw, rungs: int) 
 
 
 def _nearest(
-    rule: Rule, law: BlockLaw, tails: Tails, units: np.ndarray, taus: Array, looks_further: bool
+    rule: Rule, law: BlockLaw, tails: Tails, units: _Directions, taus: Array, looks_further: bool
 ) -> TiltedDrifts:
     """Searches the walk's surroundings for the places where the item ends wrongly."""
-    tau = jnp.broadcast_to(taus[:, None], (len(taus), units.shape[1]))
-    first, second, lowers_alpha, lowers_beta = units[:, None, :]
+    tau = jnp.broadcast_to(taus[:, None], (len(taus), len(units.first)))
+    first, second, lowers_alpha, lowers_beta = (component[None] for component in units)
 
     def ending(z: Array) -> tuple[Array, Array]:
         walk = Walk.origin(law).leap(law, tau, [z * first, z * second])
@@ -128,17 +140,19 @@ def _nearest(
     inside, outside = bisect(lambda z: error(z) > 0, 0 * tau, 0 * tau + _FARTHEST, _HALVINGS)
     z, is_new = (inside + outside) / 2, jnp.diff(taus, prepend=0)[:, None] > 0
     chance = ndtr(-z) * is_new
-    harm = chance * error(outside + 1 / (1 + z))  # A normal beyond z is about that far beyond.
+    mean_excess = 1 / (1 + z)  # A normal that is beyond z is about that far beyond.
+    expected_error = chance * error(outside + mean_excess)
 
-    def or_further(step: Array, harm: Array) -> Array:
+    def or_further(step: Array, largest: Array) -> Array:
         """A p that leaves 0 or 1 smoothly does its harm far beyond where it first errs."""
         p, done = ending(jnp.full_like(tau, z := step * _Z_STEP))
         counts = done & is_new & (right * (1 - right) < _ALL_BUT_CERTAIN)
-        return jnp.maximum(harm, jnp.where(counts, ndtr(-z) * jnp.abs(p - right), 0))
+        return jnp.maximum(largest, jnp.where(counts, ndtr(-z) * jnp.abs(p - right), 0))
 
     if looks_further:
-        harm = jax.lax.fori_loop(1, int(_FARTHEST / _Z_STEP), or_further, harm)
-    return TiltedDrifts(right, (z / jnp.sqrt(tau))[None] * jnp.stack([first, second]), chance, harm)
+        expected_error = jax.lax.fori_loop(1, int(_FARTHEST / _Z_STEP), or_further, expected_error)
+    drift = (z / jnp.sqrt(tau))[None] * jnp.stack([first, second])
+    return TiltedDrifts(right, drift, chance, expected_error)
 
 
 def tilted_drifts(rule: Rule, shape: RuleShape, law: BlockLaw) -> TiltedDrifts:
@@ -157,5 +171,5 @@ def risk(rule: Rule, shape: RuleShape, law: BlockLaw, tails: Tails) -> Array:
     law = law._replace(squares=())
     taus = _blocks_to_look_at(rule, shape, law, _RUNGS_FOR_STEPS if shape.has_steps else _RUNGS)
     has_own_p = overrides(rule.policy, DoubleGreedyPolicy, "probability")
-    harm = _nearest(rule, law, tails, units, taus, looks_further=has_own_p).harm
-    return harm.max(axis=1).sum() * jnp.maximum(jnp.abs(law.alpha), jnp.abs(law.beta))
+    errors = _nearest(rule, law, tails, units, taus, looks_further=has_own_p).expected_error
+    return errors.max(axis=1).sum() * jnp.maximum(jnp.abs(law.alpha), jnp.abs(law.beta))

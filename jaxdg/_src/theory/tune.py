@@ -11,17 +11,17 @@ from jax import Array
 
 from jaxdg._src.assumptions.account import assumptions_of
 from jaxdg._src.assumptions.smoothness import RuleShape
-from jaxdg._src.base import checks, machine
-from jaxdg._src.base.pytree import parameters as public
+from jaxdg._src.base import checks, machine, pytree
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.problems.problem import Problem
 from jaxdg._src.theory.predict import checked, predict_with_risk
 from jaxdg._src.theory.rare import estimate
 
-# The predicted risk is a rough figure, so it counts this many times. The later ones are tried if
-# the simulation finds more than that allowed for.
-_CAUTIONS = (5, 100, 2000)
-_MOVES = np.array([2.0, 0.5, 0.125, 0.03, 0.008])  # In a parameter's logarithm.
+# The predicted risk is a rough figure, so the search counts it this many times. The later weights
+# are tried if the simulation finds more risk than that allowed for.
+_RISK_WEIGHTS = (5, 100, 2000)
+# The search's steps in a parameter's logarithm. Each is a quarter of the last, down to under 1%.
+_STEP_SIZES = np.array([2.0, 0.5, 0.125, 0.03, 0.008])
 _MOST_STEPS, _LEAST_GAIN = 200, 1e-6  # The search ends at whichever comes first.
 _SEEDS = 256  # Of `expected_regret`. They give the loss to wrong commits to about 10%.
 _LARGEST_ERROR = 0.1  # A simulated regret with a greater relative error confirms nothing.
@@ -73,7 +73,8 @@ def tune(
         A `Tuning`: `policy`, `before`, `after` and `risk`.
 
     Warns:
-        UserWarning: If the simulation cannot count the tuned rule's rare wrong commits.
+        UserWarning: If the simulation cannot count the tuned rule's rare wrong commits, or
+            the search cannot see those that the simulation meets.
 
     Example:
         >>> found = dg.tune(dg.Problem(dg.Modular([1.0])), dg.DGETC(), 1e12)
@@ -83,7 +84,7 @@ def tune(
     horizon = checks.horizon(horizon)
     with jax.enable_x64(True):
         problem, digested = checked(problem, policy, "tune")
-        floats = {k: v for k, v in public(policy).items() if isinstance(v, float)}
+        floats = {k: v for k, v in pytree.parameters(policy).items() if isinstance(v, float)}
         names = [parameters] if isinstance(parameters, str) else parameters
         names = [k for k in floats if k != "delta"] if names is None else list(names)
         if not names:
@@ -97,7 +98,7 @@ def tune(
             if found.se > _LARGEST_ERROR * abs(found.mean):
                 uncounted.append(f"the simulated regret has a standard error of {found.se:.2g}")
             _, (predicted,) = predict(np.array([list(values.values())]))
-            if predicted > _CAUTIONS[0] * found.wrong_commits + _MINOR_RISK * abs(found.mean):
+            if predicted > _RISK_WEIGHTS[0] * found.wrong_commits + _MINOR_RISK * abs(found.mean):
                 uncounted.append("the simulation met far less risk than was predicted")
             added = max(float(predicted) - found.wrong_commits, 0) if uncounted else 0.0
             return _Trial(
@@ -105,10 +106,16 @@ def tune(
             )
 
         trials = [simulated(given)]
-        for caution in _CAUTIONS:
-            trials.append(last := simulated(_search(predict, given, caution)))
-            if last.risk <= max(caution * last.predicted_risk, _MINOR_RISK * abs(last.regret)):
+        for risk_weight in _RISK_WEIGHTS:
+            trials.append(last := simulated(_search(predict, given, risk_weight)))
+            if last.risk <= max(risk_weight * last.predicted_risk, _MINOR_RISK * abs(last.regret)):
                 break
+        else:
+            warnings.warn(
+                "tune's search could not see the wrong commits that its simulation met: the "
+                "figures are simulated, but better parameters may exist",
+                stacklevel=2,
+            )
     first, best = trials[0], min(trials, key=lambda trial: trial.regret)
     if best.uncounted:
         warnings.warn(
@@ -149,16 +156,16 @@ def _predictor(
     return at_each
 
 
-def _search(predict: _Predictor, given: dict[str, float], caution: float) -> dict[str, float]:
+def _search(predict: _Predictor, given: dict[str, float], risk_weight: float) -> dict[str, float]:
     """Takes the best of some moves along each axis, until none is better than to stay."""
     point = np.array(list(given.values()))
     most = np.array([1.0 if name == "delta" else np.inf for name in given])
-    moves = itertools.product(np.eye(len(point)), np.concatenate([_MOVES, -_MOVES]))
+    moves = itertools.product(np.eye(len(point)), np.concatenate([_STEP_SIZES, -_STEP_SIZES]))
     factors = np.exp([np.zeros(len(point)), *(axis * size for axis, size in moves)])
     for _ in range(_MOST_STEPS):
         points = np.minimum(point * factors, most)
         regrets, risks = predict(points)
-        staying, *_ = costs = np.nan_to_num(regrets + caution * risks, nan=np.inf)
+        staying, *_ = costs = np.nan_to_num(regrets + risk_weight * risks, nan=np.inf)
         if costs.min() >= staying - _LEAST_GAIN * abs(staying):
             break
         point = points[costs.argmin()]

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.arithmetic import safe_divide
+from jaxdg._src.base.arithmetic import safe_divide, slope_in_log
 from jaxdg._src.base.bisection import bisect
 from jaxdg._src.base.control import batched_like, computed_once, select, update_if
 from jaxdg._src.engines import counters
@@ -77,7 +77,7 @@ def _by_slope(margin: _Margin, low: Array, high: Array, count: int) -> tuple[Arr
     start = (bounds[0], margin(low, None), bounds[1], margin(high, None))
     _, _, root, _ = jax.lax.fori_loop(0, tolerances.AIMING_SECANTS, secant, start)
     centre = root**2
-    at_centre, slope = jax.jvp(lambda tau: margin(tau, None), (centre,), (centre,))
+    at_centre, slope = margin(centre, None), slope_in_log(lambda tau: margin(tau, None), centre)
     moves = [
         tolerances.MISS_WEIGHT * at_centre,
         *(margin(centre, k) - at_centre for k in range(count)),

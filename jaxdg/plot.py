@@ -8,6 +8,7 @@ A line is a mean over the finished runs, and a band spans the 5% to 95% quantile
 most 12 panels of 12 series are drawn. The legend says if there are more: select with `data.sel`.
 """
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -165,6 +166,7 @@ def regret_by_horizon(
     guides = [guides] if isinstance(guides, str) else guides
     guides = [checks.one_of("law", x, _LAWS) for x in guides]
     canvas = Canvas(data, ax, None, "tau" if measure == "exploration" else "regret")
+    _warn_if_shared(bounds, canvas)
     note, means = BAND, dict[Panel, list[np.ndarray]]()
     for (i, j, _), panel, style in canvas.cells(all_horizons=True):
         table = summarize(canvas.data.isel(instance=[i], policy=[j])).sort_values("horizon")
@@ -208,6 +210,15 @@ def _guide(panel: Panel, x: np.ndarray, law: np.ndarray, means: np.ndarray, name
     factor = ratios[np.argmin(np.nan_to_num(errors, nan=np.inf)), -1]
     look = {"color": "0.8", "linewidth": 3.5, "linestyle": _GUIDES[name], "zorder": 1.8}
     panel.reference(x, factor * law, f"∝ {name}", **look)
+
+
+def _warn_if_shared(bounds: "Bounds | None", canvas: Canvas) -> None:
+    if bounds is not None and canvas.data.sizes["instance"] > 1:
+        warnings.warn(
+            "bounds are one problem's, and are drawn beside every instance: select that one with "
+            "data.sel(instance=...)",
+            stacklevel=3,
+        )
 
 
 def _bound_name(bounds: "Bounds") -> str:
@@ -301,6 +312,7 @@ def exploration_by_item(
     canvas = Canvas(data, ax, horizon, "tau")
     if bounds is not None and not (match := np.atleast_1d(bounds.horizon) == canvas.horizon).any():
         raise ValueError(f"bounds has no entry for horizon {short_count(canvas.horizon)}")
+    _warn_if_shared(bounds, canvas)
     names: dict[Panel, set[tuple[str, ...]]] = {}
     for cell, panel, style in canvas.cells():
         d = int(np.nan_to_num(cell_values(canvas.data, "d", cell)))

@@ -1,7 +1,7 @@
 """Stores grown by two sweeps, of which one has a grid over `scale` and one a policy with a `scale`.
 
 `python tests/stored_grids.py FILE.zip` stores them with whichever jaxdg is installed. Release 0.2
-mixed the two in all but the last two, and some of those then did not open.
+mixed the two in all but the sound ones, and some of those then did not open.
 """
 
 import contextlib
@@ -20,6 +20,10 @@ def studies():
     """Returns for each the problems and policies of its two sweeps."""
     plain, rules = {"plain": problem(1.0)}, dg.grid(dg.DGETC, scale=[0.25, 0.5])
     one, two = dg.grid(problem, scale=[3.0]), dg.grid(problem, scale=[3.0, 4.0])
+    rounded = {
+        "scale=0.2, or 0.25": dg.DGETC(scale=0.25),
+        "scale=half, or 0.5": dg.DGETC(scale=0.5),
+    }
     return {
         "wrong cell": [(one, rules), (plain, rules)],
         "wrong length": [(two, rules), (plain, rules)],
@@ -28,6 +32,8 @@ def studies():
         "policy last": [(one, ["rgl"]), (plain, [dg.DGETC(scale=0.25)])],
         "sound": [(one, rules), (two, rules)],
         "sound, named by hand": [({"scale=9": problem(1.0)}, rules)] * 2,
+        "sound, rounded names": [(two, rounded)] * 2,
+        "sound, all by hand": [({"scale=small": problem(1.0)}, rounded)] * 2,
     }
 
 

@@ -112,3 +112,27 @@ def test_a_partial_sweep_is_reported(tmp_path, monkeypatch, capsys, shards):
     # Shards come back in any order, so any one series may be missing.
     panels = dg.plot.regret_by_round(dg.open_results(tmp_path), Figure()).figure.axes
     assert any(np.isfinite(line.get_ydata()).all() for ax in panels for line in ax.lines)
+
+
+def test_joined_grids_make_one_series():
+    grids = (dg.grid(dg.DGETC, scale=scales) for scales in ([0.25, 0.5], [1.0, 2.0]))
+    joined = xr.concat([dg.sweep(PROBLEMS["a"], x, 1e6, 16) for x in grids], "policy")
+    (line,) = dg.plot.regret_by_parameter(joined, Figure()).lines
+    assert line.get_xdata().tolist() == [0.25, 0.5, 1, 2]
+
+
+@pytest.mark.parametrize("shape", [(1, 2), (2, 2)])
+def test_legends_keep_to_their_own_part_of_a_users_figure(data, shape):
+    figure = Figure(figsize=(8, 4 * shape[0]))
+    axes = figure.subplots(*shape, squeeze=False)
+    floor = axes[0, 0].bbox.y0 - 0.15 * figure.dpi
+    for row in axes:
+        dg.plot.regret_by_round(data, row)
+    assert axes[0, 0].get_legend().get_window_extent().y0 > floor > 0
+    chosen = dg.plot.regret_by_round(data, Figure(figsize=(3.3, 2.5))).figure
+    assert chosen.get_size_inches().tolist() == [3.3, 2.5]
+
+
+def test_one_problems_bounds_beside_other_instances_are_warned_of(data):
+    with pytest.warns(UserWarning, match="bounds are one problem's"):
+        dg.plot.exploration_by_item(data, Figure(), bounds=dg.bounds(PROBLEMS["a"], 1e9))

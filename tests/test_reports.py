@@ -136,3 +136,28 @@ def test_a_table_compiles(data, tmp_path):
     command = ["pdflatex", "-interaction=nonstopmode", "-draftmode", "table.tex"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, errors="replace")
     assert done.returncode == 0, re.findall("^!.*", done.stdout, re.MULTILINE)
+
+
+def test_sweeps_with_other_root_seeds_merge(data, tmp_path):
+    other = dg.sweep({"a": FEW_OUTCOMES}, "dg-etc", 1e9, 256, seed=1, out=tmp_path)
+    both = xr.merge([data, other], join="outer", compat="no_conflicts")
+    assert_summary(both, other)
+    assert_summary(both, data, row=1)
+    assert both["seed_root"].max("seed").values.ravel().tolist() == [1, 0]
+
+
+def test_a_table_shows_a_single_run_and_an_unfinished_sweep(data):
+    text = dg.latex_table(data.isel(seed=[0]).assign_attrs(status="unfinished"))
+    assert "dagger" in text.splitlines()[4] and "unfinished" in text
+    with pytest.warns(UserWarning, match="needs a package for 'ę'"):
+        dg.latex_table(data.assign_coords(instance=["Wałęsa"]))
+
+
+def test_a_regret_under_0_is_warned_of_though_no_run_commits():
+    class Understated(dg.Modular):
+        def maximiser(self):
+            return np.array([False, True])
+
+    with pytest.warns(UserWarning, match="worth more than its optimum"):
+        data = dg.sweep(dg.Problem(Understated([4.0, 1.0])), "rgl", 8, 2, engine="batch")
+    assert (data["regret"] < 0).all() and not data["committed"].any()

@@ -2,6 +2,7 @@
 
 import copy
 import errno
+import itertools
 import os
 import pickle
 import shutil
@@ -21,6 +22,7 @@ from support import ROOT
 import jaxdg as dg
 from jaxdg._src.cli.main import main
 from jaxdg._src.store import records
+from jaxdg._src.store.layout import Mark
 from jaxdg._src.store.on_disk import OnDisk
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -169,11 +171,14 @@ def test_a_store_behind_a_link_grows_where_it_lies(tmp_path):
 def test_a_renamed_store_opens_and_grows_and_keeps_the_users_files(tmp_path):
     sweep(tmp_path)
     store = (tmp_path / "results.zarr").rename(tmp_path / "figure 2")
-    (store / "notes.txt").write_text("mine")
+    own = [store / "notes.txt", store / "analysis/c/draft.partial", store / "derived/zarr.json"]
+    for path in own:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text("mine")
     xr.testing.assert_equal(dg.open_results(store), sweep())
     xr.testing.assert_equal(sweep(store, 8), sweep(None, 8))
-    assert (store / "notes.txt").read_text() == "mine" and not (store / "results.zarr").exists()
-    assert main(["report", str(store)]) == 0 and (tmp_path / "summary.csv").exists()
+    assert all(path.read_text() == "mine" for path in own) and not (store / "results.zarr").exists()
+    assert main(["report", str(store)]) == 0 and (tmp_path / "figure 2-report/summary.csv").exists()
 
 
 def test_windows_line_ends_are_no_damage(tmp_path):
@@ -191,3 +196,32 @@ def test_the_users_zarr_settings_change_nothing(tmp_path):
         sweep(tmp_path)
         xr.testing.assert_equal(sweep(tmp_path, 8), sweep(None, 8))
     xr.testing.assert_equal(xr.open_zarr(tmp_path / "results.zarr", chunks=None), sweep(None, 8))
+
+
+@on_posix
+def test_a_link_to_an_empty_folder_is_a_place_for_a_store(tmp_path):
+    for name in ("home", "scratch"):
+        (tmp_path / name).mkdir()
+    (tmp_path / "home/results.zarr").symlink_to(tmp_path / "scratch")
+    xr.testing.assert_equal(sweep(tmp_path / "home"), sweep())
+
+
+def test_a_writer_on_another_host_keeps_the_store_where_locks_are_local(tmp_path):
+    (tmp_path / ".lock.held").write_text("locked on another host\n")
+    with pytest.raises(RuntimeError, match="another sweep is writing"):
+        sweep(tmp_path)
+
+
+def test_plain_xarray_sees_the_marks_of_an_interrupted_sweep(tmp_path, monkeypatch):
+    shards = itertools.count()
+
+    def mark_the_second(sink, marks, mark=OnDisk.mark):
+        if (shard := next(shards)) == 2:
+            raise KeyboardInterrupt
+        mark(sink, {Mark("g0", "dg-etc", 10**6, "assumed")} if shard else set())
+
+    monkeypatch.setattr(OnDisk, "mark", mark_the_second)
+    with pytest.raises(KeyboardInterrupt):
+        sweep(tmp_path, 64)
+    plain = xr.open_zarr(tmp_path / "results.zarr", chunks=None)
+    assert plain["approximate"].values.ravel().tolist() == ["assumed", ""]

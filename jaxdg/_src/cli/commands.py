@@ -53,7 +53,8 @@ def run(args: Namespace) -> None:
 
 def report(args: Namespace) -> None:
     """Redraws a stored sweep's summary and figures."""
-    _present(jaxdg.open_results(args.folder), args.folder, args, None)
+    data = jaxdg.open_results(args.folder).sortby("horizon")  # A store has them as they came.
+    _present(data, args.folder, args, None)
 
 
 def merge(args: Namespace) -> None:
@@ -105,12 +106,17 @@ def _present(data: Any, out: Any, args: Namespace, seconds: float | None) -> Non
     else:
         sweep_report.print_tables(data, summary, seconds)
     if out is not None:
-        folder, store = Path(out).expanduser(), location.NAME
+        folder, names = Path(out).expanduser(), [location.NAME]
         if location.is_store(folder.absolute()):  # The report goes beside it, and not inside.
             folder = folder if folder.name else folder.absolute()
-            out, folder, store = folder.parent, folder.parent, folder.name
-        names = sweep_report.write_files(data, summary, folder, args.figures or ["png"])
-        output.say(f"In {out}: {store}, {', '.join(names)}", aside=as_json)
+            if folder.name == location.NAME:
+                out = folder = folder.parent
+            else:  # Its neighbours may have reports of their own.
+                out = folder = folder.with_name(f"{folder.name}-report")
+                folder.mkdir(exist_ok=True)
+                names = []
+        names += sweep_report.write_files(data, summary, folder, args.figures or ["png"])
+        output.say(f"In {out}: {', '.join(names)}", aside=as_json)
 
 
 def _experiment(args: Namespace) -> tuple[Spec, Path]:

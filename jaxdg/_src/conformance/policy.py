@@ -93,7 +93,7 @@ def _check_rule(policy: DoubleGreedyPolicy, setting: Setting) -> None:
     alpha, beta = c * np.vstack([at_random, _EDGE_GAINS]).T
     tau = np.ceil(10 ** rng.uniform(-1, 6, _POINTS))  # A seventh of them are the first block.
     var_alpha, var_beta = c**2 * rng.random((2, _POINTS)) * (tau > 1)[None]
-    seen = GainEstimates(alpha, beta, tau, var_alpha, var_beta)
+    seen = GainEstimates(*map(jnp.asarray, (alpha, beta, tau, var_alpha, var_beta)))
 
     def reachable(rule: Rule, seen: GainEstimates) -> GainEstimates:
         most = jnp.minimum(rule.cap, jnp.maximum(jnp.floor(setting.horizon / 4), 1))

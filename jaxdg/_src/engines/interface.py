@@ -36,7 +36,9 @@ class Outcome(NamedTuple):
 
     progress: Progress
     curve: Array  # The regret at each checkpoint.
-    least_gap: Array  # The regret a round of the best set played, or of the commit phase.
+    # The least regret of a round that the engine knows of: `step` sees each round, and the others
+    # only the commit phase. Under 0, it shows that the optimum is too low.
+    least_gap: Array
     needs: Needs = Needs()
     assumed: Assumed = Assumed()
 

@@ -1,10 +1,12 @@
 """What the figures share: a panel for each instance, a style for each policy, and the legends."""
 
+import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -17,7 +19,7 @@ BAND = "mean, and 5–95% of runs"
 MOST_SERIES, MOST_PANELS = 12, 12
 _PANELS_A_ROW = 3
 _PANEL_INCHES, _ALONE_INCHES, _LEGEND_INCHES = (3.6, 2.8), (5.6, 3.6), 0.8
-_TITLE_LETTERS = 36  # Of an instance's name: more would run into the next panel.
+_TITLE_LETTERS, _TITLE_LINES = 36, 3  # A longer line would run into the next panel.
 _BAND_NUMBERS = 1 << 19  # A band's quantiles come from the first runs, up to this many numbers.
 
 Cell = tuple[int, int, int]
@@ -33,7 +35,8 @@ def grid_of_axes(panels: int, figure: Any = None) -> list[Axes]:
     rows = -(-panels // _PANELS_A_ROW)
     columns = -(-panels // rows)
     width, height = _PANEL_INCHES if panels > 1 else _ALONE_INCHES
-    figure.set_size_inches(columns * width, rows * height + _LEGEND_INCHES)
+    if np.array_equal(figure.get_size_inches(), rcParams["figure.figsize"]):  # None was chosen.
+        figure.set_size_inches(columns * width, rows * height + _LEGEND_INCHES)
     figure.set_layout_engine("constrained")
     return [figure.add_subplot(rows, columns, k + 1) for k in range(panels)]
 
@@ -150,7 +153,10 @@ class Canvas:
         is_unfinished = self.data.attrs.get("status") == "unfinished"
         note = "; ".join(filter(None, [*self._notes, note]))
         for panel in self.panels:
-            title = ", ".join(filter(None, [for_figure(panel.name, _TITLE_LETTERS), detail]))
+            lines = textwrap.wrap(
+                panel.name, _TITLE_LETTERS, max_lines=_TITLE_LINES, placeholder="…"
+            )
+            title = ", ".join(filter(None, ["\n".join(map(for_figure, lines)), detail]))
             panel.ax.set_title(title + "\nUNFINISHED SWEEP" * is_unfinished, fontsize="medium")
             panel.ax.set(**labels)
             panel.ax.grid(alpha=0.3)
@@ -159,8 +165,8 @@ class Canvas:
                 panel.ax.set(xticks=[], yticks=[])
         first, *others = self.panels
         if others and self._owns_figure and not has_own_legends:
-            lines = {label: x for panel in self.panels for label, x in panel.lines.items()}
-            legends.under_figure(first.ax.figure, lines, note)
+            every = {label: x for panel in self.panels for label, x in panel.lines.items()}
+            legends.under_figure(first.ax.figure, every, note)
         else:
             for panel in (panel for panel in self.panels if panel.lines):
                 legends.under_axes(panel.ax, panel.lines, note)

@@ -37,21 +37,23 @@ _ESCAPES = {c: f"\\{c}" for c in "&%$#_{}"} | {
 }
 _ESCAPES |= {c: rf"$\mathrm{{{x}}}$" if len(x) == 1 else f"$\\{x}$" for c, x in _SYMBOLS.items()}
 _LAST_LATIN = "ſ"  # pdfLaTeX reads the accented letters up to here, and common punctuation.
+_NEEDING_T1 = "«»ÐÞðþĄąĐđĘęĦħĮįĸĿŀŉŊŋŦŧŲųſ"  # But its default font encoding lacks these.
 _PUNCTUATION = "–—‘’“”…"
 # Each note, after the sign in a cell that calls for it.
 _NOTES = {
     r"\mathbf": r"Bold: the least mean in its row, where that is significant at 5\%.",
-    "dagger": r"${}^\dagger$ No error is given: the runs are all equal, or a few decide the mean.",
+    "dagger": r"${}^\dagger$ No error is given: the runs are all equal, or few decide the mean.",
     "^*": r"${}^*$ Approximate: the simulation assumed what it could not show.",
 }
 _SMALL_ERRORS = "A standard error under half the last digit is left out."
+_UNFINISHED = "The sweep is unfinished: only its finished runs are counted."
 
 
 def latex_table(data: xr.Dataset, *, measure: str = "regret", digits: int = 3) -> str:
     """Returns a `booktabs` tabular of means ± standard errors, with a column for each policy.
 
     The least mean in a row is bold if it is under each of the others at the 5% level. A mean that
-    `summarize` flags gets a dagger and no error, and an approximate one a star. Names are escaped,
+    `summarize` gives no error gets a dagger, and an approximate one a star. Names are escaped,
     and Greek letters are set as mathematics.
 
     Args:
@@ -82,11 +84,13 @@ def latex_table(data: xr.Dataset, *, measure: str = "regret", digits: int = 3) -
             hides_an_error |= own[f"{measure}_se"] > 0 and r"\pm" not in cell
     lines.append(r"\bottomrule")
     notes = [note for sign, note in _NOTES.items() if sign in numbers]
-    for note in notes + [_SMALL_ERRORS] * bool(hides_an_error):
+    notes += [_SMALL_ERRORS] * bool(hides_an_error)
+    for note in notes + [_UNFINISHED] * (data.attrs.get("status") == "unfinished"):
         across = rf"\multicolumn{{{data.sizes['policy'] + 2}}}{{l}}"
         lines.append(_row([rf"{across}{{\footnotesize {note}}}"]))
     text = "\n".join([*lines, r"\end{tabular}", ""])
-    if unknown := sorted({c for c in text if c > _LAST_LATIN and c not in _PUNCTUATION}):
+    beyond = {c for c in text if c > _LAST_LATIN or c in _NEEDING_T1}
+    if unknown := sorted(beyond - set(_PUNCTUATION)):
         warnings.warn(
             f"pdflatex needs a package for {unknown[0]!r} in the table's names: or use xelatex",
             stacklevel=2,
@@ -149,5 +153,5 @@ def _cell(row: dict[str, Any], measure: str, digits: int, is_best: bool) -> str:
     if float(shown := f"{error / 10**exponent:.{decimals}f}") > 0:
         text = rf"({text} \pm {shown})" if exponent else rf"{text} \pm {shown}"
     text += rf" \times 10^{{{exponent}}}" * (exponent != 0)
-    text += r"\,{}^\dagger" * bool(row[f"{measure}_flag"]) + r"\,{}^*" * bool(row["approximate"])
+    text += r"\,{}^\dagger" * math.isnan(error) + r"\,{}^*" * bool(row["approximate"])
     return f"${text}$"

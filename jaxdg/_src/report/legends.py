@@ -9,6 +9,9 @@ from matplotlib.transforms import ScaledTranslation
 
 _LOOK: dict[str, Any] = {"fontsize": 8, "title_fontsize": 7, "frameon": False, "handlelength": 4}
 _MOST_COLUMNS = 5
+# Axes give up at most this share of their height, so that the legend ends as far under their old
+# place as tick labels would.
+_MOST_GIVEN_UP, _OVERHANG_INCHES = 0.75, 0.1
 
 
 def _fitted(make: Callable[..., Legend], lines: Mapping[str, Any], width: float) -> Legend:
@@ -39,8 +42,11 @@ def under_axes(ax: Axes, lines: Mapping[str, Any], note: str) -> None:
 
     legend = _fitted(make, lines, ax.bbox.width)
     if figure.get_layout_engine() is None:  # Nothing else will make room for it.
-        box, height = ax.get_position(), legend.get_window_extent().height / figure.bbox.height
-        height = min(height, box.height / 2)
+        box, lowest = ax.get_position(), legend.get_window_extent().y0 / figure.bbox.height
+        height = min(
+            box.y0 - lowest - _OVERHANG_INCHES * figure.dpi / figure.bbox.height,
+            _MOST_GIVEN_UP * box.height,
+        )
         ax.set_position((box.x0, box.y0 + height, box.width, box.height - height))
         ax.set_in_layout(True)
 

@@ -17,6 +17,7 @@ def with_series_names(
     # One that merely follows the parameter, as σ can follow d, tells no series apart.
     others = [x for x in others if table.groupby(parameter)[x].nunique().max() > 1]
     record = recorded(data, along)
+    record = record if set(table[along]) <= set(record) else {}  # A join keeps only its first's.
 
     def kind(name: str) -> str:
         """The name without its values, or the family if there is no more to it than those."""
@@ -29,8 +30,8 @@ def with_series_names(
     tells_nothing = table.groupby(kinds)[parameter].nunique().max() == 1 or kinds.nunique() == 1
     if along == "instance" and tells_nothing:
         kinds = kinds.map(lambda _: "")
-    names = []
+    names, unnamed = [], "all" if along == "policy" else ""
     for own_kind, row in zip(kinds, table.to_dict("records"), strict=True):
         values = [f"{x}={row[x]}" for x in others if not pd.isna(row[x]) and row[x] != ""]
-        names.append(" · ".join(filter(None, [own_kind, *values])))
+        names.append(" · ".join(filter(None, [own_kind, *values])) or unnamed)
     return table.assign(**{along: names})

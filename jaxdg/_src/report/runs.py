@@ -69,7 +69,11 @@ def recorded(data: xr.Dataset, kind: str) -> dict[str, dict[str, Any]]:
 
 def never_committing(data: xr.Dataset) -> set[str]:
     """Returns the policies that by their design never commit for good."""
-    return {name for name, own in recorded(data, "policy").items() if not own.get("commits", True)}
+    if "policy_commits" not in data.variables:  # The dataset was saved by an earlier release.
+        return set()
+    commits = data["policy_commits"].astype(float)  # A join may have left NaN, or spread it.
+    never = (commits == 0).any([dim for dim in commits.dims if dim != "policy"])
+    return set(np.atleast_1d(data["policy"].values)[np.atleast_1d(never.values)])
 
 
 def parameter_names(data: xr.Dataset) -> list[str]:
@@ -152,7 +156,8 @@ def seeds_asked_for(data: xr.Dataset, cell: tuple[int, int, int]) -> int:
     """Returns how many different runs a cell has room for."""
     if data.get_index("seed").is_unique:
         return data.sizes["seed"]
-    return len(_run_names(data, cell).drop_duplicates())
+    names = _run_names(data, cell)  # A join pads a cell with runs that it was never asked for.
+    return len(names.dropna(subset=names.columns.intersection(["seed_root"])).drop_duplicates())
 
 
 def cells(data: xr.Dataset, policies: Any = None) -> Iterator[tuple[tuple[int, int, int], Runs]]:

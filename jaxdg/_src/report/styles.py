@@ -40,5 +40,5 @@ def instance_style(number: int) -> dict[str, Any]:
     return {
         "color": _COLOURS[number % len(_COLOURS)],
         "fillstyle": _FILLS[number % len(_FILLS)],
-        "markerfacecoloralt": "white",
+        "markerfacecoloralt": "black",
     }

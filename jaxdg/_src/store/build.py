@@ -56,11 +56,10 @@ def _copy(source: Stored, target: Stored) -> None:
 
 def _link(source: Path, target: Path, name: str) -> None:
     files.make_folder((target / name).parent)
-    try:
-        if source.parent != target.parent:  # Damage to one store must not reach another.
-            raise OSError
-        os.link(source / name, target / name)
-    except OSError:
+    if target == location.draft(source):
+        with contextlib.suppress(OSError):  # Some file systems have no links.
+            os.link(source / name, target / name)
+    if not (target / name).exists():  # Damage to one store must not reach another.
         shutil.copyfile(source / name, target / name)
         files.sync(target / name)
     files.sync((target / name).parent)

@@ -44,10 +44,11 @@ def open_results(folder: str | os.PathLike[str]) -> xr.Dataset:
     stored = Stored.whole(folder)
     if stored.status != "finished":
         warnings.warn(f"the sweep in {folder} is unfinished: run it again to resume", stacklevel=2)
-    for name in stored.unmixed:
+    for name in stored.mixed_on_disk:
         warnings.warn(
-            f"in {folder}, release 0.2 mixed a grid's {name!r} with the policies'. They are read "
-            f"rightly, as {name!r} and 'policy_{name}'. To mend the files, run the sweep again.",
+            f"in {folder}, release 0.2 mixed a grid's {name!r} with the policies'. They are "
+            f"recovered from the cells' names, as {name!r} and 'policy_{name}'. To mend the files, "
+            "run the sweep again.",
             stacklevel=2,
         )
     return lazy_dataset(stored)
@@ -62,17 +63,23 @@ def lazy_dataset(stored: Stored) -> xr.Dataset:
     variables = {name: runs.variables[name] for name in stored.chunks.variables}
     shown = {k: v for k, v in stored.root["attributes"].items() if k not in roots.BOOKKEEPING}
     shown["experiment"] = json.dumps(stored.header.record)
-    return xr.Dataset(variables, stored.header.all_coordinates(), shown).drop_encoding()
+    coordinates = stored.header.all_coordinates() | {"seed_root": runs.variables["seed_root"]}
+    return xr.Dataset(variables, coordinates, shown).drop_encoding()
 
 
 class _CheckedFiles(collections.UserDict[str, Any]):
-    """A store's files as they were when it was opened: a root, and chunks read on demand."""
+    """A store's files as they were when it was opened: a root, and chunks read on demand.
+
+    Zarr's `MemoryStore` looks each file up by `[]`, which calls `__missing__` for a chunk.
+    """
 
     def __init__(self, opened: Stored) -> None:
         arrays = {
             name: roots.arrays_of(opened.root)[name] | {"codecs": _UNCOMPRESSED, "attributes": {}}
             for name in opened.chunks.variables
         }
+        root_seed = {"data_type": "int64", "fill_value": opened.header.record["seed"]}
+        arrays["seed_root"] = arrays["regret"] | root_seed
         consolidated = opened.root["consolidated_metadata"] | {"metadata": arrays}
         root: dict[str, Any] = opened.root | {
             "attributes": {},
@@ -86,9 +93,14 @@ class _CheckedFiles(collections.UserDict[str, Any]):
 
     def __missing__(self, file: str) -> Any:
         name, is_chunk, index = file.partition("/c/")
-        key = tuple(map(int, index.split("/")[: len(RUN)])) if is_chunk else ()
+        if not is_chunk:
+            raise KeyError(file)
+        if name == "seed_root":
+            seed = self.opened.header.record["seed"]
+            return _buffer(np.full(self.opened.chunks.shape, seed, np.int64).tobytes())
+        key = tuple(map(int, index.split("/")[: len(RUN)]))
         if key not in self.opened.chunks.entries:
-            raise KeyError(file)  # Zarr then gives the value of a run that is not done.
+            return _buffer(self.opened.chunks.blank(name).tobytes())
         try:
             chunk = self._chunk(self.latest, name, key)
         except ValueError:

@@ -109,7 +109,7 @@ def renew(
     for name, policy in policies.items():
         entry, new = stored.record["policy"].get(name, {}), asked.record["policy"][name]
         if entry.pop("format", None) == 1:
-            records.renew(entry, new, "fingerprint", _of_noise_or_policy(policy))
+            records.renew_fingerprint(entry, new, "fingerprint", _of_noise_or_policy(policy))
             entry["id"] = new["id"]
             if holds_code(policy):
                 doubts[f"policy {name!r}"] = _BY_SOURCE
@@ -117,8 +117,8 @@ def renew(
         entry, new = stored.record["instance"].get(name, {}), asked.record["instance"][name]
         if entry.pop("format", None) == 1:
             f, noise = problem.f, problem.noise
-            records.renew(entry, new, "fingerprint", _of_function(f))
-            records.renew(entry, new, "noise_fingerprint", _of_noise_or_policy(noise))
+            records.renew_fingerprint(entry, new, "fingerprint", _of_function(f))
+            records.renew_fingerprint(entry, new, "noise_fingerprint", _of_noise_or_policy(noise))
             entry["id"] = new["id"]
             if holds_code(noise) or (holds_code(f) and f.d > EVERY_SET_UP_TO):
                 doubts[f"instance {name!r}"] = _BY_SOURCE

@@ -11,7 +11,8 @@ CELL = ("instance", "policy", "horizon")
 RUN = (*CELL, "seed")
 FACTS = ("d", "c", "optimum", "sigma", "c_source", "optimum_source")  # Of each instance.
 # The coordinates that follow from a header's record, with their dimensions.
-DERIVED = {dim: (dim,) for dim in (*RUN, "item")} | {"seed_root": ("seed",), "approximate": CELL}
+DERIVED: dict[str, tuple[str, ...]] = {dim: (dim,) for dim in (*RUN, "item")}
+DERIVED |= {"seed_root": RUN, "approximate": CELL, "policy_commits": ("policy",)}
 _RESULT_NUMBERS = 1 << 19  # In a chunk of the widest variable.
 
 Results = dict[str, np.ndarray]
@@ -135,8 +136,13 @@ class Header:
         own = {dim: np.array(names, kinds[dim]) for dim, names in self.axes.items()}
         own |= {"seed": np.arange(*self.record["seeds"]), "item": np.arange(self.sizes["item"])}
         indices: Coordinates = {dim: ((dim,), values) for dim, values in own.items()}
-        roots = np.broadcast_to(np.int64(self.record["seed"]), len(self.seeds))
-        others = {"seed_root": roots, "approximate": self._approximate()}
+        shape = [len(own[dim]) for dim in RUN]
+        others = {
+            # One number, which takes no memory. Spread over the runs, it survives any join.
+            "seed_root": np.broadcast_to(np.int64(self.record["seed"]), shape),
+            "approximate": self._approximate(),
+            "policy_commits": np.array([x["commits"] for x in self.record["policy"].values()]),
+        }
         return indices | self.coordinates | {k: (DERIVED[k], x) for k, x in others.items()}
 
     def attributes(self, status: str) -> dict[str, Any]:

@@ -49,8 +49,9 @@ def recover(store: Path) -> None:
     if old.exists() and not store.exists():
         old.rename(store)
     for entry in old.glob("*"):  # The user may keep notes, or a repository, in there.
-        is_array = (entry / ROOT).exists() or (entry / "c").is_dir()
-        if not (is_array or entry.name.startswith(ROOT) or (store / entry.name).exists()):
+        if not (entry.name.startswith(ROOT) or (store / entry.name).exists()):
             entry.rename(store / entry.name)
     for litter in (old, draft(store)):
         shutil.rmtree(litter, ignore_errors=True)
+    if store.is_dir() and not any(store.iterdir()):  # It was made only for a link to point at.
+        store.rmdir()

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import platform
 import sys
 import tempfile
 import threading
@@ -17,18 +18,19 @@ from jaxdg._src.store.location import NAME
 # Seconds between touches of a marker, and until an untouched one is given up. NFS may show another
 # host a file's time a minute late.
 _BEAT, _STALE = 10, 120
-_WITH_LOCK, _WITHOUT_LOCK = "locked\n", "not locked\n"
 
 
 @contextlib.contextmanager
 def only_writer(store: Path) -> Iterator[None]:
     """Holds a store's lock, which the system frees if the process dies, and its marker.
 
-    The marker is for hosts that cannot lock. They cannot tell if its holder lives, so the holder
-    keeps touching it, and one that has gone untouched is taken over.
+    The marker is for other hosts, and those that cannot lock. They cannot tell if its holder lives,
+    so the holder keeps touching it, and one that has gone untouched is taken over.
     """
     path = store.with_name(".lock" if store.name == NAME else f".{store.name}.lock")
     marker, can_lock = path.with_name(f"{path.name}.held"), _can_lock(store.parent)
+    # Some file systems lock for one host only, so a free lock shows only this host's holder dead.
+    holder = f"{'locked' if can_lock else 'not locked'} on {platform.node()}\n"
     with contextlib.ExitStack() as stack:
         if can_lock:
             try:
@@ -38,16 +40,16 @@ def only_writer(store: Path) -> Iterator[None]:
         elif _is_fresh(path) and path.stat().st_size:  # Release 0.2's marker.
             _refuse(store, path)
         with contextlib.suppress(FileNotFoundError):
-            has_died = can_lock and marker.read_text() != _WITHOUT_LOCK
+            has_died = can_lock and marker.read_text("utf-8") in (holder, "")
             if has_died or not _is_fresh(marker):
                 marker.unlink()
         try:
-            file = marker.open("x")
+            file = marker.open("x", encoding="utf-8")
         except FileExistsError:
             _refuse(store, marker)
         stack.callback(marker.unlink, missing_ok=True)
         with file:
-            file.write(_WITH_LOCK if can_lock else _WITHOUT_LOCK)
+            file.write(holder)
         released = threading.Event()
         stack.callback(released.set)
         threading.Thread(target=_keep_touching, args=(marker, released), daemon=True).start()

@@ -16,7 +16,16 @@ from jaxdg._src.store import format_1, location, records, release_0_2
 from jaxdg._src.store import root as roots
 from jaxdg._src.store.build import build
 from jaxdg._src.store.dataset import lazy_dataset
-from jaxdg._src.store.layout import CELL, FORMAT_VERSION, Header, Mark, Place, Results, compact
+from jaxdg._src.store.layout import (
+    CELL,
+    FORMAT_VERSION,
+    VARIABLES,
+    Header,
+    Mark,
+    Place,
+    Results,
+    compact,
+)
 from jaxdg._src.store.lock import only_writer
 from jaxdg._src.store.stored import Stored, describe
 from jaxdg._src.store.writer import Writer, writing
@@ -50,6 +59,7 @@ def on_disk(folder: Path, request: Callable[[Header | None], Request]) -> Iterat
                 sink.flush()  # Keep what has been computed.
                 if isinstance(error, Exception) and not isinstance(error, OSError):
                     sink.drop_unused_names()
+                sink.write_marks()
             raise
 
 
@@ -65,6 +75,9 @@ class OnDisk:
         self.header = self.asked if old is None else _reconciled(old, request)
         self.index = records.places(self.asked, self.header)
         self.writer: Writer | None = None
+        self.has_written = False
+        # Whether the files may lack some marks' coordinate, as they can after a kill.
+        self.lacks_marks = old is not None and old.status != "finished" and bool(old.header.marks)
 
     def count_done(self) -> int:
         """Counts the finished runs among those asked for."""
@@ -89,9 +102,9 @@ class OnDisk:
         """Offers no arrays to compute into."""
 
     def mark(self, marks: set[Mark]) -> None:
-        """Records marks. Their coordinate, which only plain xarray reads, waits for `finish`."""
+        """Records marks. Their coordinate, which only plain xarray reads, waits for the end."""
         if marks and not marks <= self.header.marks:
-            self.header = self.header.with_marks(marks)
+            self.header, self.lacks_marks = self.header.with_marks(marks), True
             if self.writer is not None:
                 self.writer.stored.header = self.header
                 with writing(self.path):
@@ -101,7 +114,7 @@ class OnDisk:
         """Stores a shard's results."""
         with writing(self.path):
             if self.writer is None:
-                self.writer = Writer(self._ready_for_runs())
+                self.writer, self.has_written = Writer(self._open_for_writing()), True
             self.writer.write(records.moved(place, self.index), results)
 
     def flush(self) -> None:
@@ -113,22 +126,24 @@ class OnDisk:
 
     def _fits(self, stored: Stored) -> bool:
         """Tells whether a store is sound, and is laid out for the header."""
-        is_sound = stored.version == FORMAT_VERSION and not (stored.faults or stored.unmixed)
+        is_sound = stored.version == FORMAT_VERSION and not (stored.faults or stored.mixed_on_disk)
         return is_sound and records.have_same_layout(stored.header, self.header)
 
     def _rebuilt(self) -> Stored:
         self.stored = build(self.path, self.header, [self.stored] if self.stored else [])
+        self.lacks_marks = False
         return self.stored
 
-    def _ready_for_runs(self) -> Stored:
+    def _open_for_writing(self) -> Stored:
         stored = self.stored
-        if stored is None or not (stored.is_current and self._fits(stored)):
+        if stored is None or not (stored.is_up_to_date and self._fits(stored)):
             return self._rebuilt()
         roots.publish(self.path, stored.root, self.header, "unfinished")  # It notes this machine.
         stored.status = "unfinished"
         stored.chunks.rewrite_ledger()
-        for litter in self.path.rglob("*.partial"):  # A kill leaves these.
-            litter.unlink()
+        litter = (x for name in VARIABLES for x in (self.path / name).rglob("*.partial"))
+        for file in (*litter, self.path / f"{location.ROOT}.partial"):  # A kill leaves these.
+            file.unlink(missing_ok=True)
         return stored
 
     def drop_unused_names(self) -> None:
@@ -147,20 +162,23 @@ class OnDisk:
             kept["instance"][place.instances] = True
             kept["policy"][place.policy] = kept["horizon"][place.horizon] = True
         if kept["instance"].any() and not all(x.all() for x in kept.values()):
-            build(self.path, records.selected(header, kept), [self.stored])
+            self.header = records.selected(header, kept)
+            self._rebuilt()
+
+    def write_marks(self) -> None:
+        """Brings the marks' coordinate up to date, if this sweep has added runs."""
+        if self.lacks_marks and self.has_written:
+            self._rebuilt()
 
     def finish(self) -> xr.Dataset:
         """Marks the store finished if it is, and opens the runs that were asked for."""
         self.flush()
         with writing(self.path):
             stored = self.stored
-            may_lack_marks = (
-                stored is not None and stored.status != "finished" and self.header.marks
-            )
-            if stored is None or may_lack_marks or not self._fits(stored):
+            if stored is None or self.lacks_marks or not self._fits(stored):
                 stored = self._rebuilt()
             if stored.is_complete and stored.status != "finished":
-                stored = self._ready_for_runs()
+                stored = self._open_for_writing()
                 roots.publish(self.path, stored.root, self.header, "finished")
         first, asked = self.header.seeds.start, self.asked.seeds
         chosen = {dim: compact(index) for dim, index in self.index.items()}

@@ -94,7 +94,7 @@ def warn_of(doubts: dict[str, str], stacklevel: int) -> None:
         )
 
 
-def renew(entry: dict[str, Any], new: dict[str, Any], key: str, then: str) -> None:
+def renew_fingerprint(entry: dict[str, Any], new: dict[str, Any], key: str, then: str) -> None:
     """Gives an entry today's fingerprint and record of code, if it has the fingerprint of then."""
     if entry[key] == then:
         entry |= {each: new[each] for each in (key, _CODE_OF[key]) if each in new}
@@ -132,7 +132,7 @@ def with_names_apart(coordinates: Coordinates, others: Coordinates) -> Coordinat
 
 
 def joined(first: Header, second: Header) -> Header:
-    """Returns a header with the cells and seeds of both. Those of the first keep their places."""
+    """Returns a header with both's cells and seeds. The first's keep their places and values."""
     a, b = first.record, second.record
     record = a | {
         "instance": _joined_entries(a["instance"], b["instance"]),

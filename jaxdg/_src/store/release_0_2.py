@@ -2,7 +2,7 @@
 
 import dataclasses
 import re
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -44,54 +44,56 @@ def _unchecked_cells(header: Header) -> set[Mark]:
 def unmix_parameters(header: Header) -> list[str]:
     """Mends the coordinates that a grid's axis and a policy's parameter were both written into.
 
-    The record still has their values: a grid's in the names, and a policy's in its repr. Returns
-    the names of those that it mended.
+    Users may write names such as "scale=small" themselves, so names decide nothing alone. They
+    and the policies' reprs are read only for a coordinate that shows the fault. Returns those.
     """
     mended, coordinates = [], header.coordinates
     for key in [name for name in coordinates if name not in TAKEN]:
         (dim,), values = coordinates[key]
-        right = {"instance": _of_instances(header, key), "policy": _of_policies(header, key)}
-        if right["instance"] is None or right["policy"] is None:
+        written = _written_values(header, key)
+        if not all(any(along) for along in written.values()):
             continue
-        _, prefixed = coordinates.get(f"policy_{key}", ((), None))
-        if dim == "policy":
-            is_sound = prefixed is None and _agree(values, right["policy"])
-        else:
-            is_sound = _agree(values, right["instance"]) and _agree(prefixed, right["policy"])
-        if not is_sound:
-            coordinates[key] = ("instance",), right["instance"]
-            coordinates[f"policy_{key}"] = ("policy",), right["policy"]
+        is_twice = dim == "policy" and f"policy_{key}" in coordinates
+        own, others = written[dim], written["policy" if dim == "instance" else "instance"]
+        if is_twice or len(values) != len(own) or _has_others_value(values, own, others):
+            coordinates[key] = ("instance",), _column(written["instance"])
+            coordinates[f"policy_{key}"] = ("policy",), _column(written["policy"])
             mended.append(key)
     return mended
 
 
-def _of_instances(header: Header, key: str) -> np.ndarray | None:
-    return _column([re.search(_IN_A_NAME.format(key), name) for name in header.record["instance"]])
+def _written_values(header: Header, key: str) -> dict[str, list[list[str]]]:
+    """Returns the values that each instance's and policy's texts give a parameter, surest first."""
+
+    def found(*searches: tuple[str, str]) -> list[str]:
+        matches = (re.search(pattern.format(key), text) for pattern, text in searches)
+        return [match[1] for match in matches if match and match[1] not in ("", "None")]
+
+    instances, policies = header.record["instance"], header.record["policy"].items()
+    return {
+        "instance": [found((_IN_A_NAME, name)) for name in instances],
+        "policy": [found((_IN_A_REPR, x["policy"]), (_IN_A_NAME, name)) for name, x in policies],
+    }
 
 
-def _of_policies(header: Header, key: str) -> np.ndarray | None:
-    return _column(
-        [
-            re.search(_IN_A_NAME.format(key), name if re.match(r"\w+=", name) else "")
-            or re.search(_IN_A_REPR.format(key), entry["policy"])
-            for name, entry in header.record["policy"].items()
-        ]
-    )
+def _has_others_value(values: np.ndarray, own: list[list[str]], others: list[list[str]]) -> bool:
+    """Tells whether some place holds a value that is not its own, but one of the other axis."""
+
+    def comparable(texts: Iterable[str]) -> set[str]:
+        return {records.as_text(_column([[text]])).item() for text in texts} - {""}
+
+    foreign = comparable(text for texts in others for text in texts)
+    pairs = zip(records.as_text(values), own, strict=True)
+    return any(comparable([value]) & foreign - comparable(texts) for value, texts in pairs)
 
 
-def _column(matches: list[Any]) -> np.ndarray | None:
-    """Returns the values that were found, as numbers if all are. It is None if none was."""
-    texts = ["" if match is None or match[1] == "None" else match[1] for match in matches]
-    if not any(texts):
-        return None
+def _column(written: list[list[str]]) -> np.ndarray:
+    """Returns each place's surest value, as numbers if all are."""
+    texts = [next(iter(texts), "") for texts in written]
     try:
         return np.array([float({"": "nan", "True": "1", "False": "0"}.get(x, x)) for x in texts])
     except ValueError:
         return np.array(texts, object)
-
-
-def _agree(stored: np.ndarray | None, right: np.ndarray) -> bool:
-    return stored is not None and np.array_equal(records.as_text(stored), records.as_text(right))
 
 
 def renew(stored: Header, asked: Header, problems: dict[str, Problem]) -> dict[str, str]:
@@ -100,6 +102,8 @@ def renew(stored: Header, asked: Header, problems: dict[str, Problem]) -> dict[s
     for name, problem in problems.items():
         entry, new = stored.record["instance"].get(name), asked.record["instance"][name]
         if entry and entry["fingerprint"] != new["fingerprint"]:
-            records.renew(entry, new, "fingerprint", fingerprint(with_data_moved(problem.f, "0.2")))
+            records.renew_fingerprint(
+                entry, new, "fingerprint", fingerprint(with_data_moved(problem.f, "0.2"))
+            )
             doubts[f"instance {name!r}"] = _SHORTCUTS
     return doubts

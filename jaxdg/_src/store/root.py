@@ -64,14 +64,16 @@ def arrays_of(root: dict[str, Any]) -> dict[str, Any]:
     return root["consolidated_metadata"]["metadata"]
 
 
-def is_current(root: dict[str, Any]) -> bool:
+def is_up_to_date(root: dict[str, Any]) -> bool:
     """Tells whether a store has all that this release writes."""
     return _SUMS in root["attributes"]
 
 
 def _file_sums(root: dict[str, Any]) -> dict[str, int]:
     attributes = root["attributes"]
-    return json.loads(attributes[_SUMS]) if is_current(root) else attributes.get(_SUMS_AS_DICT, {})
+    return (
+        json.loads(attributes[_SUMS]) if is_up_to_date(root) else attributes.get(_SUMS_AS_DICT, {})
+    )
 
 
 def _checksum_of(path: Path, name: str) -> int:
@@ -99,7 +101,7 @@ def read_header(path: Path, root: dict[str, Any]) -> tuple[Header, list[str]]:
     broken = {fault.split("/")[0] for fault in faults if "/c/" in fault}
     coordinates: Coordinates = {}
     for name, metadata in arrays_of(root).items():
-        if name not in (*VARIABLES, *broken):
+        if name not in (*VARIABLES, *broken) and tuple(metadata["dimension_names"]) != RUN:
             try:
                 coordinates[name] = tuple(metadata["dimension_names"]), _read(path, name, metadata)
             except (ValueError, RuntimeError):
@@ -145,7 +147,17 @@ def create(path: Path, header: Header) -> dict[str, Any]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         group = zarr.create_group(path, zarr_format=3)
-        for name, (dims, values) in header.all_coordinates().items():
+        coordinates = header.all_coordinates()
+        del coordinates["seed_root"]
+        group.create_array(  # It needs no chunk, as its fill value is all that it holds.
+            "seed_root",
+            shape=tuple(sizes[dim] for dim in RUN),
+            chunks=(instances, 1, 1, seeds),
+            dtype=np.int64,
+            fill_value=header.record["seed"],
+            dimension_names=RUN,
+        )
+        for name, (dims, values) in coordinates.items():
             group.create_array(
                 name,
                 shape=values.shape,

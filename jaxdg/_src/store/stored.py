@@ -31,7 +31,7 @@ class Stored:
 
     Attributes:
         faults: What was found to be wrong. Runs that it touches count as not done.
-        unmixed: The coordinates that release 0.2 wrote wrongly, and that the header has right.
+        mixed_on_disk: The coordinates that release 0.2 wrote wrongly, and that the header mends.
     """
 
     def __init__(self, path: Path, runs_only: bool = False) -> None:
@@ -42,8 +42,8 @@ class Stored:
             self.header, faults = roots.read_header(path, self.root)
         self.status = self.root["attributes"]["status"]
         self.version = self.root["attributes"]["format_version"]
-        self.is_current = roots.is_current(self.root)
-        self.unmixed = [] if self.is_current else release_0_2.unmix_parameters(self.header)
+        self.is_up_to_date = roots.is_up_to_date(self.root)
+        self.mixed_on_disk = [] if self.is_up_to_date else release_0_2.unmix_parameters(self.header)
         kind = format_1.UncheckedChunks if format_1.is_root(self.root) else Chunks
         self.chunks = kind(path, self.header, roots.arrays_of(self.root))
         self.faults += faults + self.chunks.read_ledger()

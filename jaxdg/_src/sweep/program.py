@@ -52,7 +52,9 @@ def run_batch(
         outcome = run(stream, problem, policy, rounds, engine, features, d)
         progress, curve, regret = outcome.progress, outcome.curve, outcome.curve[-1]
         is_broken = jnp.isnan(regret) | ~jnp.all((progress.p >= 0) & (progress.p <= 1))
+        last_stretch = regret - (curve[-2] if len(rounds) > 1 else 0)
         beats = outcome.least_gap < -_ROUNDING * problem.optimum
+        beats |= jnp.minimum(regret, last_stretch) < -_ROUNDING * problem.optimum * rounds[-1]
         bits = (*NEEDS, *ASSUMED, BROKEN, BEATS_OPTIMUM)
         facts = (*outcome.needs, *outcome.assumed, is_broken, beats)
         flags = sum(jnp.uint8(bit) * fact for bit, fact in zip(bits, facts, strict=True))

@@ -71,6 +71,7 @@ SMOOTH = {
     ),
     "a likelihood": lambda x: jnp.exp(-x.tau * x.gap**2) < 1e-9,
     "a width from memory": lambda x: x.loss + x.memory * x.g / jnp.sqrt(x.tau) <= 0,
+    "scaled back, less a bank": lambda x: x.margin / jnp.sqrt(x.tau) <= x.memory / (2 - x.item),
     "the rounds left": lambda x: x.gap * x.tau > 1e-9 * (x.horizon - 4 * x.tau),
 }
 FLOORS = {

@@ -4,6 +4,7 @@ Each function takes what is known of an operation's arguments, and returns what 
 result. It may know too little, and never claims too much. A boolean is a number that is 0 or 1.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -128,7 +129,23 @@ def minus(x: Trend, y: Trend) -> Trend:
 
 
 def times(x: Trend, y: Trend) -> Trend:
-    """Returns x·y."""
+    """Returns x·y. If nothing is known of how it grows, a sum in it is multiplied out."""
+    whole = _times_whole(x, y)
+    total, factor = (x, y) if x.terms else (y, x)
+    if whole.power != ANY or not total.terms:
+        return whole
+    by_terms = functools.reduce(plus, (_times_whole(term, factor) for term in total.terms))
+    both = trend(
+        whole.range.within(by_terms.range),
+        whole.slope.within(by_terms.slope),
+        by_terms.power,
+        whole.sign_never_rises or by_terms.sign_never_rises,
+        whole.sign_never_falls or by_terms.sign_never_falls,
+    )
+    return both._replace(terms=by_terms.terms)
+
+
+def _times_whole(x: Trend, y: Trend) -> Trend:
     slope = x.slope.times(y.range).plus(y.slope.times(x.range))
     never_rises = never_falls = False
     for factor, other in ((x, y), (y, x)):

@@ -247,7 +247,6 @@ def test_every_family_noise_and_kind_of_code_resumes(tmp_path, computed, version
         np.testing.assert_array_equal(opened[name].values.tolist(), variable.values.tolist())
     resumed = dg.sweep(**arguments, out=tmp_path / study)
     assert not computed
-    opened = opened.drop_vars("policy_commits")  # Only the sweep knows it of a user's subclass.
     xr.testing.assert_equal(resumed.drop_vars(set(resumed.coords) - set(opened.coords)), opened)
 
 

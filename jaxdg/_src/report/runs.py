@@ -69,11 +69,7 @@ def recorded(data: xr.Dataset, kind: str) -> dict[str, dict[str, Any]]:
 
 def never_committing(data: xr.Dataset) -> set[str]:
     """Returns the policies that by their design never commit for good."""
-    if "policy_commits" not in data.variables:  # The dataset was saved by an earlier release.
-        return set()
-    commits = data["policy_commits"].astype(float)  # A join may have left NaN, or spread it.
-    never = (commits == 0).any([dim for dim in commits.dims if dim != "policy"])
-    return set(np.atleast_1d(data["policy"].values)[np.atleast_1d(never.values)])
+    return {name for name, own in recorded(data, "policy").items() if not own.get("commits", True)}
 
 
 def parameter_names(data: xr.Dataset) -> list[str]:

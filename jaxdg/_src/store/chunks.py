@@ -22,7 +22,9 @@ from jaxdg._src.store.layout import RUN, Header, Results
 from jaxdg._src.store.location import LEDGER
 
 LEVEL = -5  # Zstandard's fast end: it packs the constant columns, and skips over random digits.
-ZSTD = numcodecs.Zstd()  # Chunks are checked inside Zarr's event loop, where Zarr cannot be called.
+# The codec is called directly. Through Zarr's arrays, a sweep that keeps only the regret is written
+# at under half the speed. Chunks are also checked inside Zarr's event loop, which cannot call Zarr.
+ZSTD = numcodecs.Zstd(LEVEL)
 _CRC_BYTES = 4
 _APPENDING = threading.Lock()
 
@@ -51,7 +53,7 @@ class Chunks:
 
     def __init__(self, path: Path, header: Header, arrays: dict[str, Any]) -> None:
         height, _, _, width = arrays["done"]["chunk_grid"]["configuration"]["chunk_shape"]
-        self.path, self.arrays, self.shape, sizes = path, arrays, (height, width), header.sizes
+        self.path, self.shape, sizes = path, (height, width), header.sizes
         self.variables = header.variables
         self.shapes = {
             name: (*self.shape, *(sizes[dim] for dim in variable.dims[len(RUN) :]))
@@ -87,19 +89,11 @@ class Chunks:
         return ZSTD.decode(body)
 
     def write_file(self, name: str, key: Key, values: np.ndarray) -> None:
-        """Stores one chunk. Zarr makes its file in memory, as it would not flush one on disk."""
-        import zarr.storage  # It is slow to import.
-
-        made: dict[str, Any] = {}
-        place = zarr.storage.StorePath(zarr.storage.MemoryStore(made), name)
-        array = zarr.Array.from_dict(place, self.arrays[name])
-        (row, _, _, column), (height, width) = key, self.shape
-        instances, _, _, seeds, *_ = array.shape
-        within = values[: instances - row * height, None, None, : seeds - column * width]
-        array.with_config({"write_empty_chunks": True}).set_block_selection(key, within)
+        """Stores one chunk, as Zarr would encode it."""
+        body = ZSTD.encode(values)
         path = self.path / self.file(name, key)
         files.make_folder(path.parent)
-        files.write_whole(path, made[self.file(name, key)].to_bytes())
+        files.write_whole(path, body, checksum(body).to_bytes(_CRC_BYTES, "little"))
 
     def write(self, key: Key, arrays: Results, done: np.ndarray) -> None:
         """Stores a whole chunk of every variable, and then vouches for the runs that are done."""

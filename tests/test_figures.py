@@ -82,6 +82,37 @@ def test_only_a_policy_that_commits_can_be_cut_short():
     assert "not all committed" in legend_title(data)
 
 
+def test_a_join_does_not_make_a_policy_look_cut_short():
+    names = ("balancer", "uniform", "rgl")
+    sweeps = [dg.sweep(PROBLEMS["a"], name, [8, 1000], 2, engine="step") for name in names]
+    joined = xr.merge(sweeps, join="outer", compat="no_conflicts")
+    legend = dg.plot.regret_by_horizon(joined.drop_sel(policy="rgl"), Figure()).get_legend()
+    labels = [text.get_text().strip() for text in legend.get_texts()]
+    assert labels == ["balancer", "uniform (no run committed)"]
+    assert "not all committed" not in legend.get_title().get_text()
+    assert "not all committed" in legend_title(joined.sel(policy=["rgl"]))
+
+
+def test_a_joined_policy_keeps_its_look_in_every_selection(data):
+    first = dg.sweep(PROBLEMS, {"rgl": "rgl"}, [1e6, 1e9], 16)
+    joined = xr.merge([first, data.drop_sel(policy="rgl")], join="outer", compat="no_conflicts")
+    alone = {}
+    for name in ("yours", "mine"):
+        alone |= shapes(dg.plot.regret_by_round(joined.sel(policy=[name]), Figure()))
+    assert alone.items() <= shapes(dg.plot.regret_by_round(joined, Figure())).items()
+    assert alone["yours"] != alone["mine"]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_legend_fits_a_figure_of_one_column_or_warns(data):
+    named = data.assign_coords(instance=["a sparse graph", "a dense graph"])
+    ax = dg.plot.regret_by_horizon(named, Figure((3.5, 2.6)).subplots())
+    box = ax.get_legend().get_window_extent()
+    assert ax.figure.bbox.count_contains(box.corners()) == 4 and ax.bbox.height > box.height
+    with pytest.warns(UserWarning, match="a legend of 8 series does not fit"):
+        dg.plot.regret_by_horizon(named, Figure((1.5, 1.2)).subplots())
+
+
 def test_an_approximate_series_has_a_star(data):
     marks = xr.where(data["policy"] == "mine", "assumed", data["approximate"]).drop_vars(
         "approximate"

@@ -79,6 +79,22 @@ def test_compare_refuses_an_interval_wherever_summarize_does(data, paired, regre
         assert row["flag"] == flag and row[["se", "ci_low", "ci_high", "p_value"]].isna().all()
 
 
+def test_paired_runs_are_matched_by_name_wherever_a_concat_put_them(data):
+    random = np.random.default_rng(0)
+    shared = random.normal(0, 100, 256)
+    both = with_regrets(data, a=shared, b=shared + random.normal(1, 1, 256)).assign_attrs(paired=1)
+    parts = [both.sel(policy=["a"]), both.sel(policy=["b"]).isel(seed=slice(None, None, -1))]
+    right = dg.compare(both, "a", "b").iloc[0]
+    for joined in (parts, [parts[0], both]):
+        row = dg.compare(
+            xr.concat(joined, "seed", join="outer", coords="different", compat="equals"), "a", "b"
+        ).iloc[0]
+        assert row["runs"] == 256 and row["se"] == pytest.approx(right["se"]) and row["se"] < 0.1
+    apart = both.where((both["seed"] < 100) == (both["policy"] == "a"))
+    row = dg.compare(apart, "a", "b").iloc[0]
+    assert not row["paired"] and row["runs"] == 100 and row["se"] > 5
+
+
 def cells(data, **options):
     """Returns the first row of a table, without its instance and horizon."""
     row = dg.latex_table(data, **options).splitlines()[4].removesuffix(r" \\")
@@ -114,6 +130,12 @@ def test_a_table_has_the_digits_asked_for(data, mean, error, digits, text):
 )
 def test_only_a_significant_best_is_bold(data, regrets, bold):
     assert ["mathbf" in cell for cell in cells(with_regrets(data, **regrets))] == bold
+
+
+def test_a_table_says_when_its_digits_hide_the_best_ones_lead(data):
+    close = with_regrets(data, a=[1000, 1001], b=[1002, 1003])
+    assert "later digits" in dg.latex_table(close)
+    assert "later digits" not in dg.latex_table(close, digits=4)
 
 
 GREEK = "αβγδεζηθικλμνξοπρςστυφχψω ΑΒΓΔΕΖΗΘΙΚΛΜΝΞΟΠΡΣΤΥΦΧΨΩ ϵϑϕℓ∞√≤≥≠≈−"

@@ -75,8 +75,10 @@ class Canvas:
     def place(self, series: list[Series]) -> Iterator[tuple[int, Panel, dict[str, Any]]]:
         """Makes the panels. Yields the number of each series that fits, its panel and its style."""
         instances = list(dict.fromkeys(x.instance for x in series))
-        policies = [x.policy for x in series]
-        of_policy = styles.policy_styles([*recorded(self.data, "policy"), *policies])
+        drawn = styles.policies_drawn(self.data.attrs.get("experiment", ""))
+        drawn.update(dict.fromkeys(map(str, self.data["policy"].values)))
+        policies = [*recorded(self.data, "policy"), *drawn, *(x.policy for x in series)]
+        of_policy = styles.policy_styles(policies)
         axes = self._axes(min(len(instances), MOST_PANELS))
         is_shared = len(axes) == 1 and len(instances) > 1
         names = [""] if is_shared else instances

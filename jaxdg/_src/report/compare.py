@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.statistics import caution
-from jaxdg._src.report.runs import MEASURES, Runs, cells, marks, with_cell_dims
+from jaxdg._src.report.runs import MEASURES, Runs, cells, marks, pairs, with_cell_dims
 from jaxdg._src.report.summary import mean_and_error
 
 
@@ -18,8 +18,9 @@ def compare(
 ) -> pd.DataFrame:
     """Tests whether two policies differ in the mean, on each instance and horizon.
 
-    A sweep made with `paired=True` gets a paired t-test on the seeds that both have finished, and
-    any other gets Welch's. The p-values are two-sided, and not corrected for their number.
+    A sweep made with `paired=True` gets a paired t-test on the seeds that both have finished.
+    Any other, or a cell with no such seed, gets Welch's. The p-values are two-sided, and not
+    corrected for their number.
 
     Args:
         data: A sweep.
@@ -65,8 +66,10 @@ def difference_of(
     a: Runs, b: Runs, measure: str, is_paired: bool, confidence: float
 ) -> dict[str, Any]:
     """Compares two cells."""
-    both = a["counts"] & b["counts"]
-    x, y = (runs[measure][both if is_paired else runs["counts"]] for runs in (a, b))
+    in_a, in_b = pairs(a, b) if is_paired else ((), ())
+    if not (is_paired := len(in_a) > 0):
+        in_a, in_b = a["counts"], b["counts"]
+    x, y = a[measure][in_a], b[measure][in_b]
     (mean_a, error_a), (mean_b, error_b) = mean_and_error(x), mean_and_error(y)
     runs, flag = min(x.size, y.size), caution(x) or caution(y)
     if is_paired:

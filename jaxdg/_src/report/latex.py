@@ -46,6 +46,7 @@ _NOTES = {
     "^*": r"${}^*$ Approximate: the simulation assumed what it could not show.",
 }
 _SMALL_ERRORS = "A standard error under half the last digit is left out."
+_HIDDEN_LEAD = "Where a bold mean reads the same as another, they differ in later digits."
 _UNFINISHED = "The sweep is unfinished: only its finished runs are counted."
 
 
@@ -72,7 +73,7 @@ def latex_table(data: xr.Dataset, *, measure: str = "regret", digits: int = 3) -
     summary = np.reshape(summarize(data).to_dict("records"), shape)  # type: ignore[call-overload]
     lines = [rf"\begin{{tabular}}{{lr{'r' * data.sizes['policy']}}}", r"\toprule"]
     lines += [_row(["Instance", "$T$", *map(_escaped, data["policy"].values)]), r"\midrule"]
-    numbers, hides_an_error = "", False
+    numbers, hides_an_error, hides_a_lead = "", False, False
     for i, k in np.ndindex(data.sizes["instance"], data.sizes["horizon"]):
         row = summary[i, :, k]
         best = _clearly_best(data, i, k, row, measure)
@@ -80,11 +81,13 @@ def latex_table(data: xr.Dataset, *, measure: str = "regret", digits: int = 3) -
         names = [_escaped(data["instance"].values[i]), _horizon(int(data["horizon"].values[k]))]
         lines.append(_row(names + cells))
         numbers += "".join(cells)
+        shown = [f"{own[f'{measure}_mean']:.{digits - 1}e}" for own in row]
+        hides_a_lead |= best is not None and shown.count(shown[best]) > 1
         for own, cell in zip(row, cells, strict=True):
             hides_an_error |= own[f"{measure}_se"] > 0 and r"\pm" not in cell
     lines.append(r"\bottomrule")
     notes = [note for sign, note in _NOTES.items() if sign in numbers]
-    notes += [_SMALL_ERRORS] * bool(hides_an_error)
+    notes += [_HIDDEN_LEAD] * hides_a_lead + [_SMALL_ERRORS] * bool(hides_an_error)
     for note in notes + [_UNFINISHED] * (data.attrs.get("status") == "unfinished"):
         across = rf"\multicolumn{{{data.sizes['policy'] + 2}}}{{l}}"
         lines.append(_row([rf"{across}{{\footnotesize {note}}}"]))

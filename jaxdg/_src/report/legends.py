@@ -1,5 +1,6 @@
 """Places legends where they cover no data: under their axes, or under all of a figure's."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,22 +9,27 @@ from matplotlib.legend import Legend
 from matplotlib.transforms import ScaledTranslation
 
 _LOOK: dict[str, Any] = {"fontsize": 8, "title_fontsize": 7, "frameon": False, "handlelength": 4}
+# For a legend that would be over half as tall as its axes. Journals print nothing under 6 points.
+_SMALL = _LOOK | {"fontsize": 6, "title_fontsize": 6, "labelspacing": 0.2, "columnspacing": 0.8}
+_SMALL |= {"handlelength": 3, "handletextpad": 0, "borderpad": 0.1, "markerscale": 0.7}
 _MOST_COLUMNS = 5
 # Axes give up at most this share of their height, so that the legend ends as far under their old
 # place as tick labels would.
 _MOST_GIVEN_UP, _OVERHANG_INCHES = 0.75, 0.1
 
 
-def _fitted(make: Callable[..., Legend], lines: Mapping[str, Any], width: float) -> Legend:
+def _fitted(
+    make: Callable[..., Legend], lines: Mapping[str, Any], width: float, look: Any = _LOOK
+) -> Legend:
     """Makes a legend with the fewest rows that fit in a width of so many pixels."""
     # The space keeps a label that starts with an underscore, which legends would hide.
     entries = list(lines.values()), [f" {label}" for label in lines]
     for rows in range(-(-len(lines) // _MOST_COLUMNS), len(lines)):
-        legend = make(*entries, ncols=-(-len(lines) // rows), **_LOOK)
+        legend = make(*entries, ncols=-(-len(lines) // rows), **look)
         if legend.get_window_extent().width <= width:
             return legend
         legend.remove()
-    return make(*entries, **_LOOK)
+    return make(*entries, **look)
 
 
 def under_axes(ax: Axes, lines: Mapping[str, Any], note: str) -> None:
@@ -41,12 +47,17 @@ def under_axes(ax: Axes, lines: Mapping[str, Any], note: str) -> None:
         return ax.legend(*entries, title=note, **place, **look)
 
     legend = _fitted(make, lines, ax.bbox.width)
+    if legend.get_window_extent().height > ax.bbox.height / 2:
+        legend = _fitted(make, lines, ax.bbox.width, _SMALL)
     if figure.get_layout_engine() is None:  # Nothing else will make room for it.
         box, lowest = ax.get_position(), legend.get_window_extent().y0 / figure.bbox.height
-        height = min(
-            box.y0 - lowest - _OVERHANG_INCHES * figure.dpi / figure.bbox.height,
-            _MOST_GIVEN_UP * box.height,
-        )
+        wanted = box.y0 - lowest - _OVERHANG_INCHES * figure.dpi / figure.bbox.height
+        if (height := min(wanted, _MOST_GIVEN_UP * box.height)) < wanted:
+            warnings.warn(
+                f"a legend of {len(lines)} series does not fit under these axes: draw fewer, make "
+                "the figure taller, or save it with bbox_inches='tight'",
+                stacklevel=4,
+            )
         ax.set_position((box.x0, box.y0 + height, box.width, box.height - height))
         ax.set_in_layout(True)
 

@@ -1,6 +1,5 @@
 """Reads a sweep's runs a block at a time, however they were selected, masked or joined."""
 
-import itertools
 import json
 import warnings
 from collections.abc import Iterator
@@ -15,6 +14,7 @@ from jaxdg._src.store.layout import CELL, DERIVED, MARK_SEPARATOR, RUN
 MEASURES = ("regret", "half_regret", "exploration")
 _BLOCK_NUMBERS = 1 << 19  # Read at once: 4 MB.
 _ROUNDING = 1e-9  # One run, made on two devices, can differ by this much, relatively.
+_RUN_NAME = ["seed_root", "seed"]
 
 Runs = dict[str, np.ndarray]  # One number for each run, as `read_runs` gives.
 
@@ -67,9 +67,10 @@ def recorded(data: xr.Dataset, kind: str) -> dict[str, dict[str, Any]]:
     return json.loads(data.attrs.get("experiment", "{}")).get(kind, {})
 
 
-def never_committing(data: xr.Dataset) -> set[str]:
-    """Returns the policies that by their design never commit for good."""
-    return {name for name, own in recorded(data, "policy").items() if not own.get("commits", True)}
+def commits_by_design(data: xr.Dataset) -> dict[str, bool]:
+    """Tells of each recorded policy whether it is meant to commit for good."""
+    records = recorded(data, "policy")
+    return {name: own["commits"] for name, own in records.items() if "commits" in own}
 
 
 def parameter_names(data: xr.Dataset) -> list[str]:
@@ -96,7 +97,8 @@ def read_runs(data: xr.Dataset, instances: slice, j: int, k: int) -> Runs:
     """Returns one number for each run as [instances, seeds], summing over items.
 
     `counts` marks the runs that are done, not masked, and not a repeat of an earlier one. A result
-    that the sweep did not keep is NaN.
+    that the sweep did not keep is NaN. Where a concat has repeated the seeds' numbers, `seed` and
+    `seed_root` name each run.
     """
     sources = {name: name for name in ("done", "committed", "stopped_early", *MEASURES)}
     sources["exploration"] = "tau"
@@ -115,15 +117,18 @@ def read_runs(data: xr.Dataset, instances: slice, j: int, k: int) -> Runs:
                 runs[name][:, seeds] = values
     counts = (runs.pop("done") == 1) & ~np.isnan(runs["regret"])
     if not data.get_index("seed").is_unique:
-        for i, row, regret in zip(itertools.count(instances.start), counts, runs["regret"]):
-            row[row] = ~_repeats(_run_names(data, (i, j, k))[row], regret[row])
+        names = [_run_names(data, (i, j, k)) for i in range(instances.start, instances.stop)]
+        for own, row, regret in zip(names, counts, runs["regret"], strict=True):
+            row[row] = ~_repeats(own[row], regret[row])
+        for name in names[0].columns.intersection(_RUN_NAME):
+            runs[name] = np.array([own[name] for own in names])
     return runs | {"counts": counts}
 
 
 def _run_names(data: xr.Dataset, cell: tuple[int, int, int]) -> pd.DataFrame:
     """Returns what tells a cell's runs apart: root seed, number, and engine if that differs."""
     index, columns = dict(zip(CELL, cell, strict=True)), {}
-    for name in ("seed_root", "seed", "engine"):
+    for name in (*_RUN_NAME, "engine"):
         if name in data.variables and "seed" in data.variables[name].dims:
             columns[name] = data.variables[name].isel(index, missing_dims="ignore").values
     return pd.DataFrame(columns)
@@ -146,6 +151,20 @@ def _repeats(names: pd.DataFrame, regret: np.ndarray) -> np.ndarray:
         stacklevel=2,
     )
     return np.zeros_like(is_repeat)
+
+
+def pairs(a: Runs, b: Runs) -> tuple[np.ndarray, np.ndarray]:
+    """Returns where two cells have the runs that both count, in the same order."""
+    if not (keys := [name for name in _RUN_NAME if name in a]):
+        both = np.flatnonzero(a["counts"] & b["counts"])
+        return both, both
+
+    def named(runs: Runs) -> pd.DataFrame:
+        table = pd.DataFrame({name: runs[name] for name in keys})[runs["counts"]]
+        return table.assign(copy=table.groupby(keys, dropna=False).cumcount(), place=table.index)
+
+    shared = pd.merge(named(a), named(b), on=[*keys, "copy"], suffixes=("_a", "_b"))
+    return shared["place_a"].to_numpy(), shared["place_b"].to_numpy()
 
 
 def seeds_asked_for(data: xr.Dataset, cell: tuple[int, int, int]) -> int:

@@ -1,5 +1,6 @@
 """Gives each policy a colour, a marker and a dash of its own, so that any one of them tells it."""
 
+import functools
 import itertools
 from collections.abc import Iterable
 from typing import Any
@@ -14,6 +15,17 @@ _MARKERS = "o^<sDpvP*Xh>d"
 _DASHES = [(), (7, 2, 1, 2), (2, 2), (5, 2), (1, 1.5), (5, 2, 1, 2, 1, 2), (11, 3)]
 _DASHES += [(3, 1, 1, 1), (1, 4), (9, 2, 3, 2), (4, 5)]
 _FILLS = ["full", "left", "bottom", "right", "top"]
+_SWEEPS_REMEMBERED = 64  # More than one paper draws from.
+
+
+@functools.lru_cache(maxsize=_SWEEPS_REMEMBERED)
+def policies_drawn(experiment: str) -> dict[str, None]:
+    """Returns the names drawn so far from datasets with this record, for the caller to add to.
+
+    A join keeps only its first sweep's record. This list keeps the others' policies in one order,
+    and so in one style, whichever of them a figure shows.
+    """
+    return {}
 
 
 def policy_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:

@@ -72,7 +72,7 @@ def offline():
 
 def probing():
     """probe(f, "easier") on graphs read as arcs; exploration at T = 1e14 and σ = 0.1, with c = 1"""
-    for name in ("g05_60.0", "email-Eu-core.txt"):
+    for name in ("karate.mtx", "g05_60.0", "email-Eu-core.txt"):
         f, found = load(name, directed=True), []
         took = seconds(lambda f=f, found=found: found.append(dg.probe(f, "easier").best))
         problems = [
@@ -85,5 +85,17 @@ def probing():
         )
 
 
+def worst():
+    """DG-ETC's worst directed cut with d = 8 at T = 1e12 and σ = 0.1, confirmed by a sweep"""
+    noise, starts, shares = dg.Gaussian(0.1), dg.random_functions("directed-cut", 8, 16), []
+
+    def search():
+        found = dg.probe(starts, dg.regret_objective(dg.DGETC(), 1e12, noise))
+        runs = dg.sweep(dg.Problem(found.best, noise), "dg-etc", 1e12, 256)
+        shares.append(float(runs["half_regret"].mean()) / 1e12)
+
+    print(f"  {seconds(search):.0f} s with compiling; a ½-regret of {shares[0]:+.4f} a round")
+
+
 if __name__ == "__main__":
-    main(__doc__, policies, offline, probing)
+    main(__doc__, policies, offline, probing, worst)

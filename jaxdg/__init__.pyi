@@ -64,6 +64,7 @@ from ._src.theory.bounds import Bounds as Bounds
 from ._src.theory.bounds import bounds as bounds
 from ._src.theory.hardness import Hardness as Hardness
 from ._src.theory.hardness import hardness as hardness
+from ._src.theory.objectives import regret_objective as regret_objective
 from ._src.theory.orders import OrderSearch as OrderSearch
 from ._src.theory.orders import search_order as search_order
 from ._src.theory.predict import Prediction as Prediction

@@ -27,10 +27,13 @@ from jaxdg._src.report.runs import MEASURES, cell_values, commits_by_design, par
 from jaxdg._src.report.summary import summarize
 
 if TYPE_CHECKING:
+    from jaxdg._src.functions.base import SetFunction
     from jaxdg._src.theory.bounds import Bounds
+    from jaxdg._src.theory.probe import Probe
 
 __all__ = [
     "exploration_by_item",
+    "gains",
     "regret_by_horizon",
     "regret_by_parameter",
     "regret_by_round",
@@ -377,6 +380,48 @@ def regret_distribution(
         panel.set_scale("x")
     labels = {"xlabel": f"final {_NAMES[measure]}", "ylabel": "share of runs at or below"}
     return canvas.finish(_at(canvas), "", has_own_legends=True, **labels)
+
+
+def gains(
+    f: "SetFunction | Probe",
+    ax: Axes | None = None,
+    *,
+    before: "SetFunction | None" = None,
+    at: str = "path",
+) -> Axes:
+    """Draws each item's gains (α, β) over the paper's five zones.
+
+    An item is the harder the nearer it lies to the tie α = β, or to the origin.
+
+    Args:
+        f: A function, or what `probe` gave. That shows its best function, and that one's start.
+        ax: The axes. The default is a new figure.
+        before: Another function of the same items, from which to draw each item's move.
+        at: "path" for the mean gains that DG-ETC meets, or "hardest" for the gains at the prefix
+            that attains the paper's hardness.
+
+    Example:
+        >>> dg.plot.gains(dg.Modular([1.0, -0.5]), before=dg.Modular([0.1, 0.2])).get_title()
+        "gains on DG-ETC's path"
+    """
+    from jaxdg._src.functions.base import SetFunction  # The other figures need no JAX.
+    from jaxdg._src.report import zones
+    from jaxdg._src.theory.probe import Probe
+
+    checks.one_of("at", at, zones.PLACES)
+    if isinstance(f, Probe):
+        before = before or f.starts[int(np.argmax(f.objective))]
+        f = f.best
+    checks.instance_of("f", f, SetFunction, "problem.f")
+    if before is not None:
+        checks.instance_of("before", before, SetFunction, "problem.f")
+        if before.d != f.d:
+            raise ValueError(f"f has {f.d} items, and before has {before.d}")
+    after, earlier = zones.gains_of(f, at), None if before is None else zones.gains_of(before, at)
+    (ax,) = [ax] if ax else grid_of_axes(1)
+    zones.draw(ax, after, earlier, f.labels)
+    ax.set_title(f"gains {zones.PLACES[at]}", fontsize="medium")
+    return ax
 
 
 def walk(trace: xr.Dataset, ax: Axes | None = None, *, item: int | None = None) -> Axes:

@@ -11,7 +11,7 @@ import jaxdg as dg
 from jaxdg._src.cli.main import main
 from jaxdg._src.store.on_disk import OnDisk
 
-FIGURES = sorted(set(dg.plot.__all__) - {"walk", "regret_by_parameter"})
+FIGURES = sorted(set(dg.plot.__all__) - {"gains", "walk", "regret_by_parameter"})
 PROBLEMS = {"a": dg.Problem(dg.Table([0, 1])), "b": dg.Problem(dg.Table([0, 2]))}
 POLICIES = {"dg-etc": "dg-etc", "rgl": "rgl", "mine": dg.DGETC(scale=0.5), "yours": dg.DGETC(0.5)}
 

@@ -136,7 +136,9 @@ def test_runs_that_beat_the_optimum_are_reported_whatever_the_checkpoints(policy
         dg.sweep(low, policy, 1e4, 2, engine=engine, checkpoints=[1e4])
 
 
-@pytest.mark.parametrize("name", sorted(set(dg.plot.__all__) - {"walk", "regret_by_parameter"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(dg.plot.__all__) - {"gains", "walk", "regret_by_parameter"})
+)
 def test_plots_take_and_return_axes(data, name):
     for selection in (data, data.sel(instance="a", policy="rgl")):
         ax = Figure().subplots()

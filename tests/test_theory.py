@@ -155,7 +155,7 @@ def test_probe_keeps_instances_valid_and_normalised(family):
     )
     assert found.objective[0] > found.history[0, 0]
     assert dg.find_violation(found.best) is None and found.best.table().min() >= -1e-12
-    assert np.ptp(found.best.table()) == pytest.approx(1)
+    assert dg.Problem(found.best).c == pytest.approx(1) == dg.Problem(found.starts[0]).c
 
 
 @pytest.mark.long

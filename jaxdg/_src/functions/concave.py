@@ -8,7 +8,7 @@ from jax import Array
 from jaxdg._src.base import checks
 from jaxdg._src.base.arithmetic import safe_power
 from jaxdg._src.functions.local import LocalGains
-from jaxdg._src.functions.rows import RowFunction, RowGains
+from jaxdg._src.functions.rows import RowFunction, RowGains, StoredMatrix
 
 
 class ConcaveOverModular(RowFunction):
@@ -27,13 +27,15 @@ class ConcaveOverModular(RowFunction):
     """
 
     _entries = "features"
+    features = StoredMatrix()
 
     def __init__(self, features: Any, exponent: float = 0.5, costs: Any = 0.0) -> None:
-        self.features = self._store("features", features, costs)
+        self.features = features
+        self._store_costs(costs)
         self.exponent = checks.real("exponent", exponent, 0, 1, above=True)
 
     def value(self, mask: Array) -> Array:
-        totals = self._row_sums(self.features * self._gather(mask))
+        totals = self._row_sums(self._stored * self._gather(mask))
         return safe_power(totals, self.exponent).sum() + self._saved(mask)
 
     def local_gains(self, order: Array) -> LocalGains:
@@ -45,16 +47,16 @@ class ConcaveOverModular(RowFunction):
         def update(total: Array, p: Array, own: Array, later: Array) -> Array:
             return total + p * own
 
-        columns = self._with_later(order, jnp.add, self.features)
+        columns = self._with_later(order, jnp.add, self._stored)
         return RowGains(columns, self.costs, 0.0, terms, update, self.exponent)
 
     def _scaled(self, factor: Any) -> Self:
-        features = self.features * factor ** (1 / self.exponent)
+        features = self._stored * factor ** (1 / self.exponent)
         return self._replace(features=features, costs=self.costs * factor)
 
     def project(self) -> Self:
         return self._replace(
-            features=jnp.maximum(self.features, 0),
+            features=jnp.maximum(self._stored, 0),
             exponent=jnp.clip(self.exponent, 0.1, 1),
             costs=jnp.maximum(self.costs, 0),
         )

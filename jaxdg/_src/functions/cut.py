@@ -14,6 +14,7 @@ from jaxdg._src.functions import graphs
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.cut_gains import CutGains
 from jaxdg._src.functions.local import CombinedGains, LocalGains
+from jaxdg._src.functions.matrices import matrix_of, worked_out
 
 
 class Cut(SetFunction):
@@ -38,6 +39,15 @@ class Cut(SetFunction):
         matrix, self.directed, self._labels = graphs.as_matrix(adjacency, directed)
         self.d = checks.items(matrix.shape[0])
         self._lo, self._hi, self.weights = graphs.to_pairs(matrix, self.directed)
+
+    @worked_out
+    def adjacency(self) -> Any:
+        """The graph, as the [d, d] matrix that the constructor takes."""
+        xp: Any = jnp if is_traced(self) else np
+        if np.ndim(self._lo) > 1:
+            raise ValueError("a stack of cuts has no one adjacency matrix: read it under jax.vmap")
+        tails, heads = xp.append(self._lo, self._hi), xp.append(self._hi, self._lo)
+        return matrix_of((self.d, self.d), tails, heads, xp.concatenate(self._arcs(xp)))
 
     def _arcs(self, xp: Any = jnp) -> tuple[Array, Array]:
         """Returns each pair's weights from lo to hi and from hi to lo."""

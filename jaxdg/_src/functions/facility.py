@@ -10,7 +10,7 @@ from jaxdg._src.base.arithmetic import look_up, short_sum
 from jaxdg._src.base.inheritance import overrides
 from jaxdg._src.functions.base import Shortcuts
 from jaxdg._src.functions.local import LocalGains
-from jaxdg._src.functions.rows import Columns, RowFunction, RowGains
+from jaxdg._src.functions.rows import Columns, RowFunction, RowGains, StoredMatrix
 
 _SHORT_ROWS = 32  # Up to this length of row, `mean_gains` is quick enough for coins too.
 
@@ -28,15 +28,17 @@ class FacilityLocation(RowFunction):
     """
 
     _entries = "benefits"
+    benefits = StoredMatrix()
 
     def __init__(self, benefits: Any, costs: Any = 0.0) -> None:
-        self.benefits = self._store("benefits", benefits, costs)
+        self.benefits = benefits
+        self._store_costs(costs)
 
     def value(self, mask: Array) -> Array:
-        return self._row_maxima(self.benefits * self._gather(mask)).sum() + self._saved(mask)
+        return self._row_maxima(self._stored * self._gather(mask)).sum() + self._saved(mask)
 
     def _best_first(self) -> list[Array]:
-        return self._sorted_in_rows(-jnp.asarray(self.benefits), self._items, self.benefits)
+        return self._sorted_in_rows(-jnp.asarray(self._stored), self._items, self._stored)
 
     def _closed_mean(self, x: Array) -> Array:
         # A customer gets its k-th best benefit when that site is open and the better ones are not.
@@ -62,7 +64,7 @@ class FacilityLocation(RowFunction):
         def update(best: Array, p: Array, own: Array, later: Array) -> Array:
             return jnp.maximum(best, p * own)
 
-        columns = self._with_later(order, jnp.maximum, self.benefits)
+        columns = self._with_later(order, jnp.maximum, self._stored)
         return RowGains(columns, self.costs, 0.0, terms, update)
 
     @property
@@ -73,10 +75,10 @@ class FacilityLocation(RowFunction):
         return has
 
     def _scaled(self, factor: Any) -> Self:
-        return self._replace(benefits=self.benefits * factor, costs=self.costs * factor)
+        return self._replace(benefits=self._stored * factor, costs=self.costs * factor)
 
     def project(self) -> Self:
-        benefits, costs = jnp.maximum(self.benefits, 0), jnp.maximum(self.costs, 0)
+        benefits, costs = jnp.maximum(self._stored, 0), jnp.maximum(self.costs, 0)
         return self._replace(benefits=benefits, costs=costs)
 
 

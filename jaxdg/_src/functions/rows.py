@@ -16,6 +16,7 @@ from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.pytree import pad
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.local import LocalGains
+from jaxdg._src.functions.matrices import matrix_of
 
 _DENSE_UP_TO = 32  # Rows this short are stored whole, so that all instances of one size stack.
 _FREE_PADDING = 1 << 14  # A matrix with so few places is cheaper padded, however empty it is.
@@ -34,14 +35,14 @@ class RowFunction(SetFunction):
     _entries: ClassVar[str]  # The attribute that holds them.
     _rows: Any = None  # Each entry's row, if they are one list.
 
-    def _store(self, name: str, matrix: Any, costs: Any) -> Any:
-        """Sets `d`, `costs` and the places of the entries, and returns the entries."""
+    def _store(self, name: str, matrix: Any) -> Any:
+        """Sets `d` and the places of the entries, and returns the entries."""
+        vars(self).pop("_rows", None)
         if not scipy.sparse.issparse(matrix):
             matrix = checks.real_array(name, matrix, 2, non_negative=True)
         if matrix.ndim != 2 or not matrix.shape[0]:
             raise ValueError(f"{name} must be a matrix with at least one row")
         self.d = checks.items(matrix.shape[1])
-        self.costs = vector("costs", 0.0 if costs is None else costs, self.d)
         if not is_traced(matrix):
             sparse = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
             sparse.sum_duplicates()
@@ -64,6 +65,29 @@ class RowFunction(SetFunction):
         self._items, entries = np.full(used.shape, self.d, np.int32), np.zeros(used.shape)
         self._items[used], entries[used] = sparse.indices, sparse.data
         return entries
+
+    def _store_costs(self, costs: Any) -> None:
+        self.costs = vector("costs", 0.0 if costs is None else costs, self.d)
+
+    @property
+    def _stored(self) -> Any:
+        """The entries, in the places that `_items` names."""
+        return vars(self)[self._entries]
+
+    def _row_of_each(self) -> Any:
+        return np.indices(self._items.shape)[0] if self._rows is None else self._rows
+
+    def _matrix(self) -> Any:
+        """Returns the entries as the [rows, d] matrix that the constructor takes."""
+        items = self._items
+        if items.dtype == jax.dtypes.float0:  # A gradient has no indices to place its entries by.
+            return self._stored
+        is_whole = self._rows is None and items.shape[-1] == self.d and not is_traced(items)
+        if is_whole and (np.asarray(items) == np.arange(self.d)).all():
+            return self._stored
+        if items.ndim > (2 if self._rows is None else 1):
+            raise ValueError("a stack of these functions has no one matrix: read it under jax.vmap")
+        return matrix_of((self._shape[0], self.d), self._row_of_each(), items, self._stored)
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -139,7 +163,26 @@ class RowFunction(SetFunction):
         }
         changed["_items"][..., width:] = np.arange(width, size)
         changed["_items"][..., rows:, :] = np.arange(size)
-        return self._replace(**changed, **{self._entries: pad(vars(self)[self._entries], *shape)})
+        return self._replace(**changed, **{self._entries: pad(self._stored, *shape)})
+
+
+class StoredMatrix:
+    """A `RowFunction`'s attribute that reads and is set as a matrix, though it is stored packed."""
+
+    def __set_name__(self, cls: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, f: RowFunction | None, cls: Any = None) -> Any:
+        if f is not None and self.name not in vars(f):
+            raise AttributeError(self.name)
+        return self if f is None else f._matrix()
+
+    def __set__(self, f: RowFunction, matrix: Any) -> None:
+        if is_traced(matrix) and self.name in vars(f):  # A transformation cannot add places.
+            entries = matrix.at[f._row_of_each(), f._items].get(mode="fill", fill_value=0)
+        else:
+            entries = f._store(self.name, matrix)
+        vars(f)[self.name] = entries
 
 
 class Columns:

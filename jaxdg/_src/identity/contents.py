@@ -34,8 +34,8 @@ def _edges(f: Cut) -> list[Any]:
 
 
 def _matrix(f: RowFunction) -> list[Any]:
-    items, entries = np.asarray(f._items), np.asarray(vars(f)[f._entries])
-    rows = np.indices(items.shape)[0] if f._rows is None else np.asarray(f._rows)
+    items, entries = np.asarray(f._items), np.asarray(f._stored)
+    rows = np.asarray(f._row_of_each())
     used = (entries != 0) & (items < f.d)
     by_place = np.lexsort((items[used], rows[used]))
     return [*(x[used][by_place] for x in (rows, items, entries)), f.costs]

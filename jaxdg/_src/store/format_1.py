@@ -210,7 +210,7 @@ def _with_old_attributes(f: SetFunction) -> Module:
         return old
     if not isinstance(f, RowFunction) or f._rows is None:
         return f
-    rows, entries = np.asarray(f._rows), np.asarray(vars(f)[f._entries])
+    rows, entries = np.asarray(f._rows), np.asarray(f._stored)
     items, padded = np.full(f._ragged, f.d, np.int32), np.zeros(f._ragged, entries.dtype)
     places = rows, np.arange(len(rows)) - np.searchsorted(rows, rows)
     items[places], padded[places] = f._items, entries

@@ -1,0 +1,40 @@
+"""Gives back, as the matrix that a constructor took, the entries that a family stores."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxdg._src.base.precision import is_traced
+
+_DENSE_PLACES = 1 << 22  # 32 MB.
+_MOSTLY_EMPTY = 4  # Places for each entry.
+
+
+def matrix_of(shape: tuple[int, int], rows: Any, columns: Any, entries: Any) -> Any:
+    """Adds entries up in their places, and drops any past the last column, which are padding.
+
+    The matrix is dense, unless it is large and mostly empty and no transformation is tracing it.
+    """
+    if is_traced(rows, columns, entries):
+        return jnp.zeros(shape).at[rows, columns].add(entries, mode="drop")
+    rows, columns, entries = np.asarray(rows), np.asarray(columns), np.asarray(entries, float)
+    used = (entries != 0) & (columns < shape[1])
+    matrix = scipy.sparse.csr_array((entries[used], (rows[used], columns[used])), shape)
+    is_sparse = shape[0] * shape[1] > max(_DENSE_PLACES, _MOSTLY_EMPTY * matrix.nnz)
+    matrix = matrix if is_sparse else matrix.toarray()
+    # It is a copy, so an edit in place would not reach the function.
+    (matrix.data if is_sparse else matrix).setflags(write=False)
+    return matrix
+
+
+class worked_out:
+    """A read-only property, but for a subclass that keeps data of its own under the same name."""
+
+    def __init__(self, method: Callable[[Any], Any]) -> None:
+        self.method, self.__doc__ = method, method.__doc__
+
+    def __get__(self, owner: Any, cls: Any = None) -> Any:
+        return self if owner is None else self.method(owner)

@@ -1,0 +1,177 @@
+"""A probe finds a policy's worst case, returns it valid and readable, and says if it cannot."""
+
+import copy
+import inspect
+import pickle
+
+import jax
+import jax.numpy as jnp
+import networkx
+import numpy as np
+import pytest
+import scipy.sparse
+from matplotlib.figure import Figure
+from support import optimise
+
+import jaxdg as dg
+from jaxdg._src.functions.generators import FAMILIES
+
+long = pytest.mark.long
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+NOISE = dg.Gaussian(0.1)
+
+
+def rebuilt(f):
+    return type(f)(**{name: getattr(f, name) for name in inspect.signature(type(f)).parameters})
+
+
+def first_alone(f):
+    return f(jnp.arange(f.d) == 0)
+
+
+def test_the_objective_is_the_regret_of_a_round_over_the_optimum():
+    # RGL plays 22,100 blocks, in which two rounds of four lose the whole optimum.
+    for ratio in (0.5, 1):
+        objective = dg.regret_objective(dg.RGL(), 1e6, NOISE, ratio)
+        assert objective(dg.Modular([7.0])) == pytest.approx(0.0442 - (1 - ratio))
+    with pytest.raises(ValueError, match="optimum is 0"):
+        objective(dg.Modular([0.0]))
+
+
+@long
+def test_the_worst_directed_cut_leaves_dg_etc_half_the_optimum():
+    optimise()
+    starts = dg.random_functions("directed-cut", 8, 8)
+    found = dg.probe(starts, dg.regret_objective(dg.DGETC(), 1e12, NOISE))
+    runs = dg.sweep(dg.Problem(rebuilt(found.best), NOISE), "dg-etc", 1e12, 256)
+    assert found.history[:, 0].max() < -0.15 and runs["half_regret"].mean() / 1e12 > -0.01
+
+
+@long
+def test_ties_are_broken_and_a_start_that_ties_everywhere_is_named():
+    optimise()
+    karate = dg.Cut(networkx.to_numpy_array(networkx.karate_club_graph(), weight=None), True)
+    found = dg.probe(karate, "easier")
+    problems = [dg.Problem(f, NOISE) for f in (found.starts[0], found.best)]
+    before, after = dg.summarize(dg.sweep(problems, "dg-etc", 1e14, 64))["exploration_mean"]
+    assert after < before / 100
+    with pytest.warns(UserWarning, match="went nowhere from start 0: every item ties"):
+        dg.probe(karate, "harder", steps=2)
+
+
+def test_a_flat_objective_is_warned_of():
+    with pytest.warns(UserWarning, match="went nowhere from start 0 and 1 more"):
+        dg.probe([dg.Modular([1.0, 2.0])] * 2, lambda f: f.upper_bound(), steps=3)
+
+
+class Arcs(dg.SetFunction):
+    """A directed cut with no `project`."""
+
+    def __init__(self, weights):
+        self.d, self.weights = len(weights), np.asarray(weights, float)
+
+    def value(self, mask):
+        return mask @ self.weights @ ~mask
+
+
+class Power(dg.SetFunction):
+    """It is not homogeneous in its parameter."""
+
+    d, labels = 3, ("a", "b", "c")
+
+    def __init__(self, exponent):
+        self.exponent = exponent
+
+    def value(self, mask):
+        return (1.0 + mask.sum()) ** self.exponent
+
+    def project(self):
+        return Power(jnp.clip(self.exponent, 0.1, 1))
+
+
+def test_a_family_with_no_project_comes_back_valid_and_in_its_own_class():
+    start = Arcs(np.random.default_rng(0).random((3, 3)))
+    with pytest.warns(UserWarning, match="left the submodular.* give Arcs a project"):
+        found = dg.probe(2 * start, lambda f: -f.table().sum(), steps=60)
+    assert type(found.best) is Arcs and dg.find_violation(found.best) is None
+    assert dg.Problem(Arcs(found.best.weights)).c == pytest.approx(1)
+    assert -found.best.table().sum() == pytest.approx(found.objective[0])
+    assert found.objective[0] > found.history[0, 0]
+
+
+def test_a_multiple_shows_its_functions_attributes():
+    best = pickle.loads(pickle.dumps(dg.probe(Power(0.5), first_alone, steps=60).best))
+    assert best.exponent == best.function.exponent == pytest.approx(0.1)
+    assert best.factor == pytest.approx(4**-0.1) and dg.Problem(best).c == pytest.approx(1)
+
+
+@long
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_probed_function_has_c_1_and_is_rebuilt_from_its_parameters(family):
+    (start,) = dg.random_functions(family, 3, 1)
+    found = dg.probe(start, lambda f: -(f.table() ** 2).sum(), steps=10)
+    best = found.best
+    again = best.factor * dg.LogDet(best.kernel) if family == "log-det" else rebuilt(best)
+    np.testing.assert_allclose(again.table(), best.table(), atol=1e-12)
+    np.testing.assert_allclose(
+        found.starts[0].table(), start.table() / start.table().max(), atol=1e-12
+    )
+    assert dg.Problem(best).c == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("rows", "d"), [(5, 4), (40, 40), (3000, 3000)])
+def test_matrices_come_back_as_they_were_given(rows, d):
+    rng = np.random.default_rng(0)
+    matrix = scipy.sparse.random_array((rows, d), density=3 / d, rng=rng, format="lil")
+    matrix[0] = 1.0  # One long row, so that a large matrix is stored as one list.
+    matrix, order = matrix.toarray(), rng.permutation(d)
+    arcs = matrix[:d] * (1 - np.eye(d))
+    cases = [
+        (dg.Cut(arcs, directed=True), "adjacency", arcs[order][:, order]),
+        (dg.Cut(arcs + arcs.T), "adjacency", (arcs + arcs.T)[order][:, order]),
+        (dg.Coverage(matrix > 0), "covers", matrix[:, order] > 0),
+        (dg.FacilityLocation(matrix), "benefits", matrix[:, order]),
+        (dg.ConcaveOverModular(matrix), "features", matrix[:, order]),
+    ]
+    for f, name, expected in cases:
+        given = getattr(moved := f.reorder(order), name)
+        assert scipy.sparse.issparse(given) == (d == 3000)
+        np.testing.assert_array_equal(given.toarray() if d == 3000 else given, expected)
+        if d < 3000:
+            np.testing.assert_array_equal(jax.jit(getattr, static_argnums=1)(moved, name), expected)
+
+
+def test_subclasses_may_still_set_those_names():
+    class Graph(dg.Cut):
+        def __init__(self, adjacency):
+            super().__init__(adjacency)
+            self.adjacency = "mine"
+
+    assert Graph([[0, 1], [1, 0]]).adjacency == "mine"
+    f = copy.copy(dg.FacilityLocation(np.eye(40)))
+    f.benefits = np.ones((2, 40))
+    assert f(np.arange(40) == 7) == 2
+
+
+def test_the_figure_puts_each_item_at_its_gains():
+    f, before = dg.Table([0, 1, 1, 0.5]), dg.Modular([0.5, -1.0])
+    for at, second in {"path": [0, 0], "hardest": [-0.5, 0.5]}.items():
+        ax = dg.plot.gains(f, Figure().subplots(), before=before, at=at)
+        points = {line.get_label(): line.get_xydata() for line in ax.lines}
+        np.testing.assert_allclose(points["after"], [[1, 0.5], second], atol=1e-12)
+        np.testing.assert_allclose(points["before"], [[0.5, -0.5], [-1, 1]])
+
+
+def test_a_negative_start_is_warned_of_and_gets_no_worse():
+    class Signed(Arcs):
+        def value(self, mask):
+            return self.weights @ mask
+
+    with pytest.warns(UserWarning) as heard:
+        found = dg.probe(Signed([1, -0.3, 0.5]), lambda f: -f.table().min(), steps=10)
+    assert "negative value" in str(heard[0].message) and found.best.table().min() > -0.2001
+
+
+def test_a_matrix_that_is_only_a_copy_cannot_be_edited():
+    with pytest.raises(ValueError, match="read-only"):
+        dg.FacilityLocation(np.eye(40)).benefits[0] *= 10

@@ -175,3 +175,30 @@ def test_a_negative_start_is_warned_of_and_gets_no_worse():
 def test_a_matrix_that_is_only_a_copy_cannot_be_edited():
     with pytest.raises(ValueError, match="read-only"):
         dg.FacilityLocation(np.eye(40)).benefits[0] *= 10
+
+
+def test_a_gradient_lies_as_the_matrix_does_or_says_that_it_cannot():
+    def gradient(f):
+        with jax.enable_x64(True):
+            return jax.grad(first_alone, allow_int=True)(f)
+
+    f = dg.FacilityLocation([[1.0, 2, 3]]).reorder([2, 0, 1])
+    assert f.benefits.tolist() == [[3, 1, 2]] and gradient(f).benefits.tolist() == [[1, 0, 0]]
+    assert dg.stack([f, f]).benefits.tolist() == [[[3, 1, 2]]] * 2
+    with pytest.warns(UserWarning, match="only each row's non-zero entries"):
+        assert gradient(dg.FacilityLocation(np.eye(40))).benefits.shape == (40, 1)
+    with pytest.raises(ValueError, match="a gradient or a stack"):
+        _ = gradient(dg.Cut([[0, 1.0], [1, 0]])).adjacency
+
+
+def test_a_matrix_that_is_set_counts_whole_or_is_warned_of():
+    def with_benefits(matrix):
+        f = dg.FacilityLocation(np.eye(40))
+        f.benefits = matrix
+        return first_alone(f)
+
+    assert jax.jit(with_benefits)(np.ones((40, 40))) == with_benefits(np.ones((40, 40))) == 40
+    with pytest.raises(ValueError, match="a column for each of the 40 items"):
+        with_benefits(np.ones((40, 3)))
+    with pytest.warns(UserWarning, match="setting adjacency changes no value"):
+        dg.Cut([[0, 1], [1, 0]]).adjacency = np.zeros((2, 2))

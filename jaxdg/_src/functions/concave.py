@@ -30,8 +30,7 @@ class ConcaveOverModular(RowFunction):
     features = StoredMatrix()
 
     def __init__(self, features: Any, exponent: float = 0.5, costs: Any = 0.0) -> None:
-        self.features = features
-        self._store_costs(costs)
+        vars(self)["features"] = self._store("features", features, costs)
         self.exponent = checks.real("exponent", exponent, 0, 1, above=True)
 
     def value(self, mask: Array) -> Array:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.pytree import pad
 from jaxdg._src.functions.local import LocalGains
-from jaxdg._src.functions.matrices import worked_out
+from jaxdg._src.functions.matrices import NO_MATRIX, worked_out
 from jaxdg._src.functions.rows import RowFunction, RowGains, vector
 from jaxdg._src.functions.through_mean import users_mean
 
@@ -29,8 +29,7 @@ class Coverage(RowFunction):
     _entries = "_covers"
 
     def __init__(self, covers: Any, weights: Any = 1.0, costs: Any = 0.0) -> None:
-        entries = self._store("covers", covers)
-        self._store_costs(costs)
+        entries = self._store("covers", covers, costs)
         if not is_traced(entries) and ((entries != 0) & (entries != 1)).any():
             raise ValueError("covers must hold only 0 and 1; give element weights as weights=")
         self._covers = entries > 0
@@ -39,6 +38,8 @@ class Coverage(RowFunction):
     @worked_out
     def covers(self) -> Any:
         """Which items cover each element, as the matrix that the constructor takes."""
+        if not self._can_unpack:
+            raise ValueError(NO_MATRIX)
         return self._matrix() > 0
 
     def value(self, mask: Array) -> Array:

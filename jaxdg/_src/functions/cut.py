@@ -14,7 +14,7 @@ from jaxdg._src.functions import graphs
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.cut_gains import CutGains
 from jaxdg._src.functions.local import CombinedGains, LocalGains
-from jaxdg._src.functions.matrices import matrix_of, worked_out
+from jaxdg._src.functions.matrices import NO_MATRIX, lacks_places, matrix_of, worked_out
 
 
 class Cut(SetFunction):
@@ -44,8 +44,8 @@ class Cut(SetFunction):
     def adjacency(self) -> Any:
         """The graph, as the [d, d] matrix that the constructor takes."""
         xp: Any = jnp if is_traced(self) else np
-        if np.ndim(self._lo) > 1:
-            raise ValueError("a stack of cuts has no one adjacency matrix: read it under jax.vmap")
+        if lacks_places(self._lo, 1):
+            raise ValueError(NO_MATRIX)
         tails, heads = xp.append(self._lo, self._hi), xp.append(self._hi, self._lo)
         return matrix_of((self.d, self.d), tails, heads, xp.concatenate(self._arcs(xp)))
 

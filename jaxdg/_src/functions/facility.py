@@ -31,8 +31,7 @@ class FacilityLocation(RowFunction):
     benefits = StoredMatrix()
 
     def __init__(self, benefits: Any, costs: Any = 0.0) -> None:
-        self.benefits = benefits
-        self._store_costs(costs)
+        vars(self)["benefits"] = self._store("benefits", benefits, costs)
 
     def value(self, mask: Array) -> Array:
         return self._row_maxima(self._stored * self._gather(mask)).sum() + self._saved(mask)

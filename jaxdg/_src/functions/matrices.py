@@ -1,8 +1,10 @@
 """Gives back, as the matrix that a constructor took, the entries that a family stores."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -11,6 +13,15 @@ from jaxdg._src.base.precision import is_traced
 
 _DENSE_PLACES = 1 << 22  # 32 MB.
 _MOSTLY_EMPTY = 4  # Places for each entry.
+NO_MATRIX = (
+    "a gradient or a stack of functions has no such matrix: apply jax.grad to a function of the "
+    "matrix, or read it under jax.vmap"
+)
+
+
+def lacks_places(indices: Any, dimensions: int) -> bool:
+    """Tells whether these are a stack's indices, or the blanks that a gradient has for them."""
+    return indices.ndim > dimensions or indices.dtype == jax.dtypes.float0
 
 
 def matrix_of(shape: tuple[int, int], rows: Any, columns: Any, entries: Any) -> Any:
@@ -36,5 +47,16 @@ class worked_out:
     def __init__(self, method: Callable[[Any], Any]) -> None:
         self.method, self.__doc__ = method, method.__doc__
 
-    def __get__(self, owner: Any, cls: Any = None) -> Any:
-        return self if owner is None else self.method(owner)
+    def __set_name__(self, cls: type, name: str) -> None:
+        self.family, self.name = cls, name
+
+    def __get__(self, f: Any, cls: Any = None) -> Any:
+        if f is None:
+            return self
+        return vars(f)[self.name] if self.name in vars(f) else self.method(f)
+
+    def __set__(self, f: Any, value: Any) -> None:
+        if type(f) is self.family:
+            advice = f"build a new {self.family.__name__} from it"
+            warnings.warn(f"setting {self.name} changes no value: {advice}", stacklevel=2)
+        vars(f)[self.name] = value

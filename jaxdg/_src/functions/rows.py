@@ -1,5 +1,6 @@
 """The base of the families that add up one term for each row of a matrix, less item costs."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -16,7 +17,7 @@ from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.pytree import pad
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.local import LocalGains
-from jaxdg._src.functions.matrices import matrix_of
+from jaxdg._src.functions.matrices import lacks_places, matrix_of
 
 _DENSE_UP_TO = 32  # Rows this short are stored whole, so that all instances of one size stack.
 _FREE_PADDING = 1 << 14  # A matrix with so few places is cheaper padded, however empty it is.
@@ -35,44 +36,54 @@ class RowFunction(SetFunction):
     _entries: ClassVar[str]  # The attribute that holds them.
     _rows: Any = None  # Each entry's row, if they are one list.
 
-    def _store(self, name: str, matrix: Any) -> Any:
-        """Sets `d` and the places of the entries, and returns the entries."""
+    def _store(self, name: str, matrix: Any, costs: Any) -> Any:
+        """Sets `d`, `costs` and the places of the entries, and returns the entries."""
         vars(self).pop("_rows", None)
         if not scipy.sparse.issparse(matrix):
             matrix = checks.real_array(name, matrix, 2, non_negative=True)
         if matrix.ndim != 2 or not matrix.shape[0]:
             raise ValueError(f"{name} must be a matrix with at least one row")
         self.d = checks.items(matrix.shape[1])
+        self.costs = vector("costs", 0.0 if costs is None else costs, self.d)
         if not is_traced(matrix):
             sparse = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
             sparse.sum_duplicates()
             checks.real_array(f"the stored values of {name}", sparse.data, 1, non_negative=True)
-            if self.d > _DENSE_UP_TO:
-                return self._store_sparse(sparse)
+            if self.d > _DENSE_UP_TO and (entries := self._store_sparse(sparse)) is not None:
+                return entries
             matrix = sparse.toarray()
         self._items = np.tile(np.arange(self.d, dtype=np.int32), (matrix.shape[0], 1))
         return matrix
 
-    def _store_sparse(self, sparse: Any) -> np.ndarray:
+    def _store_sparse(self, sparse: Any) -> np.ndarray | None:
+        """Packs the entries, unless that would save nothing."""
         lengths = np.diff(sparse.indptr)
         count, longest = len(lengths), max(1, int(lengths.max()))
         if count * longest > max(_FREE_PADDING, 4 * sparse.nnz):
             self._rows = np.repeat(np.arange(count, dtype=np.int32), lengths)
             self._items, self._ragged = sparse.indices.astype(np.int32), (count, longest)
             return sparse.data
+        if longest == self.d:
+            return None
         used = np.arange(longest)[None, :] < lengths[:, None]
         # Padding points at item d, which no set holds.
         self._items, entries = np.full(used.shape, self.d, np.int32), np.zeros(used.shape)
         self._items[used], entries[used] = sparse.indices, sparse.data
         return entries
 
-    def _store_costs(self, costs: Any) -> None:
-        self.costs = vector("costs", 0.0 if costs is None else costs, self.d)
-
     @property
     def _stored(self) -> Any:
         """The entries, in the places that `_items` names."""
         return vars(self)[self._entries]
+
+    @property
+    def _is_whole(self) -> bool:
+        """Whether the entries are stored as the matrix itself."""
+        return self._rows is None and self._items.shape[-1] == self.d
+
+    @property
+    def _can_unpack(self) -> bool:
+        return not lacks_places(self._items, 2 if self._rows is None else 1)
 
     def _row_of_each(self) -> Any:
         return np.indices(self._items.shape)[0] if self._rows is None else self._rows
@@ -80,13 +91,10 @@ class RowFunction(SetFunction):
     def _matrix(self) -> Any:
         """Returns the entries as the [rows, d] matrix that the constructor takes."""
         items = self._items
-        if items.dtype == jax.dtypes.float0:  # A gradient has no indices to place its entries by.
-            return self._stored
-        is_whole = self._rows is None and items.shape[-1] == self.d and not is_traced(items)
-        if is_whole and (np.asarray(items) == np.arange(self.d)).all():
-            return self._stored
-        if items.ndim > (2 if self._rows is None else 1):
-            raise ValueError("a stack of these functions has no one matrix: read it under jax.vmap")
+        if self._is_whole:  # A pickle from release 0.2 may have its columns in another order.
+            is_known = self._can_unpack and not is_traced(items)
+            if not is_known or (np.asarray(items) == np.arange(self.d)).all():
+                return self._stored
         return matrix_of((self._shape[0], self.d), self._row_of_each(), items, self._stored)
 
     @property
@@ -149,7 +157,11 @@ class RowFunction(SetFunction):
 
     def _reordered(self, order: Array) -> Self:
         position = jnp.append(jnp.argsort(order), self.d).astype(jnp.int32)
-        return self._replace(_items=position[self._items], costs=jnp.asarray(self.costs)[order])
+        moved = {"_items": position[self._items], "costs": self.costs}
+        if self._is_whole:  # Its columns stay in the items' order.
+            moved[self._entries] = self._stored
+            return self._replace(**{k: jnp.asarray(x)[..., order] for k, x in moved.items()})
+        return self._replace(_items=moved["_items"], costs=jnp.asarray(self.costs)[order])
 
     def padded(self, size: int) -> Self | None:
         rows, width = self._shape
@@ -173,16 +185,30 @@ class StoredMatrix:
         self.name = name
 
     def __get__(self, f: RowFunction | None, cls: Any = None) -> Any:
-        if f is not None and self.name not in vars(f):
+        if f is None:
+            return self
+        if self.name not in vars(f):
             raise AttributeError(self.name)
-        return self if f is None else f._matrix()
+        if "_items" not in vars(f):  # A subclass has set it before its parent's constructor ran.
+            return f._stored
+        if f._is_whole or f._can_unpack:
+            return f._matrix()
+        warnings.warn(
+            f"in a gradient or a stack, {self.name} has only each row's non-zero entries, and not "
+            "a column for each item: apply jax.grad or jax.vmap to a function of the matrix",
+            stacklevel=2,
+        )
+        return f._stored
 
     def __set__(self, f: RowFunction, matrix: Any) -> None:
-        if is_traced(matrix) and self.name in vars(f):  # A transformation cannot add places.
-            entries = matrix.at[f._row_of_each(), f._items].get(mode="fill", fill_value=0)
-        else:
-            entries = f._store(self.name, matrix)
-        vars(f)[self.name] = entries
+        is_built = self.name in vars(f) and "_items" in vars(f)
+        if is_built and np.shape(matrix)[1:] == (f.d,):
+            fits = f._is_whole and np.shape(matrix) == f._items.shape
+            if not fits or scipy.sparse.issparse(matrix):
+                matrix = f._store(self.name, matrix, f.costs)
+        elif is_built and np.shape(matrix) != f._items.shape:
+            raise ValueError(f"{self.name} must have a column for each of the {f.d} items")
+        vars(f)[self.name] = matrix
 
 
 class Columns:

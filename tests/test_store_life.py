@@ -23,6 +23,7 @@ from support import ROOT, golden_problem
 
 import jaxdg as dg
 from jaxdg._src.cli.main import main
+from jaxdg._src.store import format_1
 from jaxdg._src.sweep import workers
 
 TIE = golden_problem("averaged-tie")
@@ -289,3 +290,15 @@ def test_live_keeps_keys_and_matches_fields_by_name(tmp_path):
     assert np.all(dg.Live.restore(tmp_path / "state", policy("a")).ask() == live.ask())
     with pytest.raises(ValueError, match=r"fields have changed.*'a'.*'z'"):
         dg.Live.restore(tmp_path / "state", policy("z"))
+
+
+def test_format_1_still_knows_matrices_that_are_now_laid_out_otherwise():
+    rng = np.random.default_rng(0)
+    small, wide = rng.random((3, 4)), rng.random((3, 40)) * (rng.random((3, 40)) < 0.3)
+    wide[0] = 1
+    recorded_by_release_0_1 = {
+        "f18d0d671ae928fa1f04f37bfae16731": dg.FacilityLocation(small).reorder([2, 0, 3, 1]),
+        "88121f965e3a4c8f041fabb45a9ee74b": dg.FacilityLocation(wide),
+    }
+    for fingerprint, f in recorded_by_release_0_1.items():
+        assert format_1._of_function(f, format_1._columns_before_reorder(f)) == fingerprint

@@ -316,7 +316,7 @@ def _reordered(f: SetFunction, order: Array) -> SetFunction:
 
 def _in_numpy(f: SetFunction) -> SetFunction:
     """Moves concrete parameters back to NumPy, where they keep 64 bits."""
-    return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), f)
+    return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.array(x), f)
 
 
 class Sum(SetFunction):

@@ -49,23 +49,21 @@ class RowFunction(SetFunction):
             sparse = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
             sparse.sum_duplicates()
             checks.real_array(f"the stored values of {name}", sparse.data, 1, non_negative=True)
-            if self.d > _DENSE_UP_TO and (entries := self._store_sparse(sparse)) is not None:
-                return entries
+            if self.d > _DENSE_UP_TO and sparse.nnz < np.prod(sparse.shape):
+                return self._store_sparse(sparse)
             matrix = sparse.toarray()
         self._items = np.tile(np.arange(self.d, dtype=np.int32), (matrix.shape[0], 1))
         return matrix
 
-    def _store_sparse(self, sparse: Any) -> np.ndarray | None:
-        """Packs the entries, unless that would save nothing."""
+    def _store_sparse(self, sparse: Any) -> np.ndarray:
         lengths = np.diff(sparse.indptr)
         count, longest = len(lengths), max(1, int(lengths.max()))
         if count * longest > max(_FREE_PADDING, 4 * sparse.nnz):
             self._rows = np.repeat(np.arange(count, dtype=np.int32), lengths)
             self._items, self._ragged = sparse.indices.astype(np.int32), (count, longest)
             return sparse.data
-        if longest == self.d:
-            return None
-        used = np.arange(longest)[None, :] < lengths[:, None]
+        width = longest + (longest == self.d)  # Only the matrix itself is stored d wide.
+        used = np.arange(width)[None, :] < lengths[:, None]
         # Padding points at item d, which no set holds.
         self._items, entries = np.full(used.shape, self.d, np.int32), np.zeros(used.shape)
         self._items[used], entries[used] = sparse.indices, sparse.data

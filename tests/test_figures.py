@@ -83,14 +83,14 @@ def test_only_a_policy_that_commits_can_be_cut_short():
 
 
 def test_a_join_does_not_make_a_policy_look_cut_short():
-    names = ("balancer", "uniform", "rgl")
-    sweeps = [dg.sweep(PROBLEMS["a"], name, [8, 1000], 2, engine="step") for name in names]
+    policies = [{"first": "balancer"}, {"mine": "uniform"}, "anytime-dg-etc", {"yours": "rgl"}]
+    sweeps = [dg.sweep(PROBLEMS["a"], x, [8, 10**5], 2, engine="step") for x in policies]
     joined = xr.merge(sweeps, join="outer", compat="no_conflicts")
-    legend = dg.plot.regret_by_horizon(joined.drop_sel(policy="rgl"), Figure()).get_legend()
+    legend = dg.plot.regret_by_horizon(joined.drop_sel(policy="yours"), Figure()).get_legend()
     labels = [text.get_text().strip() for text in legend.get_texts()]
-    assert labels == ["balancer", "uniform (no run committed)"]
+    assert labels == ["anytime-dg-etc", "first", "mine (no run committed)"]
     assert "not all committed" not in legend.get_title().get_text()
-    assert "not all committed" in legend_title(joined.sel(policy=["rgl"]))
+    assert "not all committed" in legend_title(joined.sel(policy=["yours"]))
 
 
 def test_a_joined_policy_keeps_its_look_in_every_selection(data):
@@ -111,6 +111,17 @@ def test_a_legend_fits_a_figure_of_one_column_or_warns(data):
     assert ax.figure.bbox.count_contains(box.corners()) == 4 and ax.bbox.height > box.height
     with pytest.warns(UserWarning, match="a legend of 8 series does not fit"):
         dg.plot.regret_by_horizon(named, Figure((1.5, 1.2)).subplots())
+    with pytest.warns(UserWarning, match="a legend of 4 series does not fit"):
+        dg.plot.regret_distribution(data, Figure((3.3, 2.5)))
+
+
+def test_drawing_in_turn_on_one_pair_of_axes_is_like_drawing_at_once(data):
+    one, ax = data.sel(instance="a"), Figure().subplots()
+    for name in POLICIES:
+        dg.plot.regret_by_round(one.sel(policy=[name]), ax)
+    at_once = dg.plot.regret_by_round(one, Figure().subplots())
+    assert ax.bbox.height == pytest.approx(at_once.bbox.height)
+    assert [text.get_text().strip() for text in ax.get_legend().get_texts()] == list(POLICIES)
 
 
 def test_an_approximate_series_has_a_star(data):

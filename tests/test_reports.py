@@ -93,6 +93,16 @@ def test_paired_runs_are_matched_by_name_wherever_a_concat_put_them(data):
     apart = both.where((both["seed"] < 100) == (both["policy"] == "a"))
     row = dg.compare(apart, "a", "b").iloc[0]
     assert not row["paired"] and row["runs"] == 100 and row["se"] > 5
+    other_roots = both["seed_root"] + (both["policy"] == "a")
+    assert not dg.compare(both.assign_coords(seed_root=other_roots.variable), "a", "b")["paired"][0]
+
+
+def test_root_seeds_that_a_join_has_rounded_make_no_repeats(data):
+    roots = (data["seed_root"].variable + np.int64(2**62 + k) for k in (0, 1))
+    parts = [data.assign_coords(seed_root=root.astype(float)) for root in roots]
+    with pytest.warns(UserWarning, match="rounded their root seeds"):
+        row = dg.summarize(xr.concat(parts, "seed")).iloc[0]
+    assert row["runs"] == row["seeds"] == 2 * 256
 
 
 def cells(data, **options):

@@ -181,6 +181,16 @@ def test_a_renamed_store_opens_and_grows_and_keeps_the_users_files(tmp_path):
     assert main(["report", str(store)]) == 0 and (tmp_path / "figure 2-report/summary.csv").exists()
 
 
+def test_a_users_file_is_kept_though_a_new_coordinate_takes_its_name(tmp_path):
+    dg.sweep(dg.Problem(dg.Table([0, 1])), "rgl", 1e6, 2, out=tmp_path)
+    store = tmp_path / "results.zarr"
+    for name in ("nu", "zarr.json.bak"):
+        (store / name).write_text("mine")
+    more = dg.grid(lambda nu: dg.Problem(dg.Table([0, nu])), nu=[2.0])
+    assert dg.sweep(more, "rgl", 1e6, 2, out=tmp_path)["nu"].item() == 2
+    assert (store / "nu.kept").read_text() == (store / "zarr.json.bak").read_text() == "mine"
+
+
 def test_windows_line_ends_are_no_damage(tmp_path):
     sweep(tmp_path, 3)
     for path, data in contents(tmp_path).items():

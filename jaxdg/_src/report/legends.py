@@ -2,8 +2,9 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.legend import Legend
 from matplotlib.transforms import ScaledTranslation
@@ -16,6 +17,15 @@ _MOST_COLUMNS = 5
 # Axes give up at most this share of their height, so that the legend ends as far under their old
 # place as tick labels would.
 _MOST_GIVEN_UP, _OVERHANG_INCHES = 0.75, 0.1
+_EARLIER = "jaxdg_earlier"  # The attribute under which a legend keeps this record.
+
+
+class _Earlier(NamedTuple):
+    """What a legend shows, and where its axes were before and after they made room for it."""
+
+    lines: dict[str, Any]
+    box_found: tuple[float, ...]
+    box_left: tuple[float, ...]
 
 
 def _fitted(
@@ -33,8 +43,12 @@ def _fitted(
 
 
 def under_axes(ax: Axes, lines: Mapping[str, Any], note: str) -> None:
-    """Adds a legend below the horizontal axis and its label."""
+    """Adds a legend below the horizontal axis and its label, with what earlier calls drew there."""
     figure: Any = ax.figure
+    if (earlier := getattr(ax.get_legend(), _EARLIER, None)) is not None:
+        lines = earlier.lines | dict(lines)
+        if np.allclose(ax.get_position(original=True).bounds, earlier.box_left):
+            _move(ax, earlier.box_found)
     below: Any = ax.xaxis.get_tightbbox() or ax.bbox
     drop = ScaledTranslation(0, (below.y0 - ax.bbox.y0) / figure.dpi, figure.dpi_scale_trans)
     place: dict[str, Any] = {
@@ -46,20 +60,37 @@ def under_axes(ax: Axes, lines: Mapping[str, Any], note: str) -> None:
     def make(*entries: Any, **look: Any) -> Legend:
         return ax.legend(*entries, title=note, **place, **look)
 
-    legend = _fitted(make, lines, ax.bbox.width)
-    if legend.get_window_extent().height > ax.bbox.height / 2:
+    legend, room = _fitted(make, lines, ax.bbox.width), _width_of_column(ax)
+    size = legend.get_window_extent()
+    if size.height > ax.bbox.height / 2 or size.width > room:
         legend = _fitted(make, lines, ax.bbox.width, _SMALL)
+    fits, found = legend.get_window_extent().width <= room, ax.get_position(original=True).bounds
     if figure.get_layout_engine() is None:  # Nothing else will make room for it.
         box, lowest = ax.get_position(), legend.get_window_extent().y0 / figure.bbox.height
         wanted = box.y0 - lowest - _OVERHANG_INCHES * figure.dpi / figure.bbox.height
-        if (height := min(wanted, _MOST_GIVEN_UP * box.height)) < wanted:
-            warnings.warn(
-                f"a legend of {len(lines)} series does not fit under these axes: draw fewer, make "
-                "the figure taller, or save it with bbox_inches='tight'",
-                stacklevel=4,
-            )
-        ax.set_position((box.x0, box.y0 + height, box.width, box.height - height))
-        ax.set_in_layout(True)
+        height = min(wanted, _MOST_GIVEN_UP * box.height)
+        _move(ax, (box.x0, box.y0 + height, box.width, box.height - height))
+        fits &= height == wanted
+    setattr(legend, _EARLIER, _Earlier(dict(lines), found, ax.get_position(original=True).bounds))
+    if not fits:
+        warnings.warn(
+            f"a legend of {len(lines)} series does not fit under these axes: draw fewer, give them "
+            "shorter names, or make the figure larger",
+            stacklevel=4,
+        )
+
+
+def _move(ax: Axes, bounds: Any) -> None:
+    ax.set_position(bounds)
+    ax.set_in_layout(True)  # Setting the position turns that off.
+
+
+def _width_of_column(ax: Axes) -> float:
+    """Returns the pixels that axes have to themselves, with their share of the gaps."""
+    figure: Any = ax.figure
+    if (cell := ax.get_subplotspec()) is None:
+        return figure.bbox.width
+    return figure.bbox.width * len(cell.colspan) / cell.get_gridspec().ncols
 
 
 def under_figure(figure: Any, lines: Mapping[str, Any], note: str) -> None:

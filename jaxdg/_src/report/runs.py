@@ -1,5 +1,6 @@
 """Reads a sweep's runs a block at a time, however they were selected, masked or joined."""
 
+import itertools
 import json
 import warnings
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxdg._src.base.names import NEVER_COMMITTING, POLICY_NAMES
 from jaxdg._src.store.layout import CELL, DERIVED, MARK_SEPARATOR, RUN
 
 MEASURES = ("regret", "half_regret", "exploration")
@@ -68,9 +70,10 @@ def recorded(data: xr.Dataset, kind: str) -> dict[str, dict[str, Any]]:
 
 
 def commits_by_design(data: xr.Dataset) -> dict[str, bool]:
-    """Tells of each recorded policy whether it is meant to commit for good."""
+    """Tells of each built-in or recorded policy whether it is meant to commit for good."""
+    known = {name: name not in NEVER_COMMITTING for name in POLICY_NAMES}
     records = recorded(data, "policy")
-    return {name: own["commits"] for name, own in records.items() if "commits" in own}
+    return known | {name: own["commits"] for name, own in records.items() if "commits" in own}
 
 
 def parameter_names(data: xr.Dataset) -> list[str]:
@@ -97,8 +100,7 @@ def read_runs(data: xr.Dataset, instances: slice, j: int, k: int) -> Runs:
     """Returns one number for each run as [instances, seeds], summing over items.
 
     `counts` marks the runs that are done, not masked, and not a repeat of an earlier one. A result
-    that the sweep did not keep is NaN. Where a concat has repeated the seeds' numbers, `seed` and
-    `seed_root` name each run.
+    that the sweep did not keep is NaN. A paired sweep's runs also get their `seed` and `seed_root`.
     """
     sources = {name: name for name in ("done", "committed", "stopped_early", *MEASURES)}
     sources["exploration"] = "tau"
@@ -117,11 +119,13 @@ def read_runs(data: xr.Dataset, instances: slice, j: int, k: int) -> Runs:
                 runs[name][:, seeds] = values
     counts = (runs.pop("done") == 1) & ~np.isnan(runs["regret"])
     if not data.get_index("seed").is_unique:
-        names = [_run_names(data, (i, j, k)) for i in range(instances.start, instances.stop)]
-        for own, row, regret in zip(names, counts, runs["regret"], strict=True):
-            row[row] = ~_repeats(own[row], regret[row])
-        for name in names[0].columns.intersection(_RUN_NAME):
-            runs[name] = np.array([own[name] for own in names])
+        for i, row, regret in zip(itertools.count(instances.start), counts, runs["regret"]):
+            row[row] = ~_repeats(_run_names(data, (i, j, k))[row], regret[row])
+    for name in _RUN_NAME if data.attrs.get("paired") else ():
+        if name in data.variables:
+            index = {"instance": instances, "policy": j, "horizon": k}
+            own = data.variables[name].to_base_variable().isel(index, missing_dims="ignore")
+            runs[name] = own.set_dims(dict(zip(("instance", "seed"), shape, strict=True))).values
     return runs | {"counts": counts}
 
 
@@ -134,13 +138,21 @@ def _run_names(data: xr.Dataset, cell: tuple[int, int, int]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
+def _has_rounded_roots(names: pd.DataFrame) -> bool:
+    """Tells whether root seeds may have lost digits, as a join that pads makes them floats."""
+    roots = names.get("seed_root")
+    return roots is not None and roots.dtype.kind == "f" and bool(roots.abs().max() >= 2**53)
+
+
 def _repeats(names: pd.DataFrame, regret: np.ndarray) -> np.ndarray:
     """Marks the runs that are recorded as an earlier one. Equal results never make a repeat."""
     is_repeat = names.duplicated().to_numpy()
     if not is_repeat.any():
         return is_repeat
     doubt = "their root seeds are not recorded"
-    if "seed_root" in names:
+    if _has_rounded_roots(names):
+        doubt = "the join has rounded their root seeds, which are over 2^53"
+    elif "seed_root" in names:
         first = pd.Series(regret, names.index).groupby([names[x] for x in names], dropna=False)
         if np.allclose(regret, first.transform("first"), rtol=_ROUNDING, atol=0):
             return is_repeat
@@ -155,9 +167,9 @@ def _repeats(names: pd.DataFrame, regret: np.ndarray) -> np.ndarray:
 
 def pairs(a: Runs, b: Runs) -> tuple[np.ndarray, np.ndarray]:
     """Returns where two cells have the runs that both count, in the same order."""
-    if not (keys := [name for name in _RUN_NAME if name in a]):
-        both = np.flatnonzero(a["counts"] & b["counts"])
-        return both, both
+    keys = [name for name in _RUN_NAME if name in a]
+    if all(np.array_equal(a[name], b[name]) for name in (*keys, "counts")):
+        return (np.flatnonzero(a["counts"]),) * 2
 
     def named(runs: Runs) -> pd.DataFrame:
         table = pd.DataFrame({name: runs[name] for name in keys})[runs["counts"]]
@@ -172,7 +184,8 @@ def seeds_asked_for(data: xr.Dataset, cell: tuple[int, int, int]) -> int:
     if data.get_index("seed").is_unique:
         return data.sizes["seed"]
     names = _run_names(data, cell)  # A join pads a cell with runs that it was never asked for.
-    return len(names.dropna(subset=names.columns.intersection(["seed_root"])).drop_duplicates())
+    names = names.dropna(subset=names.columns.intersection(["seed_root"]))
+    return len(names if _has_rounded_roots(names) else names.drop_duplicates())
 
 
 def cells(data: xr.Dataset, policies: Any = None) -> Iterator[tuple[tuple[int, int, int], Runs]]:

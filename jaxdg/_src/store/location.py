@@ -43,14 +43,24 @@ def replace_by_draft(store: Path) -> None:
     recover(store)
 
 
+def _is_array(path: Path) -> bool:
+    """Tells whether a folder is one of a store's arrays, however damaged."""
+    names = {entry.name for entry in path.glob("*")}
+    return path.is_dir() and (path.name == "done" or not names or bool(names & {ROOT, "c"}))
+
+
 def recover(store: Path) -> None:
     """Finishes or undoes a replacement, even if a kill interrupted it."""
     old = set_aside(store)
     if old.exists() and not store.exists():
         old.rename(store)
     for entry in old.glob("*"):  # The user may keep notes, or a repository, in there.
-        if not (entry.name.startswith(ROOT) or (store / entry.name).exists()):
-            entry.rename(store / entry.name)
+        place = store / entry.name
+        if entry.name in (ROOT, f"{ROOT}.partial") or (place.exists() and _is_array(entry)):
+            continue
+        while place.exists():  # A new coordinate has taken its name.
+            place = place.with_name(f"{place.name}.kept")
+        entry.rename(place)
     for litter in (old, draft(store)):
         shutil.rmtree(litter, ignore_errors=True)
     if store.is_dir() and not any(store.iterdir()):  # It was made only for a link to point at.

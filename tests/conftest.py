@@ -18,6 +18,7 @@ def pytest_configure(config):
         os.environ["JAXDG_TEST_CACHE"] = folder.name
     cache = os.environ["JAXDG_TEST_CACHE"]
     os.environ |= {"XDG_CACHE_HOME": cache, "JAX_COMPILATION_CACHE_DIR": cache}
+    os.environ["JAXDG_CACHE"] = f"{cache}/programs"
     jax.config.update("jax_compilation_cache_dir", cache)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
     if jax.__version_info__[:2] == (0, 10):

@@ -139,14 +139,14 @@ def test_users_text_stays_text(jaxdg, tmp_path):
 
 
 def test_compiled_code_is_kept_in_the_users_cache(tmp_path):
-    env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    env = {k: v for k, v in os.environ.items() if "CACHE" not in k}
     env |= {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path)}
     flags = ["run", "--policy", "rgl", "--horizon", "1e9", "--seeds", "2"]
     assert (
         python(f"from jaxdg._src.cli.main import main; exit(main({flags}))", env=env).returncode
         == 0
     )
-    assert list(tmp_path.glob("**/jaxdg/compiled/*run_batch*"))
+    assert list(tmp_path.glob("**/jaxdg/programs/*.jaxdg-program"))
 
 
 def test_the_new_policies_and_pairing_work_from_flags_and_files(jaxdg, tmp_path):

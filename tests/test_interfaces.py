@@ -314,8 +314,8 @@ def test_ask_and_tell_work_without_jit():
     assert (state.alpha, state.beta, state.tau.tolist()) == (1, 0.5, [1, 0])
 
 
-LAYERS = """base kernels functions noises policies identity problems store assumptions engines
-theory report sweep readers conformance cli"""
+LAYERS = """base compiling kernels functions noises policies identity problems store assumptions
+engines theory report sweep readers conformance cli"""
 
 
 def test_imports_point_one_way_and_take_no_private_name():

@@ -232,7 +232,9 @@ def test_dask_compiles_a_scripts_callable_once(tmp_path):
         distributed.Client(cluster) as client,
     ):
         sweep(None, 24, problems=problem, executor=client)
-        programs = client.run(lambda: len(sys.modules["jaxdg._src.sweep.program"]._ready))
+        programs = client.run(
+            lambda: sys.modules["jaxdg._src.sweep.program"].compiled_batch.count_programs()
+        )
     assert list(programs.values()) == [1]
 
 

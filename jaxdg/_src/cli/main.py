@@ -10,8 +10,6 @@ from typing import Any, NoReturn
 from jaxdg._src.base.text import printable
 from jaxdg._src.cli.parser import build_parser
 
-_CACHE_BYTES = 1 << 30
-
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs one command, and returns its exit status."""
@@ -44,7 +42,6 @@ def _dispatch(args: Any) -> int | None:
 
     from jaxdg._src.cli import commands
 
-    _use_cache()
     is_elsewhere = getattr(args, "scheduler", None) or str(getattr(args, "device", "")).startswith(
         "cpu"
     )
@@ -52,23 +49,6 @@ def _dispatch(args: Any) -> int | None:
         jax.config.update("jax_platforms", "cpu")  # Merely finding a GPU takes memory on it.
     with jax.enable_x64(True):
         return getattr(commands, args.command)(args)
-
-
-def _use_cache() -> None:
-    """Keeps compiled code in the user's cache folder, unless JAX was told of another."""
-    import jax
-    import platformdirs
-
-    if jax.config.values["jax_compilation_cache_dir"]:
-        return
-    folder = platformdirs.user_cache_path("jaxdg") / "compiled"
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
-        return  # A read-only home only costs compile time.
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
 def _explain(error: BaseException, command: str) -> str:

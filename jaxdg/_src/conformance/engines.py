@@ -8,9 +8,9 @@ import numpy as np
 import scipy.stats
 from jax import Array
 
-from jaxdg._src.base import machine
 from jaxdg._src.base.limits import MAX_HORIZON
 from jaxdg._src.base.streams import Stream
+from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.conformance.common import LEVEL, require
 from jaxdg._src.engines import batch
 from jaxdg._src.engines.choice import ENGINES
@@ -109,7 +109,7 @@ def _cut_short(tau: np.ndarray, p: np.ndarray, rounds: float) -> np.ndarray:
     return np.column_stack([np.clip(left, 0, tau), np.where(tau <= left, p, 0.5)])
 
 
-@machine.jit
+@cached_jit
 def _played(
     root: Stream, problem: Problem, policy: Policy, horizon: Array, rounds: Array
 ) -> tuple[Array, ...]:

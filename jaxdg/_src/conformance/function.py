@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.stats
 
-from jaxdg._src.base import checks
+from jaxdg._src.base import checks, waiting
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.conformance.common import LEVEL, require, same, traced
 from jaxdg._src.functions.base import (
@@ -45,7 +45,7 @@ def check_function(f: SetFunction) -> None:
     checks.instance_of("f", f, SetFunction, "jaxdg.FromCallable(fn, d)")
     rng = np.random.default_rng(0)
     masks = rng.random((256, f.d)) < np.linspace(0, 1, 256)[:, None]
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), waiting.announced("Checking the function"):
         f, has = traced(f, f.d), f.has_shortcut
         values = np.asarray(_evaluate(f, masks))
         _check_values(f, values, "f")

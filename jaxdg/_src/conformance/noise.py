@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.stats
 
-from jaxdg._src.base import checks
+from jaxdg._src.base import checks, waiting
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.conformance.common import LEVEL, require, traced
@@ -41,7 +41,7 @@ def check_noise(noise: Noise, f: SetFunction | None = None) -> None:
         raise ValueError("this noise sees the set played: give the function too")
     f = Modular(np.linspace(0.1, 0.5, 5)) if f is None else f
     masks: Any = np.random.default_rng(0).random(f.d)[None] < np.linspace(0, 1, _SETS)[:, None]
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), waiting.announced("Checking the noise"):
         problem = as_arrays(prepared(Problem(f, traced(noise, f.d))))
         values, root = problem.f(masks), Stream.from_seed(0)
 

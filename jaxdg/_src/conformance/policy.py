@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdg._src.base import checks
+from jaxdg._src.base import checks, waiting
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.conformance.common import require, same, traced
@@ -49,7 +49,7 @@ def check_policy(policy: Policy, problem: Problem | None = None, horizon: float 
     if problem is None:
         arcs = [[0, 1.0, 0.6], [0.1, 0, 0.2], [0.6, 0.9, 0]]
         problem = Problem(Cut(arcs, directed=True), Gaussian(0.5))
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), waiting.announced("Checking the policy"):
         problem, policy = prepared(problem), traced(policy, problem.f.d)
         setting = as_arrays(Setting(problem.f.d, checks.horizon(horizon), problem.c, problem.sigma))
         if (rule := in_blocks(policy)) is not None:

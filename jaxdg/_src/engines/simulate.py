@@ -17,6 +17,7 @@ from jaxdg._src.base.control import without_gradient
 from jaxdg._src.base.limits import MAX_CHECKPOINTS
 from jaxdg._src.base.precision import as_arrays, is_traced, require_x64
 from jaxdg._src.base.streams import Stream
+from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.engines import choice
 from jaxdg._src.engines.interface import Engine, Features, Outcome
 from jaxdg._src.identity.tracing import with_code_digest
@@ -102,7 +103,7 @@ def simulate(
         ('leap', (100, 2), [1.0, 0.0])
     """
     require_x64("simulate")
-    machine.require_64_bit_device(machine.default_platform())
+    machine.require_64_bit_device(machine.default_device().platform)
     checks.instance_of("problem", problem, Problem, "jaxdg.Problem(f)")
     checks.instance_of("policy", policy, Policy, "jaxdg.DGETC()")
     if np.ndim(problem.c):
@@ -128,7 +129,7 @@ def all_features(engine: Engine, problem: Problem, policy: Policy, horizon: Any)
     return Features(rule_shape=assumptions_of(problem, policy, horizon).rule_shape)
 
 
-@functools.partial(machine.jit, static_argnums=(4, 5))
+@functools.partial(cached_jit, static_argnums=(4, 5))
 def _simulate(
     stream: Stream,
     problem: Problem,

@@ -12,6 +12,7 @@ from jaxdg._src.base import checks
 from jaxdg._src.base.control import select
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.streams import Stream
+from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.engines import step
 from jaxdg._src.engines.simulate import arranged
 from jaxdg._src.identity.tracing import with_code_digest
@@ -71,7 +72,7 @@ def trace(
     return xr.Dataset(variables, coordinates, {"policy": str(policy.name), "horizon": int(horizon)})
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(cached_jit, static_argnums=4)
 def _play(stream: Stream, problem: Problem, policy: Policy, horizon: Array, count: int) -> Any:
     problem, policy = as_arrays((problem, policy))
     setting = as_arrays(Setting(problem.f.d, horizon, problem.c, problem.sigma))

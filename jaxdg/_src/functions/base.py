@@ -15,6 +15,7 @@ from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import as_arrays, in_x64
 from jaxdg._src.base.pytree import Module
 from jaxdg._src.base.users_code import digests_of, without_digests
+from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.functions.local import CombinedGains, FromValues, LocalGains, gains_along
 from jaxdg._src.kernels.sampling import to_masks
 
@@ -253,7 +254,7 @@ def _enumerate(f: SetFunction) -> Array:
     return jax.lax.map(lambda index: f(to_masks(index, f.d)), indices).ravel()
 
 
-_compiled_enumeration = jax.jit(_enumerate)
+_compiled_enumeration = cached_jit(_enumerate)
 
 
 def mean_of_table(table: Array, x: Array) -> Array:

@@ -18,6 +18,7 @@ from jaxdg._src.base.bisection import bisect
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.pytree import Module
 from jaxdg._src.base.streams import Stream
+from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.functions import base as functions
 from jaxdg._src.functions.local import gains_along
 from jaxdg._src.noises import calls as noise_calls
@@ -55,7 +56,7 @@ def fixed_masks(count: int, d: int) -> np.ndarray:
     return fixed_uniforms(count, d) < np.linspace(0, 1, count)[:, None]
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(cached_jit, static_argnums=1)
 def run_on_fixed_inputs(part: Module, d: int) -> tuple[dict[str, Any], Array]:
     """Returns each certain result condensed, and the random ones' means and standard errors."""
     part, results, draws = as_arrays(part), {}, jnp.zeros((2, 0))

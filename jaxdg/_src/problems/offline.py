@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base import checks
+from jaxdg._src.base import checks, waiting
 from jaxdg._src.base.precision import as_arrays, in_x64
 from jaxdg._src.base.streams import Stream
+from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.functions.base import SetFunction, local_gains_of
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.kernels.update import greedy_probability
@@ -93,11 +94,12 @@ def solve(f: SetFunction, key: Array, repeats: int = 1024, delta: float = 0.01) 
     checks.instance_of("f", f, SetFunction, "jaxdg.Table(values)")
     repeats = checks.count("repeats", repeats, 1, MAX_REPEATS)
     share = 0.5 + math.log(checks.real("delta", delta, 0, 1, above=True)) / repeats
-    mask, value = _best_of(with_code_digest(f), Stream.of(key), repeats)
+    with waiting.announced("Solving"):
+        mask, value = jax.block_until_ready(_best_of(with_code_digest(f), Stream.of(key), repeats))
     return Solution(mask, value, jnp.asarray(max(share, 0.0)))
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(cached_jit, static_argnums=2)
 def _best_of(f: SetFunction, stream: Stream, repeats: int) -> tuple[Array, Array]:
     lanes = max(1, min(repeats, 4096, _NUMBERS_AT_ONCE // f.numbers_touched()))
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import machine
 from jaxdg._src.base.control import with_slope_of
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import ROUNDING_ULPS, as_arrays, in_x64, is_traced, on_host
 from jaxdg._src.base.users_code import holds_code
+from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.functions.base import SetFunction, maximiser_of, table_of, upper_bound_of
 from jaxdg._src.functions.padding import TABULATED_UP_TO, with_shared_size
 from jaxdg._src.problems.search import search
@@ -44,7 +44,7 @@ def settle(f: SetFunction, c: Any, optimum: Any) -> Settled:
         slack, sources = max(rounding, _UNVERIFIED) * optimum, ("given", "given")
         return Settled(c, optimum, sources, np.zeros(f.d, bool), np.nan, slack)
     with contextlib.nullcontext() if is_traced(f) else on_host():
-        best, found, is_exact = _survey(f)
+        best, found, is_exact = _survey(f, is_only_a_check=optimum is not None)
         bound = None if is_exact or c is not None else _upper_bound(f, skip_optimisation=True)
     source = "exact" if is_exact else "best found"
     near = max(TYPED, 2 * rounding)
@@ -87,7 +87,7 @@ def _rounding(f: SetFunction) -> float:
     return np.finfo(float).eps * max(ROUNDING_ULPS, min(f.numbers_touched() ** 0.5, 4096))
 
 
-def _survey(f: SetFunction) -> tuple[Any, Any, bool]:
+def _survey(f: SetFunction, is_only_a_check: bool) -> tuple[Any, Any, bool]:
     """Returns the best set found, its value and whether it is the maximum, and checks f."""
     table: Any = None
     shared = f if is_traced(f) else with_shared_size(f) or f  # Many sizes share its compiled code.
@@ -100,7 +100,9 @@ def _survey(f: SetFunction) -> tuple[Any, Any, bool]:
         best = table.argmax() >> np.arange(f.d) & 1 == 1
         least, most, is_exact = table.min(), table.max(), True
     else:
-        least, best = search(jax.lax.stop_gradient(shared) if is_traced(f) else shared)
+        least, best = search(
+            jax.lax.stop_gradient(shared) if is_traced(f) else shared, is_only_a_check
+        )
         most = _evaluate(shared, best, skip_optimisation=True)
         best, is_exact = _first(best, f.d), False
     if is_traced(most):
@@ -118,14 +120,14 @@ def _first(values: Any, count: int) -> Any:
     return (values if is_traced(values) else np.asarray(values))[:count]
 
 
-@machine.jit
+@cached_jit
 def _maximum(f: SetFunction) -> tuple[Array, Array] | None:
     best = maximiser_of(as_arrays(f))
     return None if best is None else (best, f(best))
 
 
-_evaluate = machine.jit(lambda f, mask: f(mask))
-_upper_bound = machine.jit(lambda f: upper_bound_of(as_arrays(f)))
+_evaluate = cached_jit(lambda f, mask: f(mask))
+_upper_bound = cached_jit(lambda f: upper_bound_of(as_arrays(f)))
 
 
 def _check_given(

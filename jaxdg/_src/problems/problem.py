@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import checks, methods
+from jaxdg._src.base import checks, methods, waiting
 from jaxdg._src.base.control import with_slope_of
 from jaxdg._src.base.precision import is_staging, is_traced
 from jaxdg._src.base.pytree import Module, pad, with_own_data
@@ -38,7 +38,8 @@ class Problem(Module):
             exactly, else the family's upper bound (a cut's total weight), else the optimum.
         optimum: f(A*), which regret is measured against. The default is exact (by closed form, or
             by enumeration up to d = 24), and otherwise the best that a seeded search finds. A
-            given one within 1e-9 of that value, relatively, is taken to mean it.
+            given one within 1e-9 of that value, relatively, is taken to mean it. Past 24 items it
+            gets only a quick check.
         order: The order in which policies meet the items: int[d], or "random" for a fresh one in
             every run. Results are always reported in f's own order.
 
@@ -74,7 +75,8 @@ class Problem(Module):
         c = None if c is None else checks.real("c", c, 0)
         optimum = None if optimum is None else checks.real("optimum", optimum, 0)
         self.f, self.noise = with_own_data((f, noise))
-        settled = settle(f := with_code_digest(self.f), c, optimum)
+        with waiting.announced("Looking for the best set"):
+            settled = settle(f := with_code_digest(self.f), c, optimum)
         self.c, self.optimum = settled.c, settled.optimum
         self._best, self._found, self._slack = settled.best, settled.found, settled.slack
         # Data, not static fields, so that problems which differ in them stack and share code.

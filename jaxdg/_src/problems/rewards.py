@@ -1,5 +1,7 @@
 """Draws a problem's rewards. `masks` gives the sets played, in the order that policies meet."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -49,11 +51,15 @@ def mean_reward(
     if problem.noise.has_shortcut.mean_in_one_draw:
         return draw_mean(problem, stream, value, lambda: mask, rounds)
 
-    def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        t, values = state[0], jnp.full(_ROUNDS_AT_ONCE, value)
-        found = draw(problem, stream.child(t).key(), values, lambda: mask)
-        is_played = t + jnp.arange(_ROUNDS_AT_ONCE) < rounds
-        return t + _ROUNDS_AT_ONCE, state[1] + jnp.where(is_played, found, 0).sum()
+    def add(width: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        t, total = state
+        found = draw(problem, stream.child(t).key(), jnp.full(width, value), lambda: mask)
+        return t + width, total + jnp.where(t + jnp.arange(width) < rounds, found, 0).sum()
 
-    start = (jnp.zeros((), int), jnp.zeros(()))
-    return jax.lax.while_loop(lambda s: s[0] < rounds, add, start)[1] / jnp.maximum(rounds, 1)
+    def is_open(state: tuple[Array, Array]) -> Array:
+        t, _ = state
+        return t < rounds
+
+    first = add(1, (jnp.zeros((), int), jnp.zeros(())))  # Many requests are for one round.
+    _, total = jax.lax.while_loop(is_open, functools.partial(add, _ROUNDS_AT_ONCE), first)
+    return total / jnp.maximum(rounds, 1)

@@ -1,30 +1,35 @@
 """Finds a good set where none can be proved best."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base import machine
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.streams import Stream
+from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.problems.offline import run_double_greedy
 
 _CHAINS = 8
-_SWEEPS = 1500
-_BUDGET = 2e9  # Numbers touched, over all sweeps and chains.
+_SWEEPS, _FEWEST_SWEEPS = 1500, 20
+_BUDGET, _CHECK_BUDGET = 2e9, 5e7  # Numbers touched, over all sweeps and chains.
 
 
-@machine.jit
-def search(f: SetFunction) -> tuple[Array, Array]:
+@functools.partial(cached_jit, static_argnums=1)
+def search(f: SetFunction, is_only_a_check: bool) -> tuple[Array, Array]:
     """Returns the least value and the best set met by Double Greedy and annealing from there.
 
-    The search is seeded, so the same function always gets the same answer.
+    The search is seeded, so the same function always gets the same answer. A check of a given
+    optimum gets less time: for a dear function, one run of Double Greedy.
     """
     f = as_arrays(f)
     items = jnp.arange(f.d)
     work = f.numbers_touched() * (4 if f.has_shortcut.mean else f.d)
-    sweeps = int(min(_SWEEPS, max(20, _BUDGET / (_CHAINS * work))))
+    sweeps = int(min(_SWEEPS, (_CHECK_BUDGET if is_only_a_check else _BUDGET) / (_CHAINS * work)))
+    anneals = sweeps >= _FEWEST_SWEEPS or not is_only_a_check
+    sweeps = max(sweeps, _FEWEST_SWEEPS)
 
     def flip_gains(mask: Array) -> Array:
         if f.has_shortcut.mean:
@@ -33,6 +38,8 @@ def search(f: SetFunction) -> tuple[Array, Array]:
 
     def chain(stream: Stream) -> tuple[Array, Array, Array]:
         start = run_double_greedy(f, stream.child(0))
+        if not anneals:
+            return start.mask, start.value, start.value
         hottest = 0.2 * jnp.abs(flip_gains(start.mask)).mean()
 
         def sweep(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -49,7 +56,9 @@ def search(f: SetFunction) -> tuple[Array, Array]:
         return jax.lax.fori_loop(0, sweeps, sweep, state)[1:]
 
     root, ends = Stream.from_seed(0), jnp.stack([items < 0, items >= 0])
-    best, least, most = jax.vmap(lambda k: chain(root.child(k)))(jnp.arange(_CHAINS))
+    best, least, most = jax.vmap(lambda k: chain(root.child(k)))(
+        jnp.arange(_CHAINS if anneals else 1)
+    )
     values = f(ends)
     sets, highest = jnp.vstack([best, ends]), jnp.append(most, values)
     return jnp.append(least, values).min(), sets[highest.argmax()]

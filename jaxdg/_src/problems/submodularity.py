@@ -9,6 +9,7 @@ import numpy as np
 from jaxdg._src.base import checks
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import in_x64
+from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.functions.base import SetFunction, table_of
 from jaxdg._src.functions.table import second_differences
 from jaxdg._src.identity.tracing import with_code_digest
@@ -88,9 +89,13 @@ def _in_table(values: np.ndarray, d: int) -> Violation | None:
     return None
 
 
+def _values(f: SetFunction, masks: np.ndarray) -> jax.Array:
+    return f(masks)
+
+
 def _sample(f: SetFunction) -> Violation | None:
     rng, rows = np.random.default_rng(0), np.arange(_SAMPLES_AT_ONCE)
-    evaluate = jax.jit(lambda f, masks: f(masks))
+    evaluate = cached_jit(_values)  # A new one each time, as f may carry no digest of its code.
     for _ in range(_SAMPLES // len(rows)):
         i = rng.integers(f.d, size=len(rows))
         j = (i + rng.integers(1, f.d, size=len(rows))) % f.d

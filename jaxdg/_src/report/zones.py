@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Wedge
 
-from jaxdg._src.base import machine
 from jaxdg._src.base.precision import in_x64
 from jaxdg._src.base.text import for_figure
+from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.report import legends
@@ -31,7 +31,7 @@ _AFTER: dict[str, Any] = {"color": "#D55E00", "marker": "s"}
 def gains_of(f: SetFunction, at: str) -> np.ndarray:
     """Returns α and β of each item, as [2, d]."""
     if at == "path":
-        return np.array(machine.jit(path_gains)(with_code_digest(f)))
+        return np.array(cached_jit(path_gains)(with_code_digest(f)))
     found = hardness(f)
     return np.array([found.alpha, found.beta])
 

@@ -1,8 +1,6 @@
 """The compiled code of a batch of runs, and the memory that it takes."""
 
-import collections
 import functools
-import threading
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +11,7 @@ from jax import Array
 from jaxdg._src.assumptions.account import Assumed
 from jaxdg._src.base import machine
 from jaxdg._src.base.streams import Stream
+from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.engines.interface import Engine, Features, Needs
 from jaxdg._src.engines.simulate import run
 from jaxdg._src.policies.base import Policy
@@ -75,9 +74,7 @@ def run_batch(
     return jax.vmap(one_instance)(cell_ids, problems)
 
 
-_compiled = machine.jit(run_batch, static_argnums=(1, 2, 3))
-_compiling: dict[Any, threading.Lock] = collections.defaultdict(threading.Lock)
-_ready: set[int] = set()
+compiled_batch = cached_jit(run_batch, static_argnums=(1, 2, 3))
 _fitted: dict[Any, tuple[int, int]] = {}
 
 
@@ -85,18 +82,6 @@ def shapes(tree: Any) -> Any:
     """Returns all of a pytree that decides its compiled code."""
     leaves, layout = jax.tree.flatten(tree)
     return layout, tuple(map(np.shape, leaves))
-
-
-def call(batch: Batch, *static: Any, skip_optimisation: bool) -> dict[str, np.ndarray]:
-    """Runs a batch on the default device. Threads that need the same code compile it once."""
-    key = hash((shapes(batch), static, skip_optimisation, machine.default_platform()))
-    if key not in _ready:
-        with _compiling[key]:
-            if key not in _ready:
-                found = _compiled(batch, *static, skip_optimisation=skip_optimisation)
-                _ready.add(key)
-                return jax.device_get(found)
-    return jax.device_get(_compiled(batch, *static, skip_optimisation=skip_optimisation))
 
 
 def compile_for(device: Any, batch: Batch, size: tuple[int, int], *static: Any) -> Any:

@@ -84,8 +84,8 @@ def run_shard(
                 if cancelled.is_set():
                     return {}
                 batch = _part(whole, rows, columns)
-                found = program.call(batch, *static, skip_optimisation=skip_optimisation)
-                _keep(results, found, wanted, rows, columns, shard.d)
+                found = program.compiled_batch(batch, *static, skip_optimisation=skip_optimisation)
+                _keep(results, jax.device_get(found), wanted, rows, columns, shard.d)
             # Runs that needed a feature which was left out are made again, with it.
             for name, bit in program.NEEDS._asdict().items():
                 again = wanted & (results["flags"] & bit > 0)

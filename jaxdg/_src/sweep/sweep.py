@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from jaxdg._src.base import checks
+from jaxdg._src.base import checks, waiting
 from jaxdg._src.base.precision import on_host
 from jaxdg._src.engines.choice import warn_if_slow
 from jaxdg._src.engines.simulate import CHECKPOINTS
@@ -42,7 +42,7 @@ def sweep(
     keep: Sequence[str] = OPTIONAL,
     device: str | None = None,
     executor: Any = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """Runs every policy on every problem at every horizon, for many seeds, in 64 bits.
 
@@ -67,7 +67,8 @@ def sweep(
         keep: Which of "tau", "p", "stopped_early" and "curve" to keep.
         device: "cpu", "gpu", "gpu:0,1" and so on. The default is all of JAX's default devices.
         executor: A Dask client or a `concurrent.futures` executor, to run the shards.
-        progress: Whether to draw a progress bar on standard error.
+        progress: Whether to show progress. The default does, after two seconds, in a terminal or
+            a notebook.
 
     Returns:
         A dataset with `regret`, `half_regret`, `committed` and `done` over (instance, policy,
@@ -86,6 +87,7 @@ def sweep(
     """
     shard_size = None if shard_size is None else checks.count("shard_size", shard_size)
     with jax.enable_x64(True), on_host(), contextlib.ExitStack() as stack:
+        work = stack.enter_context(waiting.announced("Sweeping", progress))
         experiment = Experiment(
             problems, policies, horizons, seeds, seed, engine, checkpoints, paired, keep
         )
@@ -101,7 +103,7 @@ def sweep(
         total, done = int(np.prod(experiment.shape)), sink.count_done()
         expected_seconds = plan.seconds * (1 - done / total)
         warn_if_slow(expected_seconds, "this sweep")
-        advance = stack.enter_context(_progress_bar(progress, total, done))
+        work.expect(total, done)
         shards = stack.enter_context(
             contextlib.closing(workers.run(plan.shards(sink.pending), sink.room))
         )
@@ -112,7 +114,7 @@ def sweep(
                 # Marks go first, so that no stored run lacks its own.
                 sink.mark(remarks.inspect(place, results.pop("flags")))
                 sink.write(place, results)
-                advance(results["regret"].size)
+                work.advance(results["regret"].size)
                 count(results["regret"].size)
         except KeyboardInterrupt as interrupt:
             if out is not None:
@@ -121,16 +123,3 @@ def sweep(
         data = sink.finish()
         remarks.warn_of_marks(data)
         return data
-
-
-@contextlib.contextmanager
-def _progress_bar(show: bool, total: int, done: int) -> Iterator[Callable[[int], None]]:
-    if not show:
-        yield lambda runs: None
-        return
-    from rich import console, progress
-
-    columns = (*progress.Progress.get_default_columns(), progress.MofNCompleteColumn())
-    with progress.Progress(*columns, console=console.Console(stderr=True)) as bar:
-        task = bar.add_task(f"Runs (resuming at {done:,})" if done else "Runs", True, total, done)
-        yield lambda runs: bar.advance(task, runs)

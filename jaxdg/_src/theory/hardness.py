@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdg._src.base import checks, machine
+from jaxdg._src.base import checks
 from jaxdg._src.base.arithmetic import safe_divide, safe_power
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import as_arrays, in_x64, is_traced, rounding_error
 from jaxdg._src.base.streams import Stream
+from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.functions.base import SetFunction, local_gains_of, table_of
 from jaxdg._src.functions.local import gains_along
 from jaxdg._src.identity.tracing import with_code_digest
@@ -108,7 +109,7 @@ def hardness(f: SetFunction, temperature: float | None = None) -> Hardness:
     return result
 
 
-@machine.jit
+@cached_jit
 def _hardness(f: SetFunction, temperature: Array | None) -> Hardness:
     f = as_arrays(f)
     if f.has_shortcut.hardest_blocks:

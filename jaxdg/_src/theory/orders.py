@@ -7,7 +7,8 @@ import numpy as np
 from jax import Array
 
 from jaxdg._src.assumptions.account import assumptions_of
-from jaxdg._src.base import checks, machine
+from jaxdg._src.base import checks, waiting
+from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.problems.problem import Problem, in_order
 from jaxdg._src.theory.predict import checked, predict_with_risk
@@ -84,9 +85,9 @@ def search_order(
     has_order = not (problem.order is None or isinstance(problem.order, str))
     best = problem.order if has_order else np.arange(d)
     lanes = max(1, min(_CANDIDATES, (1 << 22) >> d if d <= 16 else 1 if policy.fixed_set else 16))
-    evaluate = machine.jit(lambda orders: jax.lax.map(cost, orders, batch_size=lanes))
+    evaluate = cached_jit(lambda orders: jax.lax.map(cost, orders, batch_size=lanes))
     history = []
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), waiting.announced("Searching for an order"):
         for step in range(checks.count("steps", steps)):
             # The first few steps look everywhere; the rest move single items.
             propose: Any = rng.permutation if step < steps // 5 else neighbour

@@ -16,8 +16,9 @@ from jaxdg._src.assumptions.account import (
 )
 from jaxdg._src.assumptions.noise_tails import tail_scale
 from jaxdg._src.assumptions.smoothness import FIRST_BLOCKS, RuleShape
-from jaxdg._src.base import checks, machine
+from jaxdg._src.base import checks
 from jaxdg._src.base.precision import as_arrays, in_x64, is_traced, require_x64, rounding_error
+from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.engines.leap.reach import max_prefix_effects, tails_of
 from jaxdg._src.engines.leap.walk import BlockLaw
 from jaxdg._src.functions.padding import TABULATED_UP_TO
@@ -122,7 +123,7 @@ def checked(problem: Problem, policy: DoubleGreedyPolicy, caller: str) -> tuple[
     return problem, policy
 
 
-@functools.partial(machine.jit, static_argnums=3)
+@functools.partial(cached_jit, static_argnums=3)
 def predict_with_risk(
     problem: Problem, policy: DoubleGreedyPolicy, horizon: Array, shape: RuleShape
 ) -> PredictionWithRisk:

@@ -11,11 +11,12 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxdg._src.base import checks, machine
+from jaxdg._src.base import checks, waiting
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import rounding_error
 from jaxdg._src.base.pytree import stack, unstack
 from jaxdg._src.base.users_code import holds_code, without_digests
+from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.problems.submodularity import find_violation
@@ -120,8 +121,8 @@ def probe(
 
     known: dict[Any, Any] = {}
     stacked = stack([with_code_digest(without_factor(f), known=known) for f in starts])
-    with jax.enable_x64(True):
-        found = jax.device_get(machine.jit(jax.vmap(search))(stacked, np.arange(len(starts))))
+    with jax.enable_x64(True), waiting.announced("Probing"):
+        found = jax.device_get(cached_jit(jax.vmap(search))(stacked, np.arange(len(starts))))
     if not (is_finite := np.isfinite(found.climb.objective)).all():
         raise ValueError(
             f"the objective is never finite from start {np.argmin(is_finite)}; "

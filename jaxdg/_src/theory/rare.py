@@ -16,13 +16,14 @@ from jax import Array
 
 from jaxdg._src.assumptions.account import Assumed, Assumptions, assumptions_of, marks_of
 from jaxdg._src.assumptions.smoothness import FIRST_BLOCKS
-from jaxdg._src.base import checks, machine
+from jaxdg._src.base import checks, machine, waiting
 from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.control import select
 from jaxdg._src.base.limits import MAX_SEEDS
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.statistics import rests_on_few
 from jaxdg._src.base.streams import Stream
+from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.engines import counters
 from jaxdg._src.engines.choice import warn_if_slow
 from jaxdg._src.engines.interface import Features
@@ -139,7 +140,7 @@ def expected_regret(
         True
     """
     horizon, seeds = checks.horizon(horizon), checks.count("seeds", seeds, 2, MAX_SEEDS)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), waiting.announced("Estimating the expected regret"):
         problem, policy = checked(problem, policy, "expected_regret")
         return estimate(problem, policy, horizon, seeds, checks.seed(seed)).regret
 
@@ -282,7 +283,7 @@ def _tilted(task: Task, rates: _ForItem) -> Explored:
     return found._replace(p=p, extra=extra)
 
 
-@functools.partial(machine.jit, static_argnums=6)
+@functools.partial(cached_jit, static_argnums=6)
 def _batch(
     root: Stream,
     indices: Array,

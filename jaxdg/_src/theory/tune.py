@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxdg._src.assumptions.account import assumptions_of
 from jaxdg._src.assumptions.smoothness import RuleShape
-from jaxdg._src.base import checks, machine, pytree
+from jaxdg._src.base import checks, pytree, waiting
+from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.problems.problem import Problem
 from jaxdg._src.theory.predict import checked, predict_with_risk
@@ -82,7 +83,7 @@ def tune(
         True
     """
     horizon = checks.horizon(horizon)
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), waiting.announced("Tuning"):
         problem, digested = checked(problem, policy, "tune")
         floats = {k: v for k, v in pytree.parameters(policy).items() if isinstance(v, float)}
         names = [parameters] if isinstance(parameters, str) else parameters
@@ -143,7 +144,7 @@ _Predictor = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 def _predictor(
     problem: Problem, policy: Any, horizon: float, shape: RuleShape, names: list[str]
 ) -> _Predictor:
-    @machine.jit
+    @cached_jit
     def at(point: Array) -> tuple[Array, Array]:
         moved = policy._replace(**dict(zip(names, point, strict=True)))
         found = predict_with_risk(problem, moved, horizon, shape)

@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +9,7 @@ from jax import Array
 from jaxdg._src.assumptions import account
 from jaxdg._src.assumptions.noise_tails import pays_all_or_nothing, tail_scale
 from jaxdg._src.base.precision import as_arrays, is_staging, is_traced
+from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.engines import blocks
 from jaxdg._src.engines.interface import Features
 from jaxdg._src.engines.leap import tolerances
@@ -66,7 +66,7 @@ def seconds_for_laws(problem: Problem, policy: Policy, horizon: float) -> float:
     return epochs * problem.f.d * an_item
 
 
-@jax.jit
+@cached_jit
 def _blocks_for_noise(problem: Problem) -> Array:
     """Returns after how many blocks the noise sums to a normal law, at the best set's value."""
     problem = as_arrays(problem)

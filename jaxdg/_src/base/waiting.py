@@ -1,0 +1,122 @@
+"""Shows that long work is going on, in a terminal or a notebook."""
+
+import contextlib
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+_QUIET_SECONDS = 2.0  # Work that ends sooner shows nothing, unless progress was asked for.
+_REFRESH_SECONDS = 0.5
+_BAR_LETTERS = 20
+
+_shown = threading.Lock()  # Held by the outermost work, which alone is shown.
+_compilers: list[None] = []  # One for each thread that is compiling.
+
+Show = Callable[[str], None]
+
+
+class Work:
+    """What is going on, and how far it has got if that can be counted."""
+
+    def __init__(self, what: str) -> None:
+        self.what, self.began = what, time.monotonic()
+        self.done = self.total = self.at_first = 0
+
+    def expect(self, total: int, done: int) -> None:
+        """Says how many runs there are, and how many of them were made before."""
+        self.total, self.done, self.at_first = total, done, done
+
+    def advance(self, runs: int) -> None:
+        """Counts more finished runs."""
+        self.done += runs
+
+    def __str__(self) -> str:
+        seconds = time.monotonic() - self.began
+        parts = [self.what + " (compiling)" * bool(_compilers)]
+        if self.total:
+            bar = ("#" * (_BAR_LETTERS * self.done // self.total)).ljust(_BAR_LETTERS, "-")
+            parts.append(f"[{bar}] {self.done:,}/{self.total:,} runs")
+        if self.at_first:
+            parts.append(f"(resuming at {self.at_first:,})")
+        parts.append(_on_a_clock(seconds))
+        if self.at_first < self.done < self.total:
+            left = seconds * (self.total - self.done) / (self.done - self.at_first)
+            parts.append(f"and about {_on_a_clock(left)} to go")
+        return " ".join(parts)
+
+
+def _on_a_clock(seconds: float) -> str:
+    minutes, second = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{second:02}"
+
+
+@contextlib.contextmanager
+def compiling() -> Iterator[None]:
+    """Has any work that is shown say that it is compiling."""
+    _compilers.append(None)
+    try:
+        yield
+    finally:
+        _compilers.pop()
+
+
+@contextlib.contextmanager
+def announced(what: str, progress: bool | None = None) -> Iterator[Work]:
+    """Shows the work inside, as a block or as a decorator.
+
+    With `progress` None, that is after a wait, and only where someone is watching. True shows it
+    at once and leaves the last line. False hides it, and any work within it.
+    """
+    work = Work(what)
+    if not _shown.acquire(blocking=False):
+        yield work
+        return
+    with contextlib.ExitStack() as stack:
+        stack.callback(_shown.release)
+        if progress or (progress is None and (_in_a_notebook() or _in_a_terminal())):
+            ended = threading.Event()
+            thread = threading.Thread(target=_follow, args=(work, ended, progress), daemon=True)
+            thread.start()
+            stack.callback(thread.join)
+            stack.callback(ended.set)
+        yield work
+
+
+def _follow(work: Work, ended: threading.Event, is_asked_for: bool | None) -> None:
+    if not is_asked_for and ended.wait(_QUIET_SECONDS):
+        return
+    with (_notebook_line if _in_a_notebook() else _terminal_line)(bool(is_asked_for)) as show:
+        show(str(work))
+        while not ended.wait(_REFRESH_SECONDS):
+            show(str(work))
+        show(str(work))
+
+
+def _in_a_terminal() -> bool:
+    stream: Any = sys.stderr
+    return hasattr(stream, "isatty") and not stream.closed and stream.isatty()
+
+
+def _in_a_notebook() -> bool:
+    return "IPython" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
+
+
+@contextlib.contextmanager
+def _terminal_line(stays: bool) -> Iterator[Show]:
+    from rich import console, live, text
+
+    screen = console.Console(stderr=True)
+    with live.Live(
+        console=screen, transient=not stays, auto_refresh=False, redirect_stdout=False
+    ) as line:
+        yield lambda words: line.update(text.Text(words), refresh=True)
+
+
+@contextlib.contextmanager
+def _notebook_line(stays: bool) -> Iterator[Show]:
+    line = sys.modules["IPython"].display.display({"text/plain": ""}, raw=True, display_id=True)
+    yield lambda words: line.update({"text/plain": words}, raw=True)
+    if not stays:
+        line.update({"text/plain": ""}, raw=True)

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 from harness import ROOT, main, race, result, seconds, sparse_graph
 from speed import example, sweep
+from users_rules import Banked, Margin, Stop
 
 import jaxdg as dg
 
@@ -65,29 +66,6 @@ def cut():
     times = race({name: sweep(dg.Problem(f), 1e12, 4096) for name, f in cuts.items()}, 3)
     result("cost of MyCut / Cut", times[1] / times[0])
     result("cost of MyExactCut / Cut", times[2] / times[0])
-
-
-class Margin(dg.DoubleGreedyPolicy):
-    def margin(self, alpha, beta, tau, setting):
-        g = dg.confidence_width(setting.d, setting.horizon, setting.c, setting.sigma)
-        return dg.smallest_loss(alpha, beta)[1] * jnp.sqrt(tau) + g
-
-
-class Stop(dg.DoubleGreedyPolicy):
-    def stop(self, alpha, beta, tau, setting):
-        return Margin.margin(self, alpha, beta, tau, setting) <= 0
-
-
-class Banked(dg.DoubleGreedyPolicy):
-    def init_memory(self, setting):
-        return 0.0
-
-    def margin(self, alpha, beta, tau, setting, *, item, memory):
-        own = Margin.margin(self, alpha, beta, tau, setting) / jnp.sqrt(tau)
-        return own - memory / (setting.d - item)
-
-    def update_memory(self, memory, alpha, beta, tau, setting):
-        return memory - Margin.margin(self, alpha, beta, tau, setting) / jnp.sqrt(tau)
 
 
 def rules():

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.control import computed_once, in_any_lane, select
@@ -13,6 +14,11 @@ T = TypeVar("T")
 
 def _halfway(low: Any, high: Any, step: Array) -> Any:
     return jax.tree.map(lambda a, b: (a + b) / 2, low, high)
+
+
+def _blend(weight: Array, new: T, old: T) -> T:
+    """Chooses finite numbers by a weight of 1 or 0. XLA on CPU would branch, and mispredict."""
+    return jax.tree.map(lambda a, b: weight * a + (1 - weight) * b, new, old)
 
 
 def bisect(
@@ -44,13 +50,13 @@ def bisect(
     def halve_if_open(state: tuple[Array, tuple[T, T]]) -> tuple[Array, tuple[T, T]]:
         step, (low, high) = state
         is_open, point = steps(low, high), computed_once(middle(low, high, step))
-        is_past = computed_once(holds(point))
-        ends = select(is_open & ~is_past, point, low), select(is_open & is_past, point, high)
-        return step + 1, ends
+        is_past = holds(point)
+        to_low, to_high = computed_once((1.0 * (is_open & ~is_past), 1.0 * (is_open & is_past)))
+        return step + 1, (_blend(to_low, point, low), _blend(to_high, point, high))
 
     def any_is_open(state: tuple[Array, tuple[T, T]]) -> Array:
         _, (low, high) = state
         return in_any_lane(steps(low, high))
 
-    _, ends = jax.lax.while_loop(any_is_open, halve_if_open, (jax.numpy.int32(0), (low, high)))
+    _, ends = jax.lax.while_loop(any_is_open, halve_if_open, (jnp.int32(0), (low, high)))
     return ends

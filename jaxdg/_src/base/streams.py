@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from jaxdg._src.base.control import computed_once
 
+LARGEST_NORMAL = 7.6  # `normal_pair` gives none beyond this.
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 

@@ -15,6 +15,7 @@ from jax import Array
 from jaxdg._src.base.arithmetic import safe_divide, slope_in_log
 from jaxdg._src.base.bisection import bisect
 from jaxdg._src.base.control import batched_like, computed_once, select, update_if
+from jaxdg._src.base.sharing import once_if_alike
 from jaxdg._src.engines import counters
 from jaxdg._src.engines.leap import tolerances
 from jaxdg._src.engines.leap.reach import clear_span, ladder
@@ -112,8 +113,13 @@ def first_stop(task: Task, fewest: Array) -> tuple[Walk, Array]:
     Where chance has more say than the drift, or a stop could come within the `fewest` blocks that
     make the sums normal, it returns an earlier walk, to be carried on by other means.
     """
-    stream, law, aim = task.stream, task.law, computed_once(_aim(task))
-    start, end = computed_once(_bracket(task, aim, fewest))
+    stream, law = task.stream, task.law
+
+    def aim_and_bracket() -> tuple[_Aim, tuple[Array, Array]]:
+        aim = computed_once(_aim(task))
+        return aim, _bracket(task, aim, fewest)
+
+    aim, (start, end) = computed_once(once_if_alike(aim_and_bracket))
 
     def holds(walk: Walk) -> Array:
         return (walk.tau > 0) & task.rule.stops(walk.estimates(law))

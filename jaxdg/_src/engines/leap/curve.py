@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.arithmetic import clipped_sqrt, look_up, safe_divide
-from jaxdg._src.base.control import update_if
+from jaxdg._src.base.control import computed_once, update_if
 from jaxdg._src.base.streams import Stream, counters
 from jaxdg._src.engines.blocks import is_indexed, is_random
 from jaxdg._src.engines.counters import CUT_OFF_SETS
@@ -15,7 +15,8 @@ from jaxdg._src.functions.table import values_at
 from jaxdg._src.kernels import sampling
 from jaxdg._src.problems.problem import Problem, gap, values_of
 
-_COMPARED_AT_ONCE = 32  # Up to so many items, comparing with all is quicker than a binary search.
+_COMPARED_AT_ONCE = 32  # Up to so many items, comparing with all is quicker than a binary search,
+_SELECTED_UP_TO = 10  # and up to so many, a chain of choices is quicker than a look-up.
 
 
 class Stretches(NamedTuple):
@@ -56,11 +57,16 @@ def regret_at(
     index = jnp.searchsorted(stretches.start[1:], checkpoints, method=method)
 
     def pick(x: Array) -> Array:
-        return look_up(x, index)
+        if d > _SELECTED_UP_TO:
+            return look_up(x, index)
+        chosen = jnp.full(checkpoints.shape, x[0])
+        for k in range(1, d + 1):
+            chosen = jnp.where(checkpoints > stretches.start[k], x[k], chosen)
+        return chosen
 
     offset = checkpoints - pick(stretches.start)
     gaps = tuple(map(pick, stretches.gaps))
-    regret = pick(before) + mean_regret(gaps, offset)
+    regret = computed_once(pick(before) + mean_regret(gaps, offset))
 
     def add_residuals(regret: Array) -> Array:
         def bridge(last: tuple[Array, ...], point: tuple[Array, ...]) -> tuple[tuple, Array]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import select
+from jaxdg._src.base.control import computed_once, select
 from jaxdg._src.engines import counters
 from jaxdg._src.engines.leap import tolerances
 from jaxdg._src.engines.leap.crossing import first_stop
@@ -100,6 +100,7 @@ def explore(task: Task, is_whole: bool = False) -> Explored:
         state, needs_slot_walk = _to_the_crossing(task, is_whole)
     estimates = state.walk.estimates(task.law)
     p, done, early = rule.conclude(estimates, state.stopped)
+    p = computed_once(p)
     return Explored(state, p, done, early, rule.remember(estimates), needs_slot_walk)
 
 
@@ -108,5 +109,5 @@ def explore_and_draw(task: Task) -> Explored:
     found = explore(task)
     if not task.rule.policy.fixed_set:
         return found
-    is_taken = task.stream.uniform(counters.COIN) < found.p
-    return found._replace(p=jnp.where(found.done, is_taken, found.p))
+    is_taken = computed_once(task.stream.uniform(counters.COIN)) < found.p
+    return found._replace(p=computed_once(jnp.where(found.done, is_taken, found.p)))

@@ -45,6 +45,14 @@ MINOR_SHARE = 0.02
 SHAPE_BLOCKS = 256  # They give the gains' third and fourth moments, which only spread τ.
 HALVINGS_IN_A_SLOT = 32  # They leave one block of a slot at τ = 1e13.
 
+# A stop in one draw.
+
+# The most that a block's standard deviation may be, as a share ε of g. The series for the stop's
+# law then errs by about ε⁴, or 1e-4, standard deviations.
+NOISIEST_BLOCK = 0.1
+FEWEST_BLOCKS_OF_SPREAD = 4  # τ's standard deviation. The last overshoot is then stationary.
+NEGLIGIBLE_BEND = 1e-3  # The mean by which ℓ* may leave its tangent, in standard deviations.
+
 # Walls.
 
 ARRIVAL_DEVIATIONS = 4.5  # A move's span lets all but 3e-6 of the walks arrive. The rest move on.

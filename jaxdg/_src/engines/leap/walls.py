@@ -7,62 +7,22 @@ after the wall is met, and applies the real test there. docs/engines.md derives 
 """
 
 import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.arithmetic import clipped_sqrt, safe_divide
-from jaxdg._src.base.control import batched_like, computed_once, select
+from jaxdg._src.base.control import batched_like, computed_once, select, update_if
+from jaxdg._src.base.sharing import once_if_alike
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines import counters
 from jaxdg._src.engines.leap import tolerances
+from jaxdg._src.engines.leap.forms import Form, is_curved, lower_bounds, tangent_at, touching
+from jaxdg._src.engines.leap.opening import Opening
 from jaxdg._src.engines.leap.tolerances import RESOLUTION, Z
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk, overshoot
-from jaxdg._src.kernels.update import can_stop, is_interior
-
-
-class _Form(NamedTuple):
-    """A linear function of (α, β)."""
-
-    a: Array
-    b: Array
-
-    def at(self, alpha: Array, beta: Array) -> Array:
-        return self.a * alpha + self.b * beta
-
-    def drift(self, law: BlockLaw) -> Array:
-        return self.at(law.alpha, law.beta)
-
-    def covariances(self, law: BlockLaw) -> tuple[Array, Array]:
-        return self.at(law.var_alpha, law.cov_gains), self.at(law.cov_gains, law.var_beta)
-
-    def sd(self, law: BlockLaw) -> Array:
-        return clipped_sqrt(self.at(*self.covariances(law)))
-
-
-def _lower_bounds(alpha: Array, beta: Array) -> tuple[_Form, _Form]:
-    """Returns two forms whose minimum is ℓ* at this point and at most ℓ* everywhere, lower first.
-
-    They are the losses at p = 0 and p = 1 against the best q in the minimax form of ℓ*.
-    """
-    end = jnp.where(alpha >= beta, beta < 0, alpha > 0)
-    q = jnp.where(is_interior(alpha, beta), safe_divide(3 * beta - alpha, 2 * (alpha + beta)), end)
-    half = jnp.full_like(q, -0.5)
-    remove, add = _Form(q, half), _Form(half, 1 - q)
-    return select(alpha >= beta, (add, remove), (remove, add))
-
-
-def _tangent(alpha: Array, beta: Array) -> tuple[_Form, _Form]:
-    """Returns the tangent to ℓ* = -(α - β)² / 2(α + β), and the form w with which that surface
-    is the tangent less w² / 2(α + β)."""
-    r = safe_divide(alpha - beta, alpha + beta)
-    return _Form(r * r / 2 - r, r * r / 2 + r), _Form(1 - r, -1 - r)
-
-
-def _is_curved(alpha: Array, beta: Array) -> Array:
-    return is_interior(alpha, beta) & (alpha > 0)
+from jaxdg._src.kernels.update import can_stop
 
 
 def _safe_blocks(distance: Array, drift: Array, sd: Array) -> Array:
@@ -72,29 +32,20 @@ def _safe_blocks(distance: Array, drift: Array, sd: Array) -> Array:
     return jnp.where(discriminant < 0, jnp.inf, safe_divide(2 * distance, bottom, jnp.inf) ** 2)
 
 
-def _opening(law: BlockLaw, g: Array) -> Array:
-    """Returns how many blocks pass from the start before UpdExp can fire."""
-    blocks = jnp.asarray(jnp.inf)
-    for form in _lower_bounds(law.alpha, law.beta):
-        room, fall = g - Z * form.sd(law), jnp.maximum(-form.drift(law), 0)
-        blocks = jnp.minimum(blocks, jnp.where(room > 0, safe_divide(room, fall, jnp.inf) ** 2, 0))
-    return jnp.floor(blocks)
-
-
-def _place_wall(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> tuple[_Form, Array, Array]:
+def _place_wall(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> tuple[Form, Array, Array]:
     """Returns a form, a slope and a span: for that many blocks, the margin is at least
     form(sums) + g√τ + slope·t, unless the walk strays by over Z standard deviations."""
     alpha, beta = walk.sums(law)
     root_tau = jnp.sqrt(walk.tau)
-    near, far = computed_once(_lower_bounds(alpha, beta))
-    tangent, across = _tangent(alpha, beta)
+    near, far = computed_once(lower_bounds(alpha, beta))
+    tangent, across = tangent_at(alpha, beta)
     one = jnp.ones(())
     stray = Z * across.sd(law)
     # The tangent pays only if lowering it, by stray² / (α + β) a block, costs under half the
     # boundary's own slope, g / 2√τ.
-    curved = _is_curved(alpha, beta) & (4 * root_tau * stray**2 < g * (alpha + beta))
+    curved = is_curved(alpha, beta) & (4 * root_tau * stray**2 < g * (alpha + beta))
     wall, guard, curved = computed_once(
-        (select(curved, tangent, near), select(curved, _Form(one, -one / 2), far), curved)
+        (select(curved, tangent, near), select(curved, Form(one, -one / 2), far), curved)
     )
 
     # A long span bends the chord of g√τ away from the boundary: take just enough to arrive.
@@ -107,11 +58,11 @@ def _place_wall(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> tuple[_For
     shortest = jnp.maximum(jnp.floor(jnp.minimum(span, walk.tau / RESOLUTION)), 1)
     slope = g / (jnp.sqrt(walk.tau + span) + root_tau)
 
-    def out_of_reach(form: _Form) -> Array:
+    def out_of_reach(form: Form) -> Array:
         distance = form.at(alpha, beta) + g * root_tau
         return _safe_blocks(distance, form.drift(law) + slope, form.sd(law))
 
-    add, total = _Form(-one / 2, one), _Form(one, one)
+    add, total = Form(-one / 2, one), Form(one, one)
     span = jnp.minimum(span, out_of_reach(guard))
     keeps_half = _safe_blocks((alpha + beta) / 2, total.drift(law), total.sd(law))
     span = jnp.where(curved, jnp.minimum(span, jnp.minimum(out_of_reach(add), keeps_half)), span)
@@ -151,18 +102,10 @@ def _move(
     blocks, noise = computed_once((blocks, jnp.where(meets, met_noise, end_noise)))
 
     # Share that noise between α and β, and add the independent part, which runs along the wall.
-    spread = law.var_alpha + law.var_beta
-    is_random = sd**2 > tolerances.FLAT_WALL * spread
-    determinant = law.var_alpha * law.var_beta - law.cov_gains**2
-    all_along = safe_divide(spread, wall.a**2 + wall.b**2)
-    side = jnp.where(is_random, safe_divide(determinant, sd**2), all_along)
-    side = clipped_sqrt(blocks * side) * side_normal
-    share = jnp.where(is_random, safe_divide(noise, sd**2), 0)
-    with_alpha, with_beta = wall.covariances(law)
-    alpha, beta = walk.gains
-    alpha = alpha + share * with_alpha - side * wall.b
-    beta = beta + share * with_beta + side * wall.a
-    return Walk(walk.tau + blocks, (alpha, beta))
+    side = jnp.sqrt(blocks) * side_normal
+    parts = zip(walk.gains, *wall.directions(law), strict=True)
+    moved = (old + noise * across + side * along for old, across, along in parts)
+    return Walk.of(walk.tau + blocks, moved)
 
 
 @jax.jit
@@ -170,8 +113,7 @@ def _last_stretch(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> Array:
     """Returns the mean number of blocks left if their randomness is negligible, and else 0."""
     alpha, beta = walk.sums(law)
     root_tau = jnp.sqrt(walk.tau)
-    wall = select(_is_curved(alpha, beta), _tangent(alpha, beta)[0], _lower_bounds(alpha, beta)[0])
-    wall = computed_once(wall)
+    wall = computed_once(touching(alpha, beta))
     fall, sd = -wall.drift(law) - safe_divide(g, 2 * root_tau), wall.sd(law)
     blocks = jnp.round(safe_divide(wall.at(alpha, beta) + g * root_tau + overshoot(fall, sd), fall))
     tau_sd = safe_divide(sd * root_tau, fall)
@@ -189,7 +131,7 @@ def first_passage(
 ) -> tuple[Walk, Array]:
     """Carries a walk on to where UpdExp fires, or else to `limit` blocks, and says if it fired.
 
-    With `is_whole`, the last stretch is drawn however negligible it is.
+    With `is_whole`, no part of the walk is replaced by a formula for its end.
     """
 
     def fires(walk: Walk) -> Array:
@@ -208,8 +150,17 @@ def first_passage(
         walk = walk._replace(tau=walk.tau + stretch)
         return walk, fired | (stretch > 0), counter + counters.DRAWS_A_MOVE
 
-    blocks = jnp.where(walk.tau > 0, 0, jnp.minimum(jnp.maximum(_opening(law, g), 1), limit))
-    walk = walk.leap(law, blocks, stream.normal_pair(counters.OPENING))
-    start = (walk, fires(walk), batched_like(jnp.int32(counters.FIRST_MOVE), stream.low))
-    walk, fired, _ = jax.lax.while_loop(is_open, advance, start)
-    return walk, fired
+    def by_walls(opened: tuple[Walk, Array]) -> tuple[Walk, Array]:
+        walk, is_stop = opened
+        start = (
+            walk,
+            is_stop | fires(walk),
+            batched_like(jnp.int32(counters.FIRST_MOVE), stream.low),
+        )
+        walk, fired, _ = jax.lax.while_loop(is_open, advance, start)
+        return walk, fired
+
+    opening = once_if_alike(lambda: Opening.of(law, g, limit, may_stop=not is_whole))
+    drawn = opening.draw(stream.normal_pair(counters.OPENING)), opening.is_stop
+    walk, is_stop = select(walk.tau > 0, (walk, False), drawn)
+    return update_if(~is_stop, by_walls, (walk, is_stop))

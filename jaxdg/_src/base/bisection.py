@@ -50,8 +50,8 @@ def bisect(
     def halve_if_open(state: tuple[Array, tuple[T, T]]) -> tuple[Array, tuple[T, T]]:
         step, (low, high) = state
         is_open, point = steps(low, high), computed_once(middle(low, high, step))
-        is_past = holds(point)
-        to_low, to_high = computed_once((1.0 * (is_open & ~is_past), 1.0 * (is_open & is_past)))
+        side = computed_once(is_open * (2.0 * holds(point) - 1))
+        to_low, to_high = jnp.maximum(-side, 0), jnp.maximum(side, 0)
         return step + 1, (_blend(to_low, point, low), _blend(to_high, point, high))
 
     def any_is_open(state: tuple[Array, tuple[T, T]]) -> Array:

@@ -12,7 +12,8 @@ from jaxdg._src.base.control import in_any_lane
 
 T = TypeVar("T")
 # Lanes are worked on so many at a time. With fewer, starting each kernel costs more than it does.
-_GROUP = 256
+_GROUP = 128
+_FEWEST_LANES = 8 * _GROUP  # A narrower batch has too little to gain.
 
 
 def once_if_alike(work: Callable[[], T]) -> T:
@@ -39,7 +40,7 @@ def once_if_alike(work: Callable[[], T]) -> T:
         def in_groups(*inputs: Any) -> list[Array]:
             return _in_groups(together, inputs, is_batched, lanes)
 
-        if lanes < 2 * _GROUP:
+        if lanes < _FEWEST_LANES:
             found = together(*inputs)
         else:
             found = jax.lax.platform_dependent(*inputs, cpu=in_groups, default=together)

@@ -59,6 +59,10 @@ class Stream(NamedTuple):
         both += jnp.asarray(offset).astype(jnp.uint64)
         return Stream((both >> 32).astype(jnp.uint32), both.astype(jnp.uint32))
 
+    def sibling(self, number: Array) -> "Stream":
+        """Does the same for a number under 2**31, with no 64-bit operation."""
+        return Stream(self.high, self.low + number.astype(jnp.uint32))
+
     def _words(self, counter: ArrayLike, derive: bool = False) -> tuple[Array, Array]:
         counter, upper = jnp.asarray(counter), jnp.uint32(derive << 31)
         if counter.dtype != jnp.int32:  # Without 64-bit operations, twice as many run at once.
@@ -144,12 +148,15 @@ def _unit(upper: Array, lower: ArrayLike) -> Array:
 @jax.jit
 def _circle(turn: Array) -> tuple[Array, Array]:
     """Returns the point at angle 2π(turn - ½), to 1e-13. Unlike `jnp.cos`, this vectorises."""
-    x = (turn - 0.5) * (math.pi / 2)
-    cos, sin = jnp.zeros_like(x), jnp.zeros_like(x)
-    for k in reversed(range(8)):
-        cos = cos * (x * x) + (-1) ** k / math.factorial(2 * k)
-        sin = sin * (x * x) + (-1) ** k / math.factorial(2 * k + 1)
-    sin = sin * x
-    for _ in range(2):
-        cos, sin = cos * cos - sin * sin, 2 * sin * cos
-    return cos, sin
+    angle = (turn - 0.5) * (2 * math.pi)
+    to_right_angle = math.pi / 2 - jnp.abs(angle)
+    mirrored = jnp.copysign(math.pi / 2 - jnp.abs(to_right_angle), angle)
+    return _sine(to_right_angle), _sine(mirrored)
+
+
+def _sine(x: Array) -> Array:
+    """Returns the sine of an angle within ±π/2."""
+    series = jnp.zeros_like(x)
+    for k in reversed(range(9)):
+        series = series * (x * x) + (-1) ** k / math.factorial(2 * k + 1)
+    return series * x

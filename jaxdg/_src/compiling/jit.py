@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core
+import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxdg._src.base import machine, waiting
@@ -71,7 +72,7 @@ def cached_jit(
         device = machine.default_device()
         if any(_is_elsewhere(leaf, device) for leaf in leaves):
             return plain(*arguments)
-        signature = layout, static, tuple(map(jax.typeof, leaves)), device, skip_optimisation
+        signature = layout, static, tuple(map(_type_of, leaves)), device, skip_optimisation
         slot = known.setdefault(_current_settings(), {}).setdefault(signature, _Slot())
         with slot.lock:
             if slot.program is None:
@@ -81,6 +82,11 @@ def cached_jit(
 
     call.count_programs = lambda: sum(map(len, known.values()))  # type: ignore[attr-defined]
     return call
+
+
+def _type_of(leaf: Any) -> Any:
+    is_numpy = type(leaf) is np.ndarray or isinstance(leaf, np.generic)  # JAX is slow on those.
+    return (leaf.shape, leaf.dtype) if is_numpy else jax.typeof(leaf)
 
 
 def _is_debugging() -> bool:

@@ -9,18 +9,13 @@ from jax import Array
 # A run's stream. Its draws order the items, if the order is random. Its children:
 
 
-def exploration_of(item: Array) -> Array:
-    """Returns the counter of an item's stream."""
-    return 2 * item
-
-
 def law_of(item: Array) -> Array:
     """Returns the counter of the stream that estimates an item's law."""
-    return 2 * item + 1
+    return item
 
 
-# These lie past those of any item.
-COMMIT_LAW, REGRET_RESIDUALS, SHORT_COMMIT, CURVE = ((1 << 32) + k for k in range(4))
+# These lie past those of any item. The siblings of the last are the items' streams.
+COMMIT_LAW, REGRET_RESIDUALS, SHORT_COMMIT, CURVE, ITEMS = ((1 << 32) + k for k in range(5))
 
 # The stream of an item's law. Its own draws are sets for a noise that looks at them. Its children:
 SAMPLED_PREFIXES, SETTLING, MORE_PREFIXES = range(3)

@@ -4,7 +4,7 @@ A cut is a quadratic in the items' coins. With v = p(1 - p), a pair's coupling h
 weights) and the gradient g of the mean, its variance is Σ g² v + Σ h² v v'.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -61,13 +61,53 @@ class CutGains(LocalGains):
         # Settling item hi moves its neighbour lo's slope by h(p[hi] - ½), so the variance is a
         # running sum.
         by_lo = jnp.argsort(self.lo)
-        lo, hi, coupling = self.lo[by_lo], self.hi[by_lo], -(self.up + self.down)[by_lo]
-        v, own_slope = p * (1 - p), (alpha - beta) / 2
-        move = coupling * (p[hi] - 0.5)
-        moved = jnp.cumsum(move) - move
-        slope = own_slope[lo] + moved - moved[jnp.searchsorted(lo, lo)]
-        growth = v[lo] * (move * (2 * slope + move) + coupling**2 * v[hi])
-        growth = jax.ops.segment_sum(growth, hi, self.d) + v * own_slope**2
+        pairs = _Pair(self.lo[by_lo], self.hi[by_lo], -(self.up + self.down)[by_lo])
+        own_slope = (alpha - beta) / 2
+        growth, covariance = jax.lax.platform_dependent(
+            pairs, p, own_slope, cpu=_pair_by_pair, default=_all_pairs_at_once
+        )
+        growth += p * (1 - p) * own_slope**2
         variance = jnp.maximum(jnp.pad(jnp.cumsum(growth), (1, 0)), 0)
-        covariance = 4 * jax.ops.segment_sum(v[lo] * slope * coupling, hi, self.d)
-        return 16 * variance, covariance, -covariance
+        return 16 * variance, 4 * covariance, -4 * covariance
+
+
+class _Pair(NamedTuple):
+    """One pair, or all of them in the order of lo."""
+
+    lo: Array
+    hi: Array
+    coupling: Array
+
+    def move(self, p: Array) -> Array:
+        """Returns what settling hi adds to lo's slope."""
+        return self.coupling * (look_up(p, self.hi) - 0.5)
+
+    def terms(self, p: Array, slope: Array) -> tuple[Array, Array]:
+        """Returns what it adds to the variance and to hi's covariance, from lo's slope before."""
+        v_lo, v_hi = (x * (1 - x) for x in (look_up(p, self.lo), look_up(p, self.hi)))
+        growth = self.move(p) * (2 * slope + self.move(p)) + self.coupling**2 * v_hi
+        return v_lo * growth, v_lo * slope * self.coupling
+
+
+def _all_pairs_at_once(pairs: _Pair, p: Array, own_slope: Array) -> tuple[Array, ...]:
+    """Sums the terms for each hi."""
+    moved = jnp.cumsum(pairs.move(p)) - pairs.move(p)
+    slope = own_slope[pairs.lo] + moved - moved[jnp.searchsorted(pairs.lo, pairs.lo)]
+    return tuple(jax.ops.segment_sum(x, pairs.hi, len(p)) for x in pairs.terms(p, slope))
+
+
+def _pair_by_pair(pairs: _Pair, p: Array, own_slope: Array) -> tuple[Array, ...]:
+    """Does the same with no array as long as the pairs for each run, which is slow on CPU."""
+
+    def add(before: tuple[Array, Any], each: tuple[_Pair, Array]) -> tuple[Any, None]:
+        (slope, sums), (pair, is_first) = before, each
+        slope = jnp.where(is_first, look_up(own_slope, pair.lo), slope)
+        new = jnp.stack(pair.terms(p, slope)) + look_up(sums, pair.hi)
+        return (
+            slope + pair.move(p),
+            jax.lax.dynamic_update_index_in_dim(sums, new, pair.hi, 0),
+        ), None
+
+    start = jnp.zeros(()), jnp.zeros((len(p), 2))
+    (_, sums), _ = jax.lax.scan(add, start, (pairs, jnp.diff(pairs.lo, prepend=-1) != 0))
+    return tuple(sums.T)

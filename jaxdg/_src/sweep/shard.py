@@ -1,5 +1,6 @@
 """One unit of work: some seeds of some instances of one shape, under one policy and horizon."""
 
+import operator
 import threading
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -80,12 +81,11 @@ def run_shard(
         for features, wanted in passes:
             static = ENGINES[shard.engine], features, shard.keep
             skip_optimisation = shard.skip_optimisation and not features.slot_walk
-            for rows, columns in _batches(whole, shard.full_shape, wanted, device, *static):
+            for rows, columns, batch in _batches(whole, shard.full_shape, wanted, device, *static):
                 if cancelled.is_set():
                     return {}
-                batch = _part(whole, rows, columns)
                 found = program.compiled_batch(batch, *static, skip_optimisation=skip_optimisation)
-                _keep(results, jax.device_get(found), wanted, rows, columns, shard.d)
+                _keep(results, found, wanted, rows, columns, shard.d)
             # Runs that needed a feature which was left out are made again, with it.
             for name, bit in program.NEEDS._asdict().items():
                 again = wanted & (results["flags"] & bit > 0)
@@ -97,25 +97,24 @@ def run_shard(
 
 def _batches(
     whole: program.Batch, full_shape: tuple[int, int], wanted: np.ndarray, device: Any, *static: Any
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+) -> Iterator[tuple[np.ndarray, np.ndarray, program.Batch]]:
     """Yields the instances and seeds to vmap at once, padded to one shape by repeating the last."""
     height, width = program.batch_shape(device, whole, full_shape, *static)
     for top in range(0, len(wanted), height):
         rows = np.arange(top, top + height).clip(max=len(wanted) - 1)
         columns = np.flatnonzero(wanted[top : top + height].any(axis=0))
+        if columns.size:
+            own = operator.itemgetter(compact(rows))
+            cell_ids, problems = jax.tree.map(own, (whole.cell_ids, whole.problems))
         for first in range(0, len(columns), width):
-            yield rows, columns.take(np.arange(first, first + width), mode="clip")
-
-
-def _part(whole: program.Batch, rows: np.ndarray, columns: np.ndarray) -> program.Batch:
-    index = compact(rows)
-    cell_ids, problems = jax.tree.map(lambda x: x[index], (whole.cell_ids, whole.problems))
-    return whole._replace(cell_ids=cell_ids, problems=problems, seeds=whole.seeds[columns])
+            chosen = columns.take(np.arange(first, first + width), mode="clip")
+            seeds = whole.seeds[chosen]
+            yield rows, chosen, whole._replace(cell_ids=cell_ids, problems=problems, seeds=seeds)
 
 
 def _keep(
     results: Results,
-    found: Results,
+    found: dict[str, jax.Array],
     wanted: np.ndarray,
     rows: np.ndarray,
     columns: np.ndarray,
@@ -125,7 +124,8 @@ def _keep(
     height, width = (np.searchsorted(x, x[-1]) + 1 for x in (rows, columns))
     index = outer(rows[:height], columns[:width])
     chosen = wanted[index]
-    for name, values in found.items():
+    for name, on_device in found.items():
+        values = np.asarray(on_device)
         values = values[:height, :width, :d] if name in NO_SUCH_ITEM else values[:height, :width]
         if name not in results:
             results[name] = np.empty(wanted.shape + values.shape[2:], values.dtype)

@@ -107,6 +107,30 @@ def _bracket(task: Task, aim: _Aim, fewest: Array) -> tuple[Array, Array]:
     return jnp.where(will_do, start, 0), jnp.where(will_do, jnp.where(ends_first, start, end), 0)
 
 
+def _along_the_line(
+    holds: Callable[[Walk], Array], low: Walk, high: Walk, finest: Array
+) -> tuple[Walk, Walk]:
+    """Narrows a bracket to so many blocks with no more draws."""
+    length = high.tau - low.tau
+    slopes = (
+        safe_divide(b - a, length) for a, b in zip(low.coordinates, high.coordinates, strict=True)
+    )
+    slopes, finest = computed_once((list(slopes), finest))
+
+    def after(blocks: Array) -> Walk:
+        pairs = zip(low.coordinates, slopes, strict=True)
+        return Walk.of(low.tau + blocks, (start + blocks * slope for start, slope in pairs))
+
+    first, last = bisect(
+        lambda blocks: holds(after(blocks)),
+        low=0 * length,
+        high=length,
+        steps=lambda first, last: last - first > finest,
+        middle=lambda first, last, _: jnp.floor((first + last) / 2),
+    )
+    return after(first), select(last == length, high, after(last))
+
+
 def first_stop(task: Task, fewest: Array) -> tuple[Walk, Array]:
     """Returns the walk where the rule first holds or at the limit, and whether the rule held.
 
@@ -128,9 +152,11 @@ def first_stop(task: Task, fewest: Array) -> tuple[Walk, Array]:
         return walk.leap(law, tau - walk.tau, law.normals(stream, counter))
 
     # The walk goes on past the limit: a crossing that is found there may have had its first before.
-    low = leap_to(start, Walk.origin(law), counters.BRACKET_START)
-    last = leap_to(jnp.minimum(end, task.limit), low, counters.BRACKET_LIMIT)
-    low, high = select(holds(last), (low, last), (last, leap_to(end, last, counters.BRACKET_END)))
+    low = computed_once(leap_to(start, Walk.origin(law), counters.BRACKET_START))
+    last = computed_once(leap_to(jnp.minimum(end, task.limit), low, counters.BRACKET_LIMIT))
+    low, high = update_if(
+        ~holds(last), lambda _: (last, leap_to(end, last, counters.BRACKET_END)), (low, last)
+    )
     crosses, sd = holds(high), aim.spread * jnp.minimum(aim.centre, task.limit)
     has_steps = start < task.rule_shape.steps_until
     finest = jnp.where(has_steps, 1, jnp.maximum(tolerances.FINEST_BRACKET * sd, 1))
@@ -139,10 +165,12 @@ def first_stop(task: Task, fewest: Array) -> tuple[Walk, Array]:
         normals = law.normals(stream, counters.FIRST_HALVING + step)
         return low.bridge(law, high, jnp.floor((high.tau - low.tau) / 2), normals)
 
-    def is_wide(low: Walk, high: Walk) -> Array:
-        return crosses & (high.tau - low.tau > finest)
+    def is_long(low: Walk, high: Walk) -> Array:
+        straight = jnp.where(has_steps, 0, tolerances.STRAIGHT_SHARE * low.tau)
+        return crosses & (high.tau - low.tau > jnp.maximum(finest, straight))
 
-    low, high = bisect(holds, *batched_like((low, high), stream.low), is_wide, middle)
+    low, high = bisect(holds, *batched_like((low, high), stream.low), is_long, middle)
+    low, high = _along_the_line(holds, low, high, jnp.where(crosses, finest, jnp.inf))
     # In blocks, the walk has drift 1 and this variance. The mean crossing comes (variance + 1) / 2
     # after the wall is due, and the first one only its overshoot after.
     variance = aim.spread * sd

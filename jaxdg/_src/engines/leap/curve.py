@@ -56,17 +56,20 @@ def regret_at(
     method = "compare_all" if d <= _COMPARED_AT_ONCE else "scan_unrolled"
     index = jnp.searchsorted(stretches.start[1:], checkpoints, method=method)
 
+    # One row for each stretch, so that a run's numbers lie together.
+    rows = computed_once(jnp.stack([stretches.start, before, *stretches.gaps], axis=1))
+
     def pick(x: Array) -> Array:
         if d > _SELECTED_UP_TO:
             return look_up(x, index)
         chosen = jnp.full(checkpoints.shape, x[0])
         for k in range(1, d + 1):
-            chosen = jnp.where(checkpoints > stretches.start[k], x[k], chosen)
+            chosen = jnp.where(checkpoints > rows[k, 0], x[k], chosen)
         return chosen
 
-    offset = checkpoints - pick(stretches.start)
-    gaps = tuple(map(pick, stretches.gaps))
-    regret = computed_once(pick(before) + mean_regret(gaps, offset))
+    start, earlier, *gaps = (pick(rows[:, k]) for k in range(rows.shape[1]))
+    offset = checkpoints - start
+    regret = computed_once(earlier + mean_regret(gaps, offset))
 
     def add_residuals(regret: Array) -> Array:
         def bridge(last: tuple[Array, ...], point: tuple[Array, ...]) -> tuple[tuple, Array]:

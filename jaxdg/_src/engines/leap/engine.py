@@ -68,7 +68,7 @@ def explore_items(
     laws, noise_scale = choose_laws(problem, is_random, reads_variance), tail_scale(problem)
     needs_precision = is_random and reads_variance and not has_exact_variance(problem)
     effects = max_prefix_effects(problem) if is_random else None
-    is_padded = not isinstance(setting.d, int)
+    is_padded, items_stream = not isinstance(setting.d, int), stream.stored_child(counters.ITEMS)
 
     def decide(place: Array, law: BlockLaw, p: Array, earlier: _Earlier) -> Decision:
         rule, is_imprecise = Rule(policy, setting, place, earlier.memory), jnp.array(False)
@@ -85,7 +85,7 @@ def explore_items(
             item = Item(problem, p, place, is_random, noise_scale, is_few * FEW_BLOCKS)
             tails = item.tails(law, None if effects is None else effects[place])
         task = Task(
-            stream=stream.stored_child(counters.exploration_of(place)),
+            stream=items_stream.sibling(place),
             item=item,
             law=law,
             tails=tails,
@@ -204,7 +204,7 @@ ENGINE = Engine(
     obstacle=costs.obstacle,
     seconds=costs.seconds,
     numbers=costs.numbers,
-    cpu_lanes=2048,
+    cpu_lanes=4096,
     tabulates=TABULATED_UP_TO,
     plays_rules=True,
     takes_padding=True,

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import computed_once, select
+from jaxdg._src.base.control import computed_once, select, update_if
 from jaxdg._src.engines import counters
+from jaxdg._src.engines.blocks import is_random
 from jaxdg._src.engines.leap import tolerances
 from jaxdg._src.engines.leap.crossing import first_stop
+from jaxdg._src.engines.leap.reach import is_far_from_stopping
 from jaxdg._src.engines.leap.slots import walk_on
 from jaxdg._src.engines.leap.task import State, Task
 from jaxdg._src.engines.leap.walk import Walk
@@ -42,8 +44,17 @@ def is_small(task: Task) -> Array:
         return jnp.array(False)
     if task.rule.uses_variance and not task.law.squares:
         task = task._replace(law=task.law.with_squares(None, is_normal=True))
-    fewest, origin = _fewest(task), Walk.origin(task.law)
-    clear = task.clear_span(origin, jnp.minimum(fewest, task.limit))
+    fewest = _fewest(task)
+    most = jnp.minimum(fewest, task.limit)
+
+    def by_rungs(most: Array) -> Array:
+        return task.clear_span(Walk.origin(task.law), most)
+
+    if task.rule.width is None:
+        clear = by_rungs(most)
+    else:
+        is_far = is_far_from_stopping(task.law, task.tails, task.rule.width, most)
+        clear = update_if(~is_far, by_rungs, most)
     return jnp.where(task.rule_shape.smooth_from > 1, 0, clear) < fewest
 
 
@@ -98,7 +109,7 @@ def explore(task: Task, is_whole: bool = False) -> Explored:
         state, needs_slot_walk = _to_the_wall(task, is_whole)
     else:
         state, needs_slot_walk = _to_the_crossing(task, is_whole)
-    estimates = state.walk.estimates(task.law)
+    estimates = computed_once(state.walk.estimates(task.law))
     p, done, early = rule.conclude(estimates, state.stopped)
     p = computed_once(p)
     return Explored(state, p, done, early, rule.remember(estimates), needs_slot_walk)
@@ -109,5 +120,8 @@ def explore_and_draw(task: Task) -> Explored:
     found = explore(task)
     if not task.rule.policy.fixed_set:
         return found
-    is_taken = computed_once(task.stream.uniform(counters.COIN)) < found.p
-    return found._replace(p=computed_once(jnp.where(found.done, is_taken, found.p)))
+
+    def draw(p: Array) -> Array:
+        return 1.0 * (computed_once(task.stream.uniform(counters.COIN)) < p)
+
+    return found._replace(p=update_if(found.done & is_random(found.p), draw, found.p))

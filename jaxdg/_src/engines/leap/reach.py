@@ -21,6 +21,7 @@ from jaxdg._src.problems.problem import Problem
 _RIM = np.array([[x, y] for x in (-1, 0, 1) for y in (-1, 0, 1)])
 _INNER = tolerances.INNER_POINTS * np.eye(2)
 _POINTS = np.vstack([_RIM, _INNER, -_INNER]).T
+_STEEPEST_LOSS = 1.5  # ℓ* moves by at most this times what α and β do.
 
 
 class Tails(NamedTuple):
@@ -118,6 +119,13 @@ def beyond_normal(tails: Tails, sd: Array, blocks: Array, deviations: Any) -> Ar
     return jnp.minimum(by_jumps, deviations * jnp.maximum(tails.scale - sd, 0) * jnp.sqrt(blocks))
 
 
+def is_far_from_stopping(law: BlockLaw, tails: Tails, g: Array, blocks: Array) -> Array:
+    """Tells, by the sub-Gaussian bound alone, that UpdExp cannot fire in its first blocks."""
+    scale = jnp.maximum(tails.scale, jnp.sqrt(jnp.maximum(*law.variances)))
+    fall = jnp.maximum(-smallest_loss(law.alpha, law.beta)[1], 0)
+    return g > _STEEPEST_LOSS * Z * scale + fall * jnp.sqrt(blocks)
+
+
 def may_stop(
     rule: Rule, law: BlockLaw, tails: Tails, walk: Walk, first: Array, last: Array
 ) -> Array:
@@ -133,9 +141,9 @@ def may_stop(
 
     centre = walk._replace(tau=walk.tau + last)
     if rule.width is not None:
-        # ℓ* moves by at most 3/2 of what α and β do, and this margin is concave in τ.
+        # This margin is concave in τ.
         alpha, beta, *_ = reach(last)
-        least = smallest_loss(*centre.sums(law))[1] - 1.5 * jnp.maximum(alpha, beta)
+        least = smallest_loss(*centre.sums(law))[1] - _STEEPEST_LOSS * jnp.maximum(alpha, beta)
         return least + rule.width * jnp.sqrt(centre.tau) <= 0
     # The region only grows, so the last one is tested on all the estimates that the stretch can
     # reach. Those spread most after τ more blocks, and their centre closes in on the true means.

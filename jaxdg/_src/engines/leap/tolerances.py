@@ -76,6 +76,8 @@ MOST_ROOM = 0.9  # The most that it may be, as a share of √τ, so that its sta
 # Added to the half width, as a share of τ. It is well over the error in the mean walk's stop.
 LEAST_BRACKET = 0.004
 AIMING_HALVINGS, AIMING_SECANTS = 16, 5  # Either finds that stop to about 3e-5 of τ.
+# A bracket this short beside τ is crossed in a straight line, which loses 0.1% of τ's variance.
+STRAIGHT_SHARE = 1 / 160
 FINEST_BRACKET = 0.02  # Halving ends at this share of τ's standard deviation.
 PAST_THE_CAP = 3  # That stop is sought up to so many caps, as real walks may stop earlier.
 MISS_WEIGHT = 8  # A margin that the secants leave off 0 counts as spread, so that slots take over.

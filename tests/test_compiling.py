@@ -1,0 +1,215 @@
+"""Compiled programs are kept for the next process, and are never stale. Long waits are shown."""
+
+import concurrent.futures
+import errno
+import io
+import os
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import python
+
+import jaxdg as dg
+from jaxdg._src.base import waiting
+from jaxdg._src.compiling import cache, jit, keys
+from jaxdg._src.kernels import update
+from jaxdg._src.problems import rewards
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXDG_CACHE", str(tmp_path))
+    return tmp_path
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    """Lists each tracing and each compiling."""
+    taken = []
+    for owner, name in ((jit, "_lower"), (jax.stages.Lowered, "compile")):
+        original = getattr(owner, name)
+
+        def noted(*arguments, name=name, original=original):
+            taken.append(name.strip("_"))
+            return original(*arguments)
+
+        monkeypatch.setattr(owner, name, noted)
+    monkeypatch.setattr(keys, "_TRACED", "kernels")  # The patch above is in another folder.
+    return taken
+
+
+def afresh(fn, *arguments):
+    """Calls a function as a new process would."""
+    return jit.cached_jit(fn)(*arguments)
+
+
+def test_built_in_code_is_neither_traced_nor_compiled_again(folder, steps):
+    assert afresh(update.loss, 1.0, -0.5, 1.0) == -0.5 and afresh(update.loss, 2.0, -1.0, 1.0) == -1
+    assert steps == ["lower", "compile"]
+    assert afresh(update.loss, np.ones(2), -np.ones(2), np.ones(2)).shape == (2,)
+    with jax.enable_x64(False):
+        assert afresh(update.loss, 1.0, -0.5, 1.0).dtype == np.float32
+
+
+def test_a_patch_to_jaxdg_is_never_missed(folder, monkeypatch):
+    def p():
+        return float(afresh(update.final_probability, 2.0, 1.0, True))
+
+    assert p() == pytest.approx(2 / 3)
+    monkeypatch.setattr(update, "_TIE", 0.1)
+    assert p() == 1
+    for chance in (0.25, 0.5):
+        monkeypatch.setattr(update, "smallest_loss", lambda *_: (chance, 0))  # noqa: B023
+        assert p() == chance
+
+
+@pytest.mark.parametrize("size", [1, 10_000])  # JAX keeps a large constant out of the text.
+def test_users_code_is_always_traced_and_its_constants_count(folder, steps, size):
+    for last in (1.0, 1.0, 2.0):
+        table = np.append(np.arange(size), last)
+        assert afresh(lambda k, table=table: jnp.asarray(table)[k], size) == last
+    assert steps == ["lower", "compile", "lower", "lower", "compile"]
+
+
+def test_a_callback_is_not_kept(folder):
+    for answer in (1.0, 2.0):
+        found = afresh(lambda x, y=answer: jax.pure_callback(lambda _: np.float64(y), x, x), 0.0)
+        assert found == answer
+    assert not list(folder.iterdir())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("damage", ["cut short", "altered", "no program", "anyone's"])
+def test_a_damaged_entry_is_replaced(folder, steps, damage):
+    afresh(update.loss, 1.0, -0.5, 1.0)
+    (entry,) = folder.iterdir()
+    data = entry.read_bytes()
+    if damage == "no program":
+        cache.write(entry.stem, b"junk")
+    elif damage == "anyone's":
+        entry.chmod(0o666)
+    else:
+        entry.write_bytes(data[:-9] + b"x" * 9 * (damage == "altered"))
+    assert afresh(update.loss, 1.0, -0.5, 1.0) == afresh(update.loss, 1.0, -0.5, 1.0) == -0.5
+    assert steps.count("compile") == 2
+
+
+def test_the_cache_is_bounded_and_touches_no_other_file(folder, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 2500)
+    (folder / "notes").write_text("x" * 9000)
+    for age, key in ((20, "old"), (10, "unused")):
+        cache.write(key, bytes(1000))
+        os.utime(next(folder.glob(f"{key}.*")), (time.time() - age,) * 2)
+    cache.read("old")
+    cache.write("new", bytes(1000))
+    assert sorted(path.stem for path in folder.iterdir()) == ["new", "notes", "old"]
+
+
+def test_writers_that_race_or_fail_leave_only_whole_entries(folder, monkeypatch):
+    def write_and_read(k):
+        cache.write("key", bytes([k]) * 100_000)
+        return len(set(cache.read("key")))
+
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(write_and_read, range(64))) == {1}
+
+    def full(*_):
+        raise OSError(errno.ENOSPC, "full")
+
+    monkeypatch.setattr(os, "replace", full)
+    cache.write("other", b"x")
+    assert [path.stem for path in folder.iterdir()] == ["key"]
+
+
+def test_it_can_be_switched_off(folder, steps, monkeypatch):
+    afresh(update.loss, 1.0, -0.5, 1.0)
+    monkeypatch.setenv("JAXDG_CACHE", "off")
+    monkeypatch.chdir(folder)
+    afresh(update.loss, 1.0, -0.5, 1.0)
+    assert steps.count("compile") == 2 and len(list(folder.iterdir())) == 1
+
+
+REPEATED = """
+import jax, numpy as np, jaxdg as dg
+settings = dict(jax.config.values)
+if {is_second}:
+    jax.stages.Lowered.compile = None
+problems = [dg.Problem(f) for f in (dg.Modular([1.0, -1.0]), dg.LogDet(np.eye(2) + 1))]
+print(dg.sweep(problems, "rgl", 1e9, 4)["regret"].values.tolist())
+assert settings == dict(jax.config.values)
+"""
+
+
+def test_a_second_process_compiles_nothing_and_gets_the_same_numbers(folder):
+    first, second = (python(REPEATED.format(is_second=x)) for x in (False, True))
+    assert first.returncode == second.returncode == 0, second.stderr
+    assert first.stdout == second.stdout
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+@pytest.mark.parametrize(
+    ("stream", "progress", "quiet", "is_shown"),
+    [
+        (Terminal, None, 0, True),
+        (Terminal, None, 600, False),
+        (Terminal, False, 0, False),
+        (io.StringIO, None, 0, False),
+        (io.StringIO, True, 600, True),
+    ],
+)
+def test_progress_shows_where_someone_waits(monkeypatch, stream, progress, quiet, is_shown):
+    monkeypatch.setattr(sys, "stderr", screen := stream())
+    monkeypatch.setattr(waiting, "_QUIET_SECONDS", quiet)
+    monkeypatch.setenv("TERM", "xterm")
+    dg.sweep(dg.Problem(dg.Table([0, 1])), "rgl", 1e6, 4, progress=progress)
+    assert ("4/4 runs" in screen.getvalue()) == is_shown
+
+
+def test_work_says_when_it_is_compiling(folder):
+    said = []
+    with waiting.announced("Probing") as work:
+        afresh(lambda x: said.append(str(work)) or x, 0.0)
+    assert said[0].startswith("Probing (compiling)") and "compiling" not in str(work)
+
+
+def test_a_given_optimum_gets_only_a_quick_check():
+    evaluated = []
+
+    class Dear(dg.SetFunction):
+        d = 40
+
+        def value(self, mask):
+            jax.debug.callback(lambda: evaluated.append(None))
+            return 1.0 * mask.sum()
+
+        def numbers_touched(self):
+            return 10**5
+
+    dg.Problem(Dear())
+    searched, _ = len(evaluated), evaluated.clear()
+    assert dg.Problem(Dear(), optimum=41).optimum == 41 and len(evaluated) < searched * 0.7
+    with pytest.raises(ValueError, match="below a value that was found"):
+        dg.Problem(Dear(), optimum=39)
+
+
+@pytest.mark.parametrize(("rounds", "draws"), [(1, 1), (2, 65), (66, 129)])
+def test_a_request_for_one_round_makes_one_draw(rounds, draws):
+    drawn = []
+
+    class Counted(dg.Noise):
+        def sample(self, key, values, c):
+            jax.debug.callback(lambda: drawn.append(values.size))
+            return values
+
+    problem, stream = dg.Problem(dg.Table([0, 1]), Counted()), rewards.Stream.from_seed(0)
+    mean = rewards.mean_reward(problem, stream, jnp.array(0.5), jnp.ones(1, bool), rounds)
+    jax.effects_barrier()
+    assert mean == 0.5 and sum(drawn) == draws

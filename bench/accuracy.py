@@ -76,19 +76,25 @@ class AsMargin(dg.DGETC):
 
 
 def shortcuts():
-    """τ with the last stretch replaced, and with halving, against walls alone: 2e6 runs each"""
-    cases = [(0.2, 3), (0.5, 2), (1.5, 2), (1.5, 0.6)]
-    found = [
-        [blocks(kind(scale=scale), sigma, 1) for kind in (dg.DGETC, AsMargin)]
-        for sigma, scale in cases
-    ]
-    jax.clear_caches()
-    with unittest.mock.patch.object(tolerances, "LAST_STRETCH_BLOCKS", np.inf):
-        exact = [blocks(dg.DGETC(scale=scale), sigma, 2) for sigma, scale in cases]
-    jax.clear_caches()
-    for k, name in enumerate(("last stretch", "halving")):
-        for both, right in zip(found, exact, strict=True):
-            print(f"| {name} | {compare_blocks(both[k], right)}")
+    """τ with each shortcut, against walls alone: 2e6 runs each"""
+
+    def taus(kind, seed, *switched_off):
+        jax.clear_caches()
+        with unittest.mock.patch.dict(vars(tolerances), dict.fromkeys(switched_off, np.inf)):
+            cases = [(0.2, 3), (0.5, 2), (1.5, 2), (1.5, 0.6)]
+            found = [blocks(kind(scale=scale), sigma, seed) for sigma, scale in cases]
+        jax.clear_caches()
+        return found
+
+    exact = taus(dg.DGETC, 2, "FEWEST_BLOCKS_OF_SPREAD", "LAST_STRETCH_BLOCKS")
+    each = {
+        "one draw": taus(dg.DGETC, 1, "LAST_STRETCH_BLOCKS"),
+        "last stretch": taus(dg.DGETC, 3, "FEWEST_BLOCKS_OF_SPREAD"),
+        "halving": taus(AsMargin, 4),
+    }
+    for name, found in each.items():
+        for ours, right in zip(found, exact, strict=True):
+            print(f"| {name} | {compare_blocks(ours, right)}")
 
 
 def predict():

@@ -17,6 +17,7 @@ import scipy.sparse
 
 ROOT = Path(__file__).parents[1]
 sys.path.append(str(ROOT / "tests"))
+os.environ.setdefault("JAXDG_CACHE", "off")  # Or compile times would depend on what was run before.
 
 
 def seconds(job):
@@ -41,7 +42,7 @@ def result(what, value):
 
 def environment(cache=None, source=None):
     env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
-    env |= {"XDG_CACHE_HOME": cache} if cache else {}
+    env |= {"XDG_CACHE_HOME": cache, "JAXDG_CACHE": cache} if cache else {}
     return env | ({"PYTHONPATH": source} if source else {})
 
 

@@ -4,18 +4,22 @@ Sweeps run on JAX's default devices, so on a GPU machine this times the GPU agai
 """
 
 import collections
+import itertools
 import os
 import tempfile
+import time
+import unittest.mock
 import warnings
 from pathlib import Path
 
 import baselines
 import jax
 import numpy as np
-from harness import main, process, race, result, sparse_graph
+from harness import main, process, race, result, seconds, sparse_graph
 
 import jaxdg as dg
 from jaxdg._src.conformance import reference
+from jaxdg._src.sweep import program
 
 LONG = reference.LAWS["example-8-long"]
 warnings.filterwarnings("ignore", "this sweep may take")  # It assumes that no item stops early.
@@ -51,6 +55,39 @@ def leap():
     base, ours, exact = race(jobs | {"batch": sweep(example(), 1e12, 128, "batch")})
     result("leap's speed / the loop's", base / ours)
     result("batch's speed / the loop's", base / exact)
+
+
+def purposes():
+    """where a run's time goes on the example at T = 1e12: use one core"""
+    compiled, inside, seeds = program.compiled_batch, [], 1 << 18
+
+    def timed(*arguments, **options):
+        start = time.perf_counter()
+        found = jax.block_until_ready(compiled(*arguments, **options))
+        inside.append(time.perf_counter() - start)
+        return found
+
+    def times(policy, keep):
+        inside.clear()
+        whole = seconds(lambda: dg.sweep(example(), policy, 1e12, seeds, keep=keep))
+        return whole, sum(inside)
+
+    of_items = ["tau", "p", "stopped_early"]
+    jobs = list(itertools.product(("dg-etc", "rgl"), ([*of_items, "curve"], of_items, [])))
+    with unittest.mock.patch.object(program, "compiled_batch", timed):
+        turns = [[times(*job) for job in jobs] for _ in range(15)]
+    best = np.min(turns, axis=0).reshape(2, 3, 2) / seeds * 1e6
+    (whole, with_curve), (_, no_curve), (bare, _) = best.transpose(1, 2, 0)
+    parts = {
+        "the whole sweep": whole,
+        "the driver": whole - with_curve,
+        "the curve": with_curve - no_curve,
+        "the walk to the stop": no_curve - no_curve[1],
+        "the rest": no_curve[[1, 1]],
+        "the whole sweep with keep=[]": bare,
+    }
+    for name, (dg_etc, rgl) in parts.items():
+        print(f"  {name:<30} DG-ETC {dg_etc:.2f} µs, RGL {rgl:.2f} µs")
 
 
 def horizon():
@@ -166,6 +203,7 @@ if __name__ == "__main__":
         __doc__,
         baseline,
         leap,
+        purposes,
         horizon,
         instances,
         graphs,

@@ -7,6 +7,7 @@ import contextlib
 import subprocess
 import tempfile
 
+import networkx
 import numpy as np
 from harness import ROOT, command, main, process, resident, result
 
@@ -45,9 +46,9 @@ def warm_against_the_release(what, setup, job):
         resident(setup, job, source) as time_old,
         resident(setup, job, str(ROOT)) as time_new,
     ):
-        ratios = [time_new() / time_old() for _ in range(WARM_TURNS)]
+        ratios = [time_old() / time_new() for _ in range(WARM_TURNS)]
     low, median, high = np.quantile(ratios, [0.25, 0.5, 0.75])
-    print(f"  {what}: {median:.2f} times as long; quartiles {low:.2f} and {high:.2f}", flush=True)
+    print(f"  {what}: {median:.2f} times as fast; quartiles {low:.2f} and {high:.2f}", flush=True)
 
 
 def printed(code):
@@ -89,18 +90,49 @@ def live():
     against_the_release("speed", printed(code), "rounds/s")
 
 
+def second():
+    """a process that repeats a sweep of 1,024 seeds on the karate graph, against the first"""
+    with tempfile.TemporaryDirectory() as folder:
+        networkx.write_edgelist(
+            networkx.karate_club_graph(), path := f"{folder}/karate.txt", data=False
+        )
+        words = ["run", path, "--policy", "dg-etc", "--horizon", "1e4,1e12", "--seeds", "1024"]
+        jobs = {
+            "Python": f"dg.sweep(dg.Problem(dg.load({path!r})), 'dg-etc', [1e4, 1e12], 1024)",
+            "the command line": f"main({words})",
+        }
+        setup = (
+            "import harness, jaxdg as dg; from jaxdg._src.cli.main import main; dg.sweep, dg.load"
+        )
+        for name, job in jobs.items():
+            code = f"{setup}; print(harness.seconds(lambda: {job}))"
+            runs = [process(code, cache=f"{folder}/{name}") for _ in range(3)]
+            first, *later = ((whole, float(output[-1])) for whole, _, output in runs)
+            parts = zip(("as whole processes", "after the imports"), first, min(later), strict=True)
+            for part, one, two in parts:
+                result(f"{name}, {part}: {two:.1f} s against {one:.1f}", two / one)
+
+
 def warm():
-    """leap once it is compiled, on the example, on a cut with 800 nodes and on many instances"""
-    example = "dg.SignedPower([0.9, -0.7, 0.5, -0.8, 0.3, -0.4, 0.6, -0.2], 0.8)"
+    """leap once it is compiled: on the example's table, on cuts and on many instances"""
+    example = "dg.Problem(dg.Table(LONG['values']), dg.Gaussian(LONG['sigma']))"
+    small = "dg.Problem(dg.random_functions('directed-cut', 8, 1)[0], dg.Gaussian(0.5))"
+    large = "dg.Problem(dg.Cut(harness.sparse_graph(800)), dg.Gaussian(0.5))"
     tables = "[dg.Problem(dg.Table(f.table())) for f in dg.random_functions('cut', 8, 1000)]"
     cases = {
-        "the example": (f"dg.Problem({example}, dg.Gaussian(0.5))", 1 << 18),
-        "the cut": ("dg.Problem(dg.Cut(harness.sparse_graph(800)), dg.Gaussian(0.5))", 1024),
-        "1,000 tables": (tables, 100),
+        "DG-ETC": (example, "'dg-etc'", 1 << 18),
+        "RGL": (example, "'rgl'", 1 << 18),
+        "a user's margin": (example, "users_rules.Margin()", 1 << 16),
+        "a directed cut with 8 nodes": (small, "'dg-etc'", 1 << 16),
+        "a cut with 800 nodes": (large, "'dg-etc'", 1024),
+        "1,000 tables": (tables, "'dg-etc'", 100),
     }
-    for name, (problems, seeds) in cases.items():
-        setup = f"import jaxdg as dg; problems = {problems}"
-        warm_against_the_release(name, setup, f"dg.sweep(problems, 'dg-etc', 1e12, {seeds})")
+    for name, (problems, policy, seeds) in cases.items():
+        setup = (
+            "import users_rules, jaxdg as dg; from jaxdg._src.conformance.reference import LAWS; "
+            f"LONG = LAWS['example-8-long']; problems = {problems}"
+        )
+        warm_against_the_release(name, setup, f"dg.sweep(problems, {policy}, 1e12, {seeds})")
 
 
 def users():
@@ -117,4 +149,4 @@ def users():
 
 
 if __name__ == "__main__":
-    main(__doc__, first, sizes, cli, live, warm, users)
+    main(__doc__, first, second, sizes, cli, live, warm, users)

@@ -127,7 +127,7 @@ class Experiment:
 
 
 def _seed_fingerprint(module: Any) -> str:
-    return fingerprint(module, "")  # With the empty string, built-in cells repeat 0.2's runs.
+    return fingerprint(module, "")  # With the empty string, built-in cells keep 0.2's keys.
 
 
 def _code_of(module: Any, name: str) -> list[str]:

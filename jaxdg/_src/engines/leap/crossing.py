@@ -112,10 +112,8 @@ def _along_the_line(
 ) -> tuple[Walk, Walk]:
     """Narrows a bracket to so many blocks with no more draws."""
     length = high.tau - low.tau
-    slopes = (
-        safe_divide(b - a, length) for a, b in zip(low.coordinates, high.coordinates, strict=True)
-    )
-    slopes, finest = computed_once((list(slopes), finest))
+    ends = zip(low.coordinates, high.coordinates, strict=True)
+    slopes, finest = computed_once(([safe_divide(b - a, length) for a, b in ends], finest))
 
     def after(blocks: Array) -> Walk:
         pairs = zip(low.coordinates, slopes, strict=True)

@@ -1,5 +1,6 @@
 """The regret curve of a run that is known only by its stretches: each item's, then the commit."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -29,7 +30,7 @@ class Stretches(NamedTuple):
     residual: Any = None  # The stretch's regret less its mean.
 
 
-def mean_regret(gaps: tuple[Array, ...], rounds: Array) -> Array:
+def mean_regret(gaps: Sequence[Array], rounds: Array) -> Array:
     """Returns the mean regret of a stretch's first rounds, a cut-off block included."""
     blocks = jnp.floor(rounds / 4)
     terms = ((blocks + (rounds - 4 * blocks > k)) * mean for k, mean in enumerate(gaps))

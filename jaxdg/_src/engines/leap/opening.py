@@ -50,7 +50,7 @@ class Opening(NamedTuple):
         (with_alpha, with_beta), along = wall.directions(law)
         (own,), (shared, rest) = law.factor
         first, second = select(
-            is_stop, ((-sd * with_alpha, -sd * with_beta), along), ((own, shared), (0.0, rest))
+            is_stop, ((-sd * with_alpha, -sd * with_beta), along), ((own, shared), (0 * rest, rest))
         )
         return cls(
             is_stop=is_stop,

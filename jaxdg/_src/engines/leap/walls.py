@@ -162,5 +162,5 @@ def first_passage(
 
     opening = once_if_alike(lambda: Opening.of(law, g, limit, may_stop=not is_whole))
     drawn = opening.draw(stream.normal_pair(counters.OPENING)), opening.is_stop
-    walk, is_stop = select(walk.tau > 0, (walk, False), drawn)
+    walk, is_stop = select(walk.tau > 0, (walk, jnp.array(False)), drawn)
     return update_if(~is_stop, by_walls, (walk, is_stop))

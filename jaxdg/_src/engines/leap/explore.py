@@ -7,7 +7,6 @@ from jax import Array
 
 from jaxdg._src.base.control import computed_once, select, update_if
 from jaxdg._src.engines import counters
-from jaxdg._src.engines.blocks import is_random
 from jaxdg._src.engines.leap import tolerances
 from jaxdg._src.engines.leap.crossing import first_stop
 from jaxdg._src.engines.leap.reach import is_far_from_stopping
@@ -124,4 +123,5 @@ def explore_and_draw(task: Task) -> Explored:
     def draw(p: Array) -> Array:
         return 1.0 * (computed_once(task.stream.uniform(counters.COIN)) < p)
 
-    return found._replace(p=update_if(found.done & is_random(found.p), draw, found.p))
+    is_certain = (found.p == 0) | (found.p == 1)
+    return found._replace(p=update_if(found.done & ~is_certain, draw, found.p))

@@ -75,6 +75,18 @@ def test_users_code_is_always_traced_and_its_constants_count(folder, steps, size
     assert steps == ["lower", "compile", "lower", "lower", "compile"]
 
 
+def test_a_program_that_jax_has_in_its_own_cache_is_still_stored_whole(folder):
+    def wave(x):
+        return jnp.sin(x) * x + 1
+
+    least = jax.config.jax_persistent_cache_min_compile_time_secs
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    afresh(wave, np.zeros(3))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", least)
+    next(folder.iterdir()).unlink()
+    assert afresh(wave, np.zeros(3)).sum() == afresh(wave, np.zeros(3)).sum() == 3
+
+
 def test_a_callback_is_not_kept(folder):
     for answer in (1.0, 2.0):
         found = afresh(lambda x, y=answer: jax.pure_callback(lambda _: np.float64(y), x, x), 0.0)
@@ -170,7 +182,8 @@ def test_progress_shows_where_someone_waits(monkeypatch, stream, progress, quiet
     monkeypatch.setattr(waiting, "_QUIET_SECONDS", quiet)
     monkeypatch.setenv("TERM", "xterm")
     dg.sweep(dg.Problem(dg.Table([0, 1])), "rgl", 1e6, 4, progress=progress)
-    assert ("4/4 runs" in screen.getvalue()) == is_shown
+    assert ("Sweeping" in screen.getvalue()) == is_shown
+    assert not progress or screen.getvalue().count("4/4 runs") == screen.getvalue().count("\n") == 1
 
 
 def test_work_says_when_it_is_compiling(folder):

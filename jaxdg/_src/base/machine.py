@@ -29,7 +29,13 @@ def require_64_bit_device(platform: str) -> None:
         )
 
 
+def default_platform() -> str:
+    """Returns the kind of device on which JAX would run a computation now."""
+    device = jax.config.values["jax_default_device"]
+    return getattr(device, "platform", device) or jax.default_backend()
+
+
 def default_device() -> Any:
-    """Returns the device on which JAX would run a computation now."""
+    """Returns that device itself."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]

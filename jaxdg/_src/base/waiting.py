@@ -14,7 +14,7 @@ _BAR_LETTERS = 20
 _shown = threading.Lock()  # Held by the outermost work, which alone is shown.
 _compilers: list[None] = []  # One for each thread that is compiling.
 
-Show = Callable[[str], None]
+Show = Callable[[str, bool], None]  # Takes the words, and whether they stay once the work ends.
 
 
 class Work:
@@ -87,11 +87,12 @@ def announced(what: str, progress: bool | None = None) -> Iterator[Work]:
 def _follow(work: Work, ended: threading.Event, is_asked_for: bool | None) -> None:
     if not is_asked_for and ended.wait(_QUIET_SECONDS):
         return
-    with (_notebook_line if _in_a_notebook() else _terminal_line)(bool(is_asked_for)) as show:
-        show(str(work))
+    with (_notebook_line if _in_a_notebook() else _terminal_line)() as show:
+        show(str(work), False)
         while not ended.wait(_REFRESH_SECONDS):
-            show(str(work))
-        show(str(work))
+            show(str(work), False)
+        stays = bool(is_asked_for and work.total)
+        show(str(work) if stays else "", stays)
 
 
 def _in_a_terminal() -> bool:
@@ -104,19 +105,23 @@ def _in_a_notebook() -> bool:
 
 
 @contextlib.contextmanager
-def _terminal_line(stays: bool) -> Iterator[Show]:
+def _terminal_line() -> Iterator[Show]:
     from rich import console, live, text
 
     screen = console.Console(stderr=True)
+
+    def show(words: str, stays: bool) -> None:
+        line.update(text.Text("" if stays else words), refresh=True)
+        if stays:
+            screen.print(text.Text(words), soft_wrap=True)
+
     with live.Live(
-        console=screen, transient=not stays, auto_refresh=False, redirect_stdout=False
+        console=screen, transient=True, auto_refresh=False, redirect_stdout=False
     ) as line:
-        yield lambda words: line.update(text.Text(words), refresh=True)
+        yield show
 
 
 @contextlib.contextmanager
-def _notebook_line(stays: bool) -> Iterator[Show]:
+def _notebook_line() -> Iterator[Show]:
     line = sys.modules["IPython"].display.display({"text/plain": ""}, raw=True, display_id=True)
-    yield lambda words: line.update({"text/plain": words}, raw=True)
-    if not stays:
-        line.update({"text/plain": ""}, raw=True)
+    yield lambda words, stays: line.update({"text/plain": words}, raw=True)

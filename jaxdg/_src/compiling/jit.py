@@ -5,6 +5,7 @@ import functools
 import pickle
 import re
 import threading
+import uuid
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -113,29 +114,29 @@ def _program(
     fn: Any, static: Any, layout: Any, leaves: list[Any], device: Any, options: dict[str, Any]
 ) -> _Program:
     """Loads a program if it is on disk, and otherwise compiles it and puts it there."""
-    is_kept, types = cache.folder() is not None, [jax.typeof(leaf) for leaf in leaves]
+    types, is_kept = map(jax.typeof, leaves), cache.folder() is not None
     call = (static, layout, [(x.shape, str(x.dtype), x.weak_type) for x in types])
     key = keys.of_own_code(fn, call, device, options) if is_kept else None
     if key and (stored := _load(key, device)):
         return stored
+    # A program that comes from JAX's own cache is stored without its machine code. With a new name
+    # it is never found there.
+    suffix = f"_{uuid.uuid4().hex}" * is_kept
     with waiting.compiling():
-        lowered, result_layout = _lower(fn, static, layout, leaves, options)
-        text = lowered.as_text() if is_kept else ""
-        is_named_by_text = is_kept and (key is None or bool(_LIBRARY_CALL.search(text)))
-        if is_named_by_text:
-            key = (
-                None if _CALLBACK.search(text) else keys.of_lowered(lowered, text, device, options)
-            )
-        if is_named_by_text and key and (stored := _load(key, device)):
-            return stored._replace(result_layout=result_layout)
-        program = _Program(lowered.compile(), result_layout)
-        if key:  # A user's class in the result's layout might not pickle.
-            _save(key, program._replace(result_layout=None) if is_named_by_text else program)
-        return program
+        lowered, result_layout = _lower(fn, static, layout, leaves, options, suffix)
+        text = lowered.as_text().replace(suffix, "") if is_kept else ""
+        if not is_kept or _CALLBACK.search(text):
+            return _Program(lowered.compile(), result_layout)
+        if key and not _LIBRARY_CALL.search(text):
+            return _saved(key, _Program(lowered.compile(), result_layout))
+        key = keys.of_lowered(lowered, text, device, options)
+        # The layout is known from the trace. With a user's class in it, it might not pickle.
+        program = (key and _load(key, device)) or _saved(key, _Program(lowered.compile(), None))
+        return program._replace(result_layout=result_layout)
 
 
 def _lower(
-    fn: Any, static: Any, layout: Any, leaves: list[Any], options: dict[str, Any]
+    fn: Any, static: Any, layout: Any, leaves: list[Any], options: dict[str, Any], suffix: str
 ) -> tuple[jax.stages.Lowered, Any]:
     result_layout = None
 
@@ -147,16 +148,18 @@ def _lower(
         results, result_layout = jax.tree.flatten(fn(*arguments))
         return results
 
-    on_leaves.__name__ = on_leaves.__qualname__ = getattr(fn, "__name__", "program")
+    on_leaves.__name__ = on_leaves.__qualname__ = fn.__name__ + suffix
     lowered = jax.jit(on_leaves, compiler_options=options or None).lower(*leaves)
     return lowered, result_layout
 
 
-def _save(key: str, program: _Program) -> None:
+def _saved(key: str | None, program: _Program) -> _Program:
     # JAX cannot store every program on every device.
     with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
-        stored = serialize_executable.serialize(program.compiled)
-        cache.write(key, pickle.dumps((stored, program.result_layout)))
+        if key:
+            stored = serialize_executable.serialize(program.compiled)
+            cache.write(key, pickle.dumps((stored, program.result_layout)))
+    return program
 
 
 def _load(key: str, device: Any) -> _Program | None:

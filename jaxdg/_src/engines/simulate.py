@@ -103,7 +103,7 @@ def simulate(
         ('leap', (100, 2), [1.0, 0.0])
     """
     require_x64("simulate")
-    machine.require_64_bit_device(machine.default_device().platform)
+    machine.require_64_bit_device(machine.default_platform())
     checks.instance_of("problem", problem, Problem, "jaxdg.Problem(f)")
     checks.instance_of("policy", policy, Policy, "jaxdg.DGETC()")
     if np.ndim(problem.c):

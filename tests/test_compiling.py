@@ -6,6 +6,7 @@ import io
 import os
 import sys
 import time
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,9 @@ from jaxdg._src.base import waiting
 from jaxdg._src.compiling import cache, jit, keys
 from jaxdg._src.kernels import update
 from jaxdg._src.problems import rewards
+from jaxdg._src.problems.search import search
+from jaxdg._src.sweep import program
+from jaxdg._src.theory.predict import predict_with_risk
 
 
 @pytest.fixture
@@ -65,6 +69,19 @@ def test_a_patch_to_jaxdg_is_never_missed(folder, monkeypatch):
     for chance in (0.25, 0.5):
         monkeypatch.setattr(update, "smallest_loss", lambda *_: (chance, 0))  # noqa: B023
         assert p() == chance
+
+
+@pytest.mark.parametrize(
+    "fn", [program.run_batch, predict_with_risk.__wrapped__, search.__wrapped__]
+)
+def test_only_code_with_no_foreign_patch_is_named_without_tracing(fn, monkeypatch):
+    def key():
+        return keys.of_own_code(fn, (), jax.devices()[0], {})
+
+    assert key() == key() is not None
+    for patch in (mock.Mock(), Terminal().isatty, jnp.array(0.5), np.random.default_rng(0).normal):
+        monkeypatch.setattr(dg.Gaussian, "sample", patch)
+        assert key() is None
 
 
 @pytest.mark.parametrize("size", [1, 10_000])  # JAX keeps a large constant out of the text.

@@ -108,7 +108,10 @@ def test_a_cuts_moments_are_the_same_on_any_device():
     np.testing.assert_allclose(on_cpu, elsewhere, atol=1e-14)
 
 
-def test_leaving_out_the_curve_changes_no_result():
-    problem = dg.Problem(dg.Table([0, 1, 1, 0.5]), dg.Gaussian(0.5))
-    whole, bare = (dg.sweep(problem, "dg-etc", [1003, 1e9], 64, keep=x) for x in (["curve"], []))
+@pytest.mark.parametrize(("engine", "horizon"), [("batch", 5003), ("leap", 1e9 + 3)])
+def test_leaving_out_the_curve_changes_no_result(engine, horizon):
+    problem, policy = dg.Problem(dg.Table([0, 1, 0.9, 0.5]), dg.Gaussian(0.3)), dg.DGETC(scale=0.02)
+    whole, bare = (
+        dg.sweep(problem, policy, horizon, 64, 0, engine, keep=x) for x in (["curve"], [])
+    )
     np.testing.assert_allclose(bare["regret"], whole["regret"], rtol=1e-12)

@@ -118,6 +118,7 @@ def _terminal_line() -> Iterator[Show]:
     with live.Live(
         console=screen, transient=True, auto_refresh=False, redirect_stdout=False
     ) as line:
+        screen.show_cursor()  # A kill would leave it hidden.
         yield show
 
 

@@ -26,7 +26,26 @@ _ROOT = "jaxdg._src"
 # The folders whose code runs under any trace. A program's own folder counts too.
 _TRACED = "base compiling kernels functions noises policies identity problems assumptions engines"
 _LIBRARIES = {"jax", "jaxlib", "numpy", "scipy", "chex", "optax", "pandas", "platformdirs"}
-_PLAIN = (type(None), bool, int, float, complex, str, bytes, range, np.generic, np.dtype)
+_PLAIN = (type(None), bool, int, float, complex, str, bytes, range, np.generic, np.dtype, Path)
+# The other kinds of object that jaxdg's modules hold. One of any kind not named here is a patch.
+# These are known by the attributes given,
+_KNOWN_BY = {
+    "property": ("fget",),
+    "worked_out": ("method",),
+    "partial": ("func", "args", "keywords"),
+    "cached_property": ("func",),
+    "custom_jvp": ("fun", "jvp"),
+    "Primitive": ("name",),
+    "Pattern": ("pattern",),
+    "ufunc": ("__name__",),
+    "ShapeDtypeStruct": ("shape", "dtype"),
+}
+_KNOWN_BY |= dict.fromkeys(
+    ["classmethod", "staticmethod", "PjitFunction", "_lru_cache_wrapper"], ("__wrapped__",)
+)
+# and these hold nothing that a program could depend on.
+_INERT = {"_tuplegetter", "ellipsis", "lock", "GenericAlias", "UnionType", "StoredMatrix"}
+_INERT |= {"_CallableGenericAlias", "OpaqueTraceState", "_HAS_DEFAULT_FACTORY_CLASS"}
 _MOVES_NO_RESULT = ("cache", "log")  # JAX's settings with these in their names.
 _PROCESSOR_FACTS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU part")
 
@@ -164,13 +183,17 @@ def _definition(value: Any) -> Iterator[str]:
         raise _NotOurs
     elif isinstance(value, type):
         yield from _described(value)
-    elif inspect.isfunction(value) and _home(value).startswith(_ROOT):
-        yield from _definition((value.__code__, value.__defaults__, value.__kwdefaults__))
+    elif inspect.isfunction(value):
+        yield f"{_home(value)} {value.__qualname__}"
+        if _home(value).startswith(_ROOT):
+            yield from _definition((value.__code__, value.__defaults__, value.__kwdefaults__))
         yield from _definition(getattr(value, "__wrapped__", None))
-    elif not inspect.ismodule(value):  # It wraps a function, as a property or `jax.jit` does.
-        wrapped = ("__wrapped__", "fget", "func", "args", "keywords", "method")
-        yield str(getattr(value, "__name__", ""))
-        yield from _definition([getattr(value, name, None) for name in wrapped])
+    elif inspect.ismodule(value):
+        yield value.__name__
+    elif (holders := _KNOWN_BY.get(type(value).__name__)) is not None:
+        yield from _definition([getattr(value, name, None) for name in holders])
+    elif type(value).__name__ not in _INERT and type(value).__module__ != "typing":
+        raise _NotOurs
 
 
 def _module_of(value: Any) -> str:

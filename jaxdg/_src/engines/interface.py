@@ -56,6 +56,7 @@ class Engine(NamedTuple):
         tabulates: Up to this many items, it works on a table of the function.
         plays_rules: Whether it plays a double-greedy rule itself, and not `ask` and `tell`.
         takes_padding: Whether `setting.d` may be traced, and less than the function's d.
+        skips_curve: Whether a run is the same, and quicker, with only its last checkpoints.
         first_features: A guess at the features that a problem, policy and horizon need.
     """
 
@@ -68,4 +69,5 @@ class Engine(NamedTuple):
     tabulates: int
     plays_rules: bool = False
     takes_padding: bool = False
+    skips_curve: bool = False
     first_features: Callable[[Problem, Policy, float], Features] = lambda *_: Features(False, False)

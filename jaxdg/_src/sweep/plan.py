@@ -128,8 +128,8 @@ class Plan:
         e, j, k, engine = self.experiment, group.policy, group.horizon, group.engine
         members, d = e.stacks[group.stack][0], e.problems[group.instances[0]].f.d
         policy, rounds = e.policy(j, d), checkpoint_rounds(e.horizons[k], e.checkpoints)
-        if "curve" not in e.keep:  # The last stretch can still show that the optimum is too low.
-            rounds = rounds[-2:]
+        if engine.skips_curve and "curve" not in e.keep:
+            rounds = rounds[-2:]  # The last stretch can still show that the optimum is too low.
         is_few = len(members) <= _FEW_INSTANCES and len(members) * len(e.seeds) <= _FEW_RUNS
         is_padded = is_few and engine.takes_padding and self.platform == "cpu"
         plain = self._form(group.stack, False)

@@ -208,5 +208,6 @@ ENGINE = Engine(
     tabulates=TABULATED_UP_TO,
     plays_rules=True,
     takes_padding=True,
+    skips_curve=True,
     first_features=costs.first_features,
 )

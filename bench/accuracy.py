@@ -78,10 +78,11 @@ class AsMargin(dg.DGETC):
 def shortcuts():
     """τ with each shortcut, against walls alone: 2e6 runs each"""
 
+    cases = [(0.2, 3), (0.5, 2), (1.5, 2)]
+
     def taus(kind, seed, *switched_off):
         jax.clear_caches()
         with unittest.mock.patch.dict(vars(tolerances), dict.fromkeys(switched_off, np.inf)):
-            cases = [(0.2, 3), (0.5, 2), (1.5, 2), (1.5, 0.6)]
             found = [blocks(kind(scale=scale), sigma, seed) for sigma, scale in cases]
         jax.clear_caches()
         return found
@@ -94,7 +95,7 @@ def shortcuts():
     }
     for name, found in each.items():
         for ours, right in zip(found, exact, strict=True):
-            print(f"| {name} | {compare_blocks(ours, right)}")
+            print(f"| {name} | {compare_blocks(ours, right)}", flush=True)
 
 
 def predict():

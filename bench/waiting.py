@@ -96,7 +96,8 @@ def second():
         networkx.write_edgelist(
             networkx.karate_club_graph(), path := f"{folder}/karate.txt", data=False
         )
-        words = ["run", path, "--policy", "dg-etc", "--horizon", "1e4,1e12", "--seeds", "1024"]
+        words = ["run", path, "--policy", "dg-etc", "--horizon", "1e4", "--horizon", "1e12"]
+        words += ["--seeds", "1024"]
         jobs = {
             "Python": f"dg.sweep(dg.Problem(dg.load({path!r})), 'dg-etc', [1e4, 1e12], 1024)",
             "the command line": f"main({words})",

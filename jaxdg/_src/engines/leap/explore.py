@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import computed_once, on_cpu, select, update_if
+from jaxdg._src.base.control import computed_once, select, update_if
 from jaxdg._src.engines import counters
 from jaxdg._src.engines.leap import tolerances
 from jaxdg._src.engines.leap.crossing import first_stop
@@ -51,8 +51,8 @@ def is_small(task: Task) -> Array:
 
     if task.rule.width is None:
         clear = by_rungs(most)
-    else:  # A GPU tests the rungs in any case.
-        is_far = on_cpu() & is_far_from_stopping(task.law, task.tails, task.rule.width, most)
+    else:
+        is_far = is_far_from_stopping(task.law, task.tails, task.rule.width, most)
         clear = update_if(~is_far, by_rungs, most)
     return jnp.where(task.rule_shape.smooth_from > 1, 0, clear) < fewest
 

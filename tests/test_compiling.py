@@ -34,7 +34,7 @@ def folder(tmp_path, monkeypatch):
 def steps(monkeypatch):
     """Lists each tracing and each compiling."""
     taken = []
-    for owner, name in ((jit, "_lower"), (jax.stages.Lowered, "compile")):
+    for owner, name in ((jit, "_trace"), (jax.stages.Lowered, "compile")):
         original = getattr(owner, name)
 
         def noted(*arguments, name=name, original=original):
@@ -53,7 +53,7 @@ def afresh(fn, *arguments):
 
 def test_built_in_code_is_neither_traced_nor_compiled_again(folder, steps):
     assert afresh(update.loss, 1.0, -0.5, 1.0) == -0.5 and afresh(update.loss, 2.0, -1.0, 1.0) == -1
-    assert steps == ["lower", "compile"]
+    assert steps == ["trace", "compile"]
     assert afresh(update.loss, np.ones(2), -np.ones(2), np.ones(2)).shape == (2,)
     with jax.enable_x64(False):
         assert afresh(update.loss, 1.0, -0.5, 1.0).dtype == np.float32
@@ -89,7 +89,17 @@ def test_users_code_is_always_traced_and_its_constants_count(folder, steps, size
     for last in (1.0, 1.0, 2.0):
         table = np.append(np.arange(size), last)
         assert afresh(lambda k, table=table: jnp.asarray(table)[k], size) == last
-    assert steps == ["lower", "compile", "lower", "lower", "compile"]
+    assert steps == ["trace", "compile", "trace", "trace", "compile"]
+
+
+def test_programs_that_differ_only_in_what_their_text_omits_are_told_apart(folder):
+    assert [afresh(lambda *x, k=k: x[k] + 1, 1.0, 2.0) for k in (0, 1)] == [2, 3]
+    assert afresh(lambda *x: x[0] + 1, 1.0, 2.0, 3.0) == 2
+    bits = np.zeros(2, np.uint32)
+    assert afresh(lambda x: jax.random.wrap_key_data(x + 1), bits).shape == ()
+    assert afresh(lambda x: x + 1, bits).shape == (2,)
+    assert afresh(lambda x: x + 1.0, 1.0).weak_type
+    assert not afresh(lambda x: x + 1.0, np.float64(1)).weak_type
 
 
 def test_a_program_that_jax_has_in_its_own_cache_is_still_stored_whole(folder):

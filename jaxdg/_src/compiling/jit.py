@@ -123,21 +123,24 @@ def _program(
     # it is never found there.
     suffix = f"_{uuid.uuid4().hex}" * is_kept
     with waiting.compiling():
-        lowered, result_layout = _lower(fn, static, layout, leaves, options, suffix)
+        traced, result_layout = _trace(fn, static, layout, leaves, options, suffix)
+        lowered = traced.lower()
         text = lowered.as_text().replace(suffix, "") if is_kept else ""
         if not is_kept or _CALLBACK.search(text):
             return _Program(lowered.compile(), result_layout)
         if key and not _LIBRARY_CALL.search(text):
             return _saved(key, _Program(lowered.compile(), result_layout))
+        # The text does not tell a random key from its bits, nor a weak type from a strong one.
+        text += repr((traced.jaxpr.in_avals, traced.jaxpr.out_avals))
         key = keys.of_lowered(lowered, text, device, options)
         # The layout is known from the trace. With a user's class in it, it might not pickle.
         program = (key and _load(key, device)) or _saved(key, _Program(lowered.compile(), None))
         return program._replace(result_layout=result_layout)
 
 
-def _lower(
+def _trace(
     fn: Any, static: Any, layout: Any, leaves: list[Any], options: dict[str, Any], suffix: str
-) -> tuple[jax.stages.Lowered, Any]:
+) -> tuple[jax.stages.Traced, Any]:
     result_layout = None
 
     def on_leaves(*leaves: Any) -> list[Any]:
@@ -149,8 +152,9 @@ def _lower(
         return results
 
     on_leaves.__name__ = on_leaves.__qualname__ = fn.__name__ + suffix
-    lowered = jax.jit(on_leaves, compiler_options=options or None).lower(*leaves)
-    return lowered, result_layout
+    # Without its unused arguments, a program's text would not say which ones it reads.
+    jitted = jax.jit(on_leaves, keep_unused=True, compiler_options=options or None)
+    return jitted.trace(*leaves), result_layout
 
 
 def _saved(key: str | None, program: _Program) -> _Program:

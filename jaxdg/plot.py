@@ -178,8 +178,8 @@ def regret_by_horizon(
         mean, low, high = (table[k].to_numpy(float) / divisor(x) for k in _columns(measure))
         means.setdefault(panel, []).append(mean)
         policy, committed = str(canvas.data["policy"].values[j]), table["committed"].to_numpy()
-        if (commits := commits_by_design(data).get(policy)) is None:  # A join lost its record.
-            commits = (committed > 0).any()
+        if (commits := commits_by_design(data).get(policy)) is None:  # As after a join.
+            commits = (committed > 0).any()  # One run that did shows that it can.
             if not commits and (committed == 0).any():  # By design or not: the runs cannot tell.
                 style["label"] += " (no run committed)"
         line = panel.line(x, mean, low, high, **style)

@@ -83,14 +83,14 @@ def test_only_a_policy_that_commits_can_be_cut_short():
 
 
 def test_a_join_does_not_make_a_policy_look_cut_short():
-    policies = [{"first": "balancer"}, {"mine": "uniform"}, "anytime-dg-etc", {"yours": "rgl"}]
+    policies = [{"first": "balancer"}, {"rgl": "uniform"}, "anytime-dg-etc", {"uniform": "rgl"}]
     sweeps = [dg.sweep(PROBLEMS["a"], x, [8, 10**5], 2, engine="step") for x in policies]
     joined = xr.merge(sweeps, join="outer", compat="no_conflicts")
-    legend = dg.plot.regret_by_horizon(joined.drop_sel(policy="yours"), Figure()).get_legend()
+    legend = dg.plot.regret_by_horizon(joined.drop_sel(policy="uniform"), Figure()).get_legend()
     labels = [text.get_text().strip() for text in legend.get_texts()]
-    assert labels == ["anytime-dg-etc", "first", "mine (no run committed)"]
+    assert labels == ["anytime-dg-etc (no run committed)", "first", "rgl (no run committed)"]
     assert "not all committed" not in legend.get_title().get_text()
-    assert "not all committed" in legend_title(joined.sel(policy=["yours"]))
+    assert "not all committed" in legend_title(joined.sel(policy=["uniform"]))
 
 
 def test_a_joined_policy_keeps_its_look_in_every_selection(data):

@@ -11,7 +11,6 @@ POLICY_OPTIONS: dict[str, tuple[str, ...]] = {
     "uniform": (),
 }
 POLICY_NAMES = tuple(POLICY_OPTIONS)
-NEVER_COMMITTING = ("anytime-dg-etc", "balancer", "uniform")
 NOISE_NAMES = ("gaussian", "clipped-gaussian", "uniform", "bernoulli")
 FORMATS = {
     "gset": "Gset/rudy graph",

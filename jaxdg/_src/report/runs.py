@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxdg._src.base.names import NEVER_COMMITTING, POLICY_NAMES
 from jaxdg._src.store.layout import CELL, DERIVED, MARK_SEPARATOR, RUN
 
 MEASURES = ("regret", "half_regret", "exploration")
@@ -70,10 +69,9 @@ def recorded(data: xr.Dataset, kind: str) -> dict[str, dict[str, Any]]:
 
 
 def commits_by_design(data: xr.Dataset) -> dict[str, bool]:
-    """Tells of each built-in or recorded policy whether it is meant to commit for good."""
-    known = {name: name not in NEVER_COMMITTING for name in POLICY_NAMES}
+    """Tells of each policy whether it is meant to commit for good, where that is recorded."""
     records = recorded(data, "policy")
-    return known | {name: own["commits"] for name, own in records.items() if "commits" in own}
+    return {name: own["commits"] for name, own in records.items() if "commits" in own}
 
 
 def parameter_names(data: xr.Dataset) -> list[str]:

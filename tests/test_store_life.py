@@ -298,9 +298,14 @@ def test_format_1_still_knows_matrices_that_are_now_laid_out_otherwise():
     rng = np.random.default_rng(0)
     small, wide = rng.random((3, 4)), rng.random((3, 40)) * (rng.random((3, 40)) < 0.3)
     wide[0] = 1
+    ties, order = np.arange(12.0).reshape(3, 4) % 5, [2, 0, 3, 1]
+    labelled = dg.FacilityLocation(ties).with_labels("abcd").reorder(order)
+    twice = (2 * labelled + dg.Coverage(ties > 2)).reorder([1, 0, 2, 3])
     recorded_by_release_0_1 = {
-        "f18d0d671ae928fa1f04f37bfae16731": dg.FacilityLocation(small).reorder([2, 0, 3, 1]),
+        "d5050ea0e7709422a8aff7b5612f02ba": labelled,
+        "20f4e91d35c2cfa17adefc61085fac08": twice,
+        "f18d0d671ae928fa1f04f37bfae16731": dg.FacilityLocation(small).reorder(order),
         "88121f965e3a4c8f041fabb45a9ee74b": dg.FacilityLocation(wide),
     }
     for fingerprint, f in recorded_by_release_0_1.items():
-        assert format_1._of_function(f, format_1._columns_before_reorder(f)) == fingerprint
+        assert format_1._of_function(f) == fingerprint

@@ -35,10 +35,13 @@ class RowFunction(SetFunction):
     _is_submodular = True
     _entries: ClassVar[str]  # The attribute that holds them.
     _rows: Any = None  # Each entry's row, if they are one list.
+    _moved_to: Any = None  # Where `reorder` has put each column of a whole matrix. Format 1 asks.
+    _host_only = (*SetFunction._host_only, "_moved_to")
 
     def _store(self, name: str, matrix: Any, costs: Any) -> Any:
         """Sets `d`, `costs` and the places of the entries, and returns the entries."""
         vars(self).pop("_rows", None)
+        vars(self).pop("_moved_to", None)
         if not scipy.sparse.issparse(matrix):
             matrix = checks.real_array(name, matrix, 2, non_negative=True)
         if matrix.ndim != 2 or not matrix.shape[0]:
@@ -155,11 +158,14 @@ class RowFunction(SetFunction):
 
     def _reordered(self, order: Array) -> Self:
         position = jnp.append(jnp.argsort(order), self.d).astype(jnp.int32)
-        moved = {"_items": position[self._items], "costs": self.costs}
-        if self._is_whole:  # Its columns stay in the items' order.
-            moved[self._entries] = self._stored
-            return self._replace(**{k: jnp.asarray(x)[..., order] for k, x in moved.items()})
-        return self._replace(_items=moved["_items"], costs=jnp.asarray(self.costs)[order])
+        f = self._replace(_items=position[self._items], costs=jnp.asarray(self.costs)[order])
+        if not self._is_whole:
+            return f
+        if not is_traced(order):
+            before = np.arange(self.d) if self._moved_to is None else self._moved_to
+            f._moved_to = np.argsort(order)[before]
+        by_column = {"_items": f._items, self._entries: self._stored}  # They keep the items' order.
+        return f._replace(**{name: jnp.asarray(x)[..., order] for name, x in by_column.items()})
 
     def padded(self, size: int) -> Self | None:
         rows, width = self._shape

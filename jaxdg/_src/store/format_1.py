@@ -118,8 +118,6 @@ def renew(
         if entry.pop("format", None) == 1:
             f, noise = problem.f, problem.noise
             records.renew_fingerprint(entry, new, "fingerprint", _of_function(f))
-            if (columns := _columns_before_reorder(f)) is not None:
-                records.renew_fingerprint(entry, new, "fingerprint", _of_function(f, columns))
             records.renew_fingerprint(entry, new, "noise_fingerprint", _of_noise_or_policy(noise))
             entry["id"] = new["id"]
             if holds_code(noise) or (holds_code(f) and f.d > EVERY_SET_UP_TO):
@@ -135,21 +133,14 @@ def digest(*parts: Any) -> str:
     return state.hexdigest()[:32]
 
 
-def _columns_before_reorder(f: SetFunction) -> np.ndarray | None:
-    """Returns where `reorder` has put each item, if their labels still tell."""
-    if sorted(f.labels) != sorted(map(str, range(f.d))):
-        return None
-    return np.argsort([int(label) for label in f.labels])
-
-
-def _of_function(f: SetFunction, columns: Any = ()) -> str:
-    """Returns a function's fingerprint. Release 0.1's `reorder` moved no matrix's `columns`."""
+def _of_function(f: SetFunction) -> str:
+    """Returns a function's fingerprint."""
 
     def convert(x: Any) -> Any:
         if isinstance(x, SetFunction):
             parts = {k: v for k, v in fields(x).items() if isinstance(v, SetFunction | tuple)}
             converted = x._replace(**{k: convert(v) for k, v in parts.items()})
-            return _with_old_attributes(converted, columns)
+            return _with_old_attributes(converted)
         return tuple(map(convert, x)) if type(x) is tuple else x
 
     old = jax.tree.map(np.asarray, convert(with_data_moved(f, "0.1")))
@@ -212,7 +203,7 @@ def _source(function: Any) -> str:
         return digest(function.__code__.co_code, function.__code__.co_consts)
 
 
-def _with_old_attributes(f: SetFunction, columns: Any) -> Module:
+def _with_old_attributes(f: SetFunction) -> Module:
     """Returns a function with the attributes that format 1 hashed. It is fit for nothing else."""
     if isinstance(f, Sum):
         old: Any = object.__new__(Sum)
@@ -221,7 +212,7 @@ def _with_old_attributes(f: SetFunction, columns: Any) -> Module:
     if not isinstance(f, RowFunction):
         return f
     if f._rows is None:
-        kept = columns if f._is_whole and f.d == np.size(columns) else slice(f.d)
+        kept = slice(f.d) if f._moved_to is None else f._moved_to  # 0.1 never moved a column.
         return f._replace(_items=f._items[:, kept], **{f._entries: f._stored[:, kept]})
     rows, entries = np.asarray(f._rows), np.asarray(f._stored)
     items, padded = np.full(f._ragged, f.d, np.int32), np.zeros(f._ragged, entries.dtype)

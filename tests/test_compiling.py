@@ -19,7 +19,7 @@ from jaxdg._src.base import waiting
 from jaxdg._src.compiling import cache, jit, keys
 from jaxdg._src.kernels import update
 from jaxdg._src.problems import rewards
-from jaxdg._src.problems.search import search
+from jaxdg._src.problems.search import _search
 from jaxdg._src.sweep import program
 from jaxdg._src.theory.predict import predict_with_risk
 
@@ -72,7 +72,7 @@ def test_a_patch_to_jaxdg_is_never_missed(folder, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "fn", [program.run_batch, predict_with_risk.__wrapped__, search.__wrapped__]
+    "fn", [program.run_batch, predict_with_risk.__wrapped__, _search.__wrapped__]
 )
 def test_only_code_with_no_foreign_patch_is_named_without_tracing(fn, monkeypatch):
     def key():

@@ -149,7 +149,7 @@ def _check_extremes(f: SetFunction, masks: np.ndarray, values: np.ndarray, slack
     else:
         start = masks[values.argmax()] if best is None else np.asarray(best)
         flips = start[None] ^ np.eye(min(f.d, 1024), f.d, dtype=bool)
-        most = max(values.max(), np.max(_evaluate(f, flips)), f(search(f, False)[1]))
+        most = max(values.max(), np.max(_evaluate(f, flips)), f(search(f)[1]))
     if best is not None:
         require(f(best) >= most - slack, f"maximiser gives a set worth {f(best)}, below {most}")
     if bound is not None:

@@ -55,7 +55,7 @@ class Engine(NamedTuple):
         cpu_lanes: The most runs to vmap on CPU. Wider batches fall out of the cache.
         tabulates: Up to this many items, it works on a table of the function.
         plays_rules: Whether it plays a double-greedy rule itself, and not `ask` and `tell`.
-        takes_padding: Whether `setting.d` may be traced, and less than the function's d.
+        takes_padding: Whether to pad a problem. `setting.d` is then traced, and less than f's d.
         skips_curve: Whether a run is the same, and quicker, with only its last checkpoints.
         first_features: A guess at the features that a problem, policy and horizon need.
     """
@@ -68,6 +68,6 @@ class Engine(NamedTuple):
     cpu_lanes: int
     tabulates: int
     plays_rules: bool = False
-    takes_padding: bool = False
+    takes_padding: Callable[[Problem], bool] = lambda _: False
     skips_curve: bool = False
     first_features: Callable[[Problem, Policy, float], Features] = lambda *_: Features(False, False)

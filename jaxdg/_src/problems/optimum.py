@@ -101,7 +101,8 @@ def _survey(f: SetFunction, is_only_a_check: bool) -> tuple[Any, Any, bool]:
         least, most, is_exact = table.min(), table.max(), True
     else:
         least, best = search(
-            jax.lax.stop_gradient(shared) if is_traced(f) else shared, is_only_a_check
+            jax.lax.stop_gradient(shared) if is_traced(f) else shared,
+            is_only_a_check=is_only_a_check,
         )
         most = _evaluate(shared, best, skip_optimisation=True)
         best, is_exact = _first(best, f.d), False

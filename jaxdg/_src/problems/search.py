@@ -17,18 +17,22 @@ _SWEEPS, _FEWEST_SWEEPS = 1500, 20
 _BUDGET, _CHECK_BUDGET = 2e9, 5e7  # Numbers touched, over all sweeps and chains.
 
 
-@functools.partial(cached_jit, static_argnums=1)
-def search(f: SetFunction, is_only_a_check: bool) -> tuple[Array, Array]:
+def search(f: SetFunction, *, is_only_a_check: bool = False) -> tuple[Array, Array]:
     """Returns the least value and the best set met by Double Greedy and annealing from there.
 
     The search is seeded, so the same function always gets the same answer. A check of a given
     optimum gets less time: for a dear function, one run of Double Greedy.
     """
+    return _search(f, _CHECK_BUDGET if is_only_a_check else _BUDGET, not is_only_a_check)
+
+
+@functools.partial(cached_jit, static_argnums=(1, 2))
+def _search(f: SetFunction, budget: float, must_anneal: bool) -> tuple[Array, Array]:
     f = as_arrays(f)
     items = jnp.arange(f.d)
     work = f.numbers_touched() * (4 if f.has_shortcut.mean else f.d)
-    sweeps = int(min(_SWEEPS, (_CHECK_BUDGET if is_only_a_check else _BUDGET) / (_CHAINS * work)))
-    anneals = sweeps >= _FEWEST_SWEEPS or not is_only_a_check
+    sweeps = int(min(_SWEEPS, budget / (_CHAINS * work)))
+    anneals = sweeps >= _FEWEST_SWEEPS or must_anneal
     sweeps = max(sweeps, _FEWEST_SWEEPS)
 
     def flip_gains(mask: Array) -> Array:

@@ -131,8 +131,8 @@ class Plan:
         if engine.skips_curve and "curve" not in e.keep:
             rounds = rounds[-2:]  # The last stretch can still show that the optimum is too low.
         is_few = len(members) <= _FEW_INSTANCES and len(members) * len(e.seeds) <= _FEW_RUNS
-        is_padded = is_few and engine.takes_padding and self.platform == "cpu"
         plain = self._form(group.stack, False)
+        is_padded = is_few and self.platform == "cpu" and engine.takes_padding(plain)
         stacked = self._form(group.stack, is_padded and not holds_code((policy, plain)))
         features = engine.first_features(jax.tree.map(lambda x: x[0], plain), policy, e.horizons[k])
         first_problem = jax.tree.map(lambda x: x[0], stacked)

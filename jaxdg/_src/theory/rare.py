@@ -311,9 +311,9 @@ def _batch(
             normal_tails=~extra.is_normal,
             real_blocks=~extra.is_tilted,
             coarse_tests=is_coarse,
-            assumed=found.state.assumed,
+            assumed=items.assumed,
         )
-        return _Sample(regret, lost, extra.weight.prod(), extra.losses, met, found.needs_slot_walk)
+        return _Sample(regret, lost, extra.weight.prod(), extra.losses, met, items.needs_slot_walk)
 
     runs = jax.vmap(lambda k: one(root.child(k)))(indices)
     losses = jax.tree.map(lambda x: x.mean(axis=0), runs.losses)

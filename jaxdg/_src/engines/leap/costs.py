@@ -42,6 +42,11 @@ def obstacle(problem: Problem, policy: Policy) -> str | None:
     return reason and f"needs the exact mean reward, but {reason}: use 'batch'"
 
 
+def takes_padding(problem: Problem) -> bool:
+    """Tells whether idle items cost little. Where prefixes are enumerated, they cost the table."""
+    return problem.f.d <= TABULATED_UP_TO or account.has_closed_mean(problem)
+
+
 def _evaluations(problem: Problem, rule: DoubleGreedyPolicy) -> float:
     """Returns how many whole evaluations of f the law of one item costs, at most."""
     f, reads_variance = problem.f, uses_variance(rule)

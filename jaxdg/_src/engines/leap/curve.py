@@ -59,16 +59,17 @@ def regret_at(
 
     # One row for each stretch, so that a run's numbers lie together.
     rows = computed_once(jnp.stack([stretches.start, before, *stretches.gaps], axis=1))
+    starts, *others = (rows[:, k] for k in range(rows.shape[1]))
 
     def pick(x: Array) -> Array:
         if d > _SELECTED_UP_TO:
             return look_up(x, index)
         chosen = jnp.full(checkpoints.shape, x[0])
         for k in range(1, d + 1):
-            chosen = jnp.where(checkpoints > rows[k, 0], x[k], chosen)
+            chosen = jnp.where(checkpoints > starts[k], x[k], chosen)
         return chosen
 
-    start, earlier, *gaps = (pick(rows[:, k]) for k in range(rows.shape[1]))
+    start, earlier, *gaps = map(pick, (starts, *others))
     offset = checkpoints - start
     regret = computed_once(earlier + mean_regret(gaps, offset))
 

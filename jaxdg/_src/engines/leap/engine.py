@@ -7,7 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.assumptions.account import has_exact_variance, has_stated_moments
+from jaxdg._src.assumptions.account import (
+    Assumed,
+    has_exact_variance,
+    has_stated_moments,
+    is_enumerated,
+)
 from jaxdg._src.assumptions.noise_tails import tail_scale
 from jaxdg._src.base.arithmetic import clipped_sqrt, look_up, safe_divide
 from jaxdg._src.base.control import update_if
@@ -24,7 +29,7 @@ from jaxdg._src.engines.leap.reach import Tails, max_prefix_effects
 from jaxdg._src.engines.leap.small_counts import Item
 from jaxdg._src.engines.leap.task import Task
 from jaxdg._src.engines.leap.tolerances import FEW_BLOCKS, SHORT_RUN
-from jaxdg._src.engines.leap.walk import BlockLaw
+from jaxdg._src.engines.leap.walk import BlockLaw, Walk
 from jaxdg._src.functions.padding import TABULATED_UP_TO
 from jaxdg._src.kernels.sampling import WORD
 from jaxdg._src.policies.base import Progress, Setting
@@ -38,9 +43,12 @@ class Items(NamedTuple):
 
     laws: BlockLaw
     found: Explored
+    leapt: Walk  # The part of each walk that was not drawn as real blocks.
     starts: Array  # The round at which each item began, and then the commit phase.
     commit_gap: Array
     commit_variance: Array
+    assumed: Assumed  # Of any item.
+    needs_slot_walk: Array
 
 
 class _Earlier(NamedTuple):
@@ -49,6 +57,9 @@ class _Earlier(NamedTuple):
     memory: Any
     rounds: Array
     has_coins: Array  # Whether any has a fractional p.
+    # Gathered as it goes: on a GPU, each array that is stacked over the items costs a launch.
+    assumed: Assumed
+    needs_slot_walk: Array
 
 
 def explore_items(
@@ -63,7 +74,7 @@ def explore_items(
     """Explores the items within so many rounds. Those from `setting.d` on are padding."""
     is_random = features.random_prefix and not policy.fixed_set
     reads_variance = uses_variance(policy)
-    if is_random and reads_variance and not has_stated_moments(problem):
+    if is_random and is_enumerated(problem, reads_variance) and not has_stated_moments(problem):
         problem = tabulated(problem, WORD)  # Its prefixes are enumerated, again for each item.
     laws, noise_scale = choose_laws(problem, is_random, reads_variance), tail_scale(problem)
     needs_precision = is_random and reads_variance and not has_exact_variance(problem)
@@ -101,20 +112,30 @@ def explore_items(
         assumed = found.state.assumed._replace(known_variance=is_imprecise & (limit > 0))
         end = jnp.where(found.done, earlier.rounds + 4 * found.state.walk.tau, rounds)
         has_coins = earlier.has_coins | blocks.is_random(found.p * found.done)
-        later = _Earlier(found.memory, end, has_coins)
-        found = found._replace(state=found.state._replace(assumed=assumed), memory=None)
-        return Decision(found.p, later, (law, found, earlier.rounds))
+        later = _Earlier(
+            memory=found.memory,
+            rounds=end,
+            has_coins=has_coins,
+            assumed=jax.tree.map(jnp.logical_or, earlier.assumed, assumed),
+            needs_slot_walk=earlier.needs_slot_walk | found.needs_slot_walk,
+        )
+        record = law, found._replace(memory=None), found.state.leapt, earlier.rounds
+        return Decision(found.p, later, record)
 
-    nothing = _Earlier(first_memory(policy, setting), jnp.zeros(()), jnp.array(False))
-    state, _, last, (stacked, found, starts) = over_items(laws, decide, nothing, stream)
+    no = jnp.array(False)
+    nothing = _Earlier(first_memory(policy, setting), jnp.zeros(()), no, Assumed(no, no, no), no)
+    state, p, last, (stacked, found, leapt, starts) = over_items(laws, decide, nothing, stream)
     # T multiplies the committed gap, so a fixed set's value is taken from f itself.
-    p, variance = found.p, jnp.zeros(())
+    found, variance = found._replace(p=p), jnp.zeros(())
     value = values_of(problem, p > 0.5)
     if is_random:
         stacked, mean, variance = laws.finish(state, p, stacked, stream.child(counters.COMMIT_LAW))
         value = jnp.where(blocks.is_random(p), mean, value)
         variance = blocks.is_random(p) * variance
-    return Items(stacked, found, jnp.append(starts, last.rounds), gap(problem, value), variance)
+    starts, commit_gap = jnp.append(starts, last.rounds), gap(problem, value)
+    return Items(
+        stacked, found, leapt, starts, commit_gap, variance, last.assumed, last.needs_slot_walk
+    )
 
 
 def regret_curve(
@@ -146,11 +167,11 @@ def _regret_residuals(
     stream: Stream, problem: Problem, items: Items, commit_rounds: Array, is_short: Array | None
 ) -> Array:
     """Draws each item's regret less its mean, given its summed gains, and then the commit's."""
-    laws, p, (walks, _, real, _) = items.laws, items.found.p, items.found.state
-    leapt, (alpha, beta) = walks.tau - real.blocks, walks.gains
-    implied, explained = _regression(laws, alpha - real.alpha, beta - real.beta, problem.c)
-    residuals = jnp.append(jnp.where(leapt > 0, implied, 0) - real.total, 0)
-    unexplained = leapt * (laws.var_total - explained)
+    laws, p, leapt, real = items.laws, items.found.p, items.leapt, items.found.state.real
+    alpha, beta = leapt.gains
+    implied, explained = _regression(laws, alpha, beta, problem.c)
+    residuals = jnp.append(jnp.where(leapt.tau > 0, implied, 0) - real.total, 0)
+    unexplained = leapt.tau * (laws.var_total - explained)
     variances = jnp.append(unexplained, commit_rounds * items.commit_variance)
     numbers = jnp.append(jnp.arange(len(p)) + 1, 0)  # The commit's does not move with padding.
     normals, _ = stream.child(counters.REGRET_RESIDUALS).normal_pair(numbers)
@@ -193,9 +214,8 @@ def play(
     curve = regret_curve(stream, problem, items, checkpoints, known, is_random)
     committed = look_up(found.done, setting.d - 1)
     progress = Progress(found.state.walk.tau.astype(int), found.p, found.early, committed)
-    needs = Needs(random_prefix=has_coins, slot_walk=found.needs_slot_walk.any() | is_short)
-    assumed = jax.tree.map(jnp.any, found.state.assumed)
-    return Outcome(progress, curve, jnp.where(committed, items.commit_gap, 0), needs, assumed)
+    needs = Needs(random_prefix=has_coins, slot_walk=items.needs_slot_walk | is_short)
+    return Outcome(progress, curve, jnp.where(committed, items.commit_gap, 0), needs, items.assumed)
 
 
 ENGINE = Engine(
@@ -207,7 +227,7 @@ ENGINE = Engine(
     cpu_lanes=4096,
     tabulates=TABULATED_UP_TO,
     plays_rules=True,
-    takes_padding=True,
+    takes_padding=costs.takes_padding,
     skips_curve=True,
     first_features=costs.first_features,
 )

@@ -62,6 +62,12 @@ class State(NamedTuple):
         zero, no = jnp.zeros(()), jnp.array(False)
         return cls(Walk.origin(law), no, RealBlocks(zero, zero, zero, zero), Assumed(no, no, no))
 
+    @property
+    def leapt(self) -> Walk:
+        """The walk without its real blocks."""
+        (alpha, beta), real = self.walk.gains, self.real
+        return Walk(self.walk.tau - real.blocks, (alpha - real.alpha, beta - real.beta))
+
 
 def most_single_blocks(d: Any) -> Any:
     """Returns how many blocks each of d items may draw one by one. d may be traced."""

@@ -17,6 +17,7 @@ from support import python
 import jaxdg as dg
 from jaxdg._src.base import waiting
 from jaxdg._src.compiling import cache, jit, keys
+from jaxdg._src.engines.leap import engine
 from jaxdg._src.kernels import update
 from jaxdg._src.problems import rewards
 from jaxdg._src.problems.search import _search
@@ -218,6 +219,20 @@ def test_work_says_when_it_is_compiling(folder):
     with waiting.announced("Probing") as work:
         afresh(lambda x: said.append(str(work)) or x, 0.0)
     assert said[0].startswith("Probing (compiling)") and "compiling" not in str(work)
+
+
+def test_a_function_whose_prefixes_are_enumerated_is_read_from_a_table(monkeypatch):
+    seen = []
+
+    def noted(problem, is_random, *_):
+        seen.append((type(problem.f), problem.f.d, is_random))
+        raise InterruptedError
+
+    monkeypatch.setattr(engine, "choose_laws", noted)
+    problem = dg.Problem(dg.random_functions("concave-over-modular", 11, 1)[0])
+    with pytest.raises(InterruptedError):
+        dg.sweep(problem, "dg-etc", 1e6, 2, engine="leap")
+    assert seen == [(dg.Table, 11, True)]
 
 
 def test_a_given_optimum_gets_only_a_quick_check():

@@ -23,7 +23,7 @@ from jaxdg._src.report import legends
 from jaxdg._src.report.canvas import BAND, Canvas, Series, Where, grid_of_axes
 from jaxdg._src.report.panel import WIDE, Panel
 from jaxdg._src.report.parameters import with_series_names
-from jaxdg._src.report.runs import MEASURES, cell_values, commits_by_design, parameter_names
+from jaxdg._src.report.runs import MEASURES, cell_values, never_committing, parameter_names
 from jaxdg._src.report.summary import summarize
 
 if TYPE_CHECKING:
@@ -178,12 +178,8 @@ def regret_by_horizon(
         mean, low, high = (table[k].to_numpy(float) / divisor(x) for k in _columns(measure))
         means.setdefault(panel, []).append(mean)
         policy, committed = str(canvas.data["policy"].values[j]), table["committed"].to_numpy()
-        if (commits := commits_by_design(data).get(policy)) is None:  # As after a join.
-            commits = (committed > 0).any()  # One run that did shows that it can.
-            if not commits and (committed == 0).any():  # By design or not: the runs cannot tell.
-                style["label"] += " (no run committed)"
         line = panel.line(x, mean, low, high, **style)
-        if commits and (committed < 1).any():
+        if policy not in never_committing(data) and (committed < 1).any():
             panel.hollow(line, committed < 1)
             note = f"{BAND}; hollow: not all committed"
     for panel in canvas.drawn:

@@ -88,7 +88,7 @@ def test_a_join_does_not_make_a_policy_look_cut_short():
     joined = xr.merge(sweeps, join="outer", compat="no_conflicts")
     legend = dg.plot.regret_by_horizon(joined.drop_sel(policy="uniform"), Figure()).get_legend()
     labels = [text.get_text().strip() for text in legend.get_texts()]
-    assert labels == ["anytime-dg-etc (no run committed)", "first", "rgl (no run committed)"]
+    assert labels == ["anytime-dg-etc", "first", "rgl"]
     assert "not all committed" not in legend.get_title().get_text()
     assert "not all committed" in legend_title(joined.sel(policy=["uniform"]))
 

@@ -13,7 +13,7 @@ from jaxdg._src.base.text import for_spreadsheet, short_count
 from jaxdg._src.cli import output
 from jaxdg._src.report.compare import compare
 from jaxdg._src.report.latex import latex_table
-from jaxdg._src.report.runs import commits_by_design, recorded
+from jaxdg._src.report.runs import never_committing, recorded
 
 _MAX_INSTANCES = 24
 _INSTANCE_FACTS = ("d", "c", "c_source", "sigma", "optimum", "optimum_source")
@@ -58,7 +58,7 @@ def _comparisons(data: xr.Dataset) -> pd.DataFrame | None:
 def print_tables(data: xr.Dataset, summary: pd.DataFrame, seconds: float | None) -> None:
     """Prints a table for each instance, and the notes that its figures need."""
     instances, comparisons = _instances(data), _comparisons(data)
-    is_never = summary["policy"].map(commits_by_design(data)).eq(False)
+    is_never = summary["policy"].isin(never_committing(data))
     summary = summary.assign(committed=summary["committed"].mask(is_never))
     for name, facts in list(instances.items())[:_MAX_INSTANCES]:
         output.say("")

@@ -75,7 +75,7 @@ class SetFunction(Module):
     d: int
     _labels: tuple[str, ...] | None = None
     origin: str | None = None
-    _host_only = ("_labels", "origin")
+    _host_only: ClassVar[tuple[str, ...]] = ("_labels", "origin")
     _required_attributes: ClassVar[dict[str, str]] = {"d": "the number of items"}
     _is_submodular: ClassVar[bool] = False  # True where every valid member of the family is.
     __array_ufunc__ = None  # Makes `numpy_number * f` call `__rmul__`.

@@ -68,10 +68,13 @@ def recorded(data: xr.Dataset, kind: str) -> dict[str, dict[str, Any]]:
     return json.loads(data.attrs.get("experiment", "{}")).get(kind, {})
 
 
-def commits_by_design(data: xr.Dataset) -> dict[str, bool]:
-    """Tells of each policy whether it is meant to commit for good, where that is recorded."""
-    records = recorded(data, "policy")
-    return {name: own["commits"] for name, own in records.items() if "commits" in own}
+def never_committing(data: xr.Dataset) -> set[str]:
+    """Returns the policies that are recorded as never committing for good, by their design."""
+    if "policy_commits" not in data.variables:  # The dataset was saved by an earlier release.
+        return set()
+    commits = data["policy_commits"].astype(float)  # A join may have left NaN, or spread it.
+    never = (commits == 0).any([dim for dim in commits.dims if dim != "policy"])
+    return set(np.atleast_1d(data["policy"].values)[np.atleast_1d(never.values)])
 
 
 def parameter_names(data: xr.Dataset) -> list[str]:

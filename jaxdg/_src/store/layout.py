@@ -12,7 +12,7 @@ RUN = (*CELL, "seed")
 FACTS = ("d", "c", "optimum", "sigma", "c_source", "optimum_source")  # Of each instance.
 # The coordinates that follow from a header's record, with their dimensions.
 DERIVED: dict[str, tuple[str, ...]] = {dim: (dim,) for dim in (*RUN, "item")}
-DERIVED |= {"seed_root": RUN, "approximate": CELL}
+DERIVED |= {"seed_root": RUN, "approximate": CELL, "policy_commits": ("policy",)}
 _RESULT_NUMBERS = 1 << 19  # In a chunk of the widest variable.
 
 Results = dict[str, np.ndarray]
@@ -141,6 +141,7 @@ class Header:
             # One number, which takes no memory. Spread over the runs, it survives any join.
             "seed_root": np.broadcast_to(np.int64(self.record["seed"]), shape),
             "approximate": self._approximate(),
+            "policy_commits": np.array([x["commits"] for x in self.record["policy"].values()]),
         }
         return indices | self.coordinates | {k: (DERIVED[k], x) for k, x in others.items()}
 

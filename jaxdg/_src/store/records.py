@@ -168,7 +168,7 @@ def _joined_entries(first: dict[str, Any], second: dict[str, Any]) -> dict[str, 
     for name, new in second.items():
         old = first.get(name, new)
         code = {key: sameness.union(old[key], new[key]) for key in _CODE_KEYS if key in new}
-        both[name] = old | code | {key: new[key] for key in ["commits"] if key in new}
+        both[name] = old | code
     return both
 
 

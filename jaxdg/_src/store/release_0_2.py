@@ -22,8 +22,7 @@ _IN_A_NAME, _IN_A_REPR = r"(?:^| ){}=(.*?)(?= \w+=|$)", r"[( ]{}='?([^,()']*)'?[
 def completed(header: Header) -> Header:
     """Adds what those releases did not record."""
     for entry in header.record["policy"].values():
-        if entry["policy"].startswith(_NEVER_COMMITTING):  # Of any other, it stays unknown.
-            entry.setdefault("commits", False)
+        entry.setdefault("commits", not entry["policy"].startswith(_NEVER_COMMITTING))
     if "marks" in header.record:
         return header
     header = dataclasses.replace(header, record=header.record | {"marks": []})

@@ -124,7 +124,9 @@ def explore_items(
 
     no = jnp.array(False)
     nothing = _Earlier(first_memory(policy, setting), jnp.zeros(()), no, Assumed(no, no, no), no)
-    state, carried_p, last, (stacked, found, leapt, starts) = over_items(laws, decide, nothing, stream)
+    state, carried_p, last, (stacked, found, leapt, starts) = over_items(
+        laws, decide, nothing, stream
+    )
     if is_random:  # The pass has to keep p then, and the stacked copy can go.
         found = found._replace(p=carried_p)
     # T multiplies the committed gap, so a fixed set's value is taken from f itself.

@@ -72,6 +72,20 @@ def test_a_patch_to_jaxdg_is_never_missed(folder, monkeypatch):
         assert p() == chance
 
 
+def test_a_patch_that_was_undone_does_not_reach_the_disk(folder):
+    arguments = np.full(7, 1.0), np.full(7, -1.0), 4.0, 0.1, 100.0
+    with mock.patch.object(update, "smallest_loss", lambda alpha, _: (alpha, alpha)):
+        _, done = jax.jit(update.update_exploration)(*arguments)
+    assert not done.any()
+    _, done = afresh(update.update_exploration, *arguments)
+    assert done.all()
+
+
+def test_a_users_class_is_traced_whatever_its_module_is_called():
+    own = type("Own", (dg.Noise,), {"__module__": "profile"})
+    assert keys.of_own_code(update.loss, (own,), jax.devices()[0], {}) is None
+
+
 @pytest.mark.parametrize(
     "fn", [program.run_batch, predict_with_risk.__wrapped__, _search.__wrapped__]
 )

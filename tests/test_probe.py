@@ -141,6 +141,27 @@ def test_matrices_come_back_as_they_were_given(rows, d):
             np.testing.assert_array_equal(jax.jit(getattr, static_argnums=1)(moved, name), expected)
 
 
+def test_a_reordered_matrix_that_release_0_2_pickled_is_put_in_order():
+    f = object.__new__(dg.FacilityLocation)
+    state = {"d": 3, "costs": np.zeros(3), "benefits": np.array([[1.0, 2, 3]])}
+    f.__setstate__(state | {"_items": np.array([[1, 2, 0]], np.int32)})
+    assert jax.jit(lambda f: f.benefits)(f).tolist() == [[3, 1, 2]] and f([True, False, False]) == 3
+
+
+def test_reorder_makes_arrays_of_a_users_numbers_and_leaves_keys_alone():
+    class Keyed(dg.SetFunction):
+        def __init__(self):
+            self.d, self.key, self.numbers = 3, jax.random.key(0), {"times": 2}
+
+        def value(self, mask):
+            return self.numbers["times"] * jax.random.uniform(self.key, (3,)) @ mask
+
+    with jax.enable_x64(False):
+        moved = Keyed().reorder([2, 0, 1])
+    assert moved([True, False, False]) == Keyed()([False, False, True])
+    assert isinstance(moved.inner.numbers["times"], np.ndarray)  # Stored fingerprints rest on it.
+
+
 def test_subclasses_may_still_set_those_names():
     class Graph(dg.Cut):
         def __init__(self, adjacency):

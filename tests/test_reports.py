@@ -97,6 +97,13 @@ def test_paired_runs_are_matched_by_name_wherever_a_concat_put_them(data):
     assert not dg.compare(both.assign_coords(seed_root=other_roots.variable), "a", "b")["paired"][0]
 
 
+def test_a_join_that_pads_a_cell_asks_it_for_no_more_seeds(data):
+    both = with_regrets(data, a=np.arange(256.0), b=np.arange(256.0))
+    a, b = both.sel(policy=["a"], seed=slice(63)), both.sel(policy=["b"], seed=slice(32, 131))
+    table = dg.summarize(xr.merge([a, b], join="outer", compat="no_conflicts"))
+    assert table["seeds"].tolist() == table["runs"].tolist() == [64, 100]
+
+
 def test_root_seeds_that_a_join_has_rounded_make_no_repeats(data):
     roots = (data["seed_root"].variable + np.int64(2**62 + k) for k in (0, 1))
     parts = [data.assign_coords(seed_root=root.astype(float)) for root in roots]

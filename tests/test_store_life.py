@@ -303,7 +303,7 @@ def test_format_1_still_knows_matrices_that_are_now_laid_out_otherwise():
     twice = (2 * labelled + dg.Coverage(ties > 2)).reorder([1, 0, 2, 3])
     recorded_by_release_0_1 = {
         "d5050ea0e7709422a8aff7b5612f02ba": labelled,
-        "20f4e91d35c2cfa17adefc61085fac08": twice,
+        "20f4e91d35c2cfa17adefc61085fac08": jax.device_get(twice),
         "f18d0d671ae928fa1f04f37bfae16731": dg.FacilityLocation(small).reorder(order),
         "88121f965e3a4c8f041fabb45a9ee74b": dg.FacilityLocation(wide),
     }

@@ -22,7 +22,7 @@ from jaxdg._src.assumptions.smoothness import RuleShape, shape_of
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import as_arrays, is_staging, is_traced
 from jaxdg._src.functions.base import SetFunction, mean_gains_of
-from jaxdg._src.kernels.sampling import WORD
+from jaxdg._src.functions.padding import TABULATED_TO_ENUMERATE
 from jaxdg._src.noises.calls import is_additive
 from jaxdg._src.policies.anytime import rule_of
 from jaxdg._src.policies.base import Policy
@@ -128,7 +128,9 @@ def has_stated_moments(problem: Problem) -> bool:
 
 def is_enumerated(problem: Problem, reads_variance: bool) -> bool:
     """Tells whether a random prefix is summed over, unless the family states its moments."""
-    return not has_closed_mean(problem) or (reads_variance and problem.f.d <= WORD)
+    return not has_closed_mean(problem) or (
+        reads_variance and problem.f.d <= TABULATED_TO_ENUMERATE
+    )
 
 
 def has_exact_variance(problem: Problem) -> bool:

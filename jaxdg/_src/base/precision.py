@@ -58,7 +58,16 @@ def in_x64(fn: Callable[P, T]) -> Callable[P, T]:
 def _to_numpy(tree: T) -> T:
     if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)):
         return tree
-    return jax.tree.map(lambda x: np.asarray(x)[()] if isinstance(x, jax.Array) else x, tree)
+
+    def moved(x: Any) -> Any:
+        return np.asarray(x)[()] if isinstance(x, jax.Array) and not is_key(x) else x
+
+    return jax.tree.map(moved, tree)
+
+
+def is_key(x: Any) -> bool:
+    """Tells whether something is a JAX random key, which NumPy cannot hold."""
+    return isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
 
 
 def as_arrays(tree: T) -> T:

@@ -25,6 +25,10 @@ _CALLBACK = re.compile(r"custom_call @\w*callback")  # It holds an address in th
 with jax.core.eval_context():
     _NO_TRANSFORMATION = jax.extend.core.get_opaque_trace_state()
 
+# JAX keeps the traces of inner functions, apart for each value of this. So a trace that was made
+# under a patch is never part of a program that is named by the code without the patch.
+_traced_from = jax.make_user_context(None)
+
 
 @jax.tree_util.register_static
 class _Settings:
@@ -116,20 +120,21 @@ def _program(
     """Loads a program if it is on disk, and otherwise compiles it and puts it there."""
     types, is_kept = map(jax.typeof, leaves), cache.folder() is not None
     call = (static, layout, [(x.shape, str(x.dtype), x.weak_type) for x in types])
-    key = keys.of_own_code(fn, call, device, options) if is_kept else None
-    if key and (stored := _load(key, device)):
+    own = keys.of_own_code(fn, call, device, options) if is_kept else None
+    if own and (stored := _load(own.program, device)):
         return stored
     # A program that comes from JAX's own cache is stored without its machine code. With a new name
     # it is never found there.
     suffix = f"_{uuid.uuid4().hex}" * is_kept
     with waiting.compiling():
-        traced, result_layout = _trace(fn, static, layout, leaves, options, suffix)
-        lowered = traced.lower()
+        with _traced_from(own and own.code):
+            traced, result_layout = _trace(fn, static, layout, leaves, options, suffix)
+            lowered = traced.lower()
         text = lowered.as_text().replace(suffix, "") if is_kept else ""
         if not is_kept or _CALLBACK.search(text):
             return _Program(lowered.compile(), result_layout)
-        if key and not _LIBRARY_CALL.search(text):
-            return _saved(key, _Program(lowered.compile(), result_layout))
+        if own and not _LIBRARY_CALL.search(text):
+            return _saved(own.program, _Program(lowered.compile(), result_layout))
         # The text does not tell a random key from its bits, nor a weak type from a strong one.
         text += repr((traced.jaxpr.in_avals, traced.jaxpr.out_avals))
         key = keys.of_lowered(lowered, text, device, options)

@@ -15,12 +15,15 @@ import sys
 import types
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib
 import numpy as np
 import scipy
+
+from jaxdg._src.base.inheritance import is_built_in
+from jaxdg._src.base.pytree import Module
 
 _ROOT = "jaxdg._src"
 # The folders whose code runs under any trace. A program's own folder counts too.
@@ -45,8 +48,8 @@ _KNOWN_BY |= dict.fromkeys(
 )
 # and these hold nothing that a program could depend on.
 _INERT = {"_tuplegetter", "ellipsis", "lock", "GenericAlias", "UnionType", "StoredMatrix"}
-_INERT |= {"_CallableGenericAlias", "OpaqueTraceState", "_HAS_DEFAULT_FACTORY_CLASS"}
-_MOVES_NO_RESULT = ("cache", "log")  # JAX's settings with these in their names.
+_INERT |= {"UserConfig", "_CallableGenericAlias", "OpaqueTraceState", "_HAS_DEFAULT_FACTORY_CLASS"}
+_MOVES_NO_RESULT = {"cache", "log", "logging"}  # JAX's settings with these words in their names.
 _PROCESSOR_FACTS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU part")
 
 
@@ -54,12 +57,20 @@ class _NotOurs(Exception):
     """Some code or value cannot be named without tracing."""
 
 
-def of_own_code(fn: Any, arguments: Any, device: Any, options: Any) -> str | None:
+class OwnKey(NamedTuple):
+    """Digests of a program of jaxdg's own, and of the code that it is traced from."""
+
+    program: str
+    code: str
+
+
+def of_own_code(fn: Any, arguments: Any, device: Any, options: Any) -> OwnKey | None:
     """Names a call by its function and its arguments' types, unless a user's code is in it."""
     try:
         call = list(_described((fn, arguments)))
         if fn.__module__.startswith(_ROOT):
-            return _key(device, options, *call, *_loaded_code(fn.__module__))
+            code = _digest(*_loaded_code(fn.__module__))
+            return OwnKey(_key(device, options, *call, code), code)
     except _NotOurs:
         pass
     return None
@@ -84,12 +95,16 @@ def _key(device: Any, options: Any, *parts: str | bytes) -> str:
         sys.version,
         [x.__version__ for x in (jax, jaxlib, np, scipy)],
         (device.id, device.device_kind, device.client.platform_version, _processor()),
-        sorted((k, str(x)) for k, x in settings if not any(word in k for word in _MOVES_NO_RESULT)),
+        sorted((k, str(x)) for k, x in settings if _MOVES_NO_RESULT.isdisjoint(k.split("_"))),
         os.environ.get("XLA_FLAGS"),
         options,
     )
+    return _digest(repr(surroundings), *parts)
+
+
+def _digest(*parts: str | bytes) -> str:
     state = hashlib.sha256()
-    for part in (repr(surroundings), *parts):
+    for part in parts:
         piece = part if isinstance(part, bytes) else part.encode(errors="backslashreplace")
         state.update(len(piece).to_bytes(8, "little") + piece)
     return state.hexdigest()
@@ -117,6 +132,8 @@ def _described(value: Any) -> Iterator[str]:
         yield from (*_described(kind), str(len(value)))
         for part in value:
             yield from _described(part)
+    elif isinstance(value, type) and issubclass(value, Module) and not is_built_in(value):
+        raise _NotOurs  # Its module may have a library's name, as under `exec`.
     elif isinstance(value, type) and _is_trusted(value.__module__):
         yield f"{value.__module__} {value.__qualname__}"
     elif inspect.isfunction(value) and _home(value).startswith(_ROOT) and not value.__closure__:
@@ -150,7 +167,7 @@ def _loaded_code(own_module: str) -> Iterator[str]:
         folders.append(own)
     modules = [module for folder in folders for module in _modules_in(folder)]
     for module in (*modules, sys.modules[own_module]):
-        for name, value in list(vars(module).items()):
+        for name, value in sorted(vars(module).items()):  # Their own order depends on the imports'.
             if not name.startswith("__"):
                 yield name
                 is_own_class = isinstance(value, type) and value.__module__ == module.__name__

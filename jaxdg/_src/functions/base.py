@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 from jaxdg._src.base import checks, methods
 from jaxdg._src.base.inheritance import built_in_parent, overrides, up_to_date
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
-from jaxdg._src.base.precision import as_arrays, in_x64, is_traced
-from jaxdg._src.base.pytree import Module, rebuilt
+from jaxdg._src.base.precision import as_arrays, in_x64, is_key, is_traced
+from jaxdg._src.base.pytree import Module
 from jaxdg._src.base.users_code import digests_of, without_digests
 from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.functions.local import CombinedGains, FromValues, LocalGains, gains_along
@@ -75,7 +75,7 @@ class SetFunction(Module):
     d: int
     _labels: tuple[str, ...] | None = None
     origin: str | None = None
-    _host_only: ClassVar[tuple[str, ...]] = ("_labels", "origin")
+    _host_only = ("_labels", "origin")
     _required_attributes: ClassVar[dict[str, str]] = {"d": "the number of items"}
     _is_submodular: ClassVar[bool] = False  # True where every valid member of the family is.
     __array_ufunc__ = None  # Makes `numpy_number * f` call `__rmul__`.
@@ -312,18 +312,12 @@ def projected(f: SetFunction) -> SetFunction:
 def _reordered(f: SetFunction, order: Array) -> SetFunction:
     # A subclass's own `project` may hold data for each item, which the family would not move.
     can_move = f._is_unchanged and not overrides(f, built_in_parent(type(f)), "project")
-    if not can_move:
-        return Reordered(f, order)
-    return f._reordered(order)._replace(_labels=None, origin=None)
+    return f._reordered(order) if can_move else Reordered(f, order)
 
 
 def _in_numpy(f: SetFunction) -> SetFunction:
     """Moves concrete parameters back to NumPy, where they keep 64 bits."""
-
-    def moved(x: Any) -> Any:
-        return np.array(x) if isinstance(x, jax.Array | np.ndarray) and not is_traced(x) else x
-
-    return rebuilt(f, moved)
+    return jax.tree.map(lambda x: x if is_key(x) or is_traced(x) else np.array(x), f)
 
 
 class Sum(SetFunction):

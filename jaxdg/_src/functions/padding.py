@@ -4,6 +4,7 @@ from jaxdg._src.base.users_code import holds_code
 from jaxdg._src.functions.base import SetFunction
 
 TABULATED_UP_TO = 10  # A table of 2**10 values is quicker to read than any family's own formula.
+TABULATED_TO_ENUMERATE = 16  # A table for summing over prefixes then takes 512 KB at most.
 _PADDED_UP_TO = 32  # Past this size, idle items cost more than the compiling that they save.
 
 

@@ -35,8 +35,18 @@ class RowFunction(SetFunction):
     _is_submodular = True
     _entries: ClassVar[str]  # The attribute that holds them.
     _rows: Any = None  # Each entry's row, if they are one list.
-    _moved_to: Any = None  # Where `reorder` has put each column of a whole matrix. Format 1 asks.
-    _host_only = (*SetFunction._host_only, "_moved_to")
+    # For a whole matrix, where `reorder` has put each of its first columns. The fingerprints in
+    # format 1 are of the columns in their first order.
+    _moved_to: Any = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        has_items = isinstance(state.get("_items"), np.ndarray | Array)
+        if has_items and self._moved_to is None and self._is_whole and self._can_unpack:
+            # Release 0.2 pickled it, and left the columns in their first order.
+            matrix = np.zeros((len(self._items), self.d + 1), self._stored.dtype)
+            np.put_along_axis(matrix, np.asarray(self._items), np.asarray(self._stored), axis=1)
+            vars(self)[self._entries] = self._store_whole(matrix[:, : self.d])
 
     def _store(self, name: str, matrix: Any, costs: Any) -> Any:
         """Sets `d`, `costs` and the places of the entries, and returns the entries."""
@@ -55,7 +65,11 @@ class RowFunction(SetFunction):
             if self.d > _DENSE_UP_TO and sparse.nnz < np.prod(sparse.shape):
                 return self._store_sparse(sparse)
             matrix = sparse.toarray()
-        self._items = np.tile(np.arange(self.d, dtype=np.int32), (matrix.shape[0], 1))
+        return self._store_whole(matrix)
+
+    def _store_whole(self, matrix: Any) -> Any:
+        self._moved_to = np.arange(self.d, dtype=np.int32)
+        self._items = np.tile(self._moved_to, (matrix.shape[0], 1))
         return matrix
 
     def _store_sparse(self, sparse: Any) -> np.ndarray:
@@ -91,12 +105,9 @@ class RowFunction(SetFunction):
 
     def _matrix(self) -> Any:
         """Returns the entries as the [rows, d] matrix that the constructor takes."""
-        items = self._items
-        if self._is_whole:  # A pickle from release 0.2 may have its columns in another order.
-            is_known = self._can_unpack and not is_traced(items)
-            if not is_known or (np.asarray(items) == np.arange(self.d)).all():
-                return self._stored
-        return matrix_of((self._shape[0], self.d), self._row_of_each(), items, self._stored)
+        if self._is_whole:
+            return self._stored
+        return matrix_of((self._shape[0], self.d), self._row_of_each(), self._items, self._stored)
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -161,9 +172,7 @@ class RowFunction(SetFunction):
         f = self._replace(_items=position[self._items], costs=jnp.asarray(self.costs)[order])
         if not self._is_whole:
             return f
-        if not is_traced(order):
-            before = np.arange(self.d) if self._moved_to is None else self._moved_to
-            f._moved_to = np.argsort(order)[before]
+        f = f._replace(_moved_to=position[self._moved_to])
         by_column = {"_items": f._items, self._entries: self._stored}  # They keep the items' order.
         return f._replace(**{name: jnp.asarray(x)[..., order] for name, x in by_column.items()})
 
@@ -176,6 +185,7 @@ class RowFunction(SetFunction):
             "d": size,
             "costs": pad(self.costs, size),
             "_items": pad(self._items, *shape),
+            "_moved_to": pad(self._moved_to, size),
         }
         changed["_items"][..., width:] = np.arange(width, size)
         changed["_items"][..., rows:, :] = np.arange(size)

@@ -41,7 +41,7 @@ def _matrix(f: RowFunction) -> list[Any]:
     return [*(x[used][by_place] for x in (rows, items, entries)), f.costs]
 
 
-_ROWS = ("_items", "_rows", "_ragged", "costs")
+_ROWS = ("_items", "_rows", "_ragged", "_moved_to", "costs")
 FAMILIES: dict[type, Kind] = {
     Table: Kind("table", lambda f: [f.values], ("values",)),
     SignedPower: Kind("signed-power", lambda f: [f.xi, f.nu], ("xi", "nu")),

@@ -95,7 +95,7 @@ def _values(f: SetFunction, masks: np.ndarray) -> jax.Array:
 
 def _sample(f: SetFunction) -> Violation | None:
     rng, rows = np.random.default_rng(0), np.arange(_SAMPLES_AT_ONCE)
-    evaluate = cached_jit(_values)  # A new one each time, as f may carry no digest of its code.
+    evaluate = cached_jit(_values)  # A new one each time, as a user's callback has no digest.
     for _ in range(_SAMPLES // len(rows)):
         i = rng.integers(f.d, size=len(rows))
         j = (i + rng.integers(1, f.d, size=len(rows))) % f.d

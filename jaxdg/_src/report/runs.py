@@ -182,9 +182,11 @@ def pairs(a: Runs, b: Runs) -> tuple[np.ndarray, np.ndarray]:
 
 def seeds_asked_for(data: xr.Dataset, cell: tuple[int, int, int]) -> int:
     """Returns how many different runs a cell has room for."""
-    if data.get_index("seed").is_unique:
+    # A join pads a cell with runs that it was never asked for, whose root seeds are NaN.
+    may_be_padded = "seed_root" in data.variables and data["seed_root"].dtype.kind == "f"
+    if data.get_index("seed").is_unique and not may_be_padded:
         return data.sizes["seed"]
-    names = _run_names(data, cell)  # A join pads a cell with runs that it was never asked for.
+    names = _run_names(data, cell)
     names = names.dropna(subset=names.columns.intersection(["seed_root"]))
     return len(names if _has_rounded_roots(names) else names.drop_duplicates())
 

@@ -213,7 +213,9 @@ def _with_old_attributes(f: SetFunction) -> Module:
         return f
     if f._rows is None:
         kept = slice(f.d) if f._moved_to is None else f._moved_to  # 0.1 never moved a column.
-        return f._replace(_items=f._items[:, kept], **{f._entries: f._stored[:, kept]})
+        old = f._replace(_items=f._items[:, kept], **{f._entries: f._stored[:, kept]})
+        vars(old).pop("_moved_to", None)
+        return old
     rows, entries = np.asarray(f._rows), np.asarray(f._stored)
     items, padded = np.full(f._ragged, f.d, np.int32), np.zeros(f._ragged, entries.dtype)
     places = rows, np.arange(len(rows)) - np.searchsorted(rows, rows)

@@ -30,8 +30,7 @@ from jaxdg._src.engines.leap.small_counts import Item
 from jaxdg._src.engines.leap.task import Task
 from jaxdg._src.engines.leap.tolerances import FEW_BLOCKS, SHORT_RUN
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk
-from jaxdg._src.functions.padding import TABULATED_UP_TO
-from jaxdg._src.kernels.sampling import WORD
+from jaxdg._src.functions.padding import TABULATED_TO_ENUMERATE, TABULATED_UP_TO
 from jaxdg._src.policies.base import Progress, Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.policies.rule import Rule, first_memory, uses_variance
@@ -47,7 +46,7 @@ class Items(NamedTuple):
     starts: Array  # The round at which each item began, and then the commit phase.
     commit_gap: Array
     commit_variance: Array
-    assumed: Assumed  # Of any item.
+    assumed: Assumed  # What any of the items assumed.
     needs_slot_walk: Array
 
 
@@ -75,7 +74,7 @@ def explore_items(
     is_random = features.random_prefix and not policy.fixed_set
     reads_variance = uses_variance(policy)
     if is_random and is_enumerated(problem, reads_variance) and not has_stated_moments(problem):
-        problem = tabulated(problem, WORD)  # Its prefixes are enumerated, again for each item.
+        problem = tabulated(problem, TABULATED_TO_ENUMERATE)  # Each item reads its values again.
     laws, noise_scale = choose_laws(problem, is_random, reads_variance), tail_scale(problem)
     needs_precision = is_random and reads_variance and not has_exact_variance(problem)
     effects = max_prefix_effects(problem) if is_random else None
@@ -127,7 +126,7 @@ def explore_items(
     state, carried_p, last, (stacked, found, leapt, starts) = over_items(
         laws, decide, nothing, stream
     )
-    if is_random:  # The pass has to keep p then, and the stacked copy can go.
+    if is_random:  # Both copies are equal. Reading the one that the laws need saves a launch.
         found = found._replace(p=carried_p)
     # T multiplies the committed gap, so a fixed set's value is taken from f itself.
     p, variance = found.p, jnp.zeros(())

@@ -12,6 +12,7 @@ from jax.extend import core
 from jaxdg._src.assumptions import trends
 from jaxdg._src.assumptions.intervals import ANY, ZERO, ZERO_TO_ONE
 from jaxdg._src.assumptions.trends import Trend, constant
+from jaxdg._src.base.precision import is_key, is_traced
 
 _MOST_TERMS = 16  # A longer sum over an axis is taken as unknown, as its terms are met in pairs.
 _WRAPPERS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
@@ -174,8 +175,7 @@ class TrendAnalysis:
 
 
 def _of_constant(value: Any) -> Trend:
-    is_key = jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
-    return trends.fixed(ANY) if is_key or isinstance(value, jax.core.Tracer) else constant(value)
+    return trends.fixed(ANY) if is_key(value) or is_traced(value) else constant(value)
 
 
 def _unknown(variable: Any, operands: list[Trend]) -> Trend:

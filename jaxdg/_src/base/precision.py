@@ -67,7 +67,7 @@ def _to_numpy(tree: T) -> T:
 
 def is_key(x: Any) -> bool:
     """Tells whether something is a JAX random key, which NumPy cannot hold."""
-    return isinstance(x, jax.Array) and jnp.issubdtype(x.dtype, jax.dtypes.prng_key)
+    return jax.dtypes.issubdtype(getattr(x, "dtype", float), jax.dtypes.prng_key)
 
 
 def as_arrays(tree: T) -> T:

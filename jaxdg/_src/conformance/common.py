@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxdg._src.base.precision import is_key
 from jaxdg._src.identity.tracing import with_code_digest
 
 LEVEL = 1e-6  # The chance that a statistical check fails something that is right.
@@ -20,8 +21,7 @@ def same(a: Any, b: Any, slack: float = 1e-12) -> bool:
     """Tells whether two pytrees are equal to rounding."""
 
     def plain(x: Any) -> Any:
-        is_key = jax.dtypes.issubdtype(getattr(x, "dtype", float), jax.dtypes.prng_key)
-        return jax.random.key_data(x) if is_key else x
+        return jax.random.key_data(x) if is_key(x) else x
 
     pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
     return all(np.allclose(plain(x), plain(y), 1e-9, slack, equal_nan=True) for x, y in pairs)

@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxdg._src.base import checks, files
 from jaxdg._src.base.limits import MAX_ITEMS
-from jaxdg._src.base.precision import as_arrays
+from jaxdg._src.base.precision import as_arrays, is_key
 from jaxdg._src.base.pytree import parameters, with_own_data
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.base.users_code import digests_of, holds_code, without_digests
@@ -215,7 +215,7 @@ class Live:
             "setting": parameters(self._setting),
             "fields": list(leaves),
         }
-        plain = (jax.random.key_data(x) if _is_key(x) else x for x in leaves.values())
+        plain = (jax.random.key_data(x) if is_key(x) else x for x in leaves.values())
         return header, [np.asarray(leaf) for leaf in plain]
 
     def _adopt(self, source: Any, header: dict[str, Any], arrays: list[np.ndarray]) -> None:
@@ -257,18 +257,14 @@ class Live:
 _REBUILT = ("_policy", "_fixed", "_leaves", "_layout", "_code")
 
 
-def _is_key(leaf: Array) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _firmly_typed(state: Any) -> Any:
     """Drops JAX's weak types, whose coming and going would have the policy traced again."""
-    return jax.tree.map(lambda x: x if _is_key(x) else jnp.array(x, x.dtype), as_arrays(state))
+    return jax.tree.map(lambda x: x if is_key(x) else jnp.array(x, x.dtype), as_arrays(state))
 
 
 def _like(stored: np.ndarray, fresh: Array, what: str) -> Array:
     leaf = jnp.asarray(stored)
-    if _is_key(fresh):
+    if is_key(fresh):
         leaf = jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(fresh))
     if leaf.shape != fresh.shape:
         raise ValueError(f"{what} has shape {leaf.shape} there, but {fresh.shape} here")

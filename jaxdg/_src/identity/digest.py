@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxdg._src.base.precision import is_key
 from jaxdg._src.base.pytree import without_addresses
 
 _COMMUTATIVE = {"eq", "ne"}
@@ -123,7 +124,7 @@ def _is_program(value: Any) -> bool:
 def _of_constant(value: Any) -> str:
     if isinstance(value, jax.core.Tracer):  # The code closes over an argument of `grad` or `jit`.
         return f"tracer {id(value)}"
-    if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+    if is_key(value):
         value = jax.random.key_data(value)
     array = np.asarray(value)
     return hash_of(str(array.dtype), str(array.shape), hashlib.sha256(array.tobytes()).hexdigest())

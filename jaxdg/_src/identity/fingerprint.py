@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxdg._src.base.inheritance import is_built_in
+from jaxdg._src.base.precision import is_key
 from jaxdg._src.base.pytree import Module, fields
 from jaxdg._src.base.users_code import DIGEST
 from jaxdg._src.identity.contents import FAMILIES, Kind
@@ -80,7 +81,7 @@ def _pieces(value: Any) -> Iterator[bytes]:
     elif isinstance(value, int):
         yield b"%d" % value
     elif isinstance(value, float | np.ndarray | np.generic | jax.Array):
-        if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+        if is_key(value):
             value = jax.random.key_data(value)  # type: ignore[arg-type]
         yield str(np.shape(value)).encode()
         yield np.asarray(value, "<f8").tobytes()

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdg._src.base import checks, methods, waiting
 from jaxdg._src.base.control import with_slope_of
-from jaxdg._src.base.precision import is_staging, is_traced
+from jaxdg._src.base.precision import is_key, is_staging, is_traced
 from jaxdg._src.base.pytree import Module, pad, with_own_data
 from jaxdg._src.base.users_code import digests_of, holds_code
 from jaxdg._src.functions.base import Reordered, SetFunction, table_of
@@ -163,7 +163,7 @@ def _checksum(f: SetFunction) -> int | None:
     for leaf in jax.tree.leaves(f):
         if isinstance(leaf, jax.core.Tracer):
             return None
-        if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        if is_key(leaf):
             leaf = jax.random.key_data(leaf)
         total = zlib.crc32(np.ravel(leaf).view(np.uint8).data, total)
     return total

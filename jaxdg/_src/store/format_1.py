@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdg._src.base.precision import as_arrays
+from jaxdg._src.base.precision import as_arrays, is_key
 from jaxdg._src.base.pytree import Module, fields
 from jaxdg._src.base.users_code import DIGEST, holds_code
 from jaxdg._src.functions.base import SetFunction, Sum, table_of
@@ -173,7 +173,7 @@ def _pieces(value: Any) -> Iterator[bytes]:
         for part in value:
             yield from _pieces(part)
     elif isinstance(value, float | np.ndarray | np.generic | jax.Array):
-        if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+        if is_key(value):
             value = jax.random.key_data(value)  # type: ignore[arg-type]
         yield str(np.shape(value)).encode() + np.asarray(value, "<f8").tobytes()
     else:

@@ -35,15 +35,15 @@ class RowFunction(SetFunction):
     _is_submodular = True
     _entries: ClassVar[str]  # The attribute that holds them.
     _rows: Any = None  # Each entry's row, if they are one list.
-    # For a whole matrix, where `reorder` has put each of its first columns. The fingerprints in
-    # format 1 are of the columns in their first order.
+    # For a whole matrix, where `reorder` has put each of the constructor's columns. Format 1 of the
+    # store knows a function by a hash of the columns in the constructor's order.
     _moved_to: Any = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         has_items = isinstance(state.get("_items"), np.ndarray | Array)
         if has_items and self._moved_to is None and self._is_whole and self._can_unpack:
-            # Release 0.2 pickled it, and left the columns in their first order.
+            # Release 0.2 pickled it, and left the columns in the constructor's order.
             matrix = np.zeros((len(self._items), self.d + 1), self._stored.dtype)
             np.put_along_axis(matrix, np.asarray(self._items), np.asarray(self._stored), axis=1)
             vars(self)[self._entries] = self._store_whole(matrix[:, : self.d])

@@ -43,7 +43,7 @@ def obstacle(problem: Problem, policy: Policy) -> str | None:
 
 
 def takes_padding(problem: Problem) -> bool:
-    """Tells whether idle items cost little. Where prefixes are enumerated, they cost the table."""
+    """Tells whether idle items cost little. They do not where prefixes are enumerated."""
     return problem.f.d <= TABULATED_UP_TO or account.has_closed_mean(problem)
 
 

@@ -135,9 +135,15 @@ def explore_items(
         stacked, mean, variance = laws.finish(state, p, stacked, stream.child(counters.COMMIT_LAW))
         value = jnp.where(blocks.is_random(p), mean, value)
         variance = blocks.is_random(p) * variance
-    starts, commit_gap = jnp.append(starts, last.rounds), gap(problem, value)
     return Items(
-        stacked, found, leapt, starts, commit_gap, variance, last.assumed, last.needs_slot_walk
+        laws=stacked,
+        found=found,
+        leapt=leapt,
+        starts=jnp.append(starts, last.rounds),
+        commit_gap=gap(problem, value),
+        commit_variance=variance,
+        assumed=last.assumed,
+        needs_slot_walk=last.needs_slot_walk,
     )
 
 

@@ -6,7 +6,9 @@ import subprocess
 
 import numpy as np
 import pytest
+import scipy.stats
 import xarray as xr
+from matplotlib.figure import Figure
 
 import jaxdg as dg
 
@@ -31,6 +33,10 @@ def with_regrets(data, **policies):
         for name, x in policies.items()
     ]
     return xr.concat(parts, "policy")
+
+
+def with_pairing(data, paired=True):
+    return data.assign_coords(seed_paired=data["seed_paired"].variable | paired)
 
 
 def assert_summary(changed, expected, row=0):
@@ -64,13 +70,13 @@ def test_runs_that_the_record_cannot_tell_apart_all_count(data):
             assert dg.summarize(xr.concat(parts, "seed"))["runs"].item() == 2 * 256
 
 
-@pytest.mark.parametrize("paired", [0, 1])
+@pytest.mark.parametrize("paired", [False, True])
 @pytest.mark.parametrize(
     ("regrets", "flag"), [([7.0], "all runs equal"), ([1e4, *range(255)], "rests on a few runs")]
 )
 def test_compare_refuses_an_interval_wherever_summarize_does(data, paired, regrets, flag):
     wide = np.random.default_rng(0).normal(0, 1e5, 256)
-    both = with_regrets(data, wide=wide, flagged=regrets).assign_attrs(paired=paired)
+    both = with_pairing(with_regrets(data, wide=wide, flagged=regrets), paired)
     table = dg.summarize(both).set_index("policy")
     assert table["regret_flag"].tolist() == ["", flag]
     assert table.loc["flagged", ["regret_se", "regret_ci_low", "regret_ci_high"]].isna().all()
@@ -82,7 +88,7 @@ def test_compare_refuses_an_interval_wherever_summarize_does(data, paired, regre
 def test_paired_runs_are_matched_by_name_wherever_a_concat_put_them(data):
     random = np.random.default_rng(0)
     shared = random.normal(0, 100, 256)
-    both = with_regrets(data, a=shared, b=shared + random.normal(1, 1, 256)).assign_attrs(paired=1)
+    both = with_pairing(with_regrets(data, a=shared, b=shared + random.normal(1, 1, 256)))
     parts = [both.sel(policy=["a"]), both.sel(policy=["b"]).isel(seed=slice(None, None, -1))]
     right = dg.compare(both, "a", "b").iloc[0]
     for joined in (parts, [parts[0], both]):
@@ -95,6 +101,51 @@ def test_paired_runs_are_matched_by_name_wherever_a_concat_put_them(data):
     assert not row["paired"] and row["runs"] == 100 and row["se"] > 5
     other_roots = both["seed_root"] + (both["policy"] == "a")
     assert not dg.compare(both.assign_coords(seed_root=other_roots.variable), "a", "b")["paired"][0]
+
+
+@pytest.fixture(scope="module")
+def close_rivals(data):
+    """Paired runs in which a beats b by 1, with a spread of 100 that they share."""
+    random = np.random.default_rng(1)
+    shared = random.normal(1000, 100, 256)
+    return with_pairing(with_regrets(data, a=shared, b=shared + random.normal(1, 1, 256)))
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_the_order_of_a_join_does_not_choose_the_test(data, close_rivals, order):
+    unpaired = with_regrets(data, c=np.arange(2000.0, 2256))
+    parts = [close_rivals.assign_attrs(paired=1), unpaired][::order]
+    joined = xr.merge(parts, join="outer", compat="no_conflicts")
+    assert dg.compare(joined, "a", "b").equals(dg.compare(close_rivals, "a", "b"))
+    assert dg.compare(joined, "a", "b")["paired"][0] and "mathbf" in cells(joined)[0]
+    assert not dg.compare(joined, "a", "c")["paired"][0]
+    assert not dg.compare(joined, "c", "a")["paired"][0]
+
+
+def test_paired_and_unpaired_runs_of_one_root_seed_all_count(data, close_rivals):
+    a, b = np.random.default_rng(2).normal(1000, 100, (2, 256))
+    joined = xr.concat([with_regrets(data, a=a, b=b), close_rivals], "seed")
+    assert dg.summarize(joined)["runs"].tolist() == [512, 512]
+    row = dg.compare(joined, "a", "b").iloc[0]
+    right = scipy.stats.ttest_rel(*joined["regret"].values.reshape(2, 512))
+    assert row["paired"] and row["runs"] == 512 and row["p_value"] == pytest.approx(right.pvalue)
+
+
+def test_a_dataset_of_an_earlier_release_is_paired_by_its_attribute(close_rivals):
+    old = close_rivals.drop_vars(["seed_root", "seed_paired"]).assign_attrs(paired=1)
+    assert dg.compare(old, "a", "b").equals(dg.compare(close_rivals, "a", "b"))
+
+
+def test_pairs_whose_root_seeds_a_join_has_rounded_are_warned_of(close_rivals):
+    roots = close_rivals["seed_root"] + np.int64(2**62) + (close_rivals["policy"] == "a")
+    with pytest.warns(UserWarning, match="may come from different root seeds"):
+        dg.compare(close_rivals.assign_coords(seed_root=roots.variable.astype(float)), "a", "b")
+
+
+def test_a_store_records_its_pairing_with_its_runs(tmp_path):
+    lazy = dg.sweep({"a": FEW_OUTCOMES}, "rgl", 1e9, 256, paired=True, out=tmp_path)
+    for opened in (lazy, xr.open_zarr(tmp_path / "results.zarr")):
+        assert opened["seed_paired"].dims == opened["regret"].dims and opened["seed_paired"].all()
 
 
 def test_a_join_that_pads_a_cell_asks_it_for_no_more_seeds(data):
@@ -186,8 +237,12 @@ def test_sweeps_with_other_root_seeds_merge(data, tmp_path):
 
 
 def test_a_table_shows_a_single_run_and_an_unfinished_sweep(data):
-    text = dg.latex_table(data.isel(seed=[0]).assign_attrs(status="unfinished"))
-    assert "dagger" in text.splitlines()[4] and "unfinished" in text
+    text = dg.latex_table(data.where(data["seed"] == 0))
+    assert "dagger" in text.splitlines()[4] and "unfinished" not in text
+    partial = data.assign(done=data["done"] & (data["seed"] < 100)).assign_coords(policy=["b"])
+    joined = xr.concat([data, partial.assign_attrs(status="unfinished")], "policy")
+    assert "unfinished" in dg.latex_table(joined)
+    assert "UNFINISHED" in dg.plot.regret_by_round(joined, Figure()).get_title()
     with pytest.warns(UserWarning, match="needs a package for 'ę'"):
         dg.latex_table(data.assign_coords(instance=["Wałęsa"]))
 

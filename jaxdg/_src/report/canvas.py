@@ -13,7 +13,15 @@ from matplotlib.figure import Figure
 from jaxdg._src.base.text import for_figure, short_count
 from jaxdg._src.report import legends, styles
 from jaxdg._src.report.panel import Panel
-from jaxdg._src.report.runs import marks, read, read_runs, recorded, seed_blocks, with_cell_dims
+from jaxdg._src.report.runs import (
+    is_unfinished,
+    marks,
+    read,
+    read_runs,
+    recorded,
+    seed_blocks,
+    with_cell_dims,
+)
 
 BAND = "mean, and 5–95% of runs"
 MOST_SERIES, MOST_PANELS = 12, 12
@@ -152,14 +160,14 @@ class Canvas:
 
     def finish(self, detail: str, note: str, has_own_legends: bool = False, **labels: str) -> Axes:
         """Adds the labels, the titles and the legends, and returns the first panel's axes."""
-        is_unfinished = self.data.attrs.get("status") == "unfinished"
+        warning = "\nUNFINISHED SWEEP" * is_unfinished(self.data)
         note = "; ".join(filter(None, [*self._notes, note]))
         for panel in self.panels:
             lines = textwrap.wrap(
                 panel.name, _TITLE_LETTERS, max_lines=_TITLE_LINES, placeholder="…"
             )
             title = ", ".join(filter(None, ["\n".join(map(for_figure, lines)), detail]))
-            panel.ax.set_title(title + "\nUNFINISHED SWEEP" * is_unfinished, fontsize="medium")
+            panel.ax.set_title(title + warning, fontsize="medium")
             panel.ax.set(**labels)
             panel.ax.grid(alpha=0.3)
             if panel.is_empty:

@@ -18,9 +18,9 @@ def compare(
 ) -> pd.DataFrame:
     """Tests whether two policies differ in the mean, on each instance and horizon.
 
-    A sweep made with `paired=True` gets a paired t-test on the seeds that both have finished.
-    Any other, or a cell with no such seed, gets Welch's. The p-values are two-sided, and not
-    corrected for their number.
+    If the two share runs that were made with `paired=True` and one root seed, they get a paired
+    t-test on all the runs that both have. Otherwise they get Welch's. The p-values are two-sided,
+    and not corrected for their number.
 
     Args:
         data: A sweep.
@@ -47,28 +47,26 @@ def compare(
     data, rows = with_cell_dims(data), {}
     if measure == "exploration" and "tau" not in data:
         raise ValueError("this sweep did not keep tau, so it has no exploration")
-    names, is_paired = list(map(str, data["policy"].values)), bool(data.attrs.get("paired"))
+    names = list(map(str, data["policy"].values))
     first, second = (
         names.index(checks.one_of("policy", getattr(x, "name", x), names)) for x in (a, b)
     )
     if first == second:
         raise ValueError("compare needs two different policies")
     for ((i, _, k), ours), (_, theirs) in zip(
-        cells(data, [first]), cells(data, [second]), strict=True
+        cells(data, [first], named=True), cells(data, [second], named=True), strict=True
     ):
         rows[i, k] = {"instance": data["instance"].values[i], "horizon": data["horizon"].values[k]}
-        rows[i, k] |= difference_of(ours, theirs, measure, is_paired, confidence)
+        rows[i, k] |= difference_of(ours, theirs, measure, confidence)
         rows[i, k]["approximate"] = marks(data, (i, [first, second], k))
     return pd.DataFrame([rows[cell] for cell in sorted(rows)])
 
 
-def difference_of(
-    a: Runs, b: Runs, measure: str, is_paired: bool, confidence: float
-) -> dict[str, Any]:
-    """Compares two cells."""
-    in_a, in_b = pairs(a, b) if is_paired else ((), ())
-    if not (is_paired := len(in_a) > 0):
-        in_a, in_b = a["counts"], b["counts"]
+def difference_of(a: Runs, b: Runs, measure: str, confidence: float) -> dict[str, Any]:
+    """Compares two cells, whose runs were read with their names."""
+    shared = pairs(a, b)
+    is_paired = shared is not None
+    in_a, in_b = shared or (a["counts"], b["counts"])
     x, y = a[measure][in_a], b[measure][in_b]
     (mean_a, error_a), (mean_b, error_b) = mean_and_error(x), mean_and_error(y)
     runs, flag = min(x.size, y.size), caution(x) or caution(y)

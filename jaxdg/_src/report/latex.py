@@ -11,7 +11,7 @@ import xarray as xr
 from jaxdg._src.base import checks
 from jaxdg._src.base.text import printable
 from jaxdg._src.report.compare import difference_of
-from jaxdg._src.report.runs import MEASURES, Runs, read_runs, with_cell_dims
+from jaxdg._src.report.runs import MEASURES, Runs, is_unfinished, read_runs, with_cell_dims
 from jaxdg._src.report.summary import summarize
 
 _LEVEL = 0.05
@@ -88,7 +88,7 @@ def latex_table(data: xr.Dataset, *, measure: str = "regret", digits: int = 3) -
     lines.append(r"\bottomrule")
     notes = [note for sign, note in _NOTES.items() if sign in numbers]
     notes += [_HIDDEN_LEAD] * hides_a_lead + [_SMALL_ERRORS] * bool(hides_an_error)
-    for note in notes + [_UNFINISHED] * (data.attrs.get("status") == "unfinished"):
+    for note in notes + [_UNFINISHED] * is_unfinished(data):
         across = rf"\multicolumn{{{data.sizes['policy'] + 2}}}{{l}}"
         lines.append(_row([rf"{across}{{\footnotesize {note}}}"]))
     text = "\n".join([*lines, r"\end{tabular}", ""])
@@ -109,11 +109,12 @@ def _clearly_best(data: xr.Dataset, i: int, k: int, row: Any, measure: str) -> i
     measure = measure.removeprefix("half_")  # The two regrets differ by a constant.
 
     def runs(j: int) -> Runs:
-        return {name: x[0] for name, x in read_runs(data, slice(i, i + 1), j, k).items()}
+        of_one_instance = read_runs(data, slice(i, i + 1), j, k, named=True)
+        return {name: x for name, (x,) in of_one_instance.items()}
 
-    ours, is_paired = runs(best), bool(data.attrs.get("paired"))
+    ours = runs(best)
     for theirs in (runs(j) for j in range(len(row)) if j != best):
-        test = difference_of(ours, theirs, measure, is_paired, 1 - _LEVEL)
+        test = difference_of(ours, theirs, measure, 1 - _LEVEL)
         bound = _least_mean(theirs[measure][theirs["counts"]])
         if not (test["ci_high"] < 0 or (test["flag"] and row[best][f"{measure}_ci_high"] < bound)):
             return None

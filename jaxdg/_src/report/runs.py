@@ -15,7 +15,7 @@ from jaxdg._src.store.layout import CELL, DERIVED, MARK_SEPARATOR, RUN
 MEASURES = ("regret", "half_regret", "exploration")
 _BLOCK_NUMBERS = 1 << 19  # Read at once: 4 MB.
 _ROUNDING = 1e-9  # One run, made on two devices, can differ by this much, relatively.
-_RUN_NAME = ["seed_root", "seed"]
+_RUN_NAME = ["seed_root", "seed_paired", "seed"]
 
 Runs = dict[str, np.ndarray]  # One number for each run, as `read_runs` gives.
 
@@ -97,11 +97,17 @@ def seed_blocks(data: xr.Dataset, instances: int = 1) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, data.sizes["seed"], step))
 
 
-def read_runs(data: xr.Dataset, instances: slice, j: int, k: int) -> Runs:
+def is_unfinished(data: xr.Dataset) -> bool:
+    """Tells whether any run is still to be done. A join's `status` is only its first sweep's."""
+    everything, series = slice(None), np.ndindex(data.sizes["policy"], data.sizes["horizon"])
+    return any((read(data, "done", everything, j, k, everything) == 0).any() for j, k in series)
+
+
+def read_runs(data: xr.Dataset, instances: slice, j: int, k: int, named: bool = False) -> Runs:
     """Returns one number for each run as [instances, seeds], summing over items.
 
     `counts` marks the runs that are done, not masked, and not a repeat of an earlier one. A result
-    that the sweep did not keep is NaN. A paired sweep's runs also get their `seed` and `seed_root`.
+    that the sweep did not keep is NaN. With `named`, the runs also get what `pairs` knows them by.
     """
     sources = {name: name for name in ("done", "committed", "stopped_early", *MEASURES)}
     sources["exploration"] = "tau"
@@ -122,16 +128,18 @@ def read_runs(data: xr.Dataset, instances: slice, j: int, k: int) -> Runs:
     if not data.get_index("seed").is_unique:
         for i, row, regret in zip(itertools.count(instances.start), counts, runs["regret"]):
             row[row] = ~_repeats(_run_names(data, (i, j, k))[row], regret[row])
-    for name in _RUN_NAME if data.attrs.get("paired") else ():
-        if name in data.variables:
-            index = {"instance": instances, "policy": j, "horizon": k}
+    if named:
+        # A dataset that an earlier release saved says only in an attribute whether it is paired.
+        runs["seed_paired"] = np.broadcast_to(bool(data.attrs.get("paired")), shape)
+        index = {"instance": instances, "policy": j, "horizon": k}
+        for name in (name for name in _RUN_NAME if name in data.variables):
             own = data.variables[name].to_base_variable().isel(index, missing_dims="ignore")
             runs[name] = own.set_dims(dict(zip(("instance", "seed"), shape, strict=True))).values
     return runs | {"counts": counts}
 
 
 def _run_names(data: xr.Dataset, cell: tuple[int, int, int]) -> pd.DataFrame:
-    """Returns what tells a cell's runs apart: root seed, number, and engine if that differs."""
+    """Returns what tells a cell's runs apart: root seed, pairing, number, and any other engine."""
     index, columns = dict(zip(CELL, cell, strict=True)), {}
     for name in (*_RUN_NAME, "engine"):
         if name in data.variables and "seed" in data.variables[name].dims:
@@ -139,10 +147,10 @@ def _run_names(data: xr.Dataset, cell: tuple[int, int, int]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _has_rounded_roots(names: pd.DataFrame) -> bool:
+def _has_rounded_roots(names: pd.DataFrame | Runs) -> bool:
     """Tells whether root seeds may have lost digits, as a join that pads makes them floats."""
     roots = names.get("seed_root")
-    return roots is not None and roots.dtype.kind == "f" and bool(roots.abs().max() >= 2**53)
+    return roots is not None and roots.dtype.kind == "f" and bool((abs(roots) >= 2**53).any())
 
 
 def _repeats(names: pd.DataFrame, regret: np.ndarray) -> np.ndarray:
@@ -166,7 +174,26 @@ def _repeats(names: pd.DataFrame, regret: np.ndarray) -> np.ndarray:
     return np.zeros_like(is_repeat)
 
 
-def pairs(a: Runs, b: Runs) -> tuple[np.ndarray, np.ndarray]:
+def pairs(a: Runs, b: Runs) -> tuple[np.ndarray, np.ndarray] | None:
+    """Returns where two cells have runs of one name, or None if none of those share random numbers.
+
+    Runs of an unpaired sweep that was joined on are matched too: independent runs make fair pairs.
+    """
+    if not (a["seed_paired"] == 1).any():
+        return None
+    in_a, in_b = _of_one_name(a, b)
+    if not (a["seed_paired"][in_a] == 1).any():
+        return None
+    if _has_rounded_roots(a):
+        warnings.warn(
+            "the join has rounded the root seeds, which are over 2^53, so runs that are compared "
+            "as pairs may come from different root seeds",
+            stacklevel=2,
+        )
+    return in_a, in_b
+
+
+def _of_one_name(a: Runs, b: Runs) -> tuple[np.ndarray, np.ndarray]:
     """Returns where two cells have the runs that both count, in the same order."""
     keys = [name for name in _RUN_NAME if name in a]
     if all(np.array_equal(a[name], b[name]) for name in (*keys, "counts")):
@@ -191,12 +218,15 @@ def seeds_asked_for(data: xr.Dataset, cell: tuple[int, int, int]) -> int:
     return len(names if _has_rounded_roots(names) else names.drop_duplicates())
 
 
-def cells(data: xr.Dataset, policies: Any = None) -> Iterator[tuple[tuple[int, int, int], Runs]]:
+def cells(
+    data: xr.Dataset, policies: Any = None, named: bool = False
+) -> Iterator[tuple[tuple[int, int, int], Runs]]:
     """Yields each cell's index and its `read_runs`. Memory holds a few numbers for each seed."""
     count = data.sizes["instance"]
     step = max(1, _BLOCK_NUMBERS // (max(1, data.sizes["seed"]) * data.sizes.get("item", 1)))
     for j in range(data.sizes["policy"]) if policies is None else policies:
         for k, first in np.ndindex(data.sizes["horizon"], -(-count // step)):
-            runs = read_runs(data, slice(first * step, min(first * step + step, count)), j, k)
+            instances = slice(first * step, min(first * step + step, count))
+            runs = read_runs(data, instances, j, k, named)
             for offset in range(len(runs["counts"])):
                 yield (first * step + offset, j, k), {name: x[offset] for name, x in runs.items()}

@@ -28,7 +28,7 @@ def summarize(data: xr.Dataset, confidence: float = 0.95) -> pd.DataFrame:
     """Summarises a sweep, with one row for each instance, policy and horizon.
 
     Only finished runs count, and not those that `where` or a join has masked. A run that a concat
-    has repeated, with the same `seed_root` and `seed`, counts once.
+    has repeated, with the same `seed_root`, `seed_paired` and `seed`, counts once.
 
     Args:
         data: What `sweep` or `open_results` returned, or a selection from it.

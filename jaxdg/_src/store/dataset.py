@@ -63,8 +63,8 @@ def lazy_dataset(stored: Stored) -> xr.Dataset:
     variables = {name: runs.variables[name] for name in stored.chunks.variables}
     shown = {k: v for k, v in stored.root["attributes"].items() if k not in roots.BOOKKEEPING}
     shown["experiment"] = json.dumps(stored.header.record)
-    coordinates = stored.header.all_coordinates() | {"seed_root": runs.variables["seed_root"]}
-    return xr.Dataset(variables, coordinates, shown).drop_encoding()
+    origin = {name: runs.variables[name] for name in stored.header.origin}
+    return xr.Dataset(variables, stored.header.all_coordinates() | origin, shown).drop_encoding()
 
 
 class _CheckedFiles(collections.UserDict[str, Any]):
@@ -78,8 +78,8 @@ class _CheckedFiles(collections.UserDict[str, Any]):
             name: roots.arrays_of(opened.root)[name] | {"codecs": _UNCOMPRESSED, "attributes": {}}
             for name in opened.chunks.variables
         }
-        root_seed = {"data_type": "int64", "fill_value": opened.header.record["seed"]}
-        arrays["seed_root"] = arrays["regret"] | root_seed
+        for name, x in opened.header.origin.items():
+            arrays[name] = arrays["regret"] | {"data_type": x.dtype.name, "fill_value": x.item()}
         consolidated = opened.root["consolidated_metadata"] | {"metadata": arrays}
         root: dict[str, Any] = opened.root | {
             "attributes": {},
@@ -95,9 +95,8 @@ class _CheckedFiles(collections.UserDict[str, Any]):
         name, is_chunk, index = file.partition("/c/")
         if not is_chunk:
             raise KeyError(file)
-        if name == "seed_root":
-            seed = self.opened.header.record["seed"]
-            return _buffer(np.full(self.opened.chunks.shape, seed, np.int64).tobytes())
+        if name in (origin := self.opened.header.origin):
+            return _buffer(np.full(self.opened.chunks.shape, origin[name]).tobytes())
         key = tuple(map(int, index.split("/")[: len(RUN)]))
         if key not in self.opened.chunks.entries:
             return _buffer(self.opened.chunks.blank(name).tobytes())

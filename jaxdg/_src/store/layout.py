@@ -12,7 +12,8 @@ RUN = (*CELL, "seed")
 FACTS = ("d", "c", "optimum", "sigma", "c_source", "optimum_source")  # Of each instance.
 # The coordinates that follow from a header's record, with their dimensions.
 DERIVED: dict[str, tuple[str, ...]] = {dim: (dim,) for dim in (*RUN, "item")}
-DERIVED |= {"seed_root": RUN, "approximate": CELL, "policy_commits": ("policy",)}
+DERIVED |= {"seed_root": RUN, "seed_paired": RUN, "approximate": CELL}
+DERIVED |= {"policy_commits": ("policy",)}
 _RESULT_NUMBERS = 1 << 19  # In a chunk of the widest variable.
 
 Results = dict[str, np.ndarray]
@@ -130,6 +131,14 @@ class Header:
             texts[cell] += MARK_SEPARATOR * bool(texts[cell]) + text
         return texts
 
+    @property
+    def origin(self) -> dict[str, np.generic]:
+        """How the runs were seeded. Each value is spread over them all, to survive any join."""
+        return {
+            "seed_root": np.int64(self.record["seed"]),
+            "seed_paired": np.bool_(self.record["paired"]),
+        }
+
     def all_coordinates(self) -> Coordinates:
         """Returns those that index the dimensions, and then the others."""
         kinds = {"instance": object, "policy": object, "horizon": np.int64}
@@ -137,9 +146,7 @@ class Header:
         own |= {"seed": np.arange(*self.record["seeds"]), "item": np.arange(self.sizes["item"])}
         indices: Coordinates = {dim: ((dim,), values) for dim, values in own.items()}
         shape = [len(own[dim]) for dim in RUN]
-        others = {
-            # One number, which takes no memory. Spread over the runs, it survives any join.
-            "seed_root": np.broadcast_to(np.int64(self.record["seed"]), shape),
+        others = {name: np.broadcast_to(x, shape) for name, x in self.origin.items()} | {
             "approximate": self._approximate(),
             "policy_commits": np.array([x["commits"] for x in self.record["policy"].values()]),
         }

@@ -148,15 +148,16 @@ def create(path: Path, header: Header) -> dict[str, Any]:
         warnings.filterwarnings("ignore", "Consolidated metadata")
         group = zarr.create_group(path, zarr_format=3)
         coordinates = header.all_coordinates()
-        del coordinates["seed_root"]
-        group.create_array(  # It needs no chunk, as its fill value is all that it holds.
-            "seed_root",
-            shape=tuple(sizes[dim] for dim in RUN),
-            chunks=(instances, 1, 1, seeds),
-            dtype=np.int64,
-            fill_value=header.record["seed"],
-            dimension_names=RUN,
-        )
+        for name, value in header.origin.items():
+            del coordinates[name]
+            group.create_array(  # It needs no chunk, as its fill value is all that it holds.
+                name,
+                shape=tuple(sizes[dim] for dim in RUN),
+                chunks=(instances, 1, 1, seeds),
+                dtype=value.dtype,
+                fill_value=value,
+                dimension_names=RUN,
+            )
         for name, (dims, values) in coordinates.items():
             group.create_array(
                 name,

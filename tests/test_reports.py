@@ -3,6 +3,7 @@
 import re
 import shutil
 import subprocess
+import warnings
 
 import numpy as np
 import pytest
@@ -131,9 +132,43 @@ def test_paired_and_unpaired_runs_of_one_root_seed_all_count(data, close_rivals)
     assert row["paired"] and row["runs"] == 512 and row["p_value"] == pytest.approx(right.pvalue)
 
 
-def test_a_dataset_of_an_earlier_release_is_paired_by_its_attribute(close_rivals):
+def test_runs_with_no_recorded_pairing_go_by_the_attribute_and_warn(data, close_rivals):
     old = close_rivals.drop_vars(["seed_root", "seed_paired"]).assign_attrs(paired=1)
-    assert dg.compare(old, "a", "b").equals(dg.compare(close_rivals, "a", "b"))
+    right = dg.compare(close_rivals, "a", "b")
+    for unrecorded in (old, xr.merge([old, data], join="outer", compat="no_conflicts")):
+        with pytest.warns(UserWarning, match="taken as paired"):
+            assert dg.compare(unrecorded, "a", "b").equals(right)
+    with pytest.warns(UserWarning, match="taken as unpaired"):
+        assert not dg.compare(data.combine_first(close_rivals), "a", "b")["paired"][0]
+    settled = old.assign_attrs(paired=0).assign_coords(seed_paired=True)
+    assert dg.compare(settled, "a", "b").equals(right)
+
+
+def test_a_few_pairs_drop_no_other_runs_in_silence(close_rivals):
+    def sharing(count):
+        is_a = close_rivals["policy"] == "a"
+        seed = close_rivals["seed"]
+        return close_rivals.where((seed < count) | ((seed < 128) == is_a))
+
+    with pytest.warns(UserWarning, match="leaves out the runs that only one"):
+        assert dg.compare(sharing(8), "a", "b")["runs"][0] == 8
+    row = dg.compare(sharing(1), "a", "b").iloc[0]
+    assert not row["paired"] and row["runs"] == 128 and row["p_value"] > 0
+
+
+@pytest.mark.parametrize("dim", ["instance", "policy", "horizon"])
+def test_a_selection_that_lost_its_names_or_all_its_cells_is_refused_by_name(data, dim):
+    with warnings.catch_warnings(action="ignore"), pytest.raises(ValueError, match=f"its '{dim}'"):
+        dg.summarize(data.isel({dim: 0}, drop=True))
+    with pytest.raises(ValueError, match=f"has no {dim}"):
+        dg.plot.regret_by_round(data.isel({dim: []}), Figure())
+
+
+def test_a_figure_says_if_it_has_no_horizon_or_no_runs(data):
+    with pytest.warns(UserWarning, match="T is shown as 0"):
+        dg.plot.regret_distribution(data.isel(horizon=0, drop=True), Figure())
+    ax = dg.plot.regret_by_round(data.isel(seed=[]), Figure())
+    assert [text.get_text() for text in ax.texts] == ["no runs"]
 
 
 def test_pairs_whose_root_seeds_a_join_has_rounded_are_warned_of(close_rivals):
@@ -240,8 +275,10 @@ def test_a_table_shows_a_single_run_and_an_unfinished_sweep(data):
     text = dg.latex_table(data.where(data["seed"] == 0))
     assert "dagger" in text.splitlines()[4] and "unfinished" not in text
     partial = data.assign(done=data["done"] & (data["seed"] < 100)).assign_coords(policy=["b"])
-    joined = xr.concat([data, partial.assign_attrs(status="unfinished")], "policy")
+    partial.attrs = data.attrs | {"status": "unfinished"}
+    joined = xr.concat([data, partial], "policy")
     assert "unfinished" in dg.latex_table(joined)
+    assert "unfinished" in dg.latex_table(partial.where(partial["done"]))
     assert "UNFINISHED" in dg.plot.regret_by_round(joined, Figure()).get_title()
     with pytest.warns(UserWarning, match="needs a package for 'ę'"):
         dg.latex_table(data.assign_coords(instance=["Wałęsa"]))

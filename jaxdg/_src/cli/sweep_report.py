@@ -90,7 +90,8 @@ def _verdict(row: dict[Any, Any]) -> str:
     if math.isnan(row["p_value"]):
         verdict = row["flag"] or "from one run"
     at = f"T = {short_count(row['horizon'])}"
-    return f"{row['a']} less {row['b']}, paired, {at}: {row['difference']:.4g}; {verdict}"
+    test = "paired" if row["paired"] else "no pairs yet"
+    return f"{row['a']} less {row['b']}, {test}, {at}: {row['difference']:.4g}; {verdict}"
 
 
 def _cells(row: dict[Any, Any]) -> list[str]:

@@ -22,6 +22,7 @@ from jaxdg._src.report.runs import (
     seed_blocks,
     with_cell_dims,
 )
+from jaxdg._src.store.layout import CELL
 
 BAND = "mean, and 5–95% of runs"
 MOST_SERIES, MOST_PANELS = 12, 12
@@ -65,6 +66,8 @@ class Canvas:
         self._owns_figure = where is None or isinstance(where, Figure)
         if needs not in data:
             raise ValueError(f"this figure needs {needs}, which the sweep did not keep")
+        if empty := [dim for dim in CELL if not self.data.sizes[dim]]:
+            raise ValueError(f"there is nothing to draw: the selection has no {empty[0]}")
         horizons = self.data["horizon"].values.tolist()
         self.horizon = self._longest_with_runs() if horizon is None else horizon
         if self.horizon not in horizons:
@@ -160,14 +163,14 @@ class Canvas:
 
     def finish(self, detail: str, note: str, has_own_legends: bool = False, **labels: str) -> Axes:
         """Adds the labels, the titles and the legends, and returns the first panel's axes."""
-        warning = "\nUNFINISHED SWEEP" * is_unfinished(self.data)
+        banner = "\nUNFINISHED SWEEP" * is_unfinished(self.data)
         note = "; ".join(filter(None, [*self._notes, note]))
         for panel in self.panels:
             lines = textwrap.wrap(
                 panel.name, _TITLE_LETTERS, max_lines=_TITLE_LINES, placeholder="…"
             )
             title = ", ".join(filter(None, ["\n".join(map(for_figure, lines)), detail]))
-            panel.ax.set_title(title + warning, fontsize="medium")
+            panel.ax.set_title(title + banner, fontsize="medium")
             panel.ax.set(**labels)
             panel.ax.grid(alpha=0.3)
             if panel.is_empty:

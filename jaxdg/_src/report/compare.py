@@ -9,7 +9,8 @@ import xarray as xr
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.statistics import caution
-from jaxdg._src.report.runs import MEASURES, Runs, cells, marks, pairs, with_cell_dims
+from jaxdg._src.report.pairing import pairs
+from jaxdg._src.report.runs import MEASURES, Runs, cells, marks, with_cell_dims
 from jaxdg._src.report.summary import mean_and_error
 
 
@@ -19,8 +20,8 @@ def compare(
     """Tests whether two policies differ in the mean, on each instance and horizon.
 
     If the two share runs that were made with `paired=True` and one root seed, they get a paired
-    t-test on all the runs that both have. Otherwise they get Welch's. The p-values are two-sided,
-    and not corrected for their number.
+    t-test on the runs that both have, with a warning if that leaves any out. Otherwise they get
+    Welch's. The p-values are two-sided, and not corrected for their number.
 
     Args:
         data: A sweep.
@@ -63,10 +64,10 @@ def compare(
 
 
 def difference_of(a: Runs, b: Runs, measure: str, confidence: float) -> dict[str, Any]:
-    """Compares two cells, whose runs were read with their names."""
+    """Compares two cells, whose runs were read with `named=True`."""
     shared = pairs(a, b)
     is_paired = shared is not None
-    in_a, in_b = shared or (a["counts"], b["counts"])
+    in_a, in_b = (a["counts"], b["counts"]) if shared is None else shared
     x, y = a[measure][in_a], b[measure][in_b]
     (mean_a, error_a), (mean_b, error_b) = mean_and_error(x), mean_and_error(y)
     runs, flag = min(x.size, y.size), caution(x) or caution(y)

@@ -15,7 +15,7 @@ from jaxdg._src.store.layout import CELL, DERIVED, MARK_SEPARATOR, RUN
 MEASURES = ("regret", "half_regret", "exploration")
 _BLOCK_NUMBERS = 1 << 19  # Read at once: 4 MB.
 _ROUNDING = 1e-9  # One run, made on two devices, can differ by this much, relatively.
-_RUN_NAME = ["seed_root", "seed_paired", "seed"]
+RUN_NAME = ["seed_root", "seed_paired", "seed"]
 
 Runs = dict[str, np.ndarray]  # One number for each run, as `read_runs` gives.
 
@@ -29,12 +29,21 @@ def with_cell_dims(data: xr.Dataset) -> xr.Dataset:
             f"the regret has gained the dimension {extra.pop()!r}, so runs cannot be told apart: "
             "select along it first, or mask with a condition on whole runs"
         )
+    if "horizon" not in data.variables:
+        warnings.warn("T is shown as 0, as it was dropped: select without drop=True", stacklevel=3)
     return data.expand_dims([dim for dim in RUN if dim not in data.dims])
+
+
+def _coordinate(data: xr.Dataset, name: str) -> xr.Variable:
+    if name not in data.variables:
+        raise ValueError(f"the dataset has lost its {name!r}: select from it without drop=True")
+    return data.variables[name]
 
 
 def cell_values(data: xr.Dataset, name: str, cell: tuple[int, int, int]) -> np.ndarray:
     """Returns a coordinate's values in one cell."""
-    variable = data.variables[name].isel(dict(zip(CELL, cell, strict=True)), missing_dims="ignore")
+    index = dict(zip(CELL, cell, strict=True))
+    variable = _coordinate(data, name).isel(index, missing_dims="ignore")
     if "seed" not in variable.dims:
         return variable.values
     rows = variable.transpose("seed", ...).values  # A concat spreads one that differs over them.
@@ -45,7 +54,7 @@ def facts(data: xr.Dataset, names: Any) -> dict[str, np.ndarray]:
     """Returns some coordinates of the cells, each as [instance, policy, horizon]."""
     sizes, found = {dim: data.sizes[dim] for dim in CELL}, {}
     for name in names:
-        if "seed" in data.variables[name].dims:
+        if "seed" in _coordinate(data, name).dims:
             values = [cell_values(data, name, cell) for cell in np.ndindex(*sizes.values())]  # type: ignore[arg-type]
             found[name] = np.array(values, data[name].dtype).reshape(*sizes.values())
         else:
@@ -94,20 +103,22 @@ def seed_blocks(data: xr.Dataset, instances: int = 1) -> Iterator[slice]:
     """Cuts the seeds into blocks whose per-item or per-checkpoint results are small."""
     width = max(data.sizes.get("item", 1), data.sizes.get("checkpoint", 1))
     step = 1 << max(0, (_BLOCK_NUMBERS // (width * instances)).bit_length() - 1)
-    return (slice(start, start + step) for start in range(0, data.sizes["seed"], step))
+    return (slice(start, start + step) for start in range(0, data.sizes["seed"] or 1, step))
 
 
 def is_unfinished(data: xr.Dataset) -> bool:
-    """Tells whether any run is still to be done. A join's `status` is only its first sweep's."""
-    everything, series = slice(None), np.ndindex(data.sizes["policy"], data.sizes["horizon"])
-    return any((read(data, "done", everything, j, k, everything) == 0).any() for j, k in series)
+    """Tells whether a sweep, or any that was joined to it, has runs still to do."""
+    if data.attrs.get("status") == "unfinished":  # A mask may hide those runs.
+        return True
+    blocks = (read(data, "done", instances, j, k, slice(None)) for instances, j, k in _blocks(data))
+    return any((done == 0).any() for done in blocks)
 
 
 def read_runs(data: xr.Dataset, instances: slice, j: int, k: int, named: bool = False) -> Runs:
     """Returns one number for each run as [instances, seeds], summing over items.
 
     `counts` marks the runs that are done, not masked, and not a repeat of an earlier one. A result
-    that the sweep did not keep is NaN. With `named`, the runs also get what `pairs` knows them by.
+    that the sweep did not keep is NaN. With `named`, runs get their `RUN_NAME` too, for `pairs`.
     """
     sources = {name: name for name in ("done", "committed", "stopped_early", *MEASURES)}
     sources["exploration"] = "tau"
@@ -129,25 +140,39 @@ def read_runs(data: xr.Dataset, instances: slice, j: int, k: int, named: bool = 
         for i, row, regret in zip(itertools.count(instances.start), counts, runs["regret"]):
             row[row] = ~_repeats(_run_names(data, (i, j, k))[row], regret[row])
     if named:
-        # A dataset that an earlier release saved says only in an attribute whether it is paired.
-        runs["seed_paired"] = np.broadcast_to(bool(data.attrs.get("paired")), shape)
-        index = {"instance": instances, "policy": j, "horizon": k}
-        for name in (name for name in _RUN_NAME if name in data.variables):
-            own = data.variables[name].to_base_variable().isel(index, missing_dims="ignore")
-            runs[name] = own.set_dims(dict(zip(("instance", "seed"), shape, strict=True))).values
+        runs |= _read_names(data, {"instance": instances, "policy": j, "horizon": k}, counts)
     return runs | {"counts": counts}
 
 
+def _read_names(data: xr.Dataset, index: dict[str, Any], counts: np.ndarray) -> Runs:
+    """Returns the root seed, pairing and number of some runs, each as [instances, seeds]."""
+    sizes, names = dict(zip(("instance", "seed"), counts.shape, strict=True)), {}
+    for name in (name for name in RUN_NAME if name in data.variables):
+        own = data.variables[name].to_base_variable().isel(index, missing_dims="ignore")
+        names[name] = own.set_dims(sizes).values
+    pairing = names.get("seed_paired", np.full(counts.shape, np.nan))
+    is_unknown, assumed = pd.isna(pairing), bool(data.attrs.get("paired"))
+    if (is_unknown & counts).any():
+        warnings.warn(
+            "some runs have no seed_paired: an earlier release saved them, or a join dropped it. "
+            f"They are taken as {'paired' if assumed else 'unpaired'}, from the attribute that a "
+            "join takes from its first dataset. To settle it, use "
+            "data.assign_coords(seed_paired=True), or False.",
+            stacklevel=2,
+        )
+    return names | {"seed_paired": np.where(is_unknown, assumed, pairing).astype(bool)}
+
+
 def _run_names(data: xr.Dataset, cell: tuple[int, int, int]) -> pd.DataFrame:
-    """Returns what tells a cell's runs apart: root seed, pairing, number, and any other engine."""
+    """Returns what tells a cell's runs apart: their `RUN_NAME`, and the engine if that differs."""
     index, columns = dict(zip(CELL, cell, strict=True)), {}
-    for name in (*_RUN_NAME, "engine"):
+    for name in (*RUN_NAME, "engine"):
         if name in data.variables and "seed" in data.variables[name].dims:
             columns[name] = data.variables[name].isel(index, missing_dims="ignore").values
     return pd.DataFrame(columns)
 
 
-def _has_rounded_roots(names: pd.DataFrame | Runs) -> bool:
+def has_rounded_roots(names: pd.DataFrame | Runs) -> bool:
     """Tells whether root seeds may have lost digits, as a join that pads makes them floats."""
     roots = names.get("seed_root")
     return roots is not None and roots.dtype.kind == "f" and bool((abs(roots) >= 2**53).any())
@@ -159,7 +184,7 @@ def _repeats(names: pd.DataFrame, regret: np.ndarray) -> np.ndarray:
     if not is_repeat.any():
         return is_repeat
     doubt = "their root seeds are not recorded"
-    if _has_rounded_roots(names):
+    if has_rounded_roots(names):
         doubt = "the join has rounded their root seeds, which are over 2^53"
     elif "seed_root" in names:
         first = pd.Series(regret, names.index).groupby([names[x] for x in names], dropna=False)
@@ -174,39 +199,6 @@ def _repeats(names: pd.DataFrame, regret: np.ndarray) -> np.ndarray:
     return np.zeros_like(is_repeat)
 
 
-def pairs(a: Runs, b: Runs) -> tuple[np.ndarray, np.ndarray] | None:
-    """Returns where two cells have runs of one name, or None if none of those share random numbers.
-
-    Runs of an unpaired sweep that was joined on are matched too: independent runs make fair pairs.
-    """
-    if not (a["seed_paired"] == 1).any():
-        return None
-    in_a, in_b = _of_one_name(a, b)
-    if not (a["seed_paired"][in_a] == 1).any():
-        return None
-    if _has_rounded_roots(a):
-        warnings.warn(
-            "the join has rounded the root seeds, which are over 2^53, so runs that are compared "
-            "as pairs may come from different root seeds",
-            stacklevel=2,
-        )
-    return in_a, in_b
-
-
-def _of_one_name(a: Runs, b: Runs) -> tuple[np.ndarray, np.ndarray]:
-    """Returns where two cells have the runs that both count, in the same order."""
-    keys = [name for name in _RUN_NAME if name in a]
-    if all(np.array_equal(a[name], b[name]) for name in (*keys, "counts")):
-        return (np.flatnonzero(a["counts"]),) * 2
-
-    def named(runs: Runs) -> pd.DataFrame:
-        table = pd.DataFrame({name: runs[name] for name in keys})[runs["counts"]]
-        return table.assign(copy=table.groupby(keys, dropna=False).cumcount(), place=table.index)
-
-    shared = pd.merge(named(a), named(b), on=[*keys, "copy"], suffixes=("_a", "_b"))
-    return shared["place_a"].to_numpy(), shared["place_b"].to_numpy()
-
-
 def seeds_asked_for(data: xr.Dataset, cell: tuple[int, int, int]) -> int:
     """Returns how many different runs a cell has room for."""
     # A join pads a cell with runs that it was never asked for, whose root seeds are NaN.
@@ -215,18 +207,23 @@ def seeds_asked_for(data: xr.Dataset, cell: tuple[int, int, int]) -> int:
         return data.sizes["seed"]
     names = _run_names(data, cell)
     names = names.dropna(subset=names.columns.intersection(["seed_root"]))
-    return len(names if _has_rounded_roots(names) else names.drop_duplicates())
+    return len(names if has_rounded_roots(names) else names.drop_duplicates())
 
 
 def cells(
     data: xr.Dataset, policies: Any = None, named: bool = False
 ) -> Iterator[tuple[tuple[int, int, int], Runs]]:
     """Yields each cell's index and its `read_runs`. Memory holds a few numbers for each seed."""
+    for instances, j, k in _blocks(data, policies):
+        runs = read_runs(data, instances, j, k, named)
+        for offset, i in enumerate(range(instances.start, instances.stop)):
+            yield (i, j, k), {name: x[offset] for name, x in runs.items()}
+
+
+def _blocks(data: xr.Dataset, policies: Any = None) -> Iterator[tuple[slice, int, int]]:
+    """Yields instances, a policy and a horizon whose runs are few enough to read at once."""
     count = data.sizes["instance"]
     step = max(1, _BLOCK_NUMBERS // (max(1, data.sizes["seed"]) * data.sizes.get("item", 1)))
     for j in range(data.sizes["policy"]) if policies is None else policies:
-        for k, first in np.ndindex(data.sizes["horizon"], -(-count // step)):
-            instances = slice(first * step, min(first * step + step, count))
-            runs = read_runs(data, instances, j, k, named)
-            for offset in range(len(runs["counts"])):
-                yield (first * step + offset, j, k), {name: x[offset] for name, x in runs.items()}
+        for k, first in itertools.product(range(data.sizes["horizon"]), range(0, count, step)):
+            yield slice(first, min(first + step, count)), j, k

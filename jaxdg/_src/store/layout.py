@@ -133,7 +133,7 @@ class Header:
 
     @property
     def origin(self) -> dict[str, np.generic]:
-        """How the runs were seeded. Each value is spread over them all, to survive any join."""
+        """How the runs were seeded. Each value is spread over them all, so that a join keeps it."""
         return {
             "seed_root": np.int64(self.record["seed"]),
             "seed_paired": np.bool_(self.record["paired"]),

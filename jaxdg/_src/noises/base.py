@@ -74,6 +74,13 @@ class Noise(Module):
         """
         raise NotImplementedError(f"{type(self).__name__} defines no sample_mean")
 
+    def for_function(self, f: Any) -> "Noise":
+        """Returns the noise that a `Problem` on f uses: by default, this one.
+
+        To draw rewards from f's own data, as `Cascade` does, return a copy that holds that data.
+        """
+        return self
+
     @property
     def has_shortcut(self) -> Shortcuts:
         """Which of those methods and flags jaxdg uses, as in `noise.has_shortcut.moments`."""

@@ -79,13 +79,20 @@ def _apply(noise: Noise, name: str, arguments: dict[str, Any], masks: Masks) -> 
         return once(arguments, None)
     values, sets = arguments["values"], masks()
     for_each_set: dict[str, Array] = {
-        argument: jnp.broadcast_to(arguments[argument], values.shape).ravel()
+        argument: jnp.broadcast_to(arguments[argument], values.shape)
         for argument in ("values", "rounds")
         if argument in arguments
     }
     if "key" in arguments:
         stream = Stream.of(arguments["key"])
-        for_each_set["key"] = jax.vmap(lambda k: stream.child(k).key())(jnp.arange(values.size))
-    sets = jnp.broadcast_to(sets, values.shape + sets.shape[-1:]).reshape(values.size, -1)
-    found = jax.vmap(lambda own, mask: once(arguments | own, mask))(for_each_set, sets)
-    return jax.tree.map(lambda x: x.reshape(values.shape), found)
+        keys = jax.vmap(lambda k: stream.child(k).key())(jnp.arange(values.size))
+        for_each_set["key"] = keys.reshape(values.shape)
+
+    def on_each(own: dict[str, Array], mask: Array) -> Any:
+        return once(arguments | own, mask)
+
+    # A set that many values share is not repeated, so what the noise does with it is done once.
+    lengths = (1,) * (values.ndim + 1 - sets.ndim) + sets.shape[:-1]
+    for length in reversed(lengths):
+        on_each = jax.vmap(on_each, (0, 0 if length > 1 else None))
+    return on_each(for_each_set, sets.reshape(*(n for n in lengths if n > 1), -1))

@@ -20,6 +20,7 @@ from jaxdg._src.engines.leap.tolerances import PATHS, SLOTS
 from jaxdg._src.engines.leap.walk import BlockLaw
 from jaxdg._src.functions.padding import TABULATED_UP_TO
 from jaxdg._src.functions.table import Table
+from jaxdg._src.noises.calls import sees_sets
 from jaxdg._src.policies.anytime import rule_of
 from jaxdg._src.policies.base import Policy, Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
@@ -43,8 +44,9 @@ def obstacle(problem: Problem, policy: Policy) -> str | None:
 
 
 def takes_padding(problem: Problem) -> bool:
-    """Tells whether idle items cost little. They do not where prefixes are enumerated."""
-    return problem.f.d <= TABULATED_UP_TO or account.has_closed_mean(problem)
+    """Tells whether idle items do no harm. A noise could see them, and enumerating them is dear."""
+    is_cheap = problem.f.d <= TABULATED_UP_TO or account.has_closed_mean(problem)
+    return is_cheap and not sees_sets(problem.noise)
 
 
 def _evaluations(problem: Problem, rule: DoubleGreedyPolicy) -> float:
@@ -61,6 +63,11 @@ def _evaluations(problem: Problem, rule: DoubleGreedyPolicy) -> float:
     if reads_variance:  # Few items need all the prefixes that they may have.
         return math.sqrt(tolerances.PREFIXES_AT_ONCE * most_prefixes(f))
     return PATHS / f.d if f.has_shortcut.mean_gains else 4 * PATHS
+
+
+def _sets_for_noise(problem: Problem, policy: Policy) -> int:
+    """Returns how many sets the noise is shown for one item. Each may cost it as much as f does."""
+    return sees_sets(problem.noise) * 4 * (1 if rule_of(policy).rule.fixed_set else PATHS)
 
 
 def seconds_for_laws(problem: Problem, policy: Policy, horizon: float) -> float:
@@ -102,6 +109,7 @@ def seconds(problem: Problem, policy: Policy, horizon: float) -> float:
     """Returns the time of a run, if no item stops early."""
     f, singles = problem.f, _single_blocks(problem, policy, horizon)
     an_item = singles * _A_SINGLE_BLOCK
+    an_item += _sets_for_noise(problem, policy) * _A_NUMBER * f.numbers_touched()
     if f.d > TABULATED_UP_TO and not rule_of(policy).rule.fixed_set:
         an_item += min(singles, most_evaluated_blocks(f.d)) * _A_NUMBER * f.numbers_touched()
     return seconds_for_laws(problem, policy, horizon) + f.d * an_item
@@ -112,13 +120,14 @@ def numbers(problem: Problem, policy: Policy, features: Features) -> float:
     f, rule = problem.f, rule_of(policy).rule
     work = f.d if f.d <= TABULATED_UP_TO else f.numbers_touched()
     slots = SLOTS * features.slot_walk
+    for_noise = _sets_for_noise(problem, policy) * f.numbers_touched()
     if rule.fixed_set or not features.random_prefix:
-        return 2 * work + 64 * slots
+        return 2 * work + 64 * slots + for_noise
     sums_prefixes = uses_variance(rule) or not account.has_closed_mean(problem)
     if sums_prefixes and f.d > TABULATED_UP_TO and not account.has_stated_moments(problem):
         return 1024 * work  # 128 prefixes at once, with four sets and their temporaries each.
     copies = 4 if f.has_shortcut.mean_gains or f.d <= TABULATED_UP_TO else 8 * PATHS
-    return (copies + 4 * slots) * work + 2 * PATHS * f.d
+    return (copies + 4 * slots) * work + 2 * PATHS * f.d + for_noise
 
 
 def _may_have_coins(problem: Problem) -> bool:

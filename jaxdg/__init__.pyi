@@ -16,6 +16,7 @@ from ._src.functions.cut import Cut as Cut
 from ._src.functions.facility import FacilityLocation as FacilityLocation
 from ._src.functions.from_callable import FromCallable as FromCallable
 from ._src.functions.generators import random_functions as random_functions
+from ._src.functions.influence import Influence as Influence
 from ._src.functions.local import LocalGains as LocalGains
 from ._src.functions.log_det import LogDet as LogDet
 from ._src.functions.modular import Modular as Modular
@@ -34,6 +35,7 @@ from ._src.noises.built_in import Bernoulli as Bernoulli
 from ._src.noises.built_in import ClippedGaussian as ClippedGaussian
 from ._src.noises.built_in import Gaussian as Gaussian
 from ._src.noises.built_in import Uniform as Uniform
+from ._src.noises.cascade import Cascade as Cascade
 from ._src.policies.anytime import Anytime as Anytime
 from ._src.policies.base import Policy as Policy
 from ._src.policies.base import Progress as Progress
@@ -46,6 +48,10 @@ from ._src.policies.baselines import UniformRandom as UniformRandom
 from ._src.policies.dg_etc import DGETC as DGETC
 from ._src.policies.dg_etc import SettledDGETC as SettledDGETC
 from ._src.policies.double_greedy import DoubleGreedyPolicy as DoubleGreedyPolicy
+from ._src.policies.gradient import GradientBandit as GradientBandit
+from ._src.policies.limited import ETCG as ETCG
+from ._src.policies.limited import MSE3 as MSE3
+from ._src.policies.limited import OGOpaque as OGOpaque
 from ._src.problems.offline import Solution as Solution
 from ._src.problems.offline import double_greedy as double_greedy
 from ._src.problems.offline import solve as solve

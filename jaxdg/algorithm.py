@@ -21,7 +21,7 @@ from jaxdg._src.kernels.gains import estimate_gains
 from jaxdg._src.kernels.sampling import sample_sets
 from jaxdg._src.kernels.update import update_exploration
 from jaxdg._src.problems import rewards
-from jaxdg._src.problems.problem import Problem, in_fixed_order, prepared
+from jaxdg._src.problems.problem import Problem, in_fixed_order, prepared, require_no_limit
 
 __all__ = ["dg_etc_as_printed"]
 _SECONDS_A_ROUND = 1e-6  # Roughly, on one core, for a small function.
@@ -103,6 +103,7 @@ def dg_etc_as_printed(
         ([[393]], [[1.0]], [786.0])
     """
     checks.instance_of("problem", problem, Problem, "jaxdg.Problem(f)")
+    require_no_limit(problem, "dg_etc_as_printed")
     horizon = checks.count("horizon", horizon, 1, 2**32 - 1)  # `fold_in` takes 32 bits.
     seeds = checks.count("seeds", seeds, 1, MAX_SEEDS)
     delta = checks.real("delta", delta, 0, 1, above=True)

@@ -84,6 +84,17 @@ def items(value: Any) -> int:
     return count("the number of items d", value, 1, MAX_ITEMS)
 
 
+def max_size(value: Any, d: int) -> int | None:
+    """Returns the most items that a set may hold, or None for no limit."""
+    if value is None:
+        return None
+    if is_traced(value):
+        raise ValueError("max_size decides shapes, so it must be a Python int, and not traced")
+    if (most := count("max_size", value)) > d:
+        raise ValueError(f"max_size is {most:,}, but there are only d = {d:,} items")
+    return most
+
+
 def sets(value: Any, d: int) -> Any:
     """Returns sets as bool[..., d]. Numbers will do if each is 0 or 1."""
     rule = f"a set is a mask of d = {d} booleans"

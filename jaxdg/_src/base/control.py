@@ -144,6 +144,24 @@ def without_gradient(tree: T, reason: str) -> T:
     return guard(tree)
 
 
+def raise_if(is_wrong: Array, error: Exception, tree: T) -> T:
+    """Returns a pytree, or raises. Compiled code raises as it runs, inside JAX's own error."""
+    is_wrong = in_any_lane(jnp.asarray(is_wrong))
+    if not isinstance(is_wrong, jax.core.Tracer):
+        if is_wrong:
+            raise error
+        return tree
+
+    def check(is_wrong: Array) -> Array:
+        if is_wrong:
+            raise error
+        return is_wrong
+
+    # Every result depends on the check, so the compiler cannot leave it out.
+    failed = jax.pure_callback(check, jax.ShapeDtypeStruct((), bool), is_wrong)
+    return select(failed, jax.tree.map(jnp.zeros_like, tree), tree)
+
+
 def with_slope_of(value: Array, smooth: Array) -> Array:
     """Returns `value` exactly, with the gradient of `smooth`."""
     return jax.lax.stop_gradient(value) + (smooth - jax.lax.stop_gradient(smooth))

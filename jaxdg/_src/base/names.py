@@ -1,4 +1,6 @@
-"""The names that files and flags may use. This module imports nothing, so `--help` is quick."""
+"""The names that files and flags may use. This module imports no library, so `--help` is quick."""
+
+import math
 
 ENGINES = ("auto", "leap", "batch", "step")
 POLICY_OPTIONS: dict[str, tuple[str, ...]] = {
@@ -9,9 +11,14 @@ POLICY_OPTIONS: dict[str, tuple[str, ...]] = {
     "r-etcg": ("k",),
     "balancer": (),
     "uniform": (),
+    "gradient": ("scale",),
+    "etcg": (),
+    "mse3": ("scale",),
+    "og-opaque": (),
 }
 POLICY_NAMES = tuple(POLICY_OPTIONS)
-NOISE_NAMES = ("gaussian", "clipped-gaussian", "uniform", "bernoulli")
+NOISE_NAMES = ("gaussian", "clipped-gaussian", "uniform", "bernoulli", "cascade")
+GREEDY_RATIO = ("1-1/e", 1 - 1 / math.e)  # As files and flags write it, and its value.
 FORMATS = {
     "gset": "Gset/rudy graph",
     "dimacs": "DIMACS graph",

@@ -27,9 +27,9 @@ def same(a: Any, b: Any, slack: float = 1e-12) -> bool:
     return all(np.allclose(plain(x), plain(y), 1e-9, slack, equal_nan=True) for x, y in pairs)
 
 
-def traced(module: Any, d: int) -> Any:
+def traced(module: Any, d: int, max_size: int | None = None) -> Any:
     """Traces a user's code, and reports impurity or a wrong shape as a broken promise."""
     try:
-        return with_code_digest(module, d)
+        return with_code_digest(module, d, max_size=max_size)
     except ValueError as error:
         raise AssertionError(str(error)) from error

@@ -42,7 +42,9 @@ def check_noise(noise: Noise, f: SetFunction | None = None) -> None:
     f = Modular(np.linspace(0.1, 0.5, 5)) if f is None else f
     masks: Any = np.random.default_rng(0).random(f.d)[None] < np.linspace(0, 1, _SETS)[:, None]
     with jax.enable_x64(True), waiting.announced("Checking the noise"):
-        problem = as_arrays(prepared(Problem(f, traced(noise, f.d))))
+        problem = Problem(f, noise)
+        noise = traced(problem.noise, f.d)
+        problem = as_arrays(prepared(problem))
         values, root = problem.f(masks), Stream.from_seed(0)
 
         def many(draw: Any, count: int) -> np.ndarray:

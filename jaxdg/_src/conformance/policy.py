@@ -35,7 +35,8 @@ def check_policy(policy: Policy, problem: Problem | None = None, horizon: float 
 
     Args:
         policy: The policy.
-        problem: The problem to try it on. The default is a directed cut with three items.
+        problem: The problem to try it on. The default is a directed cut with three items, and no
+            `max_size`.
         horizon: The horizon that the policy is told, and at which the engines are compared. It may
             be of any length, as `batch` plays only as far as exploration goes.
 
@@ -50,13 +51,16 @@ def check_policy(policy: Policy, problem: Problem | None = None, horizon: float 
         arcs = [[0, 1.0, 0.6], [0.1, 0, 0.2], [0.6, 0.9, 0]]
         problem = Problem(Cut(arcs, directed=True), Gaussian(0.5))
     with jax.enable_x64(True), waiting.announced("Checking the policy"):
-        problem, policy = prepared(problem), traced(policy, problem.f.d)
-        setting = as_arrays(Setting(problem.f.d, checks.horizon(horizon), problem.c, problem.sigma))
+        problem, policy = prepared(problem), traced(policy, problem.f.d, problem.max_size)
+        horizon = checks.horizon(horizon)
+        setting = as_arrays(
+            Setting(problem.f.d, horizon, problem.c, problem.sigma, problem.max_size)
+        )
         if (rule := in_blocks(policy)) is not None:
             _check_rule(as_arrays(rule[0]), setting)
         _check_rounds(policy, problem, setting)
         if rule is not None:
-            check_engines(policy, problem, checks.horizon(horizon))
+            check_engines(policy, problem, horizon)
 
 
 def _check_rounds(policy: Policy, problem: Problem, setting: Setting) -> None:
@@ -73,7 +77,8 @@ def _check_rounds(policy: Policy, problem: Problem, setting: Setting) -> None:
     policy, problem, compiled = as_arrays(policy), as_arrays(problem), jax.jit(play)
     state = Game(Stream.from_seed(0), problem, policy, setting).first
     for t in range(12):
-        new, _, rounds, progress = found = compiled(policy, t, state)
+        new, mask, rounds, progress = found = compiled(policy, t, state)
+        require(mask.sum() <= (setting.max_size or setting.d), "ask gives more than max_size items")
         require(dtypes(new) == dtypes(state), "tell changes the state's shapes or dtypes")
         require(t % 8 != 3 or same(found, play(policy, t, state)), "ask or tell is not pure")
         require(rounds is None or not np.isnan(rounds), "ask gives a Repeat of NaN rounds")

@@ -14,7 +14,8 @@ from jaxdg._src.engines.leap import engine as leap
 from jaxdg._src.engines.leap.costs import seconds_for_laws
 from jaxdg._src.engines.leap.tolerances import SHORT_RUN
 from jaxdg._src.kernels.sampling import WORD
-from jaxdg._src.policies.anytime import rule_of
+from jaxdg._src.policies import calls
+from jaxdg._src.policies.anytime import in_blocks, rule_of
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.problems.problem import Problem
@@ -31,6 +32,8 @@ def choose_engine(name: str, problem: Problem, policy: Policy, horizon: Any) -> 
 
     It reads only the problem's classes and shapes, so it is the same for all of a stack.
     """
+    if problem.max_size is not None or in_blocks(policy) is None:
+        calls.repeats(policy, problem.f.d, problem.max_size)  # The policy may refuse the sizes.
     if checks.one_of("engine", name, NAMES) == "auto":
         engine = _automatic(problem, policy, horizon)
     elif obstacle := (engine := ENGINES[name]).obstacle(problem, policy):

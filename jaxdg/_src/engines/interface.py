@@ -41,6 +41,7 @@ class Outcome(NamedTuple):
     least_gap: Array
     needs: Needs = Needs()
     assumed: Assumed = Assumed()
+    played_too_many: Any = False  # Whether a set had more items than the problem allows.
 
 
 class Engine(NamedTuple):

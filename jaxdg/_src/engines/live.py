@@ -26,7 +26,7 @@ from jaxdg._src.identity import sameness
 from jaxdg._src.identity.fingerprint import fingerprint
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.policies import calls
-from jaxdg._src.policies.base import Policy, Progress, Setting
+from jaxdg._src.policies.base import Policy, Progress, Setting, too_large
 from jaxdg._src.problems.pickling import keeping_64_bits
 from jaxdg._src.store import format_1
 
@@ -40,6 +40,7 @@ class _Layout(NamedTuple):
     policy_and_stream: Any
     state: Any
     d: int
+    max_size: int | None
 
 
 def _packed(mask: Any, *numbers: Any, arrays: Any = np) -> Any:
@@ -62,6 +63,7 @@ class Live:
         c: The bound on the mean rewards, which lie in [0, c].
         sigma: The noise's sub-Gaussian parameter.
         seed: Seeds the policy's own randomness.
+        max_size: The most items that a set may hold. `ask` raises if the policy wants more.
 
     Attributes:
         played: The number of rewards told so far.
@@ -76,16 +78,25 @@ class Live:
     """
 
     def __init__(
-        self, policy: Policy, d: int, horizon: int, c: float, sigma: float, seed: int = 0
+        self,
+        policy: Policy,
+        d: int,
+        horizon: int,
+        c: float,
+        sigma: float,
+        seed: int = 0,
+        *,
+        max_size: int | None = None,
     ) -> None:
         checks.instance_of("policy", policy, Policy, "jaxdg.DGETC()")
         if calls.has_full_information(policy):
             raise ValueError(f"{policy.name} needs full information, which Live cannot give it")
         d = checks.count("d", d, 1, MAX_ITEMS)
         c, sigma = checks.real("c", c, 0), checks.real("sigma", sigma, 0)
-        self._setting = Setting(d, checks.horizon(horizon), c, sigma)
+        max_size = checks.max_size(max_size, d)
+        self._setting = Setting(d, checks.horizon(horizon), c, sigma, max_size)
         self._seed, self.played, self._name = checks.seed(seed), 0, policy.name
-        self._policy = with_code_digest(with_own_data(policy), d)
+        self._policy = with_code_digest(with_own_data(policy), d, max_size=max_size)
         # The round at which the set was asked for, and its rewards since.
         self._request: dict[str, Any] = {"since": 0, "earned": 0.0}
         with jax.enable_x64(True):
@@ -97,7 +108,7 @@ class Live:
         fixed = as_arrays((self._policy, Stream.from_seed(self._seed)))
         self._fixed, fixed_layout = jax.tree.flatten(fixed)
         self._leaves, state_layout = jax.tree.flatten(_firmly_typed(state))
-        self._layout = _Layout(fixed_layout, state_layout, self._setting.d)
+        self._layout = _Layout(fixed_layout, state_layout, self._setting.d, self._setting.max_size)
         arguments, since = (self._layout, self._fixed, self._leaves), self._request["since"]
         self._read(_ask(*arguments, since))
         if holds_code(self._policy):  # JAX keeps these traces, so the game outlasts an edit.
@@ -114,6 +125,8 @@ class Live:
     def _check_open(self) -> None:
         if self.played >= self._setting.horizon:
             raise ValueError(f"all {self.played:,} rounds of the horizon have been played")
+        if (most := self._setting.max_size) is not None and self._mask.sum() > most:
+            raise too_large(self._name, most)
 
     def ask(self) -> np.ndarray:
         """Returns the set to play, as bool[d]. It stays the same until `tell`."""
@@ -194,9 +207,10 @@ class Live:
     @functools.cached_property
     def _code(self) -> sameness.Record:
         """The record of the code that this plays. After an edit, only its digest is left."""
-        if sameness.compare_with_now(self._policy, self._setting.d).has_changed:
+        sizes = self._setting.d, self._setting.max_size
+        if sameness.compare_with_now(self._policy, *sizes).has_changed:
             return sameness.record_of_digests(digests_of(self._policy))
-        return sameness.record_of(self._policy, self._setting.d)
+        return sameness.record_of(self._policy, *sizes)
 
     def _named_leaves(self) -> dict[str, Array]:
         paths = jax.tree.leaves_with_path(self._layout.state.unflatten(self._leaves))
@@ -274,7 +288,7 @@ def _like(stored: np.ndarray, fresh: Array, what: str) -> Array:
 def _unedited(layout: _Layout, fixed: list[Array]) -> tuple[Policy, Stream]:
     """Rebuilds the policy and its stream. It runs whenever JAX traces, and so can catch an edit."""
     policy, stream = layout.policy_and_stream.unflatten(fixed)
-    if sameness.compare_with_now(policy, layout.d).has_changed:
+    if sameness.compare_with_now(policy, layout.d, layout.max_size).has_changed:
         raise ValueError(
             f"the code of {type(policy).__name__} has changed since this Live started, and JAX no "
             "longer holds the old one: undo the edit to play on"

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxdg._src.assumptions.account import Assumed, assumptions_of, warn_of_assumed
 from jaxdg._src.base import checks, machine
-from jaxdg._src.base.control import without_gradient
+from jaxdg._src.base.control import raise_if, without_gradient
 from jaxdg._src.base.limits import MAX_CHECKPOINTS
 from jaxdg._src.base.precision import as_arrays, is_traced, require_x64
 from jaxdg._src.base.streams import Stream
@@ -22,7 +22,7 @@ from jaxdg._src.engines import choice
 from jaxdg._src.engines.interface import Engine, Features, Outcome
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.policies.anytime import in_blocks
-from jaxdg._src.policies.base import Policy, Progress, Setting
+from jaxdg._src.policies.base import Policy, Progress, Setting, too_large
 from jaxdg._src.problems.problem import Problem, in_order, prepared, tabulated
 
 CHECKPOINTS = 32
@@ -110,13 +110,16 @@ def simulate(
         raise ValueError("simulate takes one problem: use jax.vmap over a stack of them")
     horizon = checks.horizon(horizon)
     rounds = checkpoint_rounds(horizon, checked_checkpoints(checkpoints))
-    problem, policy = prepared(problem), with_code_digest(policy, problem.f.d)
+    problem = prepared(problem)
+    policy = with_code_digest(policy, problem.f.d, max_size=problem.max_size)
     chosen = choice.choose_engine(engine, problem, policy, horizon)
     if not is_traced(horizon):
         seconds = chosen.seconds(problem, policy, horizon)
         choice.warn_if_slow(seconds, f"a run of {horizon:g} rounds on the {chosen.name!r} engine")
     features = all_features(chosen, problem, policy, horizon)
-    found, assumed = _simulate(Stream.of(key), problem, policy, rounds, chosen, features)
+    found, assumed, too_many = _simulate(Stream.of(key), problem, policy, rounds, chosen, features)
+    if problem.max_size is not None:
+        found = raise_if(too_many, too_large(policy.name, problem.max_size), found)
     if not is_traced(assumed):
         warn_of_assumed(assumed, "this run is")
     return found
@@ -137,7 +140,7 @@ def _simulate(
     rounds: Array,
     engine: Engine,
     features: Features,
-) -> tuple[Run, Assumed]:
+) -> tuple[Run, Assumed, Array]:
     problem, policy, rounds = without_gradient((problem, policy, rounds), _NO_GRADIENT)
     outcome = run(stream, problem, policy, rounds, engine, features)
     progress, curve, assumed = outcome.progress, outcome.curve, outcome.assumed
@@ -145,7 +148,7 @@ def _simulate(
     half_regret = curve[-1] - rounds[-1] * problem.optimum / 2
     is_approximate = jnp.any(jnp.array(assumed))
     found = Run(*progress, curve[-1], half_regret, rounds.astype(int), curve, engine.name)
-    return dataclasses.replace(found, approximate=is_approximate), assumed
+    return dataclasses.replace(found, approximate=is_approximate), assumed, outcome.played_too_many
 
 
 def checked_checkpoints(checkpoints: Any) -> int | list[int]:
@@ -194,7 +197,7 @@ def run(
     """
     problem, policy = as_arrays((problem, policy))
     horizon = rounds[-1] if horizon is None else horizon
-    setting = as_arrays(Setting(problem.f.d, horizon, problem.c, problem.sigma))
+    setting = as_arrays(Setting(problem.f.d, horizon, problem.c, problem.sigma, problem.max_size))
     setting = setting if d is None else setting._replace(d=d)
     problem, order = arranged(stream, problem, engine, setting.d)
     core, first_epoch = (engine.plays_rules and in_blocks(policy)) or (policy, None)

@@ -11,6 +11,7 @@ from jaxdg._src.base.control import batched_like, on_cpu, select
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines.interface import Engine, Features, Outcome
 from jaxdg._src.functions.base import local_gains_of
+from jaxdg._src.functions.flips import numbers_for_value
 from jaxdg._src.functions.local import gains_along, values_along
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import WORD, block_sets
@@ -48,6 +49,10 @@ class Game:
         state = calls.tell(self.policy, state, mask, reward, key=key, rounds=rounds, gains=gains)
         return state, value, reward
 
+    def is_too_large(self, mask: Array) -> Any:
+        """Tells whether a set has more items than the problem allows."""
+        return self.problem.max_size is not None and mask.sum() > self.problem.max_size
+
     def _gains(self, noise: Stream, mask: Array) -> tuple[Array, Array]:
         """Returns the gains along a set in this round's function: one key serves all its sets."""
         f, items = self.problem.f, jnp.arange(self.d)
@@ -73,10 +78,11 @@ def play(
 ) -> Outcome:
     """Plays up to the last checkpoint."""
     game = Game(stream, problem, policy, setting)
-    loop = _requests if calls.repeats(policy, setting.d) else _rounds
-    state, curve, least_gap = loop(game, checkpoints)
+    loop = _requests if calls.repeats(policy, setting.d, setting.max_size) else _rounds
+    state, curve, least_gap, too_many = loop(game, checkpoints)
     key = game.asks.shifted(checkpoints[-1].astype(int)).key()
-    return Outcome(calls.progress(policy, key, state, setting.d), curve, least_gap)
+    progress = calls.progress(policy, key, state, setting.d)
+    return Outcome(progress, curve, least_gap, played_too_many=too_many)
 
 
 class _Played(NamedTuple):
@@ -85,6 +91,7 @@ class _Played(NamedTuple):
     state: Any
     regret: Array
     least_gap: Array
+    too_many: Any = False  # Whether a set has been larger than the problem allows.
 
 
 def _rounds(game: Game, checkpoints: Array) -> _Played:
@@ -100,7 +107,8 @@ def _rounds(game: Game, checkpoints: Array) -> _Played:
                 mask, _ = game.ask(t := start + k, old.state)
                 state, value, _ = game.answer(t, old.state, mask)
                 lost = gap(game.problem, value)
-                new = _Played(state, old.regret + lost, jnp.minimum(old.least_gap, lost))
+                too_many = old.too_many | game.is_too_large(mask)
+                new = _Played(state, old.regret + lost, jnp.minimum(old.least_gap, lost), too_many)
                 return select(on_cpu() | (t < end), new, old)
 
             count = jnp.where(on_cpu(), end - first, _BETWEEN_WAITS)
@@ -120,14 +128,15 @@ def _requests(game: Game, checkpoints: Array) -> _Played:
     horizon = checkpoints[-1]
 
     def request(_: Array, before: tuple[Array, _Played]) -> tuple[Array, _Played]:
-        t, (state, curve, least_gap) = before
+        t, (state, curve, least_gap, too_many) = before
         mask, rounds = game.ask(t.astype(int), state)
         is_whole = t + rounds <= horizon
         told, value, _ = game.answer(t.astype(int), state, mask, jnp.where(is_whole, rounds, 0))
         lost = gap(game.problem, value)
         curve += lost * jnp.clip(checkpoints - t, 0, rounds)
         least_gap = jnp.minimum(least_gap, jnp.where(t < horizon, lost, 0))
-        after = _Played(select(is_whole, told, state), curve, least_gap)
+        too_many |= (t < horizon) & game.is_too_large(mask)
+        after = _Played(select(is_whole, told, state), curve, least_gap, too_many)
         return jnp.minimum(t + rounds, horizon), after
 
     def some_requests(before: tuple[Array, _Played]) -> tuple[Array, _Played]:
@@ -140,11 +149,11 @@ def _requests(game: Game, checkpoints: Array) -> _Played:
 
 
 def _seconds(problem: Problem, policy: Policy, horizon: float) -> float:
-    d, a_round = problem.f.d, 5e-8 + 2e-9 * problem.f.numbers_touched()
-    if not calls.repeats(policy, d):
+    d, a_round = problem.f.d, 5e-8 + 2e-9 * numbers_for_value(problem.f, problem.max_size)
+    if not calls.repeats(policy, d, problem.max_size):
         return horizon * a_round * (8 if calls.has_full_information(policy) else 1)
     drawing = 0 if problem.noise.has_shortcut.mean_in_one_draw else 2e-8 * horizon ** (2 / 3) * d
-    return min(horizon, d * d) * 4 * a_round + drawing
+    return min(horizon, d * (problem.max_size or d)) * 4 * a_round + drawing
 
 
 ENGINE = Engine(
@@ -152,7 +161,7 @@ ENGINE = Engine(
     play,
     obstacle=lambda problem, policy: None,
     seconds=_seconds,
-    numbers=lambda problem, *_: 4 * problem.f.numbers_touched(),
+    numbers=lambda problem, *_: 4 * numbers_for_value(problem.f, problem.max_size),
     cpu_lanes=256,
     tabulates=WORD,
 )

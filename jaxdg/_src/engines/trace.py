@@ -17,7 +17,7 @@ from jaxdg._src.engines import step
 from jaxdg._src.engines.simulate import arranged
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.policies import double_greedy
-from jaxdg._src.policies.base import Policy, Setting
+from jaxdg._src.policies.base import Policy, Setting, too_large
 from jaxdg._src.policies.rule import Rule
 from jaxdg._src.problems.problem import Problem, gap, in_own_order, prepared
 
@@ -59,11 +59,13 @@ def trace(
     rounds = min(100_000, most) if rounds is None else checks.count("rounds", rounds, 1, most)
     stream, count = Stream.from_seed(checks.seed(seed)), int(min(rounds, horizon))
     with jax.enable_x64(True):
-        problem, policy = prepared(problem), with_code_digest(policy, d)
+        problem, policy = prepared(problem), with_code_digest(policy, d, max_size=problem.max_size)
         rows = jax.device_get(_play(stream, problem, policy, horizon, count))
     played = rows.pop("round").astype(np.int64)
     is_real = np.diff(played, prepend=0) > 0
     variables = {k: (("round", "item")[: x.ndim], x[is_real]) for k, x in rows.items()}
+    if (rows["mask"][is_real].sum(axis=1) > (problem.max_size or d)).any():
+        raise too_large(policy.name, problem.max_size)
     coordinates = {
         "round": played[is_real],
         "item": np.arange(d),
@@ -75,7 +77,7 @@ def trace(
 @functools.partial(cached_jit, static_argnums=4)
 def _play(stream: Stream, problem: Problem, policy: Policy, horizon: Array, count: int) -> Any:
     problem, policy = as_arrays((problem, policy))
-    setting = as_arrays(Setting(problem.f.d, horizon, problem.c, problem.sigma))
+    setting = as_arrays(Setting(problem.f.d, horizon, problem.c, problem.sigma, problem.max_size))
     problem, order = arranged(stream, problem, step.ENGINE, setting.d)
     game = step.Game(stream, problem, policy, setting)
     items = jnp.append(jnp.arange(setting.d) if order is None else order, -1)

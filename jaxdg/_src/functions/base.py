@@ -75,7 +75,7 @@ class SetFunction(Module):
     d: int
     _labels: tuple[str, ...] | None = None
     origin: str | None = None
-    _host_only = ("_labels", "origin")
+    _host_only: ClassVar[tuple[str, ...]] = ("_labels", "origin")
     _required_attributes: ClassVar[dict[str, str]] = {"d": "the number of items"}
     _is_submodular: ClassVar[bool] = False  # True where every valid member of the family is.
     __array_ufunc__ = None  # Makes `numpy_number * f` call `__rmul__`.
@@ -209,6 +209,10 @@ class SetFunction(Module):
         """Returns the table, if there is a quicker way to it than to evaluate every set."""
         return None
 
+    def _closed_flip_gains(self, mask: Array) -> Array:
+        """Returns each item's gain from being added or removed, where that beats d evaluations."""
+        raise NotImplementedError
+
     def _scaled(self, factor: Any) -> "SetFunction":
         return Sum((self,), np.ones(1) * factor)
 
@@ -221,6 +225,10 @@ class SetFunction(Module):
         :meta private:
         """
         return self.d + sum(map(np.size, jax.tree.leaves(self)))
+
+    def _numbers_within(self, max_size: int) -> int:
+        """Returns the same for a set of at most so many items."""
+        return self.numbers_touched()
 
     def hardest_blocks(self) -> tuple[Array, Array, Array]:
         """Returns each item's hardest prefix, bool[d, d], and its α and β there, float[d].

@@ -14,7 +14,9 @@ _ALL_PAIRS_UP_TO = 16  # Graphs this small store every pair, so that all of one 
 LEAST_STEP = 8  # The list of pairs has a multiple of at least this length.
 
 
-def as_matrix(graph: Any, directed: bool | None) -> tuple[Any, bool, tuple[str, ...] | None]:
+def as_matrix(
+    graph: Any, directed: bool | None, why_not_negative: str = "and such a cut is not submodular"
+) -> tuple[Any, bool, tuple[str, ...] | None]:
     """Returns a graph's square matrix (sparse unless traced), its direction and its labels."""
     labels = None
     if hasattr(graph, "is_directed") and hasattr(graph, "nodes"):
@@ -35,7 +37,7 @@ def as_matrix(graph: Any, directed: bool | None) -> tuple[Any, bool, tuple[str, 
         return graph, bool(directed), labels
     matrix = scipy.sparse.csr_array(graph, dtype=np.float64, copy=True)
     matrix.sum_duplicates()
-    _check_weights(matrix, bool(directed), labels)
+    _check_weights(matrix, bool(directed), labels, why_not_negative)
     return matrix, bool(directed), labels
 
 
@@ -53,7 +55,9 @@ def _from_frame(frame: Any) -> tuple[np.ndarray, tuple[str, ...] | None]:
     return matrix, rows if columns == unnamed else columns
 
 
-def _check_weights(matrix: Any, directed: bool, labels: tuple[str, ...] | None) -> None:
+def _check_weights(
+    matrix: Any, directed: bool, labels: tuple[str, ...] | None, why_not_negative: str
+) -> None:
     def first(entries: Any, bad: np.ndarray) -> str:
         k = int(np.argmax(bad))
         ends = [labels[j] if labels else int(j) for j in (entries.row[k], entries.col[k])]
@@ -63,9 +67,7 @@ def _check_weights(matrix: Any, directed: bool, labels: tuple[str, ...] | None) 
     if (bad := ~np.isfinite(arcs.data)).any():
         raise ValueError(f"edge {first(arcs, bad)} has a NaN or infinite weight")
     if (bad := (arcs.data < 0) & (arcs.row != arcs.col)).any():
-        raise ValueError(
-            f"edge {first(arcs, bad)} has a negative weight, and such a cut is not submodular"
-        )
+        raise ValueError(f"edge {first(arcs, bad)} has a negative weight, {why_not_negative}")
     if not directed and arcs.nnz:
         skew = abs(matrix - matrix.T).tocoo()
         if (bad := skew.data > 1e-12 * np.abs(arcs.data).max()).any():

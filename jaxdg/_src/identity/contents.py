@@ -1,5 +1,6 @@
 """What each built-in family *is*, however it is stored. Stored fingerprints depend on this file."""
 
+import hashlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxdg._src.functions.coverage import Coverage
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.functions.facility import FacilityLocation
 from jaxdg._src.functions.from_callable import FromCallable
+from jaxdg._src.functions.influence import Influence
 from jaxdg._src.functions.log_det import LogDet
 from jaxdg._src.functions.modular import Modular
 from jaxdg._src.functions.rows import RowFunction
@@ -41,6 +43,11 @@ def _matrix(f: RowFunction) -> list[Any]:
     return [*(x[used][by_place] for x in (rows, items, entries)), f.costs]
 
 
+def _worlds(f: Influence) -> list[Any]:
+    reach = hashlib.sha256(np.ascontiguousarray(f._reach, "<u4").data).hexdigest()
+    return [f.worlds, reach, f.weights, f.costs]
+
+
 _ROWS = ("_items", "_rows", "_ragged", "_moved_to", "costs")
 FAMILIES: dict[type, Kind] = {
     Table: Kind("table", lambda f: [f.values], ("values",)),
@@ -55,6 +62,7 @@ FAMILIES: dict[type, Kind] = {
         (*_ROWS, "features", "exponent"),
     ),
     LogDet: Kind("log-det", lambda f: [f.kernel], ("kernel",)),
+    Influence: Kind("influence", _worlds, ("_reach", "worlds", "weights", "costs")),
     Sum: Kind("sum", lambda f: [f.factors, f.parts], ("factors", "parts")),
     Reordered: Kind("reordered", lambda f: [f.position, f.inner], ("position", "inner")),
     FromCallable: Kind("callable", lambda f: [], ("fn", "_mean")),

@@ -14,9 +14,12 @@ from jaxdg._src.base.pytree import Module, fields
 from jaxdg._src.base.users_code import DIGEST
 from jaxdg._src.identity.contents import FAMILIES, Kind
 from jaxdg._src.noises.built_in import Bernoulli, ClippedGaussian, Gaussian, Uniform
+from jaxdg._src.noises.cascade import Cascade
 from jaxdg._src.policies.anytime import Anytime
 from jaxdg._src.policies.baselines import RETCG, RGL, Balancer, UniformRandom
 from jaxdg._src.policies.dg_etc import DGETC, SettledDGETC
+from jaxdg._src.policies.gradient import GradientBandit
+from jaxdg._src.policies.limited import ETCG, MSE3, OGOpaque
 
 
 def _kind(name: str, *attributes: str) -> Kind:
@@ -29,12 +32,17 @@ _KINDS = FAMILIES | {
     Uniform: _kind("uniform noise", "sigma"),
     ClippedGaussian: _kind("clipped-gaussian", "sigma"),
     Bernoulli: _kind("bernoulli"),
+    Cascade: Kind("cascade", lambda _: [], ("_f",)),  # The problem's function is known already.
     DGETC: _kind("dg-etc", "delta", "scale"),
     SettledDGETC: _kind("settled-dg-etc", "delta"),
     RGL: _kind("rgl"),
     RETCG: _kind("r-etcg", "k"),
     Balancer: _kind("balancer"),
     UniformRandom: _kind("uniform"),
+    GradientBandit: _kind("gradient", "scale"),
+    ETCG: _kind("etcg"),
+    MSE3: _kind("mse3", "scale"),
+    OGOpaque: _kind("og-opaque"),
     Anytime: _kind("anytime", "first_epoch", "policy"),
 }
 

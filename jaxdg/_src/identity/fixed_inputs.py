@@ -56,8 +56,8 @@ def fixed_masks(count: int, d: int) -> np.ndarray:
     return fixed_uniforms(count, d) < np.linspace(0, 1, count)[:, None]
 
 
-@functools.partial(cached_jit, static_argnums=1)
-def run_on_fixed_inputs(part: Module, d: int) -> tuple[dict[str, Any], Array]:
+@functools.partial(cached_jit, static_argnums=(1, 2))
+def run_on_fixed_inputs(part: Module, d: int, max_size: int | None) -> tuple[dict[str, Any], Array]:
     """Returns each certain result condensed, and the random ones' means and standard errors."""
     part, results, draws = as_arrays(part), {}, jnp.zeros((2, 0))
     if isinstance(part, functions.SetFunction):
@@ -68,7 +68,7 @@ def run_on_fixed_inputs(part: Module, d: int) -> tuple[dict[str, Any], Array]:
         settings = [as_arrays(Setting(d, horizon, _C, _SIGMA)) for horizon in _RULE_HORIZONS]
         results = {"rule": [_of_rule(part, setting) for setting in settings]}
     else:
-        draws = _of_rounds(part, d)  # type: ignore[arg-type]
+        draws = _of_rounds(part, d, max_size)  # type: ignore[arg-type]
     condensed = {name: [*map(_condensed, jax.tree.leaves(x))] for name, x in results.items()}
     return condensed, jnp.stack([draws.mean(axis=0), draws.std(axis=0) / len(draws) ** 0.5])
 
@@ -150,9 +150,9 @@ def _of_rule(policy: Any, setting: Setting) -> Any:
     return jax.lax.scan(one_item, first_memory(policy, setting), jnp.asarray(items))
 
 
-def _of_rounds(policy: Policy, d: int) -> Array:
+def _of_rounds(policy: Policy, d: int, max_size: int | None) -> Array:
     """Plays some runs, and sums up the sets of each stretch of requests, and their lengths."""
-    setting = as_arrays(Setting(d, _POLICY_HORIZON, _C, _SIGMA))
+    setting = as_arrays(Setting(d, _POLICY_HORIZON, _C, _SIGMA, max_size))
     weights = jnp.asarray(fixed_uniforms(d) - 0.5)
 
     def one_request(state: Any, stream: Stream) -> tuple[Any, Array]:

@@ -31,15 +31,15 @@ _WORD = jax.ShapeDtypeStruct((), np.uint32)
 _STREAM: Any = Stream(_WORD, _WORD)  # type: ignore[arg-type]
 
 
-def programs_of(module: Module, d: int | None) -> list[Program]:
-    """Returns a module's programs for d items. Those of a rule are for any d if d is None."""
+def programs_of(module: Module, d: int | None, max_size: int | None = None) -> list[Program]:
+    """Returns a module's programs for these sizes. A rule's are for any d if d is None."""
     with jax.enable_x64(True), jax.disable_jit(False):
         if isinstance(module, functions.SetFunction):
             return list(_of_function(module))
         if isinstance(module, Noise) and d is not None:
             return list(_of_noise(module, d))
         if isinstance(module, Policy):
-            return list(_of_policy(module, d))
+            return list(_of_policy(module, d, max_size))
     raise TypeError(f"{type(module).__name__} is not a function, a noise or a policy")
 
 
@@ -113,8 +113,8 @@ def _of_noise(noise: Noise, d: int) -> Iterator[Program]:
     yield _trace(every_method, noise, _STREAM, values, _NUMBER, values, masks)[0]
 
 
-def _of_policy(policy: Policy, d: int | None) -> Iterator[Program]:
-    setting = Setting(d or 1, horizon=1, c=1, sigma=1)  # `_trace` reads only its shapes.
+def _of_policy(policy: Policy, d: int | None, max_size: int | None) -> Iterator[Program]:
+    setting = Setting(d or 1, 1, 1, 1, max_size)  # Of the numbers, `_trace` reads only the shapes.
     if plays_blocks(policy):
         yield from _of_rule(policy, setting, _INDEX if d is None else None)
         if not overrides(policy, DoubleGreedyPolicy, "read_progress"):

@@ -15,7 +15,7 @@ from jaxdg._src.identity.fixed_inputs import EVERY_SET_UP_TO, WEIGHTED_SUMS, run
 from jaxdg._src.identity.tracing import CodeDigest, digest_now
 
 Record = list[dict[str, Any]]  # One dict for each piece of users' code in a module.
-BySize = dict[str, Record]  # Under a number of items, or one of the two keys below.
+BySize = dict[str, Record]  # Under the key of some `Sizes`, or one of the two below.
 _ANY_SIZE, _REFERENCE_SIZE = "any", "reference"
 _REFERENCE_ITEMS = 3  # Small enough for a policy that keeps a number for each set.
 # Relative tolerances for results on fixed inputs: for code that was rewritten, and for another
@@ -31,6 +31,18 @@ class Verdict(NamedTuple):
     doubt: str = ""  # Why neither can be shown.
 
 
+class Sizes(NamedTuple):
+    """The whole numbers that a policy's code is traced for."""
+
+    d: int
+    max_size: int | None = None
+
+    @property
+    def key(self) -> str:
+        """Their name in a record: "20", or "20/4" for at most 4 of 20 items."""
+        return "/".join(str(x) for x in self if x is not None)
+
+
 def record_of_digests(digests: Iterable[CodeDigest]) -> Record:
     """Returns the record that needs no compiling."""
     return [
@@ -39,12 +51,12 @@ def record_of_digests(digests: Iterable[CodeDigest]) -> Record:
     ]
 
 
-def record_of(module: Any, d: int) -> Record:
+def record_of(module: Any, d: int, max_size: int | None = None) -> Record:
     """Returns the record, with results on fixed inputs, of a module that carries its digests."""
     record = record_of_digests(digests_of(module))
     for entry, part in zip(record, users_parts(module), strict=True):
         with jax.enable_x64(True):
-            results, draws = jax.device_get(run_on_fixed_inputs(part, d))
+            results, draws = jax.device_get(run_on_fixed_inputs(part, d, max_size))
         entry["complete"] = isinstance(part, SetFunction) and d <= EVERY_SET_UP_TO
         entry["results"] = {name: np.concatenate(x).tolist() for name, x in results.items() if x}
         entry["draws"] = draws.tolist()
@@ -61,14 +73,15 @@ def record_for_other_sizes(policy: Any) -> BySize:
     return {}
 
 
-def sizes_in(records: BySize) -> set[int]:
-    """Returns the numbers of items for which there is a full record."""
-    return {int(key) for key in records if key not in (_ANY_SIZE, _REFERENCE_SIZE)}
+def sizes_in(records: BySize) -> set[Sizes]:
+    """Returns the sizes for which there is a full record."""
+    keys = records.keys() - {_ANY_SIZE, _REFERENCE_SIZE}
+    return {Sizes(*map(int, key.split("/"))) for key in keys}
 
 
-def compare_with_now(module: Any, d: int) -> Verdict:
+def compare_with_now(module: Any, d: int, max_size: int | None = None) -> Verdict:
     """Traces a module's code again, and compares it with the digests that it carries."""
-    now = (digest_now(part, d) for part in users_parts(module))
+    now = (digest_now(part, d, max_size) for part in users_parts(module))
     return compare(record_of_digests(digests_of(module)), record_of_digests(now))
 
 
@@ -85,7 +98,7 @@ def compare_by_size(first: BySize, second: BySize) -> Verdict:
         return Verdict(has_changed=True)
     ours, theirs = sizes_in(first), sizes_in(second)
     if ours <= theirs or theirs <= ours:
-        return worst([compare(first[str(d)], second[str(d)]) for d in sorted(ours & theirs)])
+        return worst([compare(first[x], second[x]) for x in sorted(x.key for x in ours & theirs)])
     common = sorted(first.keys() & second.keys())
     verdicts = [compare(first[key], second[key]) for key in common]
     if _ANY_SIZE not in common:

@@ -38,7 +38,13 @@ class CodeDigest(NamedTuple):
     beyond_results: str = ""
 
 
-def with_code_digest(value: T, d: int | None = None, known: dict[Any, Any] | None = None) -> T:
+def with_code_digest(
+    value: T,
+    d: int | None = None,
+    known: dict[Any, Any] | None = None,
+    *,
+    max_size: int | None = None,
+) -> T:
     """Returns a function, noise or policy that shares compiled code only with its equals.
 
     Args:
@@ -46,6 +52,7 @@ def with_code_digest(value: T, d: int | None = None, known: dict[Any, Any] | Non
         d: The number of items, for a noise or a policy.
         known: An empty dict to pass along while no code can change, as within one sweep. Objects
             that differ only in their data are then traced once.
+        max_size: The limit that a policy is told. Its code may branch on that, as on d.
 
     Raises:
         ValueError: If the code computes something else each time that it is called.
@@ -54,22 +61,25 @@ def with_code_digest(value: T, d: int | None = None, known: dict[Any, Any] | Non
 
     def add_digest(part: Module) -> Module:
         leaves, layout = jax.tree.flatten(part := without_digests(part))
-        form = d, layout, tuple((np.shape(x), getattr(x, "dtype", type(x))) for x in leaves)
+        shapes = tuple((np.shape(x), getattr(x, "dtype", type(x))) for x in leaves)
+        form = d, max_size, layout, shapes
         if form not in digests:
-            digests[form] = _checked_digest(part, d)
+            digests[form] = _checked_digest(part, d, max_size)
         return part._replace(**{DIGEST: digests[form]})
 
     return map_users_parts(add_digest, value)
 
 
-def digest_now(part: Module, d: int | None) -> CodeDigest:
+def digest_now(part: Module, d: int | None, max_size: int | None = None) -> CodeDigest:
     """Traces one piece of a user's code, as this process has it now."""
-    return _digest_with(ProgramHasher(), part, d)
+    return _digest_with(ProgramHasher(), part, d, max_size)
 
 
-def _digest_with(hasher: ProgramHasher, part: Module, d: int | None) -> CodeDigest:
+def _digest_with(
+    hasher: ProgramHasher, part: Module, d: int | None, max_size: int | None
+) -> CodeDigest:
     # With a structure that JAX has never met, the object's own jitted methods are traced again too.
-    programs = programs_of(part._replace(**{DIGEST: object()}), d)
+    programs = programs_of(part._replace(**{DIGEST: object()}), d, max_size)
     program = hash_of(*map(hasher.digest, programs))
     return CodeDigest(program, toolchain(), hasher.met_callback)
 
@@ -94,21 +104,21 @@ def toolchain() -> str:
     return f"{jax.__version__} {source.hexdigest()[:12]}"
 
 
-def _checked_digest(part: Module, d: int | None) -> CodeDigest:
+def _checked_digest(part: Module, d: int | None, max_size: int | None) -> CodeDigest:
     if isinstance(part, SetFunction):
         if not isinstance(part.d, numbers.Integral):
             raise TypeError(f"{type(part).__name__}.d must be a Python int, not {part.d!r}")
         checks.items(part.d)
     before = _generator_positions()
-    digest = _digest_with(hasher := ProgramHasher(), part, d)
-    if digest != digest_now(part, d) or before != _generator_positions():
+    digest = _digest_with(hasher := ProgramHasher(), part, d, max_size)
+    if digest != digest_now(part, d, max_size) or before != _generator_positions():
         raise ValueError(
             f"{type(part).__name__} is not pure: it gives another result each time, as code that "
             "uses NumPy's or Python's random generator does. JAX would freeze one draw. Keep a "
             "function free of randomness and put that in a jaxdg.Noise; in a noise or a policy, "
             "draw with jax.random from the key that is passed in."
         )
-    warn_of_unused_methods(part, d)
+    warn_of_unused_methods(part, d, max_size)
     return digest._replace(beyond_results=_beyond_results(hasher))
 
 

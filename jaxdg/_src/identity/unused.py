@@ -15,7 +15,7 @@ from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 
 _HOOKS = (
     *("value", "mean", "mean_gains", "local_gains", "maximiser", "upper_bound", "project"),
-    *("sample", "sub_gaussian", "moments", "sample_mean"),
+    *("sample", "sub_gaussian", "moments", "sample_mean", "for_function"),
     *("init", "ask", "tell", "read_progress"),
     *("stop", "margin", "loss_width", "max_blocks", "probability", "init_memory", "update_memory"),
 )
@@ -27,7 +27,7 @@ class _Called(BaseException):
     """Ends a trace at the call that was looked for. No `except Exception` stops it."""
 
 
-def warn_of_unused_methods(part: Module, d: int | None) -> None:
+def warn_of_unused_methods(part: Module, d: int | None, max_size: int | None) -> None:
     """Traces a user's code once more for each suspect method, to see whether it is called."""
 
     def end_trace(*arguments: Any, **keywords: Any) -> None:
@@ -35,7 +35,7 @@ def warn_of_unused_methods(part: Module, d: int | None) -> None:
 
     for name, advice in (_misnamed(part) | _bypassed(part)).items():
         with contextlib.suppress(_Called):
-            programs_of(part._replace(**{name: end_trace}), d)
+            programs_of(part._replace(**{name: end_trace}), d, max_size)
             warnings.warn(f"{type(part).__name__}.{name} is never called: {advice}", stacklevel=1)
 
 

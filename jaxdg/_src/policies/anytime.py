@@ -15,6 +15,8 @@ from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting
 from jaxdg._src.policies.baselines import Balancer
 from jaxdg._src.policies.dg_etc import DGETC
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy, plays_blocks
+from jaxdg._src.policies.gradient import GradientBandit
+from jaxdg._src.policies.limited import MSE3
 
 # A shorter epoch ends before most items have had a block. The choice matters little otherwise:
 # halving it adds one short epoch. Policies' names leave this value out, so it cannot change.
@@ -105,7 +107,7 @@ def _draws_at_start(policy: Policy) -> bool:
 def commits(policy: Policy) -> bool:
     """Tells whether a policy is of a kind that explores once and then commits."""
     has_phases = overrides(policy, Policy, "read_progress")
-    return has_phases and not isinstance(policy, Anytime | Balancer)
+    return has_phases and not isinstance(policy, Anytime | Balancer | MSE3 | GradientBandit)
 
 
 class InBlocks(NamedTuple):

@@ -19,15 +19,39 @@ class Setting(Module):
         horizon: float[], the number of rounds T.
         c: float[], the bound on the function's values.
         sigma: float[], the noise's sub-Gaussian parameter.
+        max_size: The most items that a set may hold, a Python int, or None for no limit.
 
     Example:
         >>> round(dg.DGETC().max_blocks(dg.Setting(d=2, horizon=1e6, c=1, sigma=0.1)).item())
         24390
     """
 
-    def __init__(self, d: int, horizon: Any, c: Any, sigma: Any) -> None:
+    max_size: int | None = None
+
+    def __init__(
+        self, d: int, horizon: Any, c: Any, sigma: Any, max_size: int | None = None
+    ) -> None:
         self.d = int(d)
         self.horizon, self.c, self.sigma = (1.0 * x for x in (horizon, c, sigma))
+        if max_size is not None:
+            self.max_size = int(max_size)
+
+
+def refuse_limit(policy: "Policy", setting: Setting, reason: str) -> None:
+    """Raises if sets have a largest size, which this policy cannot keep to."""
+    if setting.max_size is not None:
+        raise ValueError(
+            f"{type(policy).__name__} cannot keep to max_size = {setting.max_size}, as {reason}: "
+            "use ETCG, MSE3 or OGOpaque, or a problem with no limit"
+        )
+
+
+def too_large(name: str, max_size: int | None) -> ValueError:
+    """Returns the error for a policy that has played more items than it may."""
+    return ValueError(
+        f"policy {str(name)!r} played a set of more than max_size = {max_size} items: its init "
+        "can read the limit as setting.max_size"
+    )
 
 
 class Progress(NamedTuple):

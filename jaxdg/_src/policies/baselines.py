@@ -1,6 +1,6 @@
 """The policies that DG-ETC is compared with."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +10,8 @@ from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.kernels.constants import etcg_repeats, rgl_blocks
 from jaxdg._src.kernels.sampling import sample_sets
-from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting
+from jaxdg._src.kernels.subsets import draw_subset
+from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting, refuse_limit
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 
 
@@ -33,7 +34,7 @@ class RGL(DoubleGreedyPolicy):
 
 
 class UniformRandom(Policy):
-    """Plays a uniformly random set in every round. It runs on the `step` engine.
+    """Plays a uniformly random set in every round, on `step`. With `max_size`, it has that size.
 
     Example:
         >>> dg.sweep(dg.Problem(dg.Table([1, 1])), dg.UniformRandom(), 100, 1)["engine"].item()
@@ -42,13 +43,15 @@ class UniformRandom(Policy):
 
     _short_name = "uniform"
 
-    def init(self, setting: Setting) -> Array:
-        return jnp.full(setting.d, 0.5)
+    def init(self, setting: Setting) -> Array | Setting:
+        return jnp.full(setting.d, 0.5) if setting.max_size is None else setting
 
-    def ask(self, key: Array, state: Array) -> Array:
+    def ask(self, key: Array, state: Any) -> Array:
+        if isinstance(state, Setting):
+            return draw_subset(Stream.of(key), state.d, state.max_size or state.d)
         return sample_sets(key, state, state.shape[0])[0]
 
-    def tell(self, state: Array, mask: Array, reward: Array) -> Array:
+    def tell(self, state: Any, mask: Array, reward: Array) -> Any:
         return state
 
 
@@ -69,7 +72,9 @@ class RETCG(Policy):
     run costs about dk draws at any horizon. Its `p` is the set that it ends on, and its τ is 0.
 
     Args:
-        k: The set's size, at most d. By default each run draws it once, uniformly from 0 to d.
+        k: The set's size. By default each run draws it once, uniformly from 0 to d, or to the
+            problem's `max_size`. **It does not limit the optimum:** without `max_size`, regret is
+            measured against the best set of any size. For the best k items, use `ETCG`.
 
     Example:
         >>> problem = dg.Problem(dg.Modular([1.0, 3.0, 2.0]))
@@ -84,13 +89,19 @@ class RETCG(Policy):
 
     def init(self, setting: Setting, *, key: Array) -> _Greedy:  # type: ignore[override]
         d, first = setting.d, jnp.zeros((), int)
-        if self.k is not None and self.k > d:
-            raise ValueError(f"RETCG cannot choose k = {self.k} of d = {d} items")
-        drawn = jnp.floor(Stream.of(key).uniform(0) * (d + 1))
-        k = jnp.asarray(drawn if self.k is None else self.k).astype(int)
+        k = jnp.asarray(self._size(setting, key)).astype(int)
         repeats = etcg_repeats(d, k, setting.horizon)
         chosen, lead = jnp.zeros(d, bool), jnp.array(-jnp.inf)
         return _Greedy(chosen, left=k, repeats=repeats, trying=first, leader=first, lead=lead)
+
+    def _size(self, setting: Setting, key: Array) -> Array | int:
+        most = setting.max_size or setting.d
+        if self.k is None:
+            return jnp.floor(Stream.of(key).uniform(0) * (most + 1))
+        if self.k > most:
+            limit = "" if setting.max_size is None else f", with max_size = {most}"
+            raise ValueError(f"RETCG cannot choose k = {self.k} of d = {setting.d} items{limit}")
+        return self.k
 
     def ask(self, key: Array, state: _Greedy) -> Repeat:
         exploring = state.left > 0
@@ -133,6 +144,7 @@ class Balancer(Policy):
     _short_name = "balancer"
 
     def init(self, setting: Setting) -> _Balance:
+        refuse_limit(self, setting, "online double greedy tosses a coin for every item")
         rate = safe_divide(1, setting.c * jnp.sqrt(setting.horizon))
         return _Balance(p=jnp.full(setting.d, 0.5), rate=rate)
 

@@ -71,13 +71,13 @@ def has_full_information(policy: Policy) -> bool:
     return methods.asks_for(policy, "tell", "gains")
 
 
-def repeats(policy: Policy, d: int) -> bool:
-    """Tells whether a policy asks for its sets by `Repeat`."""
+def repeats(policy: Policy, d: int, max_size: int | None) -> bool:
+    """Tells whether a policy asks for its sets by `Repeat`. It may refuse these sizes."""
 
     def first_rounds(policy: Policy, setting: Setting) -> Array | None:
         key, policy = Stream.from_seed(0).key(), as_arrays(policy)
         _, rounds = ask(policy, key, init(policy, setting, key), d)
         return rounds
 
-    any_setting = Setting(d, horizon=1, c=1, sigma=1)  # Only its shapes are read.
+    any_setting = Setting(d, 1, 1, 1, max_size)  # Of the numbers, only the shapes are read.
     return jax.eval_shape(first_rounds, policy, any_setting) is not None

@@ -13,7 +13,7 @@ from jaxdg._src.kernels import constants
 from jaxdg._src.kernels.gains import estimate_gains
 from jaxdg._src.kernels.sampling import sample_sets
 from jaxdg._src.kernels.update import greedy_probability, loss_margin
-from jaxdg._src.policies.base import Policy, Progress, Setting
+from jaxdg._src.policies.base import Policy, Progress, Setting, refuse_limit
 from jaxdg._src.policies.rule import (
     GainEstimates,
     Rule,
@@ -134,6 +134,8 @@ class DoubleGreedyPolicy(Policy):
         return next((name for name in chain if overrides(self, DoubleGreedyPolicy, name)), None)
 
     def init(self, setting: Setting) -> State:
+        if plays_blocks(self):
+            refuse_limit(self, setting, "double greedy starts by playing every item at once")
         nothing, zero = Progress.none(setting.d), jnp.zeros(())
         return State(
             setting,

@@ -9,6 +9,8 @@ from jaxdg._src.policies.anytime import Anytime
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.policies.baselines import RETCG, RGL, Balancer, UniformRandom
 from jaxdg._src.policies.dg_etc import DGETC, SettledDGETC
+from jaxdg._src.policies.gradient import GradientBandit
+from jaxdg._src.policies.limited import ETCG, MSE3, OGOpaque
 
 POLICIES: dict[str, Callable[..., Policy]] = {
     "dg-etc": DGETC,
@@ -18,6 +20,10 @@ POLICIES: dict[str, Callable[..., Policy]] = {
     "r-etcg": RETCG,
     "balancer": Balancer,
     "uniform": UniformRandom,
+    "gradient": GradientBandit,
+    "etcg": ETCG,
+    "mse3": MSE3,
+    "og-opaque": OGOpaque,
 }
 
 

@@ -16,10 +16,11 @@ from jaxdg._src.base.users_code import holds_code
 from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.functions.base import SetFunction, maximiser_of, table_of, upper_bound_of
 from jaxdg._src.functions.padding import TABULATED_UP_TO, with_shared_size
+from jaxdg._src.problems import limited
 from jaxdg._src.problems.search import search
 from jaxdg._src.problems.submodularity import warn_if_not_submodular
 
-SOURCES = ("exact", "given", "best found", "upper bound")
+SOURCES = ("exact", "given", "best found", "upper bound", "greedy")
 TYPED = 1e-9  # A given number this near a computed one, relatively, is taken to mean it.
 _SINGLE = 5e-7  # The rounding of a user's code that returns float32.
 _UNVERIFIED = 1e-11  # The same for a given optimum that no known set attains.
@@ -36,20 +37,40 @@ class Settled(NamedTuple):
     slack: Any  # Gaps this small are only rounding.
 
 
+class _Survey(NamedTuple):
+    """The best that a look at some sets has found."""
+
+    best: Any  # bool[d]
+    found: Any  # Its value.
+    source: str  # "exact", "best found" or "greedy".
+    table: Any = None  # Every value, if they were worked out.
+
+
 @in_x64
-def settle(f: SetFunction, c: Any, optimum: Any) -> Settled:
-    """Works out whichever of c and the optimum is None."""
-    rounding = _rounding(f)
+def settle(f: SetFunction, c: Any, optimum: Any, max_size: int | None) -> Settled:
+    """Works out whichever of c and the optimum is not a number."""
+    rounding, is_greedy = _rounding(f), isinstance(optimum, str)
+    optimum = None if is_greedy else optimum
     if is_traced(f) and c is not None and optimum is not None:
         slack, sources = max(rounding, _UNVERIFIED) * optimum, ("given", "given")
         return Settled(c, optimum, sources, np.zeros(f.d, bool), np.nan, slack)
     with contextlib.nullcontext() if is_traced(f) else on_host():
-        best, found, is_exact = _survey(f, is_only_a_check=optimum is not None)
-        bound = None if is_exact or c is not None else _upper_bound(f, skip_optimisation=True)
-    source = "exact" if is_exact else "best found"
+        is_given, has_bound = optimum is not None, c is not None or f.has_shortcut.upper_bound
+        # With a limit on size, a search of all sets can serve only to find c.
+        allowed = whole = _survey(f, is_only_a_check=is_given if max_size is None else has_bound)
+        if max_size is not None:
+            allowed = _survey_within(f, max_size, whole.table, is_greedy, is_only_a_check=is_given)
+        needs_bound = c is None and whole.source != "exact"
+        bound = _upper_bound(f, skip_optimisation=True) if needs_bound else None
+    best, found, source, _ = allowed
+    is_exact = source == "exact"
     near = max(TYPED, 2 * rounding)
     if not is_traced(found, c, optimum):
-        _check_given(found, is_exact, c, optimum, near)
+        ceiling = found if is_exact else np.inf
+        if max_size is not None and optimum is not None and not is_exact:
+            with on_host():
+                ceiling = float(limited.upper_bound_within(f, max_size))
+        _check_given(allowed, ceiling, max_size, c, optimum, near)
     if optimum is None:
         optimum = found
     elif is_traced(found, optimum):
@@ -59,17 +80,20 @@ def settle(f: SetFunction, c: Any, optimum: Any) -> Settled:
         source, optimum = "given", found
     else:
         source, rounding = "given", rounding if is_exact else max(rounding, _UNVERIFIED)
-    c, c_source = (c, "given") if c is not None else _bound(bound, found, is_exact, optimum, source)
-    sources = (c_source, source)
-    return Settled(c, optimum, sources, best, found, rounding * optimum)
+    c, c_source = (c, "given") if c is not None else _bound(bound, whole, found, optimum, source)
+    return Settled(c, optimum, (c_source, source), best, found, rounding * optimum)
 
 
-def _bound(bound: Any, found: Any, is_exact: bool, optimum: Any, source: str) -> tuple[Any, str]:
-    if is_exact:
-        return found, "exact"
+def _bound(bound: Any, whole: _Survey, found: Any, optimum: Any, source: str) -> tuple[Any, str]:
+    """Returns c and its source, from the family's bound and the survey of all sets."""
+    if whole.source == "exact":
+        return whole.found, "exact"
+    larger: Any = jnp.maximum if is_traced(whole.found, found, optimum) else max
     if bound is None:
-        return optimum, source
+        is_given = source == "given" and (larger is not max or optimum >= whole.found)
+        return larger(optimum, whole.found), "given" if is_given else "best found"
     if not is_traced(bound, optimum):
+        found = larger(found, whole.found)
         if bound < found * (1 - TYPED):
             raise ValueError(f"upper_bound gives {bound:.10g}, but a set is worth {found:.10g}")
         bound = max(float(bound), found)
@@ -87,8 +111,8 @@ def _rounding(f: SetFunction) -> float:
     return np.finfo(float).eps * max(ROUNDING_ULPS, min(f.numbers_touched() ** 0.5, 4096))
 
 
-def _survey(f: SetFunction, is_only_a_check: bool) -> tuple[Any, Any, bool]:
-    """Returns the best set found, its value and whether it is the maximum, and checks f."""
+def _survey(f: SetFunction, is_only_a_check: bool) -> _Survey:
+    """Looks for the best of all sets, and checks f."""
     table: Any = None
     shared = f if is_traced(f) else with_shared_size(f) or f  # Many sizes share its compiled code.
     if f.has_shortcut.maximiser and (known := _maximum(shared, skip_optimisation=True)) is not None:
@@ -106,15 +130,40 @@ def _survey(f: SetFunction, is_only_a_check: bool) -> tuple[Any, Any, bool]:
         )
         most = _evaluate(shared, best, skip_optimisation=True)
         best, is_exact = _first(best, f.d), False
+    source = "exact" if is_exact else "best found"
     if is_traced(most):
-        return best, most, is_exact
+        return _Survey(best, most, source, table)
     least, most = float(least), float(most)
     if not np.isfinite([least, most]).all():
         raise ValueError("the function has NaN or infinite values")
     if least < -1e-12 * abs(most):
         raise ValueError(f"the function has a negative value, {least:g}: add a constant to it")
     warn_if_not_submodular(f, table, stacklevel=6)
-    return best, most, is_exact
+    return _Survey(best, most, source, table)
+
+
+def _survey_within(
+    f: SetFunction, max_size: int, table: Any, is_greedy: bool, is_only_a_check: bool
+) -> _Survey:
+    """Looks for the best set of at most so many items."""
+    fixed = jax.lax.stop_gradient(f) if is_traced(f) else f
+    if is_greedy:
+        best, source = limited.greedy(fixed, max_size), "greedy"
+    elif f.d <= MAX_ENUMERATED_ITEMS:
+        table = table_of(f) if table is None else table
+        xp: Any = jnp if is_traced(table) else np
+        is_allowed = xp.bitwise_count(xp.arange(1 << f.d, dtype=np.int32)) <= max_size
+        best = xp.where(is_allowed, table, -np.inf).argmax() >> np.arange(f.d) & 1 == 1
+        source = "exact"
+    else:
+        best, is_exact = limited.best_within(fixed, max_size, is_only_a_check)
+        source = "exact" if is_exact else "best found"
+    if is_traced(found := _evaluate(f, best, skip_optimisation=True)):
+        return _Survey(best, found, source)
+    if not 0 <= found < np.inf:
+        items = np.flatnonzero(best).tolist()
+        raise ValueError(f"the function has the value {found} on the set {items}")
+    return _Survey(np.asarray(best), float(found), source)
 
 
 def _first(values: Any, count: int) -> Any:
@@ -132,16 +181,20 @@ _upper_bound = cached_jit(lambda f: upper_bound_of(as_arrays(f)))
 
 
 def _check_given(
-    found: float, is_exact: bool, c: float | None, optimum: float | None, near: float
+    survey: _Survey, ceiling: float, max_size: int | None, c: Any, optimum: Any, near: float
 ) -> None:
-    what = "the function's maximum" if is_exact else "a value that was found"
+    """Holds c and the optimum to the best set found, and to what no allowed set can pass."""
+    found, is_exact = survey.found, survey.source == "exact"
+    most = "the function's maximum" if max_size is None else f"the most for max_size = {max_size}"
     for name, value in (("c", c), ("optimum", optimum)):
         if value is not None and value < found * (1 - near):
+            what = most if is_exact else "a value that was found"
             raise ValueError(f"{name} = {value:.15g} is below {what}, {found:.15g}")
-    if optimum is not None and is_exact and optimum > found * (1 + near):
+    if optimum is not None and optimum > ceiling * (1 + near):
+        what = most if is_exact else f"a bound on {most}"
         warnings.warn(
-            f"optimum = {optimum:.15g} is above the function's maximum, {found:.15g}, so every "
-            "round adds the difference to the regret",
+            f"optimum = {optimum:.15g} is above {what}, {ceiling:.15g}, so every round adds the "
+            "difference to the regret",
             stacklevel=5,
         )
     elif c is not None and optimum is not None and c < optimum * (1 - near):

@@ -35,17 +35,23 @@ class Problem(Module):
         f: The function, with values in [0, c].
         noise: The rewards' law. The default is `Gaussian(1.0)`.
         c: The bound on f that policies are told. The default is the maximum if that is known
-            exactly, else the family's upper bound (a cut's total weight), else the optimum.
+            exactly, else the family's upper bound (a cut's total weight), else the optimum. It
+            is taken over all sets, so that the rewards' law is the same for every `max_size`. A
+            given one need only bound the sets that may be played.
         optimum: f(A*), which regret is measured against. The default is exact (by closed form, or
             by enumeration up to d = 24), and otherwise the best that a seeded search finds. A
             given one within 1e-9 of that value, relatively, is taken to mean it. Past 24 items it
-            gets only a quick check.
+            gets only a quick check. With `max_size`, it is exact at any d if the sets are few
+            enough to enumerate, and "greedy" stands for the value of offline greedy's set. A
+            policy can beat that, so the regret may then be negative.
         order: The order in which policies meet the items: int[d], or "random" for a fresh one in
             every run. Results are always reported in f's own order.
+        max_size: The most items that a set may hold, from 1 to d. The optimum is then over those
+            sets, and a policy that plays a larger one is an error.
 
     Attributes:
-        optimum_source: "exact", "given" or "best found".
-        c_source: One of those, or "upper bound".
+        optimum_source: "exact", "given", "best found" or "greedy".
+        c_source: One of the first three, or "upper bound".
         sigma: The noise's sub-Gaussian parameter.
 
     Warns:
@@ -59,6 +65,7 @@ class Problem(Module):
 
     _host_only = ("_checksum",)
     _checksum: int | None = None  # Of f's data, when c and the optimum were worked out.
+    max_size: int | None = None
     _position: Any = None  # Each of f's own items' places, once `in_order` has moved them.
 
     def __init__(
@@ -66,17 +73,29 @@ class Problem(Module):
         f: SetFunction,
         noise: Noise | None = None,
         c: float | None = None,
-        optimum: float | None = None,
+        optimum: float | str | None = None,
         order: Any = None,
+        *,
+        max_size: int | None = None,
     ) -> None:
         noise = Gaussian(1.0) if noise is None else noise
         checks.instance_of("f", f, SetFunction, "jaxdg.Table(values)")
         checks.instance_of("noise", noise, Noise, "jaxdg.Gaussian(0.1)")
         c = None if c is None else checks.real("c", c, 0)
-        optimum = None if optimum is None else checks.real("optimum", optimum, 0)
-        self.f, self.noise = with_own_data((f, noise))
+        if isinstance(optimum, str):
+            if optimum != "greedy":
+                raise ValueError(f'optimum must be a number or "greedy", not {optimum!r}')
+            if max_size is None:
+                raise ValueError('optimum="greedy" needs max_size, the size of greedy\'s set')
+        elif optimum is not None:
+            optimum = checks.real("optimum", optimum, 0)
+        self.f = with_own_data(f)
+        self.noise = _noise_for(self.f, noise)
+        f = with_code_digest(self.f)
+        if max_size is not None:
+            self.max_size = checks.max_size(max_size, f.d)
         with waiting.announced("Looking for the best set"):
-            settled = settle(f := with_code_digest(self.f), c, optimum)
+            settled = settle(f, c, optimum, self.max_size)
         self.c, self.optimum = settled.c, settled.optimum
         self._best, self._found, self._slack = settled.best, settled.found, settled.slack
         # Data, not static fields, so that problems which differ in them stack and share code.
@@ -126,9 +145,35 @@ class Problem(Module):
         return methods.call(self.noise, "sub_gaussian", {"c": self.c})
 
 
+def _noise_for(f: SetFunction, noise: Noise) -> Noise:
+    fitted = methods.call(with_own_data(noise), "for_function", {"f": f})
+    checks.instance_of(f"what {type(noise).__name__}.for_function returns", fitted, Noise, "self")
+    return fitted
+
+
+def with_noise(problem: Problem, noise: Noise) -> Problem:
+    """Returns the problem with another noise, without looking for its optimum again."""
+    return problem._replace(noise=_noise_for(problem.f, noise))
+
+
 def best_set(problem: Problem) -> np.ndarray:
     """Returns the best set that was found, as bool[d]."""
     return problem._best
+
+
+def require_no_limit(problem: Problem, caller: str) -> None:
+    """Refuses a problem to which the paper does not apply."""
+    if problem.max_size is not None:
+        raise ValueError(
+            f"{caller} cannot take max_size = {problem.max_size}: it follows the paper, in which "
+            "double greedy plays sets of any size, and is measured against the best of them all"
+        )
+
+
+def least_possible_gap(problem: Problem) -> Array:
+    """Returns the least regret of a round: 0, or less if the optimum is only greedy's value."""
+    _, optimum_source = problem._sources
+    return jnp.where(optimum_source == SOURCES.index("greedy"), problem.optimum - problem.c, 0)
 
 
 def prepared(problem: Problem, known: dict[Any, Any] | None = None) -> Problem:
@@ -174,7 +219,8 @@ def _has_other_maximum(problem: Problem) -> bool:
     if is_traced(problem) or is_staging() or np.isnan(problem._found):
         return False
     f = problem.f
-    now = table_of(f).max() if f.d <= EVERY_SET_UP_TO else f(problem._best)
+    is_whole_maximum = f.d <= EVERY_SET_UP_TO and problem.max_size is None
+    now = table_of(f).max() if is_whole_maximum else f(problem._best)
     return bool(abs(now - problem._found) > max(problem._slack, TYPED * problem._found))
 
 

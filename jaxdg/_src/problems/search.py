@@ -10,6 +10,7 @@ from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.functions.flips import flip_gains, numbers_for_flips
 from jaxdg._src.problems.offline import run_double_greedy
 
 _CHAINS = 8
@@ -30,28 +31,25 @@ def search(f: SetFunction, *, is_only_a_check: bool = False) -> tuple[Array, Arr
 def _search(f: SetFunction, budget: float, must_anneal: bool) -> tuple[Array, Array]:
     f = as_arrays(f)
     items = jnp.arange(f.d)
-    work = f.numbers_touched() * (4 if f.has_shortcut.mean else f.d)
+    work = numbers_for_flips(f, by_slope := f.has_shortcut.mean)
     sweeps = int(min(_SWEEPS, budget / (_CHAINS * work)))
     anneals = sweeps >= _FEWEST_SWEEPS or must_anneal
     sweeps = max(sweeps, _FEWEST_SWEEPS)
-
-    def flip_gains(mask: Array) -> Array:
-        if f.has_shortcut.mean:
-            return jnp.where(mask, -1, 1) * jax.grad(f.mean)(mask.astype(float))
-        return jax.lax.map(lambda j: f(mask ^ (items == j)), items, batch_size=32) - f(mask)
 
     def chain(stream: Stream) -> tuple[Array, Array, Array]:
         start = run_double_greedy(f, stream.child(0))
         if not anneals:
             return start.mask, start.value, start.value
-        hottest = 0.2 * jnp.abs(flip_gains(start.mask)).mean()
+        hottest = 0.2 * jnp.abs(flip_gains(f, start.mask, by_slope)).mean()
 
         def sweep(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
             # Only some items may flip at once, as neighbours that flip together undo each other.
             mask, best, least, most = state
             turn, uniform = stream.child(k + 1).uniform_pair(items)
             temperature = hottest * jnp.maximum(1 - 1.1 * k / sweeps, 0)
-            mask ^= (turn < 0.25) & (flip_gains(mask) >= temperature * jnp.log(uniform))
+            mask ^= (turn < 0.25) & (
+                flip_gains(f, mask, by_slope) >= temperature * jnp.log(uniform)
+            )
             value = f(mask)
             best = jnp.where(value > most, mask, best)
             return mask, best, jnp.minimum(least, value), jnp.maximum(most, value)

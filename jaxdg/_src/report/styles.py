@@ -8,12 +8,13 @@ from typing import Any
 from jaxdg._src.base.names import POLICY_NAMES
 
 # Okabe and Ito's colours, which most colour-blind readers can tell apart, without their yellow, and
-# then Tol's wine, olive and indigo. The lists' lengths share no factor, so pairs seldom recur.
+# then eight of Tol's muted ones. The lists' lengths share no factor, so pairs seldom recur.
 _COLOURS = ["#0072B2", "#009E73", "#56B4E9", "#D55E00", "#CC79A7", "#E69F00", "#444444"]
-_COLOURS += ["#882255", "#999933", "#332288"]
+_COLOURS += ["#882255", "#999933", "#332288", "#CC6677", "#44AA99", "#AA4499", "#117733", "#DDCC77"]
 _MARKERS = "o^<sDpvP*Xh>d"
 _DASHES = [(), (7, 2, 1, 2), (2, 2), (5, 2), (1, 1.5), (5, 2, 1, 2, 1, 2), (11, 3)]
-_DASHES += [(3, 1, 1, 1), (1, 4), (9, 2, 3, 2), (4, 5)]
+_DASHES += [(3, 1, 1, 1), (7, 1), (9, 2, 3, 2), (4, 5)]
+_DASHES += [(1, 4), (1, 1, 1, 4), (3, 1, 3, 4), (12, 2, 1, 2, 1, 2), (2, 1)]
 _FILLS = ["full", "left", "bottom", "right", "top"]
 _SWEEPS_REMEMBERED = 64  # More than one paper draws from.
 

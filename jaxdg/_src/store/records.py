@@ -33,6 +33,8 @@ def _code(a: dict[str, Any], b: dict[str, Any], key: str = "code") -> sameness.V
 def _instance_difference(a: dict[str, Any], b: dict[str, Any]) -> str | None:
     if a["d"] != b["d"]:
         return _contrast("d", a["d"], b["d"])
+    if a.get("max_size") != b.get("max_size"):
+        return _contrast("max_size", a.get("max_size"), b.get("max_size"))
     if a["fingerprint"] != b["fingerprint"]:
         return "fingerprint differs: it is another function"
     if _code(a, b).has_changed:

@@ -11,8 +11,9 @@ from jaxdg._src.base.pytree import Module, parameters, without_addresses
 from jaxdg._src.base.users_code import digests_of, holds_code
 from jaxdg._src.engines.simulate import checkpoint_rounds
 from jaxdg._src.identity.fingerprint import fingerprint
-from jaxdg._src.identity.sameness import record_for_other_sizes, record_of, sizes_in
+from jaxdg._src.identity.sameness import Sizes, record_for_other_sizes, record_of, sizes_in
 from jaxdg._src.policies.anytime import commits
+from jaxdg._src.problems.problem import Problem
 from jaxdg._src.store.layout import CELL, FACTS, TAKEN, Coordinates, Header
 from jaxdg._src.store.on_disk import Request
 from jaxdg._src.store.records import with_names_apart
@@ -39,7 +40,7 @@ def request_to_store(experiment: Experiment, devices: str, stored: Header | None
 def _header_with_code(experiment: Experiment, devices: str, stored: Header | None) -> Header:
     """Returns a store's header, which also records what users' code computes.
 
-    A policy is recorded for each number of items that it has here or in the stored header.
+    A policy is recorded for all the sizes that it meets here or in the stored header.
     """
     header = header_of(experiment, devices)
     noises: dict[Any, Any] = {}
@@ -51,12 +52,12 @@ def _header_with_code(experiment: Experiment, devices: str, stored: Header | Non
             noise = entry["noise_fingerprint"], d, *digests_of(problem.noise)
             noises[noise] = noises.get(noise) or record_of(problem.noise, d)
             entry["noise_code"] = {str(d): noises[noise]}
-    sizes = {problem.f.d for problem in experiment.problems}
+    sizes = {Sizes(problem.f.d, problem.max_size) for problem in experiment.problems}
     for j, (name, entry) in enumerate(header.record["policy"].items()):
         if holds_code(policy := experiment.policies[j]):
             before = stored.record["policy"].get(name, {}).get("code", {}) if stored else {}
-            every_size = sorted(sizes | sizes_in(before))
-            entry["code"] = {str(d): record_of(experiment.policy(j, d), d) for d in every_size}
+            every_size = sorted(sizes | sizes_in(before), key=lambda x: x.key)
+            entry["code"] = {x.key: record_of(experiment.policy(j, *x), *x) for x in every_size}
             entry["code"] |= record_for_other_sizes(policy)
     return header
 
@@ -74,7 +75,7 @@ def _record(e: Experiment) -> dict[str, Any]:
             "optimum": float(problem.optimum),
             "order": np.asarray(problem.order).tolist(),
             "id": int(e.instance_ids[i]),
-        }
+        } | _limit_of(problem)
     for j, (name, policy) in enumerate(zip(e.policy_names, e.policies, strict=True)):
         policies[str(name)] = {
             "policy": without_addresses(repr(policy)),
@@ -110,7 +111,10 @@ def _coordinates(e: Experiment) -> Coordinates:
     for name in (name for name in FACTS if name not in found):
         dtype = object if name.endswith("source") else np.float64
         found[name] = (("instance",), np.array([getattr(x, name) for x in e.problems], dtype))
-    of_instances = [getattr(name, "values", {}) for name in e.names]
+    of_instances = [
+        _limit_of(problem) | getattr(name, "values", {})
+        for name, problem in zip(e.names, e.problems, strict=True)
+    ]
     of_policies = [
         _own_values(policy) | getattr(name, "values", {})
         for name, policy in zip(e.policy_names, e.policies, strict=True)
@@ -127,6 +131,10 @@ def _coordinates(e: Experiment) -> Coordinates:
                 raise ValueError(f"the parameter {key!r} cannot name a coordinate")
             own[dim][f"{dim}_{key}" if key in TAKEN else key] = ((dim,), values)
     return found | own["instance"] | with_names_apart(own["policy"], own["instance"])
+
+
+def _limit_of(problem: Problem) -> dict[str, int]:
+    return {} if problem.max_size is None else {"max_size": problem.max_size}
 
 
 def _own_values(policy: Module) -> dict[str, Any]:

@@ -61,13 +61,14 @@ class Experiment:
         for members, _ in self.stacks:
             first = self.problems[members[0]]
             for j, k in np.ndindex(len(self.policies), len(self.horizons)):
-                chosen = choose_engine(engine, first, self.policy(j, first.f.d), self.horizons[k])
+                policy = self.policy(j, first.f.d, first.max_size)
+                chosen = choose_engine(engine, first, policy, self.horizons[k])
                 self.engines[members, j, k] = chosen.name
         self._identify()
 
-    def policy(self, j: int, d: int) -> Policy:
-        """Returns a policy, ready to be compiled for d items."""
-        return with_code_digest(self.policies[j], d, self._digests)
+    def policy(self, j: int, d: int, max_size: int | None) -> Policy:
+        """Returns a policy, ready to be compiled for these sizes."""
+        return with_code_digest(self.policies[j], d, self._digests, max_size=max_size)
 
     def _identify(self) -> None:
         self.fingerprints = [fingerprint(problem.f) for problem in self.problems]
@@ -78,14 +79,16 @@ class Experiment:
         for i, (name, problem) in enumerate(zip(self.names, self.problems, strict=True)):
             f, noise = self.fingerprints[i], noise_ids[self.noise_fingerprints[i]]
             code = _code_of(problem.f, name) + _code_of(problem.noise, name)
-            self.instance_ids[i] = fingerprint_number(f, code, noise, problem.order)
+            limit = [] if problem.max_size is None else [problem.max_size]
+            self.instance_ids[i] = fingerprint_number(f, code, noise, problem.order, *limit)
         self.policy_ids = np.array(
             [fingerprint_number(_seed_fingerprint(x)) for x in self.policies]
         )
 
     def cell_ids(self, instances: np.ndarray, j: int, k: int) -> np.ndarray:
-        """Returns the numbers that pick the random numbers of some cells with one d."""
-        code = _code_of(self.policy(j, self.problems[instances[0]].f.d), self.policy_names[j])
+        """Returns the numbers that pick the random numbers of some cells of one shape."""
+        first = self.problems[instances[0]]
+        code = _code_of(self.policy(j, first.f.d, first.max_size), self.policy_names[j])
         policy = ["paired"] if self.paired else [int(self.policy_ids[j]), *code]
         return self.instance_ids[instances] ^ fingerprint_number(*policy, self.horizons[k])
 

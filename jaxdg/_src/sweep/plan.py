@@ -58,7 +58,8 @@ class Plan:
             for j, k in np.ndindex(experiment.shape[1:3]):
                 engines = experiment.engines[members, j, k]
                 for name in sorted(set(engines)):
-                    policy, engine = experiment.policy(j, problem.f.d), ENGINES[name]
+                    policy = experiment.policy(j, problem.f.d, problem.max_size)
+                    engine = ENGINES[name]
                     seconds = engine.seconds(problem, policy, experiment.horizons[k])
                     self.groups.append(
                         _Group(members[engines == name], j, k, engine, seconds, index)
@@ -126,8 +127,9 @@ class Plan:
         self, group: _Group, pending: Callable[[Place], np.ndarray]
     ) -> Iterator[tuple[Place, Shard]]:
         e, j, k, engine = self.experiment, group.policy, group.horizon, group.engine
-        members, d = e.stacks[group.stack][0], e.problems[group.instances[0]].f.d
-        policy, rounds = e.policy(j, d), checkpoint_rounds(e.horizons[k], e.checkpoints)
+        members, whole_stack = e.stacks[group.stack]
+        policy = e.policy(j, d := whole_stack.f.d, whole_stack.max_size)
+        rounds = checkpoint_rounds(e.horizons[k], e.checkpoints)
         if engine.skips_curve and "curve" not in e.keep:
             rounds = rounds[-2:]  # The last stretch can still show that the optimum is too low.
         is_few = len(members) <= _FEW_INSTANCES and len(members) * len(e.seeds) <= _FEW_RUNS

@@ -15,7 +15,7 @@ from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.engines.interface import Engine, Features, Needs
 from jaxdg._src.engines.simulate import run
 from jaxdg._src.policies.base import Policy
-from jaxdg._src.problems.problem import Problem
+from jaxdg._src.problems.problem import Problem, least_possible_gap
 
 _ACCELERATOR_LANES = 1 << 18
 _ACCELERATOR_SHARE = 0.8  # Of the device's memory.
@@ -27,6 +27,7 @@ NEEDS = Needs(random_prefix=1 << 0, slot_walk=1 << 1)
 ASSUMED = Assumed(smooth_rule=1 << 2, normal_sums=1 << 3, known_variance=1 << 4)
 BROKEN, BEATS_OPTIMUM = 1 << 5, 1 << 6
 UNVERIFIED_CODE = 1 << 7  # A worker sets it.
+TOO_LARGE = 1 << 8
 
 
 class Batch(NamedTuple):
@@ -52,11 +53,12 @@ def run_batch(
         progress, curve, regret = outcome.progress, outcome.curve, outcome.curve[-1]
         is_broken = jnp.isnan(regret) | ~jnp.all((progress.p >= 0) & (progress.p <= 1))
         last_stretch = regret - (curve[-2] if len(rounds) > 1 else 0)
-        beats = outcome.least_gap < -_ROUNDING * problem.optimum
-        beats |= jnp.minimum(regret, last_stretch) < -_ROUNDING * problem.optimum * rounds[-1]
-        bits = (*NEEDS, *ASSUMED, BROKEN, BEATS_OPTIMUM)
-        facts = (*outcome.needs, *outcome.assumed, is_broken, beats)
-        flags = sum(jnp.uint8(bit) * fact for bit, fact in zip(bits, facts, strict=True))
+        floor = least_possible_gap(problem) - _ROUNDING * problem.optimum
+        beats = outcome.least_gap < floor
+        beats |= jnp.minimum(regret, last_stretch) < floor * rounds[-1]
+        bits = (*NEEDS, *ASSUMED, BROKEN, BEATS_OPTIMUM, TOO_LARGE)
+        facts = (*outcome.needs, *outcome.assumed, is_broken, beats, outcome.played_too_many)
+        flags = sum(jnp.uint16(bit) * fact for bit, fact in zip(bits, facts, strict=True))
         found = progress._asdict() | {"curve": curve}
         return {name: found[name] for name in ("committed", *keep)} | {
             "regret": regret,
@@ -129,7 +131,7 @@ def batch_shape(
     problem = jax.tree.map(lambda x: x[0], batch.problems)
     a_run = guessed_bytes(problem, batch.policy, engine, len(batch.rounds), features.slot_walk)
     if device.platform == "cpu" and features.slot_walk:
-        return 1, machine.cpu_lanes(_REAL_LANES, a_run)
+        return 1, machine.cpu_lanes(min(_REAL_LANES, 2 * size[1] - 1), a_run)
     # Each instance brings its data, and perhaps its table.
     table = 16 << problem.f.d if problem.f.d <= engine.tabulates else 0
     a_run += (size[0] > 1) * 8 * (table + 4 * sum(map(np.size, jax.tree.leaves(problem)))) / size[1]

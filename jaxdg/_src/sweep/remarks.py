@@ -11,6 +11,7 @@ import xarray as xr
 
 from jaxdg._src.assumptions.account import MARKS, warn_of_mark
 from jaxdg._src.engines.choice import HOUR, in_hours
+from jaxdg._src.policies.base import too_large
 from jaxdg._src.store.layout import CELL, MARK_SEPARATOR, Mark, Place
 from jaxdg._src.sweep import program
 from jaxdg._src.sweep.experiment import Experiment
@@ -19,7 +20,7 @@ _FIRST_LOOK = 300.0  # Seconds, after which compiling is mostly over.
 
 
 class Remarks:
-    """Reads the runs' flags. It refuses NaN, and warns once of each other thing."""
+    """Reads the runs' flags. It refuses NaN and oversized sets, and warns once of the rest."""
 
     def __init__(self, experiment: Experiment) -> None:
         self.experiment = experiment
@@ -28,10 +29,10 @@ class Remarks:
     def inspect(self, place: Place, flags: np.ndarray) -> set[Mark]:
         """Returns the marks that a shard's cells need, from its flags [instances, seeds]."""
         e, marks = self.experiment, set()
-        flags = np.bitwise_or.reduce(flags, axis=1) & ~np.uint8(sum(program.NEEDS))
+        flags = np.bitwise_or.reduce(flags, axis=1) & ~np.uint16(sum(program.NEEDS))
         for row in np.flatnonzero(flags):
             instance = int(place.instances[row])
-            self._remark_on(instance, flags[row])
+            self._remark_on(instance, place.policy, flags[row])
             cell = str(e.names[instance]), str(e.policy_names[place.policy])
             for bit, text in zip(program.ASSUMED, MARKS, strict=True):
                 if flags[row] & bit:
@@ -55,17 +56,23 @@ class Remarks:
             subject = f"runs of {cell}, and any others that the result's `approximate` marks, are"
             warn_of_mark(mark.text, subject, stacklevel)
 
-    def _remark_on(self, instance: int, flags: int) -> None:
+    def _remark_on(self, instance: int, policy: int, flags: int) -> None:
         name, problem = str(self.experiment.names[instance]), self.experiment.problems[instance]
+        if flags & program.TOO_LARGE:
+            raise too_large(self.experiment.policy_names[policy], problem.max_size)
         if flags & program.BROKEN:
             raise ValueError(
                 f"runs on {name!r} gave NaN, or a p outside [0, 1]: check its function, noise "
                 "and policy"
             )
-        optimum = f"{problem.optimum:.10g} ({problem.optimum_source})"
+        beaten = (
+            f"its optimum, {problem.optimum:.10g} ({problem.optimum_source}), so their regret is "
+            "too low: give a higher optimum"
+        )
+        if problem.optimum_source == "greedy":
+            beaten = f"c = {problem.c:.10g}, which policies take as a bound: give a higher c"
         remarks = {
-            program.BEATS_OPTIMUM: f"found sets worth more than its optimum, {optimum}, so "
-            "their regret is too low: give a higher optimum",
+            program.BEATS_OPTIMUM: f"found sets worth more than {beaten}",
             program.UNVERIFIED_CODE: "came from a worker whose copy of your code cannot be shown "
             "to be the same, as it uses a callback, or the worker has another version of JAX or "
             "of jaxdg: make sure that it is",

@@ -43,7 +43,7 @@ def run_on_worker(shard: Shard, problems: Problem, policy: Policy, device: str |
     """
     one, doubt = jax.tree.map(lambda x: x[0], problems), False
     for part in users_parts((one.f, one.noise, policy)):
-        verdict = compare_with_now(part, one.f.d)
+        verdict = compare_with_now(part, one.f.d, one.max_size)
         if verdict.has_changed:
             raise ValueError(
                 f"a worker holds another version of {type(part).__name__}, or of a global that it "

@@ -47,8 +47,8 @@ def sweep(
     """Runs every policy on every problem at every horizon, for many seeds, in 64 bits.
 
     Run k of a cell depends only on the root seed, on k and on the cell's own contents. Cells that
-    differ in function, noise, order, policy or horizon get independent random numbers, unless
-    they differ only in policy and the sweep is `paired`.
+    differ in function, noise, order, size limit, policy or horizon get independent random numbers,
+    unless they differ only in policy and the sweep is `paired`.
 
     Args:
         problems: The problems by name. A list of them is named "0", "1", ...

@@ -15,7 +15,7 @@ from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.precision import in_x64, is_traced
 from jaxdg._src.kernels import constants
 from jaxdg._src.policies.dg_etc import DGETC, SettledDGETC
-from jaxdg._src.problems.problem import Problem, in_fixed_order, prepared
+from jaxdg._src.problems.problem import Problem, in_fixed_order, prepared, require_no_limit
 from jaxdg._src.theory.hardness import hardness
 
 
@@ -101,6 +101,7 @@ def bounds(
         [23500.0, 2611.0]
     """
     checks.instance_of("problem", problem, Problem, "jaxdg.Problem(f)")
+    require_no_limit(problem, "bounds")
     delta = checks.real("delta", delta, 0, 1, above=True)
     if policy is not None:
         scale = getattr(policy, "scale", 1.0)

@@ -26,7 +26,13 @@ from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.policies.base import Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy, plays_blocks
 from jaxdg._src.policies.rule import Rule
-from jaxdg._src.problems.problem import Problem, in_fixed_order, prepared, tabulated
+from jaxdg._src.problems.problem import (
+    Problem,
+    in_fixed_order,
+    prepared,
+    require_no_limit,
+    tabulated,
+)
 from jaxdg._src.theory import hardness
 from jaxdg._src.theory.mean_field import BRANCHING_UP_TO, mean_field, stops_from
 from jaxdg._src.theory.risk import risk
@@ -114,6 +120,7 @@ def checked(problem: Problem, policy: DoubleGreedyPolicy, caller: str) -> tuple[
     """Refuses what has no mean-field run, and readies the rest."""
     require_x64(f"{caller} under jit, vmap or grad")
     checks.instance_of("problem", problem, Problem, "jaxdg.Problem(f)")
+    require_no_limit(problem, caller)
     checks.instance_of("policy", policy, DoubleGreedyPolicy, "jaxdg.DGETC()")
     if not plays_blocks(policy):
         raise ValueError(f"{caller} follows a rule, and cannot see a new init, ask or tell")

@@ -1,0 +1,38 @@
+"""What adding or removing each single item would gain, and what that costs."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdg._src.base.inheritance import overrides
+from jaxdg._src.functions.base import SetFunction
+
+_SETS_AT_ONCE = 32
+_ONE_PASS = 4  # Evaluations of f that a gradient or a closed form is worth.
+
+
+def flip_gains(f: SetFunction, mask: Array, by_slope: bool) -> Array:
+    """Returns f(mask with item j flipped) - f(mask), float[d].
+
+    The mean is linear in each item, so with `by_slope` they are read from its gradient.
+    """
+    if by_slope:
+        return jnp.where(mask, -1, 1) * jax.grad(f.mean)(mask.astype(float))
+    if _has_closed_form(f):
+        return f._closed_flip_gains(mask)
+    items = jnp.arange(f.d)
+    return jax.lax.map(lambda j: f(mask ^ (items == j)), items, batch_size=_SETS_AT_ONCE) - f(mask)
+
+
+def numbers_for_flips(f: SetFunction, by_slope: bool) -> int:
+    """Returns about how many numbers that touches."""
+    return f.numbers_touched() * (_ONE_PASS if by_slope or _has_closed_form(f) else f.d)
+
+
+def numbers_for_value(f: SetFunction, max_size: int | None) -> int:
+    """Returns about how many numbers the value of a set of at most so many items touches."""
+    return f.numbers_touched() if max_size is None else f._numbers_within(max_size)
+
+
+def _has_closed_form(f: SetFunction) -> bool:
+    return f._is_unchanged and overrides(f, SetFunction, "_closed_flip_gains")

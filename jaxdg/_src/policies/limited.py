@@ -1,0 +1,169 @@
+"""The baselines for sets of at most k items, where k is the problem's `max_size`."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdg._src.base import checks
+from jaxdg._src.base.arithmetic import safe_divide
+from jaxdg._src.base.control import computed_once
+from jaxdg._src.base.streams import Stream, counters
+from jaxdg._src.kernels.subsets import draw_by_weight, in_turn
+from jaxdg._src.policies.base import Policy, Progress, Setting
+from jaxdg._src.policies.baselines import RETCG
+
+
+def _max_size(policy: Policy, setting: Setting) -> int:
+    if setting.max_size is None:
+        raise ValueError(
+            f"{type(policy).__name__} plays at most k items, so it needs a limit: give the problem "
+            "a max_size"
+        )
+    return setting.max_size
+
+
+class ETCG(RETCG):
+    """Explore-then-Commit Greedy (Nie, Agarwal, Umrawal, Aggarwal and Quinn, UAI 2022).
+
+    It is `RETCG` with k = the problem's `max_size`. If the noise can draw a mean at once, as
+    `Gaussian`, `Bernoulli` and `Cascade` can, a run costs about dk draws at any horizon.
+
+    Example:
+        >>> problem = dg.Problem(dg.Modular([1.0, 3.0, 2.0]), max_size=2)
+        >>> dg.sweep(problem, dg.ETCG(), 1e15, seeds=1)["p"].values.ravel().tolist()
+        [0.0, 1.0, 1.0]
+    """
+
+    _short_name = "etcg"
+
+    def __init__(self) -> None:
+        pass
+
+    def _size(self, setting: Setting, key: Array) -> int:
+        return _max_size(self, setting)
+
+
+class _Weights(NamedTuple):
+    setting: Setting
+    log_weights: Array  # float[d]
+    rate: Array  # float[], η.
+
+
+class MSE3(Policy):
+    """Exponential weights on k independent draws (Pasteris et al., AISTATS 2024).
+
+    This is the form that Nikolaou and Terzi (2026) run. Let p be the softmax of the log-weights.
+    It draws k items from p and plays their union. An item that was drawn N times then has
+    η(r/c - 1)N/p added to its log-weight, with η = scale·√(log d / (2k(d + k - 1)T)). It runs on
+    `step`, and reports each item's last chance of being played.
+
+    Args:
+        scale: The factor on η.
+
+    Example:
+        >>> problem = dg.Problem(dg.Modular([0.1, 0.8, 0.1]), dg.Gaussian(0), max_size=1)
+        >>> dg.sweep(problem, dg.MSE3(), 10_000, seeds=1)["p"].values.ravel().round(2).tolist()
+        [0.0, 1.0, 0.0]
+    """
+
+    _short_name = "mse3"
+
+    def __init__(self, scale: float = 1.0) -> None:
+        self.scale = checks.real("scale", scale, 0, above=True)
+
+    def init(self, setting: Setting) -> _Weights:
+        d, k = setting.d, _max_size(self, setting)
+        rate = self.scale * jnp.sqrt(jnp.log(d) / (2 * k * (d + k - 1) * setting.horizon))
+        return _Weights(setting, log_weights=jnp.zeros(d), rate=rate)
+
+    def _draw(self, key: Array, state: _Weights) -> tuple[Array, Array]:
+        """Returns the k items drawn, and the p of each."""
+        weights = jnp.exp(state.log_weights - state.log_weights.max())
+        k = _max_size(self, state.setting)
+        return draw_by_weight(weights, Stream.of(key).uniform(counters(k)))
+
+    def ask(self, key: Array, state: _Weights) -> Array:
+        drawn, _ = self._draw(key, state)
+        items = jnp.arange(state.setting.d, dtype=drawn.dtype)
+        return in_turn(len(drawn), lambda j, mask: mask | (items == drawn[j]), items < 0)
+
+    def tell(  # type: ignore[override]
+        self, state: _Weights, mask: Array, reward: Array, *, key: Array
+    ) -> _Weights:
+        drawn, p = self._draw(key, state)
+        steps = computed_once(state.rate * (safe_divide(reward, state.setting.c) - 1) / p)
+        items = jnp.arange(state.setting.d, dtype=drawn.dtype)
+
+        def add_step(j: Array, log_weights: Array) -> Array:
+            return log_weights + jnp.where(items == drawn[j], steps[j], 0)
+
+        return state._replace(log_weights=in_turn(len(drawn), add_step, state.log_weights))
+
+    def read_progress(self, key: Array, state: _Weights) -> Progress:
+        p, k = jax.nn.softmax(state.log_weights), _max_size(self, state.setting)
+        return Progress.none(len(p))._replace(p=1 - (1 - p) ** k)
+
+
+class _Slots(NamedTuple):
+    log_weights: Array  # float[k, d]
+    exploration: Array  # float[], γ.
+    rate: Array  # float[], ε/c.
+
+
+class _Draw(NamedTuple):
+    mask: Array  # bool[d]
+    tried: Array  # bool[k, d], the slot and the item that the round explores, if any.
+
+
+class OGOpaque(Policy):
+    """Online greedy with opaque feedback (Streeter and Golovin, 2008), as ETCG's authors run it.
+
+    Each of k slots has a row of weights, and draws an item not yet drawn in proportion to them.
+    With chance γ = min(½, k(d log d / T)^(1/3)) a round explores: only the slots before a random
+    one draw, and that one adds a uniform item. The rest of its row is then multiplied by
+    exp(-εr/c), with ε = √(k log d / (γT)). Other rounds teach it nothing. It runs on `step`.
+
+    Example:
+        >>> problem = dg.Problem(dg.Modular([0.1, 0.8, 0.1]), dg.Gaussian(0), max_size=1)
+        >>> data = dg.sweep(problem, [dg.OGOpaque(), dg.UniformRandom()], 10_000, seeds=1)
+        >>> learner, uniform = data["regret"].values.ravel().tolist()
+        >>> learner < uniform / 2
+        True
+    """
+
+    _short_name = "og-opaque"
+
+    def init(self, setting: Setting) -> _Slots:
+        d, k, horizon = setting.d, _max_size(self, setting), setting.horizon
+        exploration = jnp.minimum(0.5, k * jnp.cbrt(d * jnp.log(d) / horizon))
+        rate = jnp.sqrt(safe_divide(k * jnp.log(d), exploration * horizon))
+        return _Slots(jnp.zeros((k, d)), exploration, safe_divide(rate, setting.c))
+
+    def _draw(self, key: Array, state: _Slots) -> _Draw:
+        k, d = state.log_weights.shape
+        stream, items = Stream.of(key), jnp.arange(d)
+        explores = stream.uniform(k) < state.exploration
+        trying = jnp.where(explores, jnp.floor(stream.uniform(k + 1) * k), k)
+
+        def fill(slot: Array, drawn: tuple[Array, Array]) -> tuple[Array, Array]:
+            mask, newest = drawn
+            row = jnp.where(slot == trying, 0, state.log_weights[slot])
+            row = jnp.where(mask, -jnp.inf, row)
+            (item,), _ = draw_by_weight(jnp.exp(row - row.max()), stream.uniform(slot)[None])
+            newest = jnp.where(slot <= trying, item, newest)
+            return mask | (items == newest), newest
+
+        mask, newest = in_turn(k, fill, (jnp.zeros(d, bool), jnp.zeros((), int)))
+        return _Draw(mask, jnp.outer(jnp.arange(k) == trying, items == newest))
+
+    def ask(self, key: Array, state: _Slots) -> Array:
+        return self._draw(key, state).mask
+
+    def tell(  # type: ignore[override]
+        self, state: _Slots, mask: Array, reward: Array, *, key: Array
+    ) -> _Slots:
+        # Raising the one weight is the same as lowering the rest of its row.
+        step = jnp.where(self._draw(key, state).tried, state.rate * reward, 0)
+        return state._replace(log_weights=state.log_weights + step)

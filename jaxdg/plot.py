@@ -19,8 +19,8 @@ from matplotlib.axes import Axes
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.text import for_figure, short_count
-from jaxdg._src.report import legends
-from jaxdg._src.report.canvas import BAND, Canvas, Series, Where, grid_of_axes
+from jaxdg._src.report import legends, measures
+from jaxdg._src.report.canvas import BAND, Canvas, Cell, Series, Where, grid_of_axes
 from jaxdg._src.report.panel import WIDE, Panel
 from jaxdg._src.report.parameters import with_series_names
 from jaxdg._src.report.runs import MEASURES, cell_values, never_committing, parameter_names
@@ -43,7 +43,6 @@ __all__ = [
 ]
 
 _LAWS: dict[str, Any] = {"log T": np.log, "T^(2/3)": lambda t: t ** (2 / 3), "T": lambda t: t}
-_NAMES = {"regret": "regret", "half_regret": "½-regret", "exploration": "exploration Σ τ (blocks)"}
 _BOUND: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 _GUIDES = {"log T": "-", "T^(2/3)": ":", "T": "--"}  # Broad and pale, behind the lines.
 # Policies hardly differ before this round. An axis still spans this factor, and so many points.
@@ -59,6 +58,7 @@ def regret_by_round(
     horizon: float | None = None,
     measure: str = "regret",
     linear: bool = False,
+    ratio: float | None = None,
 ) -> Axes:
     """Draws the regret as it builds up during a run. A logarithmic axis starts at round 1,000.
 
@@ -68,24 +68,26 @@ def regret_by_round(
         horizon: Which horizon's runs to draw. The default is the longest that has some.
         measure: "regret" or "half_regret".
         linear: Whether both axes are linear. Give the sweep evenly spaced `checkpoints` for that.
+        ratio: A share of the optimum, such as 1 - 1/e, to measure the regret against.
 
     Example:
         >>> data = dg.sweep(dg.Problem(dg.Modular([1.0, -1.0])), "dg-etc", [1e6, 1e9], seeds=8)
         >>> dg.plot.regret_by_round(data).get_xlabel()
         'round'
     """
-    checks.one_of("measure", measure, MEASURES[:2])
+    measure = measures.chosen(measure, ratio, MEASURES[:2])
     canvas = Canvas(data, ax, horizon, "curve")
+    share = ratio or (1 / 2 if measure == "half_regret" else 1)
     for cell, panel, style in canvas.cells():
         rounds = cell_values(canvas.data, "rounds", cell)
-        shift = rounds * cell_values(canvas.data, "optimum", cell) / 2 * (measure != "regret")
+        shift = rounds * cell_values(canvas.data, "optimum", cell) * (1 - share)
         curves = (x - shift for x in canvas.spread("curve", cell))
         panel.line(rounds, *curves, is_curve=True, **style)
     for panel in () if linear else canvas.drawn:
         panel.ax.set_xscale("log")
         panel.set_scale("y", _first_round(rounds))
         panel.start_at(_first_round(rounds))
-    return canvas.finish(_at(canvas), BAND, xlabel="round", ylabel=_NAMES[measure])
+    return canvas.finish(_at(canvas), BAND, xlabel="round", ylabel=measures.label(measure, ratio))
 
 
 def _first_round(rounds: np.ndarray) -> float:
@@ -142,6 +144,7 @@ def regret_by_horizon(
     over: str | None = None,
     guides: str | Sequence[str] = (),
     linear: bool = False,
+    ratio: float | None = None,
 ) -> Axes:
     """Draws a run's final result against its horizon.
 
@@ -156,14 +159,15 @@ def regret_by_horizon(
         over: "log T", "T^(2/3)" or "T", to divide by. A policy with that growth is then flat.
         guides: Any of those laws. Each is drawn through the last point of the series nearest to it.
         linear: Whether the vertical axis is linear from 0. On it, log T is a rising straight line.
+        ratio: A share of the optimum, such as 1 - 1/e, to measure the regret against.
 
     Example:
         >>> data = dg.sweep(dg.Problem(dg.Modular([1.0, -1.0])), "dg-etc", [1e6, 1e9], seeds=8)
         >>> dg.plot.regret_by_horizon(data, over="log T", guides="log T").get_ylabel()
         'regret / log T'
     """
-    checks.one_of("measure", measure, MEASURES)
-    if bounds is not None and measure == "regret":
+    measure = measures.chosen(measure, ratio, MEASURES)
+    if bounds is not None and measure not in ("half_regret", "exploration"):
         raise ValueError("the paper does not bound the regret: use 'half_regret' or 'exploration'")
     divisor = np.ones_like if over is None else _LAWS[checks.one_of("law", over, _LAWS)]
     guides = [guides] if isinstance(guides, str) else guides
@@ -172,7 +176,8 @@ def regret_by_horizon(
     _warn_if_shared(bounds, canvas)
     note, means = BAND, dict[Panel, list[np.ndarray]]()
     for (i, j, _), panel, style in canvas.cells(all_horizons=True):
-        table = summarize(canvas.data.isel(instance=[i], policy=[j])).sort_values("horizon")
+        table = summarize(canvas.data.isel(instance=[i], policy=[j]), ratio=ratio)
+        table = table.sort_values("horizon")
         table = table[table["horizon"] > (over == "log T")]
         x = table["horizon"].to_numpy(float)
         mean, low, high = (table[k].to_numpy(float) / divisor(x) for k in _columns(measure))
@@ -195,7 +200,7 @@ def regret_by_horizon(
             panel.ax.axhline(0, color="black", linewidth=0.6)
         else:
             panel.set_scale("y")
-    ylabel = _NAMES[measure] + f" / {over}" * bool(over)
+    ylabel = measures.label(measure, ratio) + f" / {over}" * bool(over)
     return canvas.finish("linear scale" * linear, note, xlabel="horizon T", ylabel=ylabel)
 
 
@@ -235,6 +240,7 @@ def regret_by_parameter(
     parameter: str | None = None,
     horizon: float | None = None,
     measure: str = "regret",
+    ratio: float | None = None,
 ) -> Axes:
     """Draws a run's final result against a parameter of the instances or of the policies.
 
@@ -248,6 +254,7 @@ def regret_by_parameter(
             only one that varies.
         horizon: Which horizon's runs to draw. The default is the longest that has some.
         measure: "regret", "half_regret" or "exploration".
+        ratio: A share of the optimum, such as 1 - 1/e, to measure the regret against.
 
     Example:
         >>> policies = [dg.DGETC(scale=scale) for scale in (0.5, 1.0)]
@@ -255,9 +262,9 @@ def regret_by_parameter(
         >>> dg.plot.regret_by_parameter(data).get_xlabel()
         'scale'
     """
-    checks.one_of("measure", measure, MEASURES)
+    measure = measures.chosen(measure, ratio, MEASURES)
     canvas = Canvas(data, ax, horizon, "tau" if measure == "exploration" else "regret")
-    table = summarize(canvas.data.sel(horizon=[canvas.horizon]))
+    table = summarize(canvas.data.sel(horizon=[canvas.horizon]), ratio=ratio)
     names = parameter_names(canvas.data)
     varied = [name for name in names if table[name].nunique() > 1]
     if parameter is None and len(candidates := [x for x in varied if x != "c"] or varied) != 1:
@@ -289,7 +296,8 @@ def regret_by_parameter(
         if is_number and 0 < WIDE * span.min() <= span.max():
             panel.ax.set_xscale("log")
         panel.set_scale("y")
-    return canvas.finish(_at(canvas), BAND, xlabel=for_figure(parameter), ylabel=_NAMES[measure])
+    labels = {"xlabel": for_figure(parameter), "ylabel": measures.label(measure, ratio)}
+    return canvas.finish(_at(canvas), BAND, has_own_legends=False, **labels)
 
 
 def exploration_by_item(
@@ -346,6 +354,7 @@ def regret_distribution(
     *,
     horizon: float | None = None,
     measure: str = "regret",
+    ratio: float | None = None,
 ) -> Axes:
     """Draws the distribution function of the runs' final regret.
 
@@ -357,16 +366,24 @@ def regret_distribution(
         ax: Where to draw. The default is a new figure.
         horizon: Which horizon's runs to draw. The default is the longest that has some.
         measure: "regret" or "half_regret".
+        ratio: A share of the optimum, such as 1 - 1/e, to measure the regret against.
 
     Example:
         >>> data = dg.sweep(dg.Problem(dg.Modular([1.0, -1.0])), "dg-etc", [1e6, 1e9], seeds=8)
         >>> dg.plot.regret_distribution(data).get_xlabel()
         'final regret'
     """
-    checks.one_of("measure", measure, MEASURES[:2])
+    measure = measures.chosen(measure, ratio, MEASURES[:2])
     canvas = Canvas(data, ax, horizon, "regret")
+
+    def finals(cell: Cell) -> np.ndarray:
+        if ratio is None:
+            return canvas.finals(measure, cell)
+        regret, half_regret = (canvas.finals(name, cell) for name in ("regret", "half_regret"))
+        return measures.ratio_regret(regret, half_regret, ratio)
+
     for cell, panel, style in canvas.cells():
-        if (values := np.sort(canvas.finals(measure, cell))).size:
+        if (values := np.sort(finals(cell))).size:
             ranks = np.unique(np.linspace(0, values.size - 1, _DISTRIBUTION_POINTS).astype(int))
             x, y = np.append(values[0], values[ranks]), np.append(0, (ranks + 1) / values.size)
             mean, sd = values.mean(), (values - values[0]).std()
@@ -374,7 +391,10 @@ def regret_distribution(
             panel.distribution(x, y, **style | {"label": f"{style['label']}: {facts}"})
     for panel in canvas.drawn:
         panel.set_scale("x")
-    labels = {"xlabel": f"final {_NAMES[measure]}", "ylabel": "share of runs at or below"}
+    labels = {
+        "xlabel": f"final {measures.label(measure, ratio)}",
+        "ylabel": "share of runs at or below",
+    }
     return canvas.finish(_at(canvas), "", has_own_legends=True, **labels)
 
 

@@ -10,6 +10,7 @@ import xarray as xr
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.text import printable
+from jaxdg._src.report import measures
 from jaxdg._src.report.compare import difference_of
 from jaxdg._src.report.runs import MEASURES, Runs, is_unfinished, read_runs, with_cell_dims
 from jaxdg._src.report.summary import summarize
@@ -47,10 +48,13 @@ _NOTES = {
 }
 _SMALL_ERRORS = "A standard error under half the last digit is left out."
 _HIDDEN_LEAD = "Where a bold mean reads the same as another, they differ in later digits."
+_GREEDY = "Offline greedy's value stands for the optimum where that was asked for."
 _UNFINISHED = "The sweep is unfinished: only its finished runs are counted."
 
 
-def latex_table(data: xr.Dataset, *, measure: str = "regret", digits: int = 3) -> str:
+def latex_table(
+    data: xr.Dataset, *, measure: str = "regret", digits: int = 3, ratio: float | None = None
+) -> str:
     """Returns a `booktabs` tabular of means ± standard errors, with a column for each policy.
 
     The least mean in a row is bold if it is under each of the others at the 5% level. A mean that
@@ -61,16 +65,17 @@ def latex_table(data: xr.Dataset, *, measure: str = "regret", digits: int = 3) -
         data: A sweep.
         measure: "regret", "half_regret" or "exploration".
         digits: The significant digits of a mean. An error that rounds to 0 there is left out.
+        ratio: A share of the optimum, such as 1 - 1/e, to measure the regret against.
 
     Example:
         >>> data = dg.sweep({"one_item": dg.Problem(dg.Table([0, 1]))}, "rgl", 1e6, seeds=4)
         >>> print(dg.latex_table(data).splitlines()[4])
         one\\_item & $10^{6}$ & $4.42 \\times 10^{4}\\,{}^\\dagger$ \\\\
     """
-    checks.one_of("measure", measure, MEASURES)
+    measure = measures.chosen(measure, ratio, MEASURES)
     digits, data = checks.count("digits", digits, 1, _MOST_DIGITS), with_cell_dims(data)
     shape = [data.sizes[dim] for dim in ("instance", "policy", "horizon")]
-    summary = np.reshape(summarize(data).to_dict("records"), shape)  # type: ignore[call-overload]
+    summary = np.reshape(summarize(data, ratio=ratio).to_dict("records"), shape)  # type: ignore[call-overload]
     lines = [rf"\begin{{tabular}}{{lr{'r' * data.sizes['policy']}}}", r"\toprule"]
     lines += [_row(["Instance", "$T$", *map(_escaped, data["policy"].values)]), r"\midrule"]
     numbers, hides_an_error, hides_a_lead = "", False, False
@@ -88,6 +93,10 @@ def latex_table(data: xr.Dataset, *, measure: str = "regret", digits: int = 3) -
     lines.append(r"\bottomrule")
     notes = [note for sign, note in _NOTES.items() if sign in numbers]
     notes += [_HIDDEN_LEAD] * hides_a_lead + [_SMALL_ERRORS] * bool(hides_an_error)
+    if measure != "exploration" and any(own["optimum_source"] == "greedy" for own in summary.flat):
+        notes.insert(0, _GREEDY)
+    if ratio is not None:
+        notes.insert(0, f"Regret is against {ratio:.6g} of the optimum.")
     for note in notes + [_UNFINISHED] * is_unfinished(data):
         across = rf"\multicolumn{{{data.sizes['policy'] + 2}}}{{l}}"
         lines.append(_row([rf"{across}{{\footnotesize {note}}}"]))
@@ -106,7 +115,8 @@ def _clearly_best(data: xr.Dataset, i: int, k: int, row: Any, measure: str) -> i
     means = np.array([own[f"{measure}_mean"] for own in row])
     if len(row) < 2 or np.isnan(means).any() or row[best := int(means.argmin())][f"{measure}_flag"]:
         return None
-    measure = measure.removeprefix("half_")  # The two regrets differ by a constant.
+    measure = "regret" if measure.endswith("regret") else measure  # They differ by constants.
+    has_floor = measure != "regret" or row[best]["optimum_source"] != "greedy"
 
     def runs(j: int) -> Runs:
         of_one_instance = read_runs(data, slice(i, i + 1), j, k, named=True)
@@ -115,7 +125,7 @@ def _clearly_best(data: xr.Dataset, i: int, k: int, row: Any, measure: str) -> i
     ours = runs(best)
     for theirs in (runs(j) for j in range(len(row)) if j != best):
         test = difference_of(ours, theirs, measure, 1 - _LEVEL)
-        bound = _least_mean(theirs[measure][theirs["counts"]])
+        bound = _least_mean(theirs[measure][theirs["counts"]]) if has_floor else -math.inf
         if not (test["ci_high"] < 0 or (test["flag"] and row[best][f"{measure}_ci_high"] < bound)):
             return None
     return best

@@ -9,6 +9,7 @@ import xarray as xr
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.statistics import caution
+from jaxdg._src.report.measures import RATIO_REGRET, checked_ratio, ratio_regret
 from jaxdg._src.report.runs import (
     MEASURES,
     cells,
@@ -24,7 +25,9 @@ QUANTILES = (5, 25, 50, 75, 95)
 _DESCRIBING = (*CELL, "engine", "optimum", "optimum_source")
 
 
-def summarize(data: xr.Dataset, confidence: float = 0.95) -> pd.DataFrame:
+def summarize(
+    data: xr.Dataset, confidence: float = 0.95, *, ratio: float | None = None
+) -> pd.DataFrame:
     """Summarises a sweep, with one row for each instance, policy and horizon.
 
     Only finished runs count, and not those that `where` or a join has masked. A run that a concat
@@ -33,6 +36,8 @@ def summarize(data: xr.Dataset, confidence: float = 0.95) -> pd.DataFrame:
     Args:
         data: What `sweep` or `open_results` returned, or a selection from it.
         confidence: The level of the Student confidence intervals for the means.
+        ratio: A share of the optimum, such as 1 - 1/e. It adds `ratio`, and the columns of
+            `ratio_regret`, which is Σ ratio·f(A*) - f(A_t).
 
     Returns:
         A table with the cell, `engine`, `optimum`, `optimum_source`, `runs` (finished), `seeds`
@@ -51,7 +56,7 @@ def summarize(data: xr.Dataset, confidence: float = 0.95) -> pd.DataFrame:
         ([1.0, 0.0], ['', 'all runs equal'])
     """
     confidence = checks.real("confidence", confidence, 0, 1, above=True)
-    data = with_cell_dims(data)
+    data, ratio = with_cell_dims(data), checked_ratio(ratio)
     parameters = parameter_names(data)
     known, rows = facts(data, [*_DESCRIBING, *parameters]), {}
     for cell, runs in cells(data):
@@ -63,8 +68,14 @@ def summarize(data: xr.Dataset, confidence: float = 0.95) -> pd.DataFrame:
         row["committed"] = _mean(runs["committed"][counts])
         items = np.minimum(known["d"][cell], data.sizes.get("item", 1))
         row["stopped_early"] = _mean(runs["stopped_early"][counts]) / items
-        for measure in MEASURES:
-            statistics = _statistics(runs[measure][counts], confidence)
+        measured = {measure: runs[measure][counts] for measure in MEASURES}
+        if ratio is not None:
+            row["ratio"] = ratio
+            measured[RATIO_REGRET] = ratio_regret(
+                measured["regret"], measured["half_regret"], ratio
+            )
+        for measure, values in measured.items():
+            statistics = _statistics(values, confidence)
             row |= {f"{measure}_{name}": value for name, value in statistics.items()}
         rows[cell] = row | {name: known[name][cell] for name in parameters}
         rows[cell]["approximate"] = marks(data, cell)

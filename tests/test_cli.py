@@ -200,3 +200,50 @@ def test_check_passes_here_and_fails_on_a_wrong_law(jaxdg, monkeypatch):
     assert "PASSED: all 3 laws" in jaxdg("check").out
     monkeypatch.setitem(few, "example-4", few["example-4"] | {"sigma": 0.51})
     assert "FAILED: leap on example-4" in jaxdg("check --device cpu", 1).out
+
+
+def test_influence_with_a_limit_runs_from_flags_and_from_a_file_alike(jaxdg, tmp_path):
+    (tmp_path / "arcs.csv").write_text("source,target,weight\na,b,0.5\nb,c,1\nd,c,0.25\n")
+    (tmp_path / "same.toml").write_text(
+        'horizons = [1e6]\nseeds = 8\nmax_size = [1, 2]\nratio = "1-1/e"\n[[instances]]\n'
+        'file = "arcs.csv"\ndirected = true\nchance = "weights"\ncosts = 0.1\nworlds = 64\n'
+        'worlds_seed = 5\noptimum = "greedy"\n'
+    )
+    flags = "--directed --chance weights --costs 0.1 --worlds 64 --worlds-seed 5 --optimum greedy"
+    flags += " --max-size 1 --max-size 2 --horizon 1e6 --seeds 8 --ratio 1-1/e"
+    out = jaxdg(f"run arcs.csv {flags} --out out").out
+    assert "sets of at most 2, noise Cascade()" in out and "(1 − 1/e)-regret" in out
+    table, plain = ((tmp_path / f"out/{x}summary.tex").read_text() for x in ("ratio_", ""))
+    assert "(greedy)" in out and "0.632121" in table and "0.632121" not in plain
+    assert "greedy's value" in table and "expected_regret" not in out
+    assert len([*tmp_path.glob("out/*regret_by_round.png")]) == 2
+    graph = dg.load(tmp_path / "arcs.csv", directed=True)
+    f = dg.Influence(graph, graph, costs=0.1, worlds=64, seed=5)
+    problems = [dg.Problem(f, dg.Cascade(), optimum="greedy", max_size=k) for k in (1, 2)]
+    right = dg.summarize(dg.sweep(problems, "etcg", 1e6, 8), ratio=1 - np.exp(-1))
+    for line in ("run same.toml --out out --json", "report out --ratio 1-1/e --json"):
+        rows = json.loads(jaxdg(line).out)["summary"]
+        assert [row["max_size"] for row in rows] == [1, 2]
+        assert [x["ratio_regret_mean"] for x in rows] == pytest.approx(
+            [*right["ratio_regret_mean"]]
+        )
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("run tie.csv --chance 0.1", "chance is for a graph"),
+        ("run tie.csv --costs 1", "needs a chance too"),
+        ("run tie.csv --noise cascade", "needs an influence function"),
+        ("run --chance 0.1", "--chance needs a FILE"),
+        ("run tie.csv --max-size 1 --policy rgl", "RGL cannot keep to max_size"),
+        ("run tie.csv --policy etcg", "needs a limit"),
+        ("run tie.csv --ratio 2 --out out", "ratio must be in (0, 1]"),
+    ],
+)
+def test_a_wrong_limit_or_influence_is_explained(jaxdg, tmp_path, line, message):
+    assert message in jaxdg(line, status=1).err and not (tmp_path / "out").exists()
+
+
+def test_k_without_a_limit_says_what_regret_is_against(jaxdg):
+    assert "does not limit the optimum" in jaxdg("run tie.csv --policy r-etcg --k 1 --seeds 2").out

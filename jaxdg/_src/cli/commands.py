@@ -18,7 +18,14 @@ from jaxdg._src.cli import output
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.problems.problem import Problem, best_set
 from jaxdg._src.problems.submodularity import warn_if_not_submodular
-from jaxdg._src.readers.experiments import SWEEP_KEYS, Spec, read_experiment, sweep_arguments
+from jaxdg._src.readers.experiments import (
+    SWEEP_KEYS,
+    Spec,
+    default_policy,
+    read_experiment,
+    read_ratio,
+    sweep_arguments,
+)
 from jaxdg._src.readers.load import read_instance
 from jaxdg._src.readers.options import Options
 from jaxdg._src.readers.source import Source
@@ -33,14 +40,17 @@ DEMONSTRATION = {
     "horizons": [10**k for k in range(4, 16)],
 }
 _READING_FLAGS = Options._fields
-_INSTANCE_FLAGS = (*_READING_FLAGS, "c", "optimum", "order", "noise", "sigma")
+_FILE_FLAGS = (*_READING_FLAGS, "chance", "costs", "worlds", "worlds_seed")
+_INSTANCE_FLAGS = (*_FILE_FLAGS, "c", "optimum", "order", "max_size", "noise", "sigma")
 _POLICY_FLAGS = ("delta", "scale", "k")
 _ZONES = "Zones: 1 α ≤ 0 < β;  2 α < β/3;  3 between;  4 β < α/3;  5 β ≤ 0 < α."
 
 
 def run(args: Namespace) -> None:
     """Sweeps a file, an experiment or the demonstration."""
-    arguments = sweep_arguments(*_experiment(args))
+    spec, folder = _experiment(args)
+    args.ratio = read_ratio(spec.get("ratio") if args.ratio is None else args.ratio)
+    arguments = sweep_arguments(spec, folder)
     read = dict.fromkeys(problem.f.origin for problem in arguments["problems"].values())
     for origin in filter(None, read):
         output.say(f"Read {origin}", aside=args.json)
@@ -59,6 +69,7 @@ def report(args: Namespace) -> None:
 
 def merge(args: Namespace) -> None:
     """Merges stored sweeps, and reports on the whole."""
+    read_ratio(args.ratio)  # A wrong one is refused before any work.
     _present(jaxdg.merge(args.folders, args.out), args.out, args, None)
 
 
@@ -100,11 +111,11 @@ def check(args: Namespace) -> int:
 def _present(data: Any, out: Any, args: Namespace, seconds: float | None) -> None:
     from jaxdg._src.cli import sweep_report
 
-    summary, as_json = jaxdg.summarize(data), args.json
+    summary, as_json = jaxdg.summarize(data, ratio=args.ratio), args.json
     if as_json:
-        sweep_report.print_json(data, summary)
+        sweep_report.print_json(data, summary, args.ratio)
     else:
-        sweep_report.print_tables(data, summary, seconds)
+        sweep_report.print_tables(data, summary, seconds, args.ratio)
     if out is not None:
         folder, names = Path(out).expanduser(), [location.NAME]
         if location.is_store(folder.absolute()):  # The report goes beside it, and not inside.
@@ -115,7 +126,9 @@ def _present(data: Any, out: Any, args: Namespace, seconds: float | None) -> Non
                 out = folder = folder.with_name(f"{folder.name}-report")
                 folder.mkdir(exist_ok=True)
                 names = []
-        names += sweep_report.write_files(data, summary, folder, args.figures or ["png"])
+        names += sweep_report.write_files(
+            data, summary, folder, args.figures or ["png"], args.ratio
+        )
         output.say(f"In {out}: {', '.join(names)}", aside=as_json)
 
 
@@ -126,8 +139,10 @@ def _experiment(args: Namespace) -> tuple[Spec, Path]:
     folder = Path()
     if args.file is None:
         spec = dict(DEMONSTRATION)
-        if misplaced := [flag for flag in _READING_FLAGS if flag in flags]:
-            raise ValueError(f"--{misplaced[0]} needs a FILE")
+        if "max_size" in flags:
+            del spec["policies"]  # They cannot keep to a limit.
+        if misplaced := [flag for flag in _FILE_FLAGS if flag in flags]:
+            raise ValueError(f"--{misplaced[0].replace('_', '-')} needs a FILE")
     elif args.file.lower().endswith(".toml"):
         spec, folder = read_experiment(args.file), Path(args.file).parent
         if misplaced := [flag for flag in (*_INSTANCE_FLAGS, *_POLICY_FLAGS) if flag in flags]:
@@ -138,17 +153,17 @@ def _experiment(args: Namespace) -> tuple[Spec, Path]:
     if args.horizon:
         spec["horizons"] = args.horizon
     if overrides := {key: flags[key] for key in _INSTANCE_FLAGS if key in flags}:
-        if overrides.get("noise") == ["bernoulli"]:
-            overrides["noise"] = "bernoulli"
+        if overrides.get("noise") in (["bernoulli"], ["cascade"]):
+            (overrides["noise"],) = overrides["noise"]
         spec["instances"] = [spec["instances"][0] | overrides]
     tuning = {key: flags[key] for key in _POLICY_FLAGS if key in flags}
     if args.policy or tuning:
-        names = args.policy or spec.get("policies", ["dg-etc"])
+        names = args.policy or spec.get("policies", [default_policy(spec)])
         for key in tuning:
             if not set(names) & set(
                 takers := [k for k, keys in POLICY_OPTIONS.items() if key in keys]
             ):
-                raise ValueError(f"--{key} applies only to {' and '.join(takers)}")
+                raise ValueError(f"--{key} applies only to {', '.join(takers)}")
         spec["policies"] = [
             {"policy": name} | {k: v for k, v in tuning.items() if k in POLICY_OPTIONS[name]}
             for name in names

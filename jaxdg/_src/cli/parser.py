@@ -1,10 +1,11 @@
 """The flags. Nothing here imports JAX."""
 
 import argparse
+from collections.abc import Callable
 from decimal import Decimal, InvalidOperation
 
 import jaxdg
-from jaxdg._src.base.names import ENGINES, FORMATS, NOISE_NAMES, POLICY_NAMES
+from jaxdg._src.base.names import ENGINES, FORMATS, GREEDY_RATIO, NOISE_NAMES, POLICY_NAMES
 
 
 def _whole(text: str) -> int:
@@ -30,6 +31,18 @@ def _checkpoints(text: str) -> int | list[int]:
 
 def _names(text: str) -> list[str]:
     return [] if text == "none" else text.split(",")
+
+
+def _number_or(word: str, meaning: float | str) -> Callable[[str], float | str]:
+    """Returns a reader of a number, or of one word."""
+
+    def read(text: str) -> float | str:
+        try:
+            return meaning if text == word else float(text)
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"expected a number or {word}, not {text!r}") from None
+
+    return read
 
 
 def _order(text: str) -> str | list[int]:
@@ -76,6 +89,8 @@ def build_parser() -> argparse.ArgumentParser:
     for sub in (run, report, merge):
         kinds, text = ("png", "pdf", "svg"), "the figures' format; may be repeated (png)"
         sub.add_argument("--figures", choices=kinds, action="append", help=text)
+        text = "also report the regret against this share of the optimum: a number, or 1-1/e"
+        sub.add_argument("--ratio", type=_number_or(*GREEDY_RATIO), help=text)
     check = command("check", "test this machine against reference laws, and time it")
     check.add_argument("--device", help="cpu, gpu, or one as in gpu:1 (all of the default kind)")
     return parser
@@ -86,14 +101,46 @@ def _add_run_flags(run: argparse.ArgumentParser) -> None:
         "what to run (flags marked + may be repeated, for a grid)"
     ).add_argument
     add("--horizon", type=_whole, action="append", metavar="T", help="+ rounds, up to 1e15 (1e9)")
-    add("--policy", choices=POLICY_NAMES, action="append", help="+ (dg-etc)")
+    add(
+        "--policy",
+        choices=POLICY_NAMES,
+        action="append",
+        help="+ (dg-etc, or etcg with --max-size)",
+    )
     add("--delta", type=float, action="append", help="+ DG-ETC's confidence level in (0, 1] (1)")
-    add("--scale", type=float, action="append", help="+ a factor on g, outside the theorem (1)")
-    add("--k", type=_whole, action="append", help="+ the size of r-etcg's set (drawn in each run)")
-    add("--noise", choices=NOISE_NAMES, action="append", help="+ (gaussian)")
+    add(
+        "--scale",
+        type=float,
+        action="append",
+        help="+ a factor on DG-ETC's g, outside the theorem, or on a learning rate (1)",
+    )
+    add(
+        "--k",
+        type=_whole,
+        action="append",
+        help="+ the size of r-etcg's set (drawn in each run). Without --max-size, regret is still "
+        "measured against the best set of any size",
+    )
+    add(
+        "--max-size",
+        type=_whole,
+        action="append",
+        metavar="K",
+        help="+ the most items in a set, for the policies and the optimum (no limit)",
+    )
+    add(
+        "--noise",
+        choices=NOISE_NAMES,
+        action="append",
+        help="+ (gaussian, or cascade with --chance)",
+    )
     add("--sigma", type=float, action="append", help="+ the noise's standard deviation (1)")
     add("--c", type=float, help="the bound on f that policies are told (worked out)")
-    add("--optimum", type=float, help="the best value, which regret is measured from (worked out)")
+    add(
+        "--optimum",
+        type=_number_or("greedy", "greedy"),
+        help="the value that regret is measured from, or greedy with --max-size (worked out)",
+    )
     add("--order", type=_order, help="item positions from 0, as in 2,0,1, or 'random' for each run")
     add(
         "--seeds",
@@ -116,6 +163,22 @@ def _add_run_flags(run: argparse.ArgumentParser) -> None:
     add("--keep", type=_names, metavar="NAMES", help="of tau,p,stopped_early,curve, or none (all)")
     add("--seed", type=_whole, metavar="N", help="the root seed (0)")
     add("--engine", choices=ENGINES, help="(auto: leap where it is accurate, else batch)")
+    add = run.add_argument_group("influence on FILE's graph, in place of its cut").add_argument
+    add(
+        "--chance",
+        type=_number_or("weights", "weights"),
+        action="append",
+        metavar="P",
+        help="+ each arc's chance of being live, or weights to read those as the chances",
+    )
+    add("--costs", type=float, action="append", help="+ the cost of choosing a node (0)")
+    add(
+        "--worlds",
+        type=_whole,
+        metavar="N",
+        help="how many draws of the live arcs f averages (1024)",
+    )
+    add("--worlds-seed", type=_whole, metavar="N", help="the seed of those draws (0)")
     add = run.add_argument_group("where to run it").add_argument
     add("--out", metavar="DIR", help="store results, summary and figures; run again to resume")
     add("--device", help="cpu, gpu, or some of them as in gpu:0,1 (all of the default kind)")

@@ -11,6 +11,7 @@ import xarray as xr
 
 from jaxdg._src.base.text import for_spreadsheet, short_count
 from jaxdg._src.cli import output
+from jaxdg._src.report import measures
 from jaxdg._src.report.compare import compare
 from jaxdg._src.report.latex import latex_table
 from jaxdg._src.report.runs import never_committing, recorded
@@ -26,22 +27,24 @@ _FIGURES = {
     "regret_distribution": "regret",
 }
 _DOTS_AN_INCH, _PAIR_INCHES = 150, (10, 4.2)
-_HEADERS = ["policy", "T", "engine", "regret", "± s.e.", "½-regret", "Σ τ", "commit", "early"]
 
 
 def _instances(data: xr.Dataset) -> dict[str, dict[str, Any]]:
     columns = {name: data[name].values for name in _INSTANCE_FACTS}
     record = recorded(data, "instance")
     return {
-        name: {key: values[i] for key, values in columns.items()} | {"noise": record[name]["noise"]}
+        name: {key: values[i] for key, values in columns.items()}
+        | {key: record[name][key] for key in ("noise", "max_size") if key in record[name]}
         for i, name in enumerate(map(str, data["instance"].values))
     }
 
 
-def print_json(data: xr.Dataset, summary: pd.DataFrame) -> None:
+def print_json(data: xr.Dataset, summary: pd.DataFrame, ratio: float | None) -> None:
     """Prints the sweep's attributes, its instances and its summary."""
     facts = {key: data.attrs[key] for key in ("status", "root_seed", "devices", "versions")}
     facts |= {"instances": _instances(data), "summary": summary.to_dict("records")}
+    if ratio is not None:
+        facts["ratio"] = ratio
     if (table := _comparisons(data)) is not None:
         facts["comparisons"] = table.to_dict("records")
     output.print_json(facts)
@@ -55,20 +58,25 @@ def _comparisons(data: xr.Dataset) -> pd.DataFrame | None:
     return pd.concat([compare(data, name, first).assign(a=name, b=first) for name in others])
 
 
-def print_tables(data: xr.Dataset, summary: pd.DataFrame, seconds: float | None) -> None:
+def print_tables(
+    data: xr.Dataset, summary: pd.DataFrame, seconds: float | None, ratio: float | None
+) -> None:
     """Prints a table for each instance, and the notes that its figures need."""
     instances, comparisons = _instances(data), _comparisons(data)
+    share = measures.label("half_regret", ratio)
+    headers = ["policy", "T", "engine", "regret", "± s.e.", share, "Σ τ", "commit", "early"]
     is_never = summary["policy"].isin(never_committing(data))
     summary = summary.assign(committed=summary["committed"].mask(is_never))
     for name, facts in list(instances.items())[:_MAX_INSTANCES]:
         output.say("")
-        output.say(f"{name}: d = {facts['d']:,}, noise {facts['noise']}")
+        limit = f", sets of at most {facts['max_size']:,}" if "max_size" in facts else ""
+        output.say(f"{name}: d = {facts['d']:,}{limit}, noise {facts['noise']}")
         output.say(
             f"c = {facts['c']:.10g} ({facts['c_source']}), "
             f"optimum = {facts['optimum']:.10g} ({facts['optimum_source']})"
         )
         rows = summary[summary["instance"] == name]
-        output.print_table(_HEADERS, [_cells(row) for row in rows.to_dict("records")], {0, 2})
+        output.print_table(headers, [_cells(row) for row in rows.to_dict("records")], {0, 2})
         for policy, series in rows.groupby("policy", sort=False):
             if growth := _growth(series):
                 output.say(f"{policy}: {growth}")
@@ -79,7 +87,7 @@ def print_tables(data: xr.Dataset, summary: pd.DataFrame, seconds: float | None)
     output.say("")
     if len(instances) > _MAX_INSTANCES:
         output.say(f"{len(instances) - _MAX_INSTANCES:,} more instances are in --json and --out.")
-    for note in _notes(data, summary):
+    for note in _notes(data, summary, ratio):
         output.say(note)
     took = "" if seconds is None else f" This took {seconds:.1f} s."
     output.say(f"Root seed {data.attrs['root_seed']}, on {data.attrs['devices']}.{took}")
@@ -108,7 +116,7 @@ def _cells(row: dict[Any, Any]) -> list[str]:
         row["engine"] + "*" * bool(row["approximate"]),
         number("regret_mean", ".4e"),
         _MARKS.get(row["regret_flag"]) or number("regret_se", ".1e"),
-        number("half_regret_mean", ".3e"),
+        number("ratio_regret_mean" if "ratio_regret_mean" in row else "half_regret_mean", ".3e"),
         number("exploration_mean", ".3e"),
         share("committed"),
         share("stopped_early"),
@@ -139,17 +147,25 @@ def _growth(series: pd.DataFrame) -> str | None:
     )
 
 
-def _notes(data: xr.Dataset, summary: pd.DataFrame) -> list[str]:
+def _notes(data: xr.Dataset, summary: pd.DataFrame, ratio: float | None) -> list[str]:
     notes = [
         f"Means of {data.sizes['seed']:,} runs. commit: runs that finished exploring. "
         "early: items that stopped before the cap.",
         "regret = Σ f(A*) - f(A_t). The paper's ½-regret, Σ f(A*)/2 - f(A_t), is negative when",
         "a policy earns over half the optimum. Σ τ counts four-round exploration blocks.",
     ]
+    if ratio is not None:
+        notes.append(f"The {measures.label('regret', ratio)} has {ratio:.6g} in place of ½.")
+    if (summary["optimum_source"] == "greedy").any():
+        notes.append("A greedy optimum is offline greedy's value, so the regret may be negative.")
+    has_no_limit = [name for name, x in recorded(data, "instance").items() if "max_size" not in x]
+    if summary["policy"][summary["instance"].isin(has_no_limit)].str.startswith("r-etcg(k").any():
+        notes.append("r-etcg's k does not limit the optimum. For the best k items, use --max-size.")
     if (summary["regret_flag"] != "").any():
         notes += [
             "No s.e. is given where the runs are all equal, or a few decide the mean: a rare",
-            "wrong commit may then matter, and jaxdg.expected_regret counts it.",
+            "wrong commit may then matter"
+            + (", and jaxdg.expected_regret counts it." if has_no_limit else "."),
         ]
     if (summary["engine"] == "leap").any():
         notes.append("leap draws large sums of blocks from a normal law with their exact mean.")
@@ -161,7 +177,7 @@ def _notes(data: xr.Dataset, summary: pd.DataFrame) -> list[str]:
         notes.append("Where commit is under 100%, the horizon ended before exploration did.")
     if (summary["optimum_source"] == "best found").any():
         notes.append("An optimum that is only the best found may be low, and so may the regret.")
-    if summary["policy"].str.contains("scale=|anytime|settled").any():
+    if summary["policy"].str.contains("etc.*scale=|anytime|settled").any():
         notes.append(
             "A scale other than 1, and the anytime and settled policies, are not in the paper."
         )
@@ -173,7 +189,7 @@ def _notes(data: xr.Dataset, summary: pd.DataFrame) -> list[str]:
 
 
 def write_files(
-    data: xr.Dataset, summary: pd.DataFrame, folder: Path, kinds: list[str]
+    data: xr.Dataset, summary: pd.DataFrame, folder: Path, kinds: list[str], ratio: float | None
 ) -> list[str]:
     """Writes the summaries and the figures, each whole or not at all, and returns their names."""
     from matplotlib.figure import Figure
@@ -208,6 +224,14 @@ def write_files(
         else:
             getattr(plot, name)(data, figure)
         names += [write(f"{name}.{kind}", figure.savefig) for kind in kinds]
+        # These get names of their own, so that a report with no ratio cannot pass for them.
+        if ratio is not None and name.startswith("regret"):
+            figure = Figure(dpi=_DOTS_AN_INCH, layout="constrained")
+            getattr(plot, name)(data, figure, ratio=ratio)
+            names += [write(f"ratio_{name}.{kind}", figure.savefig) for kind in kinds]
+    if ratio is not None:
+        table = latex_table(data, ratio=ratio)
+        names.append(write("ratio_summary.tex", lambda path: path.write_text(table, "utf-8")))
     return names
 
 

@@ -9,33 +9,40 @@ from pathlib import Path
 from typing import Any
 
 from jaxdg._src.base import checks
-from jaxdg._src.base.names import NOISE_NAMES
+from jaxdg._src.base.names import GREEDY_RATIO, NOISE_NAMES
 from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.functions.cut import Cut
 from jaxdg._src.functions.generators import random_functions
+from jaxdg._src.functions.influence import Influence
 from jaxdg._src.functions.signed_power import SignedPower
 from jaxdg._src.functions.table import Table
 from jaxdg._src.noises.built_in import Bernoulli, ClippedGaussian, Gaussian, Noise, Uniform
+from jaxdg._src.noises.cascade import Cascade
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.policies.registry import make_policy
 from jaxdg._src.problems.optimum import TYPED
-from jaxdg._src.problems.problem import Problem
+from jaxdg._src.problems.problem import Problem, with_noise
 from jaxdg._src.readers.load import read_instance
 from jaxdg._src.readers.options import Options
 from jaxdg._src.readers.source import open_source
+from jaxdg._src.report.measures import checked_ratio
 from jaxdg._src.sweep.grid import Name
 
 Spec = dict[str, Any]
 
 SWEEP_KEYS = ("seeds", "seed", "engine", "checkpoints", "paired", "keep")
-_TOP_KEYS = ("instances", "policies", "horizons", "noise", "sigma", *SWEEP_KEYS)
-_PROBLEM_KEYS = ("name", "noise", "sigma", "c", "optimum", "order")
+_SHARED_KEYS = ("noise", "sigma", "max_size")  # An instance may have its own.
+_TOP_KEYS = ("instances", "policies", "horizons", "ratio", *_SHARED_KEYS, *SWEEP_KEYS)
+_PROBLEM_KEYS = ("name", *_SHARED_KEYS, "c", "optimum", "order")
+_INFLUENCE_KEYS = ("chance", "weights", "costs", "worlds", "worlds_seed")
 _KINDS = {  # The key that marks each kind of instance, and the others that go with it.
-    "file": Options._fields,
+    "file": (*Options._fields, *_INFLUENCE_KEYS),
     "xi": ("nu",),
     "values": (),
     "random": ("d", "count", "seed"),
 }
 _NOISES = {"gaussian": Gaussian, "clipped-gaussian": ClippedGaussian, "uniform": Uniform}
+_WITHOUT_SIGMA = {"bernoulli": Bernoulli, "cascade": Cascade}
 
 
 def read_experiment(path: str | os.PathLike[str]) -> Spec:
@@ -56,11 +63,12 @@ def sweep_arguments(spec: Spec, folder: Path) -> dict[str, Any]:
     for key in ("instances", "horizons"):
         if key not in spec:
             raise ValueError(f"the experiment needs {key!r}")
-    policies = _collect("policy", _entries(spec.get("policies", "dg-etc"), "policy"), _policies)
+    named = spec["policies"] if "policies" in spec else default_policy(spec)
+    policies = _collect("policy", _entries(named, "policy"), _policies)
     horizons = _grid("horizons", spec["horizons"])
     for horizon in horizons:
         checks.horizon(horizon)
-    shared: Spec = {key: spec[key] for key in ("noise", "sigma") if key in spec}
+    shared: Spec = {key: spec[key] for key in _SHARED_KEYS if key in spec}
     instances = _entries(spec["instances"], "file")
     problems = _collect("instance", instances, lambda entry: _problems(entry, shared, folder))
     options = {key: spec[key] for key in SWEEP_KEYS if key in spec}
@@ -69,6 +77,18 @@ def sweep_arguments(spec: Spec, folder: Path) -> dict[str, Any]:
     if not isinstance(spec.get("keep", []), list | str):
         raise ValueError(f"keep must be a list of names, not {spec['keep']!r}")
     return {"problems": problems, "policies": policies, "horizons": horizons, **options}
+
+
+def default_policy(spec: Spec) -> str:
+    """Returns the policy of an experiment that names none."""
+    entries = (spec, *_entries(spec["instances"], "file"))
+    return "etcg" if any("max_size" in entry for entry in entries) else "dg-etc"
+
+
+def read_ratio(ratio: Any) -> float | None:
+    """Returns the share of the optimum that a report measures against, or None."""
+    word, value = GREEDY_RATIO
+    return checked_ratio(value if ratio == word else ratio)
 
 
 def _check_keys(kind: str, entry: Spec, allowed: Any) -> None:
@@ -117,8 +137,8 @@ def _policies(entry: Spec) -> Iterator[tuple[str, Policy]]:
 
 
 def _noise(noise: str = "gaussian", sigma: float | None = None) -> Noise:
-    if checks.one_of("noise", noise, NOISE_NAMES) == "bernoulli":
-        return Bernoulli()
+    if checks.one_of("noise", noise, NOISE_NAMES) in _WITHOUT_SIGMA:
+        return _WITHOUT_SIGMA[noise]()
     return _NOISES[noise](1.0 if sigma is None else sigma)
 
 
@@ -129,37 +149,59 @@ def _problems(entry: Spec, shared: Spec, folder: Path) -> Iterator[tuple[str, Pr
     if len(kinds := [kind for kind in _KINDS if kind in entry]) != 1:
         raise ValueError(f"each instance needs exactly one of the keys {', '.join(_KINDS)}")
     _check_keys(f"key beside {kinds[0]!r}:", entry, [*_PROBLEM_KEYS, kinds[0], *_KINDS[kinds[0]]])
-    options = shared | entry
+    # A sigma asks for a noise that has one.
+    is_cascade = "chance" in entry and "sigma" not in shared | entry
+    options = ({"noise": "cascade"} if is_cascade else {}) | shared | entry
+    if options.get("noise") == "cascade" and "sigma" in entry:
+        raise ValueError("cascade noise takes no sigma: its sigma is half the nodes' total weight")
+    if "cascade" in _grid("noise", options.get("noise")) and "chance" not in entry:
+        raise ValueError("cascade noise needs an influence function: give a graph file a chance")
     if options.get("noise") == "bernoulli" and "sigma" in entry:
         raise ValueError("bernoulli noise takes no sigma: its sigma is c / 2")
     noises, varied = {}, {}
     for point, suffix in _points(options, ("noise", "sigma")):
-        if point.get("noise") == "bernoulli":
+        if point.get("noise") in tuple(_WITHOUT_SIGMA):
             suffix = suffix.split(" sigma=")[0]
         noises[suffix] = _noise(**point)
         varied[suffix] = {"noise": point["noise"]} if " noise=" in suffix else {}
     for name, f, cost_offset in _functions(entry, folder):
-        for point, bound in _points(entry, ("c",)):
-            problem = _problem(f, point.get("c"), entry, cost_offset)
+        for point, bound in _points(options, ("c", "max_size")):
+            problem = _problem(f, entry | point, cost_offset)
             for suffix, noise in noises.items():
                 values = getattr(name, "values", {}) | varied[suffix]
-                yield Name.of(f"{name}{suffix}{bound}", values), problem._replace(noise=noise)
+                yield Name.of(f"{name}{suffix}{bound}", values), with_noise(problem, noise)
 
 
-def _problem(f: SetFunction, c: Any, entry: Spec, cost_offset: float | None) -> Problem:
+def _problem(f: SetFunction, entry: Spec, cost_offset: float | None) -> Problem:
     """Builds a problem, and explains an optimum that looks like a cost."""
-    optimum = entry.get("optimum")
-    if cost_offset is None or optimum is None:
-        return Problem(f, None, c, optimum, entry.get("order"))
-    optimum, found = checks.real("optimum", optimum), Problem(f).optimum
-    value = cost_offset - optimum
+    given = {key: entry.get(key) for key in ("c", "optimum", "order", "max_size")}
+    if cost_offset is None or given["optimum"] in (None, "greedy"):
+        return Problem(f, **given)
+    optimum = checks.real("optimum", given["optimum"])
+    found, value = Problem(f, max_size=given["max_size"]).optimum, cost_offset - optimum
     if optimum < found * (1 - TYPED) or abs(value - found) < abs(optimum - found) - TYPED * found:
         raise ValueError(
             f"optimum = {optimum:.12g} is not near the best value found, {found:.12g}. It is a "
             f"value of f = {cost_offset:.12g} - cost, not a cost: for a least cost of "
             f"{optimum:.12g}, give {value:.12g}"
         )
-    return Problem(f, None, c, optimum, entry.get("order"))
+    return Problem(f, **given)
+
+
+def _influences(name: str, graph: SetFunction, entry: Spec) -> Iterator[tuple[str, SetFunction]]:
+    """Yields the influence functions on a file's graph. A list of costs is a grid."""
+    if "chance" not in entry:
+        key = next(key for key in _INFLUENCE_KEYS if key in entry)
+        raise ValueError(f"{key} is for an influence function, which needs a chance too")
+    if not isinstance(graph, Cut):
+        raise ValueError(f"chance is for a graph, and {entry['file']} holds none")
+    fixed: Spec = {key: entry[key] for key in ("weights", "worlds") if key in entry}
+    fixed |= {"directed": graph.directed, "seed": entry.get("worlds_seed", 0)}
+    for point, suffix in _points(entry, ("chance", "costs")):
+        chance = graph if point["chance"] == "weights" else checks.real("chance", point["chance"])
+        f = Influence(graph, chance, costs=point.get("costs", 0), **fixed)
+        f.origin = graph.origin
+        yield Name.of(name + suffix, {k: v for k, v in point.items() if f" {k}=" in suffix}), f
 
 
 def _functions(entry: Spec, folder: Path) -> Iterator[tuple[str, SetFunction, float | None]]:
@@ -176,9 +218,13 @@ def _functions(entry: Spec, folder: Path) -> Iterator[tuple[str, SetFunction, fl
             raise ValueError(f"{key} must be {wanted}, not {entry[key]!r}")
     if "file" in entry:
         path = folder / Path(entry["file"]).expanduser()
-        options = {key: entry[key] for key in _KINDS["file"] if key in entry}
+        options = {key: entry[key] for key in Options._fields if key in entry}
         f, source = read_instance(path, Options(**options))
-        yield entry.get("name", path.name), f, source.cost_offset
+        name = entry.get("name", path.name)
+        if entry.keys() & _INFLUENCE_KEYS:
+            yield from ((name, f, None) for name, f in _influences(name, f, entry))
+        else:
+            yield name, f, source.cost_offset
     elif "values" in entry:
         yield entry.get("name", "table"), Table(entry["values"]), None
     elif "xi" in entry:

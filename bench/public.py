@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from harness import main, seconds
+from harness import main, process, seconds
 
 import jaxdg as dg
 
@@ -41,17 +41,19 @@ def shares(problem, policy, horizons, seeds):
 
 def policies():
     """the mean reward of a round, as a percentage of the best known value, with σ = 1"""
-    names = ["dg-etc", "settled-dg-etc", "anytime-dg-etc", "rgl", "r-etcg", "balancer", "uniform"]
-    print("| Instance | T | " + " | ".join(names) + " |\n" + "| --- " * 9 + "|")
+    names = ["dg-etc", "settled-dg-etc", "anytime-dg-etc", "rgl", "r-etcg", "balancer"]
+    names += ["gradient", "uniform"]
+    print("| Instance | T | " + " | ".join(names) + " |\n" + "| --- " * (2 + len(names)) + "|")
     for name, optimum in OPTIMA.items():
         problem = dg.Problem(f := load(name), optimum=optimum)
         columns = [shares(problem, policy, HORIZONS, 64) for policy in names[:4]]
         seeds = 256 if f.d < 100 else 8  # R-ETCG evaluates f about d²/3 times in a run.
         columns.append(shares(problem, "r-etcg", HORIZONS, seeds) if f.d < 1000 else ["-"] * 3)
-        # Balancer plays every round. The uniform policy's mean is known exactly.
+        # The next two play every round. The uniform policy's mean is known exactly.
         columns.append(
             [*shares(problem, "balancer", [1e6], 2), "-", "-"] if f.d < 100 else ["-"] * 3
         )
+        columns.append([*shares(problem, "gradient", [1e6], 64 if f.d < 100 else 8), "-", "-"])
         with jax.enable_x64(True):
             columns.append([f"{100 * f.mean(np.full(f.d, 0.5)) / problem.optimum:.1f}"] * 3)
         for horizon, row in zip(HORIZONS, zip(*columns, strict=True), strict=True):
@@ -97,5 +99,20 @@ def worst():
     print(f"  {seconds(search):.0f} s with compiling; a ½-regret of {shares[0]:+.4f} a round")
 
 
+def influence():
+    """fresh processes at T = 1e12 unless said: ETCG with k = 4, and DG-ETC with a cost of 2"""
+    facebook, karate = "'facebook-534.txt', directed=True", "'karate.mtx'"
+    for graph, costs, problem, sweep in (
+        (facebook, 0, "dg.Cascade(), max_size=4", "'etcg', 1e5, 100"),
+        (facebook, 0, "dg.Cascade(), max_size=4", "'etcg', 1e12, 100"),
+        (karate, 2, "dg.Cascade()", "'dg-etc', 1e12, 100"),
+        (facebook, 2, "dg.Gaussian(1)", "'dg-etc', 1e12, 10"),
+    ):
+        code = f"f = dg.Influence(load({graph}), costs={costs}); "
+        code += f"dg.sweep(dg.Problem(f, {problem}), {sweep})"
+        took, memory, _ = process(f"from public import dg, load; {code}")
+        print(f"  {code}: {took:.0f} s, {memory:.0f} MB", flush=True)
+
+
 if __name__ == "__main__":
-    main(__doc__, policies, offline, probing, worst)
+    main(__doc__, policies, offline, probing, worst, influence)

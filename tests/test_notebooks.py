@@ -35,6 +35,13 @@ assert table["ratio"].drop("r-etcg", level="policy").between(0.93, 1.07).all()
 assert (pairs["exploration"]["difference"] < 0).all() and (pairs["regret"]["difference"] > 0).all()
 assert found.mean > 3 * table.loc["banked", "regret_mean"]
 """,
+    "7_at_most_k": """
+ratios = (cover_table["regret_mean"] / cover_table["published"]).dropna()
+assert len(ratios) == 5 and np.allclose(ratios, 1, atol=2 * 115 / 630)  # The one published error.
+assert ((karate_table["mean"] - karate_table["published"]).abs() < 0.01).all()
+assert name == "karate" or np.allclose(spreads["spread"], published, atol=2.5)
+assert all(0.65 < exponent < 0.68 for exponent in exponents.values())
+""",
 }
 
 

@@ -9,6 +9,7 @@ import scipy.sparse
 from jaxdg._src.base import checks
 from jaxdg._src.base.limits import MAX_ITEMS
 from jaxdg._src.base.precision import is_traced
+from jaxdg._src.base.symmetry import asymmetries, dtype_of
 
 _ALL_PAIRS_UP_TO = 16  # Graphs this small store every pair, so that all of one size stack.
 LEAST_STEP = 8  # The list of pairs has a multiple of at least this length.
@@ -28,6 +29,7 @@ def as_matrix(
         graph = networkx.to_scipy_sparse_array(graph, dtype=float)
     elif hasattr(graph, "columns") and hasattr(graph, "index"):
         graph, labels = _from_frame(graph)
+    dtype = dtype_of(graph)
     if not scipy.sparse.issparse(graph):
         graph = checks.real_array("the adjacency matrix", graph, 2)
     if graph.ndim != 2 or graph.shape[0] != graph.shape[1]:
@@ -37,7 +39,7 @@ def as_matrix(
         return graph, bool(directed), labels
     matrix = scipy.sparse.csr_array(graph, dtype=np.float64, copy=True)
     matrix.sum_duplicates()
-    _check_weights(matrix, bool(directed), labels, why_not_negative)
+    _check_weights(matrix, dtype, bool(directed), labels, why_not_negative)
     return matrix, bool(directed), labels
 
 
@@ -56,7 +58,7 @@ def _from_frame(frame: Any) -> tuple[np.ndarray, tuple[str, ...] | None]:
 
 
 def _check_weights(
-    matrix: Any, directed: bool, labels: tuple[str, ...] | None, why_not_negative: str
+    matrix: Any, dtype: Any, directed: bool, labels: tuple[str, ...] | None, why_not_negative: str
 ) -> None:
     def first(entries: Any, bad: np.ndarray) -> str:
         k = int(np.argmax(bad))
@@ -68,13 +70,11 @@ def _check_weights(
         raise ValueError(f"edge {first(arcs, bad)} has a NaN or infinite weight")
     if (bad := (arcs.data < 0) & (arcs.row != arcs.col)).any():
         raise ValueError(f"edge {first(arcs, bad)} has a negative weight, {why_not_negative}")
-    if not directed and arcs.nnz:
-        skew = abs(matrix - matrix.T).tocoo()
-        if (bad := skew.data > 1e-12 * np.abs(arcs.data).max()).any():
-            raise ValueError(
-                f"the adjacency matrix is not symmetric at {first(skew, bad)}: pass "
-                "directed=True, or give both halves of an undirected graph, as in A + A.T"
-            )
+    if not directed and (skew := asymmetries(matrix, dtype)).nnz:
+        raise ValueError(
+            f"the adjacency matrix is not symmetric at {first(skew, skew.data)}: pass "
+            "directed=True, or give both halves of an undirected graph, as in A + A.T"
+        )
 
 
 def to_pairs(matrix: Any, directed: bool) -> tuple[np.ndarray, np.ndarray, Any]:

@@ -9,8 +9,11 @@ from jax import Array
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.precision import is_traced
+from jaxdg._src.base.symmetry import asymmetries, dtype_of
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.local import LocalGains
+
+_LEFT_AS_IT_IS = 1e-10  # An asymmetry up to this, as an inverse may have, changes no value.
 
 
 class LogDet(SetFunction):
@@ -29,13 +32,16 @@ class LogDet(SetFunction):
     _is_submodular = True
 
     def __init__(self, kernel: Any) -> None:
+        dtype = dtype_of(kernel)
         self.kernel = kernel = checks.real_array("kernel", kernel, 2)
         if kernel.shape[0] != kernel.shape[1]:
             raise ValueError(f"kernel must be square, not of shape {kernel.shape}")
         self.d = checks.items(kernel.shape[0])
         if not is_traced(kernel):
-            if np.abs(kernel - kernel.T).max() > 1e-10 * np.abs(kernel).max():
-                raise ValueError("kernel must be symmetric")
+            if np.abs(kernel - kernel.T).max() > _LEFT_AS_IT_IS * np.abs(kernel).max():
+                if asymmetries(kernel, dtype).nnz:
+                    raise ValueError("kernel must be symmetric")
+                self.kernel = kernel = (kernel + kernel.T) / 2
             eigenvalues = np.linalg.eigvalsh(kernel)
             least, most = eigenvalues.min(), eigenvalues.max()
             if least <= 1e-14 * most:

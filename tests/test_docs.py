@@ -11,7 +11,7 @@ import pytest
 from support import ROOT
 
 import jaxdg as dg
-from jaxdg._src.readers.experiments import read_experiment, sweep_arguments
+from jaxdg._src.cli.experiments import read_experiment, sweep_arguments
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NAMES = [*dg.__all__, *(f"plot.{name}" for name in dg.plot.__all__)]

@@ -4,7 +4,7 @@ import bz2
 import itertools
 import lzma
 import pickle
-import re
+import warnings
 
 import networkx as nx
 import numpy as np
@@ -16,7 +16,6 @@ from support import ROOT
 
 import jaxdg as dg
 from jaxdg._src.cli.main import main
-from jaxdg._src.readers import bulk, edge_list, numbered
 
 FILES = ROOT / "tests/files"
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -159,8 +158,10 @@ def test_random_graphs_round_trip_or_are_refused(tmp_path, seed):
         for name, write, has_names, has_weights in writers(graph):
             write(path)
             try:
-                f = dg.load(path, graph.is_directed() or None)
-            except ValueError as error:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("error", ".*pandas calls unnamed columns.*an edge")
+                    f = dg.load(path, graph.is_directed() or None)
+            except (ValueError, UserWarning) as error:
                 assert str(error).startswith(str(path))
                 outcomes.append(False)
                 continue
@@ -191,7 +192,6 @@ def test_the_karate_graph_saved_with_its_index(tmp_path):
     [
         ("0,5,7\n1,7,9\n2,9,4\n", "nodes, or an index", {"columns": "1,2"}, 3),
         ("1 2 1500000000\n2 3 1500000060\n", "weights, or times", {"columns": [0, 1]}, 2),
-        ("0,1\n4,5\n5,6\n", "pandas calls unnamed columns", {"header": True}, 2),
         ("from,to,km,toll\na,b,2,7\n", "several columns", {"columns": "from,to,toll"}, 7),
         ("0,1,0,0\n0,0,2,0\n0,0,0,3\n0,0,0,0\n", "not symmetric", {"directed": False}, 6),
         ("4 4\n2 4\n1 3\n2 4\n1 3\n", "each node's neighbours", {"format": "metis"}, 4),
@@ -224,45 +224,12 @@ def test_compression_and_formats_that_are_not_read(tmp_path):
             dg.load(path)
 
 
-@pytest.mark.parametrize("kind", ["csv", "names", "index", "snap", "gset", "dimacs", "mm"])
-def test_the_quick_reader_agrees_with_the_careful_one(tmp_path, monkeypatch, kind):
-    rng, path = np.random.default_rng(0), tmp_path / "file"
-    ends = rng.integers(1, 200, (2, 3000))
-    table = pd.DataFrame({"source": ends[0], "target": ends[1], "weight": ends.sum(axis=0) / 4})
-    body = table.to_csv(sep=" ", index=False, header=False)
-    path.write_text(
-        {
-            "csv": table.to_csv(index=False) + "\n",
-            "names": table.assign(
-                source=[f"n{x}" for x in ends[0]], target=[f"n{x}" for x in ends[1]]
-            ).to_csv(index=False),
-            "index": table.to_csv(),
-            "snap": "# Nodes: 199 Edges: 3000\n" + body.replace("\n", "\r\n"),
-            "gset": "199 3000\n" + body,
-            "dimacs": "p edge 199 3000\n" + "".join(f"e {line}\n" for line in body.splitlines()),
-            "mm": "%%MatrixMarket matrix coordinate real general\n199 199 3000\n" + body,
-        }[kind]
-    )
-    careful = [dg.load(path, directed) for directed in (False, True)]
-    monkeypatch.setattr(bulk, "SMALLEST", 0)
-    monkeypatch.setattr(bulk, "HEAD", 2000)
-    monkeypatch.delattr(edge_list, "read_edge_list")
-    monkeypatch.delattr(numbered, "read_numbered")
-    for right in careful:
-        quick = dg.load(path, right.directed)
-        assert (quick.origin, quick.labels) == (right.origin, right.labels)
-        np.testing.assert_array_equal(quick.weights, right.weights)
-    path.write_text(re.sub(r"[\d.]+\s*$", "-1\n", path.read_text()))
-    with pytest.raises(ValueError, match=r"line 300[12]: the edge weight -1 is negative"):
-        dg.load(path)
-
-
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("Roads\n1 2 {'weight': 5, 'k': 'a'}\n2 3 {'weight': 1, 'k': 'a'}\n", "edge attributes"),
-        ("1 2 {'weight': 5, 'k': 'a'},\n2 3 {'weight': 1, 'k': 'a'},\n", "edge attributes"),
-        (",a,b\n0,10,\n1,20,\n2,30,\n", "counts the rows"),
+        ("Bo Cy {}\nAnn Lee Bo {'weight': 5, 'k': 'a'}\nCy Di {}\n", "line 2: .*attrib"),
+        ("1 2 {'weight': 5}2 3 {'weight': 1}\n3 4 {}\n", "line 1: the weight"),
+        (",a,b\n0,10,\n1,20,\n2,30,\n", "line 2: expected 2 fields, as in the header"),
         ("b,a,\n20,10,0\n30,20,1\n40,30,2\n", "counts the rows"),
     ],
 )

@@ -9,4 +9,3 @@ MAX_CHECKPOINTS = 10_000
 # run may hold a number for each node in each world, here 128 MB.
 MAX_PAIRS_BY_WORLDS, MAX_NODES_BY_WORLDS = 2**31, 2**24
 MAX_FILE_BYTES = 2**30  # After decompression.
-MAX_IRREGULAR_LINES = 2**24 + 100  # In a file read line by line. The largest table fits.

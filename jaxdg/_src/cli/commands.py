@@ -15,10 +15,7 @@ import jaxdg
 from jaxdg._src.base import checks
 from jaxdg._src.base.names import POLICY_OPTIONS
 from jaxdg._src.cli import output
-from jaxdg._src.functions.base import SetFunction
-from jaxdg._src.problems.problem import Problem, best_set
-from jaxdg._src.problems.submodularity import warn_if_not_submodular
-from jaxdg._src.readers.experiments import (
+from jaxdg._src.cli.experiments import (
     SWEEP_KEYS,
     Spec,
     default_policy,
@@ -26,6 +23,9 @@ from jaxdg._src.readers.experiments import (
     read_ratio,
     sweep_arguments,
 )
+from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.problems.problem import Problem, best_set
+from jaxdg._src.problems.submodularity import warn_if_not_submodular
 from jaxdg._src.readers.load import read_instance
 from jaxdg._src.readers.options import Options
 from jaxdg._src.readers.source import Source

@@ -1,18 +1,23 @@
-"""Tells a text file's format from its contents."""
+"""Tells a text file's format from its head."""
 
 import dataclasses
+import itertools
 import re
+from copy import copy
 
-from jaxdg._src.readers.columns import ends_named, is_konect
-from jaxdg._src.readers.matrices import find_square, looks_like_a_graph
-from jaxdg._src.readers.metis import metis_edges
-from jaxdg._src.readers.numbered import BANNER, PROBLEM_LINE
+import numpy as np
+
+from jaxdg._src.readers.columns import konect_kind, named_ends
+from jaxdg._src.readers.matrices import find_square
+from jaxdg._src.readers.metis import read_metis
+from jaxdg._src.readers.numbered import BANNER
+from jaxdg._src.readers.numbers import is_number, whole
 from jaxdg._src.readers.options import Options
-from jaxdg._src.readers.or_library import field_count
-from jaxdg._src.readers.rows import Row, Rows, is_number, usual_width, whole
+from jaxdg._src.readers.rows import HEAD, TOP, Rows, usual_width
 from jaxdg._src.readers.source import Source
 from jaxdg._src.readers.values import is_indexed_header, is_value_header
 
+_MOST_COLUMNS = 3  # Of an edge list with no header.
 _OTHERS = {
     "Parquet": rb"PAR1",
     "Feather or Arrow": rb"ARROW1|FEA1",
@@ -45,121 +50,117 @@ def refuse_other_formats(source: Source, head: bytes) -> None:
             )
 
 
-def by_shape(source: Source, table: Rows, options: Options) -> str:
+def by_shape(rows: Rows, options: Options) -> str:
     """Returns the name of a format that a mark or the whole file's shape shows, or else ""."""
-    if any(BANNER.match(line.text.strip()) for line in table.comments[:20]):
+    if any(map(BANNER.match, rows.comments.values())):
         return "matrix-market"
-    if is_konect(table):
+    if konect_kind(rows):
         return "edges"
-    if _is_dimacs(table.rows):
-        return "dimacs"
-    if _is_metis(source, table):
+    if _is_metis(rows):
         return "metis"
-    if options.header is None and (square := find_square(table)) and len(square.rows) > 1:
-        is_named = square.has_both_labels and square.labels[0] != "0"  # type: ignore[index]
-        if is_named or (
-            len(square.rows) > 3 and (square.has_both_labels or looks_like_a_graph(square))
-        ):
-            return "adjacency"
-        is_headed = square.labels and ends_named(square.labels)
-        if looks_like_a_graph(square) and not is_headed:
-            raise source.error(
-                square.rows[0].number,
-                "this could be a list of edges, or an adjacency matrix: say which with "
-                "format='edges' or 'adjacency' (--format)",
-            )
-        if len(square.rows) > 3 and not is_headed:
-            raise source.error(
-                square.rows[0].number,
-                "this could be edges with further columns, or a matrix with self-loops: pass "
-                "columns='0,1,2' (--columns), or format='adjacency' (--format)",
-            )
-    return ""
+    return "adjacency" if options.header is None and _is_matrix(rows) else ""
 
 
-def _is_metis(source: Source, table: Rows) -> bool:
-    """Tells METIS by its lists, which mirror each other. A ring's could be edges too."""
-    header, *rows = table.rows
-    is_named = bool({".graph", ".metis"} & set(source.path.suffixes))
-    widths = {len(x.fields) for x in rows}
-    try:
-        metis_edges(dataclasses.replace(source, notes=[]), table)
-    except ValueError:
-        if is_named and len(widths) > 1 and all(map(is_number, header.fields)):
-            raise
+def _is_matrix(rows: Rows) -> bool:
+    if (square := find_square(rows)) is None or square.size < 2:
         return False
-    could_be_edges = widths == {2} or (widths == {3} and whole(header.fields[1]) == len(rows))
-    if could_be_edges and not is_named:
-        raise source.error(
-            header.number,
-            "the lines below could be edges, or each node's neighbours: say which with "
-            "format='metis', 'gset' or 'edges' (--format)",
-        )
-    return True
-
-
-def detect_format(source: Source, table: Rows) -> str:
-    """Returns the name of any other format, or raises where two readings are equally good."""
-    rows = table.rows
-    if table.has_header:
-        return "edges"
-    start = next((k for k, row in enumerate(rows[:20]) if all(map(is_number, row.fields))), None)
-    if start is None:
-        return "edges"
-    top, (first, *rest) = rows[:start], rows[start:]
-    if _is_table(top, first, rest, table.delimiter):
-        return "table"
-    counts = [whole(field) for field in first.fields]
-    if len(counts) != 2 or counts[0] is None or counts[1] is None:
-        return "edges"
-    if _is_or_library(counts[0], counts[1], rest):
-        return "or-library"
-    if usual_width(rest) == 3:
-        # Under a header of column names, it is an edge list whose first weight is missing.
-        return "edges" if top and len(top[-1].fields) == 3 and table.delimiter else "gset"
-    if table.delimiter is None and _could_be_header(counts[0], counts[1], rest):
-        raise source.error(
-            first.number,
-            f"'{counts[0]} {counts[1]}' could be an edge, or a header 'nodes edges'"
-            f"{' of a truncated file' * (counts[1] > len(rest))}: say which with "
-            "format='edges' or 'gset' (--format)",
-        )
-    return "edges"
-
-
-def _is_dimacs(rows: list[Row]) -> bool:
-    lines = [" ".join(row.fields).lower() for row in rows[:1000]]
-    if any(PROBLEM_LINE.match(line) for line in lines):
+    labels, corner, below = square.labels or [], square.corner(rows), rows.head[square.start :]
+    is_large, line = square.size > _MOST_COLUMNS, below[0].number
+    is_matched = square.has_row_labels and {row.fields[0] for row in below} <= set(labels)
+    if is_matched and (is_large or (labels[0] != "0" and not np.isnan(corner).all())):
         return True
-    return all(re.fullmatch(r"c\b.*|e \d+ \d+( \S+)?", line) for line in lines) and any(
-        len(row.fields) > 2 for row in rows
+    if np.isnan(corner[~np.eye(len(corner), dtype=bool)]).any() or named_ends(labels):
+        return False
+    if square.has_row_labels and not (is_large or is_matched):
+        return any(row.fields[0] in labels and not is_number(row.fields[0]) for row in below)
+    is_hollow = not np.nan_to_num(corner.diagonal()).any()
+    if is_hollow or (square.size > 2 and (corner == corner.T).all()):
+        if is_large:
+            return True
+        cause, edges = "a list of edges, or an adjacency matrix", {"format": "edges"}
+    elif is_large:
+        cause, edges = (
+            "edges with further columns, or a matrix with self-loops",
+            {"columns": "0,1,2"},
+        )
+    else:
+        return False
+    ways = {"edges": edges} if not (is_large and square.has_row_labels) else {}
+    raise rows.source.error(
+        line, f"this could be {cause}", ways | {"a matrix": {"format": "adjacency"}}
     )
 
 
-def _is_table(top: list[Row], first: Row, rest: list[Row], delimiter: str | None) -> bool:
+def _is_metis(rows: Rows) -> bool:
+    """Tells METIS by its lists, which mirror each other. A ring's could be edges too."""
+    header, *below = rows.head
+    is_named = bool({".graph", ".metis"} & set(rows.source.path.suffixes))
+    widths, nodes = {len(row.fields) for row in below}, whole(header.fields[0]) or 0
+    is_meant = is_named and len(widths) > 1 and all(map(is_number, header.fields))
+    if not is_meant and (
+        not nodes or rows.text.rstrip().count(b"\n") - len(rows.comments) > nodes + header.number
+    ):
+        return False
+    trial = copy(rows)
+    trial.source = dataclasses.replace(rows.source, notes=[], warnings=[])
+    try:
+        read_metis(trial, Options(directed=True))
+    except ValueError:
+        return is_meant
+    if not is_named and (
+        widths == {2} or (widths == {3} and whole(header.fields[1]) == rows.count - 1)
+    ):
+        ways = {"neighbours": {"format": "metis"}, "edges below a size": {"format": "gset"}}
+        cause = "the lines below could be edges, or each node's neighbours"
+        raise rows.source.error(header.number, cause, ways | {"edges": {"format": "edges"}})
+    return True
+
+
+def by_first_numbers(rows: Rows) -> str:
+    """Returns the name of any other format."""
+    if rows.header is not None:
+        return "edges"
+    start = rows.first_of_numbers()
+    top = rows.head[: 1 if start is None and len(rows.head) == 1 else start or 0]
+    if top and named_ends(top[-1].fields) and (rows.delimiter or len(top[-1].fields) == 2):
+        return "edges"
     if any(is_indexed_header(row) or is_value_header(row) for row in top):
-        return True
-    if not rest:
-        return len(first.fields) not in (2, 3) and not (top and len(top[-1].fields) > 3)
+        return "table"
+    if start is None:
+        return "edges"
+    first, *rest = rows.head[start:]
     widths = [len(row.fields) for row in (first, *rest)]
+    if not rest and widths[0] not in (2, 3) and not (top and len(top[-1].fields) > _MOST_COLUMNS):
+        return "table"
     # A column with decimal commas has lines of one field and of two, and 2**d of them.
-    is_decimal = delimiter == "," and max(widths) == 2 and len(widths).bit_count() == 1
-    return usual_width([first, *rest]) == 1 == widths[0] or (is_decimal and widths.count(1) > 1)
+    is_decimal = rows.delimiter == "," and max(widths) == 2 and widths.count(1) > 1
+    if usual_width([first, *rest]) == 1 == widths[0] or (
+        is_decimal and (rows.count - start).bit_count() == 1
+    ):
+        return "table"
+    counts = [count for count in map(whole, first.fields) if count is not None]
+    if len(counts) == widths[0] == 3 and counts[0] == counts[1] and set(widths[1:]) == {2}:
+        return "matrix-market"  # With no banner.
+    if not len(counts) == widths[0] == 2:
+        return "edges"
+    if _is_or_library(rows, start, *counts):
+        return "or-library"
+    # Under a header of column names, it is an edge list whose first weight is missing.
+    is_headed = top and len(top[-1].fields) == 3 and rows.delimiter
+    return "gset" if usual_width(rest) == 3 and not is_headed else "edges"
 
 
-def _is_or_library(sites: int, customers: int, rest: list[Row]) -> bool:
+def _is_or_library(rows: Rows, start: int, sites: int, customers: int) -> bool:
+    if not sites or (sites > HEAD - TOP and sites * max(customers, HEAD) > len(rows.text)):
+        return False
+    rest = [
+        x.fields[rows.skipped :] for x in itertools.islice(rows, start + 1, start + sites + HEAD)
+    ]
     site_rows, later = rest[:sites], rest[sites:]
-    if not site_rows or any(len(row.fields) != 2 for row in site_rows):
+    if not site_rows or any(len(fields) != 2 for fields in site_rows):
         return False
     if not later:  # Only a truncated file ends here. Its costs look like "7500." or "7500.5".
-        return all(whole(row.fields[1]) is None and is_number(row.fields[1]) for row in site_rows)
-    fields = 2 + sum(len(row.fields) for row in rest)
-    starts_customer = len(later[0].fields) in (1, sites + 1) and len(later[0].fields) != 2
-    uneven = sum(len(row.fields) != 2 for row in later) > 1
-    return starts_customer and (fields == field_count(sites, customers) or uneven)
-
-
-def _could_be_header(nodes: int, edges: int, rest: list[Row]) -> bool:
-    ids = [whole(field) for row in rest for field in row.fields[:2]]
-    fits = all(node is not None and node <= nodes for node in ids)
-    return fits and nodes > 1 and (edges == len(rest) or edges > max(len(rest), nodes + 1))
+        return all(whole(cost) is None and is_number(cost) for _, cost in site_rows)
+    is_complete = sum(map(len, later)) == customers * (1 + sites)
+    starts_customer = len(later[0]) in (1, sites + 1) and len(later[0]) != 2
+    return starts_customer and (is_complete or sum(len(fields) != 2 for fields in later) > 1)

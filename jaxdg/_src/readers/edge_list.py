@@ -1,193 +1,153 @@
 """Edge lists: SNAP, KONECT, NetworkX, CSV and TSV, with numbers or names as nodes."""
 
 import re
-import unicodedata
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxdg._src.functions.cut import Cut
-from jaxdg._src.readers.columns import Layout, find_layout, is_konect
-from jaxdg._src.readers.edges import Edges, build_cut, check_size
+from jaxdg._src.readers import columns
+from jaxdg._src.readers.body import Body
+from jaxdg._src.readers.columns import Layout
+from jaxdg._src.readers.edges import Edges, build_cut, check_direction, check_size
+from jaxdg._src.readers.nodes import read_nodes
+from jaxdg._src.readers.numbers import is_number
 from jaxdg._src.readers.options import Options
-from jaxdg._src.readers.rows import Row, Rows, is_number, read_numbers, split, whole
-from jaxdg._src.readers.source import Line, Source
+from jaxdg._src.readers.rows import Rows
 
-_DATA = re.compile(r"(.*?)([\s,;|])\{((?:'|\").*|)\}")
-
-
-def layout_of(source: Source, table: Rows, options: Options) -> Layout:
-    """Returns the layout, minding what an index column has already shown of a header."""
-    is_headed = table.has_header and options.header is None
-    return find_layout(source, table, options._replace(header=True) if is_headed else options)
+_UNIX_TIMES = ((3e8, 4.2e9), (3e11, 4.2e12))  # From 1979 to 2103, in seconds and in milliseconds.
 
 
-def read_edge_list(source: Source, table: Rows, options: Options) -> Cut:
-    """Reads `node node [weight]` rows."""
-    layout = layout_of(source, table, options)
-    (start, columns, width, _), least = layout, max(layout.columns) + 1
-    rows, header = table.rows[start:], table.rows[start - 1].fields if start else None
-    for number, fields in rows:
-        if not least <= len(fields) <= width or not (fields[columns[0]] and fields[columns[1]]):
-            found = sum(map(bool, fields))
-            raise source.error(number, f"expected {width} fields, as elsewhere, but found {found}")
-        if fields == header and not is_number(fields[0]):
-            raise source.error(number, "the header is repeated here: remove this line")
-    check_comments(source, table, layout, options, len(rows), rows[-1].number)
-    index: dict[str, int] = {}
-    ends = [index.setdefault(row.fields[k], len(index)) for k in columns[:2] for row in rows]
-    cells = ((number, fields[columns[2]] if columns[2:] else "1") for number, fields in rows)
-    lines, (tails, heads) = [row.number for row in rows], np.reshape(ends, (2, -1))
-    edges, labels = with_labels(
-        source, Edges(lines, tails, heads, None), list(index), layout, options
+def read_edge_list(rows: Rows, options: Options, form: str = "") -> Cut:
+    """Reads `node node [weight]` rows. `form` is what messages call a row."""
+    source, layout = rows.source, columns.find_layout(rows, options)
+    if layout.start == len(rows.head):
+        raise source.error(rows.head[-1].number, "no edges follow the header")
+    rows.note_titles(layout.start)
+    used = layout.columns or _unnamed_columns(rows, layout)
+    if options.comments is None:
+        _refuse_edges_as_comments(rows, layout, used)
+    form = (
+        form or f"{layout.width} fields, as {'in the header' if layout.header else 'on most lines'}"
     )
-    edges = edges._replace(weights=read_numbers(source, cells, "weight", table.delimiter))
+    body = Body(rows, layout.start, layout.width, form, names=used[:2])
+    body.require_filled(used)
+    weights = body.numbers(used[2], "weight") if used[2:] else None
+    if not layout.columns:
+        _refuse_other_readings(body, layout, weights, options)
+    is_bipartite = columns.konect_kind(rows) == "bip"
+    tails, heads, labels = read_nodes(body, used[:2], layout.header, is_bipartite, options)
+    _check_claims(body, layout, len(labels), options.directed)
+    del body.frame  # Sorting needs its memory.
+    edges = Edges(tails, heads, weights, body.line_of)
     return build_cut(source, edges, labels, bool(options.directed))
 
 
-def with_labels(
-    source: Source, edges: Edges, names: Sequence[str], layout: Layout, options: Options
-) -> tuple[Edges, list[str]]:
-    """Renumbers edges between these names, so that nodes are ordered by number, or else by name."""
-    names = [_canonical(name) for name in names]
-    if layout.is_bipartite:
-        used = [np.unique(x) for x in edges[1:3]]
-        tails, heads = (np.searchsorted(u, x) for u, x in zip(used, edges[1:3], strict=True))
-        edges = edges._replace(tails=tails, heads=heads + len(used[0]))
-        names = [f"{side}{names[k]}" for side, own in zip("uv", used, strict=True) for k in own]
-        source.notes.append("bipartite, with sides u and v")
-    check_size(source, None, len(distinct := set(names)))
-    if options.format is None:
-        _check_names(source, edges, names, distinct)
-    labels = sorted(distinct, key=_natural)
-    _warn_of_twins(source, labels)
-    index = {label: k for k, label in enumerate(labels)}
-    place = np.array([index[name] for name in names], np.int32)
-    return edges._replace(tails=place[edges.tails], heads=place[edges.heads]), labels
+def _unnamed_columns(rows: Rows, layout: Layout) -> list[int]:
+    """Takes the columns for `node node [weight]`."""
+    if layout.width not in (2, 3):
+        line = min(rows.head[layout.start :], key=lambda x: len(x.fields) != layout.width).number
+        form = "'node node [weight]', or a header that names source and target"
+        is_square = rows.count - layout.start in (layout.width - 1, layout.width)
+        ways = {} if is_square and layout.header else {"the first three": {"columns": "0,1,2"}}
+        raise rows.source.expected(line, form, ways)
+    words = columns.words_of(layout.header)
+    if [bool(columns.NOT_WEIGHT.search(word)) for word in words] == [False, False, True]:
+        rows.source.warn(f"column {layout.header[2]!r} ignored, so every edge weighs 1")
+        return [0, 1]
+    return list(range(layout.width))
 
 
-def without_attributes(source: Source, lines: list[Line], options: Options) -> list[Line] | None:
-    """Rewrites the lines of NetworkX's `write_edgelist` as `node node weight`, if they are such."""
-    first = next((line for line in lines[:50] if not line.text.startswith(("#", "%"))), None)
-    if first is None or not _DATA.fullmatch(first.text):
-        return None
-    named = (
-        options.columns[2:]
-        if options.columns and isinstance(options.columns[0], str)
-        else ("weight",)
-    )
-    weight = re.compile(
-        rf"(?:^|, )'{re.escape(named[0] if named else '')}': (?:[\w.]+\()?'?([^,')]*)"
-    )
-    rewritten, others = [], set()
-    for number, text in lines:
-        if (match := _DATA.fullmatch(text)) is None and text.startswith(("#", "%")):
+def _counts(column: Any, start: int = 0) -> bool:
+    """Tells whether a column counts the rows, as an index does."""
+    is_begun = column is not None and len(column) > 1 and column[0] == start
+    return is_begun and (np.diff(column) == 1).all()
+
+
+def _refuse_other_readings(body: Body, layout: Layout, weights: Any, options: Options) -> None:
+    """Raises if columns that nothing names could well be an index, times or a file's size."""
+    source, head, start = body.source, body.rows.head, layout.start
+    line, first, second = head[start].number, body.wholes(0), body.wholes(1)
+    if options.format is None and body.rows.delimiter is None and not layout.header:
+        _refuse_size_line(body, first, second, weights)
+    if weights is None:
+        has_decimals = all("." in x.fields[1] and "." not in x.fields[0] for x in head[start:])
+        if _counts(first) and has_decimals and options.format is None:
+            ways = {"edges": {"format": "edges"}, "values": {"format": "table"}}
+            raise source.error(line, "these could be edges, or values with their index", ways)
+        return
+    if start and len(head[start - 1].fields) == 2 and _counts(weights):
+        cause = "a column with no name counts the rows, as an index does"
+        raise source.error(line, cause, {"the other two": {"columns": "0,1"}})
+    if (weights != np.floor(weights)).any():
+        return
+    ways = {"weighted edges": {"columns": "0,1,2"}}
+    if any(low <= weights.min() and weights.max() < high for low, high in _UNIX_TIMES):
+        ways["times, which are left out"] = {"columns": "0,1"}
+        raise source.error(line, "the third column could be weights, or times", ways)
+    word = [*columns.words_of(layout.header), "?"][0]
+    is_named = bool(columns.INDEX.fullmatch(word)) or word == "id"
+    if (_counts(first) and not start) or (is_named and body.frame[0].is_unique):
+        # A path or a ring counts in its first column too, with each next node in the second.
+        is_path = second is not None and not is_named and (second == first + 1)[:-1].all()
+        if not is_path or (weights == second + 1).all():
+            ways["an index"] = {"columns": "1,2"}
+            raise source.error(line, "the first column could be nodes, or an index", ways)
+        source.warn("the first column counts from 0, and is read as nodes, not as an index")
+
+
+def _refuse_size_line(body: Body, first: Any, second: Any, weights: Any) -> None:
+    """Raises if the first row could give the number of nodes, and of the rows below it."""
+    if first is None or second is None or first[0] < max(2, first.max(), second[1:].max(initial=0)):
+        return
+    nodes, count, rest = first[0], second[0], len(body) - 1
+    size, other = "a header 'nodes edges'" + " of a truncated file" * bool(count > rest), "gset"
+    is_size = count == rest or (count > max(rest, nodes + 1) and weights is None)
+    if weights is not None and count == nodes and weights[0] >= rest > 0:
+        size, other, is_size = "a size whose Matrix Market banner is missing", "matrix-market", True
+    if is_size and (weights is None or weights[0].is_integer()):
+        line, ways = body.line_of(0), {"an edge": {"format": "edges"}, "a size": {"format": other}}
+        cause = f"{body.source.quoted(line)} could be an edge, or {size}"
+        raise body.source.error(line, cause, ways)
+
+
+def _refuse_edges_as_comments(rows: Rows, layout: Layout, used: list[int]) -> None:
+    """Raises at a comment that has the form of the file's edges."""
+    if all(is_number(x) for k in used[:2] for x in rows.head[-1].fields[k : k + 1]):
+        return
+    for number, text in rows.comments.items():
+        fields = [x.strip() for x in text.replace('"', "").split(rows.delimiter)][rows.skipped :]
+        is_like = len(fields) == layout.width and all(is_number(fields[k]) for k in used[2:])
+        if is_like and re.match(r'"?(?!#(source|src|from))[#%][^\s#%]', text, re.IGNORECASE):
+            ways = {"a comment": {"comments": True}, "an edge": {"comments": False}}
+            cause = f"this could be a comment or an edge from {fields[0]!r}"
+            raise rows.source.error(number, cause, ways)
+
+
+def _check_claims(body: Body, layout: Layout, nodes: int, directed: bool | None) -> None:
+    """Holds the edges to what comments and other columns say of their number and direction."""
+    source, konect = body.source, columns.konect_kind(body.rows)
+    kinds = {"directed" if konect == "asym" else "undirected"} if konect else set()
+    for k, word in enumerate(columns.words_of(layout.header)):
+        if word in ("type", "direction"):  # As Gephi writes it.
+            kinds.update(text.lower() for text in body.texts(k)[1])
+    for number, text in body.rows.comments.items():
+        kinds.update(re.findall(r"^#\s*(\w+) graph", text.lower()))
+        if claim := re.search(r"nodes:\s*(\d{1,30})\s+edges:\s*(\d{1,30})", text.lower()):
+            their_nodes, their_edges = map(int, claim.groups())
+        elif konect and number <= 2 and re.fullmatch(r"%(\s*\b\d{1,30}){3}", text):
+            their_edges, *sides = map(int, text[1:].split())
+            their_nodes = sum(sides) if konect == "bip" else max(sides)
+        else:
             continue
-        ends = match[1].split(None if match[2] == " " else match[2]) if match else []
-        if match is None or len(ends) != 2:
-            raise source.error(
-                number,
-                "expected 'node node {attributes}', as NetworkX writes; if names hold the "
-                "delimiter, save the graph with another, or as GraphML",
-            )
-        if (found := weight.search(match[3])) is None:
-            others.update(re.findall(r"'([^']+)': (?:np\.\w+\()?-?\d", match[3]))
-        fields = (field.strip().replace('"', '""') for field in (*ends, found[1] if found else "1"))
-        rewritten.append(Line(number, "\t".join(f'"{field}"' for field in fields)))
-    if others and named:
-        name = min(others)
-        note = f"edges with no {named[0]!r} weigh 1; for their {name!r}, pass --columns u,v,{name}"
-        source.note(note, warn=True)
-    return rewritten
-
-
-def _canonical(name: str) -> str:
-    """Reads 7.0 as 7, as spreadsheets confuse them, but keeps 007 a name of its own."""
-    if name.isdigit() or (number := whole(name)) is None:
-        return name
-    return str(number)
-
-
-_DIGITS = re.compile(r"([0-9]{1,30})")
-
-
-def _natural(name: str) -> tuple[list[Any], str]:
-    """Orders n2 before n10, whatever the case and accents."""
-    parts: list[Any] = _DIGITS.split(unicodedata.normalize("NFKD", name.casefold()))
-    parts[1::2] = map(int, parts[1::2])
-    return parts, name
-
-
-def _check_names(source: Source, edges: Edges, names: list[str], labels: set[str]) -> None:
-    """Refuses fractions and edge attributes as nodes, and a stray word among numbered ones."""
-    if torn := [label for label in labels if "{'" in label and "':" in label]:
-        raise source.error(
-            None,
-            f"{min(torn)[:40]!r} is part of NetworkX's edge attributes, but not every line is "
-            "'node node {attributes}': remove any title and added separators",
-        )
-    odd = {label for label in labels if not label.removeprefix("-").isdecimal()}
-    if odd and (2 * len(odd) < len(labels) or all(map(is_number, odd))):
-        is_odd = np.array([name in odd for name in names])
-        k = int(np.argmax(is_odd[edges.tails] | is_odd[edges.heads]))
-        name = names[edges.tails[k] if is_odd[edges.tails[k]] else edges.heads[k]]
-        raise source.error(
-            edges.lines[k],
-            f"the node {name[:40]!r} is not a whole number like the others; if it is a name, "
-            "pass format='edges' (--format edges)",
-        )
-
-
-def _warn_of_twins(source: Source, labels: list[str]) -> None:
-    """Warns of two nodes whose names may be one name typed in two ways."""
-    seen: dict[str, str] = {}
-    for label in labels:
-        twin = seen.setdefault(unicodedata.normalize("NFKC", label).casefold().rstrip("."), label)
-        if twin != label:
-            source.note(f"{twin!r} and {label!r} look alike, but are read as two nodes", warn=True)
-            return
-
-
-def check_comments(
-    source: Source, table: Rows, layout: Layout, options: Options, count: int, last: int
-) -> None:
-    """Holds the count of edges against a header, and checks that no edge passed for a comment."""
-    for number, text in table.comments:
-        claim = re.search(
-            r"nodes:\s*(?P<n>\d{1,30})\s+edges:\s*(?P<m>\d{1,30})", text, re.IGNORECASE
-        )
-        if is_konect(table) and number <= 2:
-            claim = re.fullmatch(r"%\s*(?P<m>\d{1,30})\s+(?P<n>\d{1,30})\s+\d+", text)
-        if claim:
-            check_size(source, number, int(claim["n"]))
-            if count < int(claim["m"]):
-                raise source.error(
-                    last,
-                    f"the file is truncated: it ends after {count:,} edges, and the comment "
-                    f"on line {number} promises {int(claim['m']):,}",
-                )
-        elif re.match(r"#\s*directed graph", text, re.IGNORECASE) and options.directed is None:
-            source.note("the file calls itself directed: see --directed", warn=True)
-        elif options.comments is None and (name := _as_edge(text, table, layout)):
-            raise source.error(
-                number,
-                f"this could be a comment or an edge from {name!r}: pass comments=True or False "
-                "(--comments, --no-comments)",
-            )
-
-
-def _as_edge(text: str, table: Rows, layout: Layout) -> str | None:
-    """Returns the first name on a comment line that has the form of the file's edges."""
-    if not re.match(r'"?[#%][^\s#%]', text):
-        return None
-    fields = split(text.replace('"', ""), table.delimiter, comments=False)[table.skipped :]
-    sample: Row = table.rows[-1]
-    has_names = not all(is_number(sample.fields[k]) for k in layout.columns[:2])
-    if (
-        not has_names
-        or len(fields) != layout.width
-        or not all(is_number(fields[k]) for k in layout.columns[2:])
-    ):
-        return None
-    return None if re.fullmatch(r"#(source|src|from)\w*", fields[0].lower()) else fields[0]
+        check_size(source, number, their_nodes)
+        promise = f"the comment on line {number} promises"
+        if len(body) < their_edges:
+            cause = f"the file is truncated: it ends after {len(body):,} edges, and {promise}"
+            raise source.error(body.line_of(len(body) - 1), f"{cause} {their_edges:,}")
+        if len(body) not in (their_edges, 2 * their_edges):  # It may list each both ways.
+            source.warn(f"{promise} {their_edges:,} edges, and {len(body):,} are listed")
+        if nodes != their_nodes:
+            source.warn(f"{promise} {their_nodes:,} nodes, and the edges join {nodes:,}")
+    for kind in sorted(kinds & {"directed", "undirected"}):
+        check_direction(source, kind == "directed", directed)

@@ -1,9 +1,10 @@
 """Turns the edges that a file lists into a cut, under one set of rules for every format."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from jaxdg._src.base.limits import MAX_ITEMS
 from jaxdg._src.base.text import counted
@@ -12,21 +13,23 @@ from jaxdg._src.readers.source import Source
 
 
 class Edges(NamedTuple):
-    """Edges as listed, with nodes numbered from 0. Each field is a sequence or an array."""
+    """Edges as listed, with nodes numbered from 0."""
 
-    lines: Any  # 0 where the file has none.
-    tails: Any
+    tails: Any  # int[edges]
     heads: Any
-    weights: Any
-
-    def where(self, chosen: np.ndarray) -> "Edges":
-        """Returns some of the edges."""
-        return Edges(*(np.asarray(x)[chosen] for x in self))
+    weights: Any  # float[edges], or None if each weighs 1.
+    line_of: Callable[[int], int] = lambda _: 0  # 0 where the file has no lines.
 
     def both_ways(self) -> "Edges":
         """Returns the edges, followed by their reverses."""
-        lines, tails, heads, weights = self.where(np.not_equal(self.tails, self.heads))
-        return Edges(*map(np.concatenate, zip(self, (lines, heads, tails, weights), strict=True)))
+        again = np.flatnonzero(np.not_equal(self.tails, self.heads))
+        rows = np.append(np.arange(len(self.tails)), again)
+        return Edges(
+            np.append(self.tails, np.take(self.heads, again)),
+            np.append(self.heads, np.take(self.tails, again)),
+            None if self.weights is None else np.take(self.weights, rows),
+            lambda k: self.line_of(rows[k]),
+        )
 
 
 def check_size(source: Source, line: int | None, nodes: int) -> None:
@@ -37,96 +40,68 @@ def check_size(source: Source, line: int | None, nodes: int) -> None:
         raise source.error(line, "the graph has no nodes")
 
 
+def check_direction(source: Source, is_declared_directed: bool, directed: bool | None) -> None:
+    """Warns if a list of edges is not read in the way that it describes itself."""
+    if is_declared_directed and directed is None:
+        source.warn("the file calls itself directed, but is read as undirected: see --directed")
+    elif directed and not is_declared_directed:
+        source.warn("the file calls its edges undirected, but each is read as one arc")
+
+
 def build_cut(
     source: Source, edges: Edges, labels: Sequence[str], directed: bool, is_matrix: bool = False
 ) -> Cut:
     """Drops self-loops, merges repeated edges, and reports both. A matrix lists edges both ways."""
-    tails, heads = (np.asarray(x, np.int32) for x in edges[1:3])
-    weights, d = np.asarray(edges.weights, float), len(labels)
-    loops = tails == heads
-    if (bad := ~(weights >= 0) & ~loops | ~np.isfinite(weights)).any():
-        k = np.argmax(bad)
+    tails, heads = np.asarray(edges.tails, np.int32), np.asarray(edges.heads, np.int32)
+    weights = (
+        np.ones(len(tails), bool) if edges.weights is None else np.asarray(edges.weights, float)
+    )
+    for k in np.flatnonzero(~((weights >= 0) & (weights < np.inf)) & (tails != heads))[:1]:
         cause = "negative, and such a cut is not submodular" if weights[k] < 0 else "not finite"
-        raise source.error(edges.lines[k], f"the edge weight {weights[k]:g} is {cause}")
-    if loops.any():
-        source.notes.append(f"{counted(loops.sum(), 'self-loop')} dropped")
-    keys = np.maximum(tails, heads).astype(np.int64) << 20 | np.minimum(tails, heads)
-    if directed:
-        keys = keys << 1 | (tails > heads)
-    keys, order = _sorted(keys, loops)
-    is_first = np.append(True, keys[1:] != keys[:-1])[: len(keys)]
-    later = np.flatnonzero(~is_first)
-    if later.size:
-        firsts = np.flatnonzero(is_first)
-        twins = order[firsts[np.searchsorted(firsts, later) - 1]]
-        _report_twins(
-            source,
-            Edges(edges.lines, tails, heads, weights),
-            labels,
-            order[later],
-            twins,
-            is_matrix,
+        where = f"between {labels[tails[k]]!r} and {labels[heads[k]]!r}"
+        raise source.error(edges.line_of(k), f"the edge weight {weights[k]:g} {where} is {cause}")
+    # SciPy sorts them: by the higher end, then the lower, and then one bit for the direction.
+    places = np.maximum(tails, heads), np.minimum(tails, heads) << 1 | (tails > heads)
+    listed = scipy.sparse.coo_array((weights, places), shape=(len(labels), 2 * len(labels)))
+    listed.has_canonical_format = True  # Or it would sum the repeats.
+    (ordered := listed.tocsr()).sort_indices()
+    del listed, places
+    higher = np.repeat(np.arange(len(labels), dtype=np.int32), np.diff(ordered.indptr))
+    lower, is_down, weights = ordered.indices >> 1, ordered.indices & 1 == 1, ordered.data
+    is_kept = higher != lower
+    is_same_pair = (higher[1:] == higher[:-1]) & (lower[1:] == lower[:-1]) & is_kept[1:]
+    is_repeat = is_same_pair & (is_down[1:] == is_down[:-1])
+    is_twin = is_repeat if directed else is_same_pair
+    for k in np.flatnonzero(is_twin & (weights[1:] != weights[:-1]))[:1]:
+        ends = (higher[k], lower[k]) if is_down[k] else (lower[k], higher[k])
+        raise _clash(source, edges._replace(tails=tails, heads=heads), labels, ends, directed)
+    loops, merged, repeats = (int(np.count_nonzero(x)) for x in (~is_kept, is_twin, is_repeat))
+    source.notes += [f"{counted(loops, 'self-loop')} dropped"] * bool(loops)
+    if merged > repeats and not is_matrix:
+        source.warn(f"{counted(merged - repeats, 'reversed edge')} merged")
+    if repeats:
+        others = "where SciPy would sum them" if is_matrix else "not summed"
+        source.warn(f"{counted(repeats, 'repeated edge')} merged, {others}")
+    source.facts = {"nodes": len(labels), "edges": len(tails) - loops - merged}
+    source.facts |= {"directed": directed, "self_loops_dropped": loops, "merged": merged}
+    is_kept[1:] &= ~is_same_pair
+    if not directed:
+        return from_pairs(
+            labels, lower[is_kept], higher[is_kept], weights[is_kept].astype(float, copy=False)
         )
-        keys, order = keys[is_first], order[is_first]
-    source.facts = {"nodes": d, "edges": len(keys), "directed": directed}
-    source.facts |= {"self_loops_dropped": int(loops.sum()), "merged": later.size}
-    weights = weights[order]
-    if directed:
-        keys, is_down = keys >> 1, keys & 1
-        is_first = np.append(True, keys[1:] != keys[:-1])[: len(keys)]
-        both = np.zeros((is_first.sum(), 2))
-        both[np.cumsum(is_first) - 1, is_down] = weights
-        keys, weights = keys[is_first], both
-    return from_pairs(
-        labels, (keys & (1 << 20) - 1).astype(np.int32), (keys >> 20).astype(np.int32), weights
-    )
+    both, is_arc = np.zeros((np.count_nonzero(is_kept), 2)), higher != lower  # A row for each pair.
+    both[np.cumsum(is_kept)[is_arc] - 1, is_down[is_arc].view(np.uint8)] = weights[is_arc]
+    return from_pairs(labels, lower[is_kept], higher[is_kept], both)
 
 
-def _sorted(keys: np.ndarray, dropped: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the other keys in order, and where each came from. Equal ones keep their order."""
-    bits = max(1, len(keys) - 1).bit_length()
-    if int(keys.max(initial=0)).bit_length() + bits > 64:
-        # The lowest bit does not fit beside the index, so each half is sorted alone.
-        if int(keys.max()).bit_length() + bits == 65:
-            halves = [_sorted(keys >> 1, dropped | (keys & 1 != k)) for k in (0, 1)]
-            order = np.concatenate([halves[0][1], halves[1][1]])
-            order = order[np.argsort(keys[order], kind="stable")]
-        else:
-            order = np.flatnonzero(~dropped)[np.argsort(keys[~dropped], kind="stable")]
-        return keys[order], order
-    packed = keys.view(np.uint64) << np.uint64(bits)  # Sorting values is far quicker than argsort.
-    packed |= np.arange(len(keys), dtype=np.uint64)
-    packed = packed[~dropped] if dropped.any() else packed
-    packed.sort()
-    return (packed >> np.uint64(bits)).view(np.int64), (packed & np.uint64((1 << bits) - 1)).view(
-        np.int64
-    )
-
-
-def _report_twins(
-    source: Source,
-    edges: Edges,
-    labels: Sequence[str],
-    later: np.ndarray,
-    first: np.ndarray,
-    is_matrix: bool,
-) -> None:
-    """Refuses an edge that is given again with another weight, and reports the rest."""
-    lines, tails, heads, weights = edges
-    if (clash := weights[later] != weights[first]).any():
-        k, twin = later[clash].min(), first[clash][later[clash].argmin()]
-        way_out = "merge the two into one"
-        if tails[k] != tails[twin]:
-            way_out = f"if direction matters, pass directed=True (--directed); else {way_out}"
-        raise source.error(
-            lines[k],
-            f"the edge between {labels[tails[k]]!r} and {labels[heads[k]]!r} has weight "
-            f"{weights[k]:.15g} here but {weights[twin]:.15g} "
-            f"{f'on line {lines[twin]}' if lines[twin] else 'elsewhere'}: {way_out}",
-        )
-    reverses = len(np.unique(first[tails[later] != tails[first]]))
-    if reverses and not is_matrix:
-        source.note(f"{counted(reverses, 'reversed edge')} merged", warn=True)
-    if repeats := len(later) - reverses:
-        others = ", where SciPy would sum them" if is_matrix else ", not summed"
-        source.note(f"{counted(repeats, 'repeated edge')} merged{others}", warn=True)
+def _clash(source: Source, edges: Edges, labels: Any, ends: Any, directed: bool) -> Exception:
+    """Returns the error for an edge that is given again with another weight."""
+    (tail, head), (tails, heads, weights, line_of) = ends, edges
+    is_reverse = (tails == head) & (heads == tail) & (not directed)
+    first, *others = np.flatnonzero((tails == tail) & (heads == head) | is_reverse).tolist()
+    later = next(k for k in others if weights[k] != weights[first])
+    elsewhere = f"on line {line}" if (line := line_of(first)) else "elsewhere"
+    cause = f"the edge between {labels[tails[later]]!r} and {labels[heads[later]]!r} has weight "
+    cause += f"{weights[later]:.15g} here but {weights[first]:.15g} {elsewhere}"
+    ways = {"arcs": {"directed": True}}
+    return source.error(line_of(later), f"{cause}, and may have only one", ways)

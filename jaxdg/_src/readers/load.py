@@ -1,23 +1,38 @@
 """Reads an instance file of any known format."""
 
-import dataclasses
 import os
+import re
+import shlex
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
 
-from jaxdg._src.base.limits import MAX_IRREGULAR_LINES
+import scipy.sparse
+
 from jaxdg._src.base.names import FORMATS
 from jaxdg._src.base.text import printable
 from jaxdg._src.functions.base import SetFunction
-from jaxdg._src.readers import bulk, detect, edge_list, marked_up, matrices, numbered, values
-from jaxdg._src.readers.columns import without_index
+from jaxdg._src.readers import detect, marked_up, matrices, numbered, values
+from jaxdg._src.readers.attributes import read_with_attributes
+from jaxdg._src.readers.columns import skip_index
+from jaxdg._src.readers.edge_list import read_edge_list
 from jaxdg._src.readers.metis import read_metis
 from jaxdg._src.readers.options import Options
 from jaxdg._src.readers.or_library import read_or_library
-from jaxdg._src.readers.rows import Rows, split_rows
-from jaxdg._src.readers.source import Line, Source, open_source, split_lines
+from jaxdg._src.readers.rows import Rows
+from jaxdg._src.readers.source import Refusal, Source
 
-_IN_BULK = ("edges", "gset", "dimacs", "matrix-market")
+_MARKS = marked_up.MARKS | {"dimacs": numbered.DIMACS}
+_READERS: dict[str, Callable[[Rows, Options], SetFunction]] = {
+    "edges": read_edge_list,
+    "table": lambda rows, _: values.read_text_table(rows),
+    "or-library": lambda rows, _: read_or_library(rows),
+    "gset": numbered.read_gset,
+    "matrix-market": numbered.read_matrix_market,
+    "metis": read_metis,
+    "adjacency": matrices.read_text_matrix,
+}
 
 
 def load(
@@ -67,10 +82,11 @@ def load(
 
 def read_instance(path: str | os.PathLike[str], options: Options) -> tuple[SetFunction, Source]:
     """Returns the function, and the report of how it was read."""
-    options, source = options.checked(), open_source(path)
-    f = _read(source, source.read_bytes(), options)
-    if options.directed and "directed" not in source.facts:
-        raise source.error(None, f"directed is for graphs, and this is {FORMATS[source.format]}")
+    options, source, data = options.checked(), Source(Path(path).expanduser()), b""
+    try:
+        f = _read(source, data := source.read_bytes(), options)
+    except Refusal as error:
+        raise _with_advice(error, source, data, options) from None
     counts = ("nodes", "edges", "sites", "customers", "items", "values")
     parts = [f"{source.facts[name]:,} {name}" for name in counts if name in source.facts]
     if "directed" in source.facts:
@@ -82,94 +98,65 @@ def read_instance(path: str | os.PathLike[str], options: Options) -> tuple[SetFu
 
 
 def _read(source: Source, data: bytes, options: Options) -> SetFunction:
-    if data.startswith(b"PK\x03\x04") and not isinstance(
-        data := matrices.open_archive(source, data), bytes
-    ):
-        return matrices.read_matrix(source, data, options.directed)
-    if data.startswith(values.NUMPY_MARK):
-        array = values.read_numpy(source, data)
-        is_square = array.ndim == 2 and array.shape[0] == array.shape[1] > 1
-        if options.format == "adjacency" or (is_square and options.format != "table"):
-            return matrices.read_matrix(source, array, options.directed)
-        return values.array_as_table(source, array)
-    detect.refuse_other_formats(source, data[: bulk.HEAD])
-    if len(data) >= bulk.SMALLEST and (f := _in_bulk(source, data, options)):
-        return f
-    if (count := max(data.count(b"\n"), data.count(b"\r"))) > MAX_IRREGULAR_LINES:
-        raise source.error(
-            None,
-            f"{count:,} lines is past the limit of {MAX_IRREGULAR_LINES:,} for a file that must be "
-            "read line by line: save the graph as UTF-8, with one delimiter, the same number of "
-            "fields on every line, decimal points, and comments only at the top",
-        )
-    text = source.decode(data)
-    marked = (name for name, mark in marked_up.MARKS.items() if mark.match(text[: bulk.HEAD]))
+    is_binary = data.startswith((b"PK\x03\x04", b"\x93NUMPY"))
+    f = (_read_array if is_binary else _read_text)(source, data, options)
+    if options.directed and "directed" not in source.facts:
+        raise source.error(None, f"directed is for graphs, and this is {FORMATS[source.format]}")
+    return f
+
+
+def _read_array(source: Source, data: bytes, options: Options) -> SetFunction:
+    array = matrices.read_binary(source, data)
+    is_square = array.ndim == 2 and array.shape[0] == array.shape[1] > 1
+    is_matrix = options.format == "adjacency" or (is_square and options.format != "table")
+    if is_matrix or scipy.sparse.issparse(array):
+        return matrices.read_matrix(source, array, options.directed)
+    return values.array_as_table(source, array)
+
+
+def _read_text(source: Source, data: bytes, options: Options) -> SetFunction:
+    detect.refuse_other_formats(source, data)
+    source.decode(data)
+    marked = (name for name, mark in _MARKS.items() if re.match(mark, source.text))
     source.format = options.format or next(marked, "")
     if source.format in marked_up.MARKS:
-        return marked_up.read_marked_up(source, text, options)
-    table, lines, options = _rows(source, text, options)
-    if source.format == "edges":
-        return edge_list.read_edge_list(source, table, options)
-    if source.format == "adjacency":
-        return matrices.read_text_matrix(source, table, options.directed)
-    if source.format == "or-library":
-        return read_or_library(source, table)
-    if source.format == "table":
-        if table.delimiter == "," and values.is_one_column(table.rows):
-            lines = [line._replace(text=line.text.rstrip(",")) for line in lines]
-            table = split_rows(source, lines, None)  # Its commas mark decimals.
-        return values.read_text_table(source, table.rows, table.delimiter)
-    read = read_metis if source.format == "metis" else numbered.read_numbered
-    return read(source, table, bool(options.directed))
-
-
-def _rows(source: Source, text: str, options: Options) -> tuple[Rows, list[Line], Options]:
-    """Splits the text, and settles its format."""
-    lines = numbered.without_dimacs_comments(split_lines(text))
-    if options.format in (None, "edges") and (
-        plain := edge_list.without_attributes(source, lines, options)
-    ):
-        source.format, options = (
-            "edges",
-            options._replace(header=False, columns=(0, 1, 2), format="edges"),
-        )
-        return split_rows(source, plain, "\t", comments=False)._replace(skipped=-1), plain, options
-    table = split_rows(source, lines, comments=options.comments is not False)
-    if not table.rows:
-        raise source.error(None, "the file holds no data")
-    source.format = options.format or (
-        "edges" if options.columns else detect.by_shape(source, table, options)
+        return marked_up.read_marked_up(source, options)
+    if source.format == "dimacs":
+        return numbered.read_dimacs(source, options.directed)
+    if source.format in ("", "edges") and (f := read_with_attributes(source, options)):
+        return f
+    rows = Rows(source, source.text, options.comments is not False)
+    source.format = source.format or (
+        "edges" if options.columns else detect.by_shape(rows, options)
     )
     if source.format in ("", "edges", "table") and not options.columns:
-        table = without_index(source, table)
-    source.format = source.format or detect.detect_format(source, table)
-    return table, lines, options
+        skip_index(rows)
+    source.format = source.format or detect.by_first_numbers(rows)
+    return _READERS[source.format](rows, options)
 
 
-def _in_bulk(source: Source, data: bytes, options: Options) -> SetFunction | None:
-    """Tries the quick reader. Any doubt about the head is left to the other, which sees it all."""
-    trial = dataclasses.replace(source, notes=[*source.notes], warnings=[*source.warnings])
-    head = data[: data.rfind(b"\n", 0, bulk.HEAD) + 1]
+def _with_advice(error: Refusal, source: Source, data: bytes, options: Options) -> ValueError:
+    """Tries each other way to read a file, and offers those that work."""
+    faults = {name: _fault(source, data, options, way) for name, way in error.ways.items()}
+    offers = [f"{_as_flag(error.ways[name])} for {name}" for name, x in faults.items() if not x]
+    if offers:
+        return ValueError(f"{error}; pass {', or '.join(offers)}")
+    # If neither of two readings works, the first one's fault says more than the doubt.
+    return ValueError(str(next(iter(faults.values())) if len(faults) > 1 else error))
+
+
+def _fault(source: Source, data: bytes, options: Options, way: dict[str, Any]) -> Refusal | None:
+    """Returns why a file does not load in this way, however any further doubt is settled."""
     try:
-        text = trial.decode(head)
-        if (
-            trial.notes != source.notes
-            or b"\0" in head
-            or b"\r\r" in head
-            or head.count(b"\r") > head.count(b"\n")
-        ):
-            return None
-        if any(mark.match(text) for mark in marked_up.MARKS.values()):
-            return None
-        table, _, options = _rows(trial, text, options)
-        if trial.format == "edges":
-            edge_list.layout_of(dataclasses.replace(trial, notes=[], warnings=[]), table, options)
-    except ValueError as error:
-        if "past the limit" in str(error) or "what pandas calls" in str(error):
-            raise
-        return None
-    if trial.format not in _IN_BULK or table.skipped < 0:
-        return None
-    if f := bulk.read_bulk(trial, data, table, options):
-        vars(source).update(vars(trial))
-    return f
+        _read(Source(source.path), data, options := options._replace(**way).checked())
+    except Refusal as error:
+        untried = (x for x in error.ways.values() if all(getattr(options, k) is None for k in x))
+        return error if all(_fault(source, data, options, x) for x in untried) else None
+    return None
+
+
+def _as_flag(way: dict[str, Any]) -> str:
+    ((name, value),) = way.items()
+    if isinstance(value, str):
+        return f"{name}={value!r} (--{name} {shlex.quote(value)})"
+    return f"{name}={value} (--{'' if value else 'no-'}{name})"

@@ -1,119 +1,184 @@
-"""GML, GraphML and Pajek, which NetworkX parses."""
+"""GML, GraphML and Pajek.
 
-import collections
-import numbers
+NetworkX's parsers are not used. They cut 2e-05 to 2, skip what they do not know in silence, and
+stop at attributes that play no part here.
+"""
+
+import html
 import re
-from typing import Any
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 from jaxdg._src.base.text import counted
 from jaxdg._src.functions.cut import Cut
+from jaxdg._src.readers.attributes import weights_among
 from jaxdg._src.readers.edges import Edges, build_cut, check_size
+from jaxdg._src.readers.numbers import read_numbers, whole
 from jaxdg._src.readers.options import Options
+from jaxdg._src.readers.rows import TOP
 from jaxdg._src.readers.source import Source
 
 MARKS = {
-    "gml": re.compile(
-        r'(?:\s*(?:#|Creator|Version)[^\n]*\n)*\s*(?:Creator "[^"]*"\s*)?graph\s*\[', re.I
-    ),
-    "graphml": re.compile(r"\s*<.{0,2000}?graphml", re.DOTALL),
-    "pajek": re.compile(r"(?:\s*(?:%|\*network)[^\n]*\n)*\s*\*vertices\b", re.IGNORECASE),
+    "gml": rb'(?i)(?:\s*+(?:#|Creator|Version).*\n)*\s*(?:Creator "[^"]*"\s*)?graph\s*\[',
+    "graphml": rb"(?s)\s*<.{0,2000}?graphml",
+    "pajek": rb"(?i)(?:(?:\s*+%%.*\n)*+\s*+.*\n){0,%d}?(?:\s*+%%.*\n)*+\s*\*vertices\b" % TOP,
 }
+_GML_TOKEN = re.compile(r'#.*|"[^"]*"|[\[\]]|[^\s\[\]"]+|"')
+# The settings of an edge's look, which may stand where its weight would.
+_PAJEK_LOOKS = re.compile("[wcpsal]|ap|l[prca]|lphi|fos|font|[hak][12]")
 
 
-def read_marked_up(source: Source, text: str, options: Options) -> Cut:
+class _Link(NamedTuple):
+    tail: str
+    head: str
+    is_arc: bool
+    attributes: dict[str, str]
+    line: int = 0
+
+
+_Graph = tuple[list[tuple[str, str | None]], list[_Link]]  # Each node's id and label; the links.
+
+
+def read_marked_up(source: Source, options: Options) -> Cut:
     """Reads a graph with its nodes in the file's order, directed as the file says unless told."""
-    import networkx  # It is slow to import.
+    parse = {"gml": _gml, "graphml": _graphml, "pajek": _pajek}[source.format]
+    nodes, links = parse(source, source.text.decode())
+    check_size(source, None, len(nodes))
+    index: dict[str, int] = {}
+    for k, (node, _) in enumerate(nodes):
+        if not node or index.setdefault(node, k) != k:
+            raise source.error(None, f"node {k + 1} needs an id of its own, and has {node!r}")
+    texts = weights_among(source, [x.attributes for x in links], options, ["weight", "value"])
+    weights = read_numbers(source, texts, lambda k: links[k].line, "weight")
+    totals: dict[tuple[int, int], float] = {}
+    parallel, has_arcs = 0, any(link.is_arc for link in links)
+    for link, weight in zip(links, weights, strict=True):
+        if unknown := [end for end in (link.tail, link.head) if end not in index]:
+            raise source.error(link.line, f"an edge ends at {unknown[0]!r}, which is no node")
+        ends = index[link.tail], index[link.head]
+        parallel += ends in totals
+        for way in {ends} if link.is_arc else {ends, ends[::-1]}:
+            totals[way] = totals.get(way, 0) + weight
+    if parallel:
+        source.warn(f"{counted(parallel, 'parallel edge')} summed")
+    edges = Edges([a for a, _ in totals], [b for _, b in totals], list(totals.values()))
+    labels = [label or node for node, label in nodes]
+    labels = labels if len(set(labels)) == len(labels) else list(index)
+    directed = has_arcs if options.directed is None else options.directed
+    return build_cut(source, edges, labels, directed, is_matrix=not has_arcs)
 
+
+def _first_graph(source: Source, graphs: list[Any]) -> Any:
+    if not graphs:
+        raise source.error(None, "the file holds no graph")
+    if len(graphs) > 1:
+        source.warn(f"the file holds {len(graphs):,} graphs, and only the first is read")
+    return graphs[0]
+
+
+def _gml(source: Source, text: str) -> _Graph:
+    """Reads `key value` pairs, in which a value may be a list of more in square brackets."""
+    lists: list[Any] = [[]]  # Those that are open.
+    tokens = (match for match in _GML_TOKEN.finditer(text) if not match[0].startswith("#"))
+    for key in tokens:
+        if key[0] == "]" and len(lists) > 1:
+            lists.pop()
+        elif not key[0][0].isalpha() or not (value := next(tokens, None)) or value[0] in '"]':
+            raise source.expected(text.count("\n", 0, key.start()) + 1, "a key and its value")
+        elif key[0] == "graph" and value[0] == "[" and len(lists) > 1:
+            raise source.error(text.count("\n", 0, key.start()) + 1, "nested graphs are not read")
+        elif value[0] == "[":
+            lists.append([])
+            lists[-2].append((key[0], lists[-1]))
+        else:
+            lists[-1].append((key[0], html.unescape(value[0].strip('"'))))
+    if len(lists) > 1:
+        raise source.error(text.count("\n"), "the file is truncated: it ends inside a list")
+
+    def parts(pairs: list[Any], name: str) -> list[Any]:
+        return [value for key, value in pairs if key == name and isinstance(value, list)]
+
+    def fields(pairs: list[Any]) -> dict[str, str]:
+        """A key that is given twice keeps both values, and so is no number."""
+        if parts(pairs, "node") or parts(pairs, "edge"):
+            raise source.error(None, "nested graphs are not read")
+        return {key: " ".join(str(x) for k, x in pairs if k == key) for key, _ in pairs}
+
+    graph = _first_graph(source, parts(lists[0], "graph"))
+    links, usual = [], dict(graph).get("directed", "0")
+    for edge in map(fields, parts(graph, "edge")):
+        tail, head = edge.pop("source", ""), edge.pop("target", "")
+        links.append(_Link(tail, head, edge.pop("directed", usual) != "0", edge))
+    return [(x.get("id", ""), x.get("label")) for x in map(fields, parts(graph, "node"))], links
+
+
+def _graphml(source: Source, text: str) -> _Graph:
+    if "<!ENTITY" in text:
+        raise source.error(None, "a GraphML file may not declare XML entities")
     try:
-        if source.format == "gml":
-            graph = networkx.parse_gml(text, label=None)
-        elif source.format == "pajek":
-            graph = _pajek(source, text, networkx)
-        elif "<!ENTITY" in text:
-            raise ValueError("it declares XML entities")
+        root: Any = ElementTree.fromstring(re.sub(r"^\s*<\?xml[^>]*>", "", text))
+    except ElementTree.ParseError as error:
+        raise source.error(error.position[0], f"the XML is truncated or damaged: {error}") from None
+    graph, keys = _first_graph(source, root.findall("{*}graph")), root.findall("{*}key")
+    for tag in (x for x in ("hyperedge", "locator") if graph.find(f".//{{*}}{x}") is not None):
+        raise source.error(None, f"GraphML's <{tag}> is not read")
+    names = {key.get("id"): key.get("attr.name") or key.get("id") for key in keys}
+    defaults = [(x.get("for", "all"), x.get("id"), x.findtext("{*}default")) for x in keys]
+
+    def attributes(element: Any, kind: str) -> dict[str, str]:
+        values = [(key, value) for owner, key, value in defaults if owner in (kind, "all")]
+        values += [(x.get("key", ""), x.text) for x in element.findall("{*}data")]
+        return {names.get(key, key): value.strip() for key, value in values if value}
+
+    links, nodes = [], []
+    if nested := graph.findall(".//{*}graph"):
+        source.warn(f"{counted(len(nested), 'nested graph')} read into the outer one")
+    for own in (graph, *nested):
+        usual = own.get("edgedefault") or graph.get("edgedefault", "")
+        for edge in own.findall("{*}edge"):
+            is_arc = edge.get("directed", usual).lower() in ("true", "1", "directed")
+            tail, head = edge.get("source", ""), edge.get("target", "")
+            links.append(_Link(tail, head, is_arc, attributes(edge, "edge")))
+        for kind in ("node", "edge"):
+            count = str(len(own.findall(f"{{*}}{kind}")))
+            if (promised := own.get(f"parse.{kind}s", count)) != count:
+                source.warn(f"the file promises {promised[:20]} {kind}s, and lists {count}")
+    for node in graph.iterfind(".//{*}node"):
+        drawn = node.findtext("{*}data//{*}NodeLabel")  # As yEd writes it.
+        nodes.append((node.get("id", ""), drawn or attributes(node, "node").get("label")))
+    listed = {"", *dict(nodes)}
+    if unlisted := {x: None for link in links for x in (link.tail, link.head) if x not in listed}:
+        source.warn(f"{counted(len(unlisted), 'node')} named only by edges")
+    return [*nodes, *unlisted.items()], links
+
+
+def _pajek(source: Source, text: str) -> _Graph:
+    labels: dict[str, str | None] = {}
+    section, links, relations = "", [], set()
+    for number, line in enumerate(text.split("\n"), 1):
+        words = [x.strip('"') for x in re.findall(r'"[^"]*"|\S+', line)]
+        if not words or words[0].startswith("%"):
+            continue
+        ends = [word.lstrip("0") for word in [*words, ""][: 1 if section == "*vertices" else 2]]
+        if line.lstrip().startswith("*"):
+            section = words[0].lower()
+            if section == "*vertices" and not labels and (count := whole([*words, ""][1])):
+                check_size(source, number, count)
+                labels = dict.fromkeys(map(str, range(1, count + 1)))
+            elif section in ("*edges", "*arcs") and labels:
+                relations |= {words[-1]} if words[1:] and words[1].startswith(":") else set()
+            elif section != "*network" or labels:
+                raise source.expected(number, "one '*Vertices n', and then *Edges or *Arcs")
+        elif not labels:
+            source.notes.append(f"line {number} taken as a title")
+        elif not all(end in labels for end in ends):
+            raise source.expected(number, f"nodes from 1 to {len(labels):,}")
+        elif section == "*vertices":
+            labels[ends[0]] = (words[1:] or ends)[0]
         else:
-            graph = networkx.parse_graphml(re.sub(r"^\s*<\?xml[^>]*>", "", text))
-    except Exception as error:  # Its parsers raise many kinds.
-        raise source.error(
-            None, f"cannot read this {source.format} file: {error or 'it ends early'}"
-        ) from None
-    check_size(source, None, len(graph))
-    labels = [str(data.get("label", node)) for node, data in graph.nodes(data=True)]
-    labels = labels if len(set(labels)) == len(labels) else list(map(str, graph))
-    edges = _edges(source, graph, options)
-    directed = graph.is_directed() if options.directed is None else options.directed
-    return build_cut(
-        source,
-        edges.both_ways() if directed and not graph.is_directed() else edges,
-        labels,
-        directed,
-    )
-
-
-def _edges(source: Source, graph: Any, options: Options) -> Edges:
-    """Returns the edges, with parallel ones summed as NetworkX does."""
-    listed, index = list(graph.edges(data=True)), {node: k for k, node in enumerate(graph)}
-    defaults = graph.graph.get("edge_default", {})
-    names = {
-        k
-        for *_, data in listed
-        for k, v in data.items()
-        if isinstance(v, numbers.Real) or k.lower() == "weight"
-    }
-    names |= set(defaults)
-    key = next(
-        (k for wanted in ("weight", "value") for k in sorted(names) if k.lower() == wanted), None
-    )
-    if options.columns:
-        key = options.columns[2] if options.columns[2:] else None
-        if key is not None and key not in names:
-            raise source.error(None, f"no edge has a number called {key!r}")
-    elif key is None and (others := sorted(names - {"id", "key"})):
-        source.note(
-            f"every edge weighs 1; for their {others[0]!r}, pass --columns u,v,{others[0]}",
-            warn=True,
-        )
-    totals: dict[tuple[int, int], float] = collections.defaultdict(float)
-    for tail, head, data in listed:
-        try:
-            totals[index[tail], index[head]] += float(data.get(key, defaults.get(key, 1)))
-        except (TypeError, ValueError):
-            raise source.error(None, f"the weight {data[key]!r} is not a number") from None
-    if len(totals) < len(listed):
-        source.note(f"{counted(len(listed) - len(totals), 'parallel edge')} summed", warn=True)
-    return Edges(
-        [0] * len(totals), [a for a, _ in totals], [b for _, b in totals], list(totals.values())
-    )
-
-
-def _pajek(source: Source, text: str, networkx: Any) -> Any:
-    """Checks and completes a Pajek file first, as NetworkX silently skips what it cannot read."""
-    sections: dict[str, list[str]] = collections.defaultdict(list)
-    name, nodes = "", 0
-    for line in filter(None, (x.strip() for x in text.split("\n") if not x.startswith("%"))):
-        if line.startswith("*"):
-            name = line.split()[0].lower()
-            nodes = int(line.split()[1]) if name == "*vertices" else nodes
-        else:
-            sections[name].append(line)
-    if unknown := set(sections) - {"*vertices", "*edges", "*arcs"}:
-        raise ValueError(f"the section {min(unknown)!r} is not read")
-    if not 0 < nodes <= 10**6:
-        raise ValueError(f"{nodes:,} nodes is outside the limit of 1 to 1,000,000")
-    described = {line.split()[0]: line for line in sections["*vertices"] if line.split()[1:]}
-    top = [f"*vertices {nodes}", *(described.get(str(k), f"{k} {k}") for k in range(1, nodes + 1))]
-    for line in sections["*edges"] + sections["*arcs"]:
-        tail, head, *rest = [*line.split(), ""][: max(2, len(line.split()))]
-        if not all(x.isdecimal() and 0 < int(x) <= nodes for x in (tail, head)):
-            raise ValueError(f"the line {line[:40]!r} does not join two of its {nodes:,} nodes")
-        if rest and not rest[0].isalpha():
-            float(rest[0])
-    edges, arcs = (
-        networkx.parse_pajek([*top, kind, *sections[kind]]) for kind in ("*edges", "*arcs")
-    )
-    if len(edges) < nodes:
-        raise ValueError("two of its nodes have the same name")
-    if not arcs.number_of_edges():
-        return edges
-    arcs.add_edges_from(edges.to_directed().edges(data=True))
-    return arcs
+            has_weight = words[2:] and not (words[3:] and _PAJEK_LOOKS.fullmatch(words[2]))
+            weight = {"weight": words[2]} if has_weight else {}
+            links.append(_Link(ends[0], ends[1], section == "*arcs", weight, number))
+    if len(relations) > 1:
+        source.warn(f"the relations {', '.join(map(repr, sorted(relations)))} are pooled")
+    return list(labels.items()), links

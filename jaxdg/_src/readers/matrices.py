@@ -2,146 +2,149 @@
 
 import io
 import zipfile
-import zlib
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
 from jaxdg._src.base.limits import MAX_FILE_BYTES
+from jaxdg._src.base.symmetry import asymmetries
 from jaxdg._src.functions.cut import Cut
+from jaxdg._src.readers.body import Body
 from jaxdg._src.readers.edges import Edges, build_cut, check_size
-from jaxdg._src.readers.rows import Row, Rows, is_number, note_skipped, read_numbers
+from jaxdg._src.readers.numbers import as_float, is_number
+from jaxdg._src.readers.options import Options
+from jaxdg._src.readers.rows import TOP, Rows
 from jaxdg._src.readers.source import Source
 
 _TRUTH = {"true": "1", "false": "0", "": "0"}
 
 
 class Square(NamedTuple):
-    """The part of a text file that has the shape of a matrix."""
+    """Where a text has the shape of a matrix."""
 
-    titles: list[Row]
-    rows: list[Row]  # Without their labels.
-    labels: list[str] | None
-    has_both_labels: bool = False
+    titles: int  # How many rows are above it and its labels.
+    start: int  # The place in the head of its first row.
+    size: int
+    labels: list[str] | None = None  # Of the columns.
+    has_row_labels: bool = False
+
+    def corner(self, rows: Rows) -> np.ndarray:
+        """Returns as much of the matrix as the head shows, with NaN for a word."""
+        head = [row.fields[self.has_row_labels :] for row in rows.head[self.start :]]
+        cells = [(fields + [""] * len(head))[: len(head)] for fields in head]
+        return np.array([[as_float(_TRUTH.get(x.lower(), x)) for x in row] for row in cells])
 
 
-def find_square(table: Rows) -> Square | None:
-    """Returns the file as a matrix, with any labels above and beside it, if it has that shape."""
-    width = len(table.rows[-1].fields)
-    top = next(k for k, row in enumerate(table.rows) if len(row.fields) >= width - 1)
-    titles, (first, *rest) = table.rows[:top], table.rows[top:]
-    found = None
-    names = first.fields[1 - width :]
-    has_corner = len(first.fields) < width or not is_number(first.fields[0])
-    if (
-        has_corner
-        and len(rest) == width - 1
-        and sorted(row.fields[0] for row in rest) == sorted(names)
-    ):
-        rows = sorted(rest, key=lambda row: names.index(row.fields[0]))
-        found = Square(titles, [Row(n, fields[1:]) for n, fields in rows], names, True)
-    elif len(rest) == width and len(first.fields) == width:
-        is_counting = first.fields == list(map(str, range(width)))
-        found = (
-            Square(titles, rest, first.fields)
-            if is_counting or not any(map(is_number, first.fields))
-            else None
-        )
-    elif len(rest) == width and first.fields[:1] != [""]:
-        found = Square([*titles, first], rest, None) if not is_number(first.fields[0]) else None
-    elif len(rest) == width - 1:
-        found = Square(titles, [first, *rest], None)
-    if found is None or any(len(row.fields) != len(found.rows) for row in found.rows):
+def find_square(rows: Rows) -> Square | None:
+    """Returns the file's place as a matrix, with any labels above and beside it, if it has one."""
+    # Empty cells may cut the last row short, but not a header that has an empty corner.
+    cornered = [row for row in rows.head[:TOP] if not row.fields[0]][:1]
+    width = max(len(row.fields) for row in [*cornered, *rows.head[1:][-2:], rows.head[-1]])
+    if len(rows.head) > width + TOP:
         return None
-    cells = (field for row in found.rows for field in row.fields)
-    return found if all(is_number(x) or x.lower() in _TRUTH for x in cells) else None
+    top = next(k for k, row in enumerate(rows.head) if len(row.fields) >= width - 1)
+    first, below = rows.head[top].fields, rows.count - top - 1
+    sides = [row.fields[0] for row in rows.head[top + 1 :]]
+    if below == width - 1 > 0 and (len(first) < width or not is_number(first[0])):
+        names = first[1 - width :]
+        if set(sides) & set(names) or not first[0] or not any(map(is_number, sides)):
+            return Square(top, top + 1, below, names, has_row_labels=True)
+    if below == width == len(first):
+        is_header = first == list(map(str, range(width))) or not any(map(is_number, first))
+        return Square(top, top + 1, width, first) if is_header else None
+    if below == width:
+        return Square(top + 1, top + 1, width) if first[0] and not is_number(first[0]) else None
+    return Square(top, top, width) if below == width - 1 and len(first) == width else None
 
 
-def looks_like_a_graph(square: Square) -> bool:
-    """Tells whether a matrix has a zero diagonal or, unless it is tiny, is symmetric."""
-    cells = [
-        [_TRUTH.get(x.lower(), x).replace(",", ".").replace("−", "-") for x in row.fields]
-        for row in square.rows
-    ]
-    matrix = np.array(cells, float)
-    return not matrix.diagonal().any() or (len(matrix) > 2 and (matrix == matrix.T).all())
-
-
-def read_text_matrix(source: Source, table: Rows, directed: bool | None) -> Cut:
-    """Reads a square of numbers."""
-    if (square := find_square(table)) is None:
+def read_text_matrix(rows: Rows, options: Options) -> Cut:
+    """Reads a square of numbers. An empty cell is 0, and the diagonal may hold anything."""
+    source = rows.source
+    if (square := find_square(rows)) is None:
         raise source.error(None, "expected a square matrix of numbers, with or without labels")
-    if square.titles:
-        note_skipped(source, square.titles)
-    cells = ((n, _TRUTH.get(x.lower(), x)) for n, fields in square.rows for x in fields)
-    matrix = np.reshape(
-        read_numbers(source, cells, "weight", table.delimiter), (len(square.rows), -1)
+    rows.note_titles(square.titles)
+    d, labels, lead = square.size, square.labels, int(square.has_row_labels)
+    body = Body(
+        rows,
+        square.start,
+        lead + d,
+        f"{lead + d} fields, as in the rest of the matrix",
+        names=range(lead),
     )
-    if square.labels and len(set(square.labels)) < len(square.labels):
+    if not rows.delimiter:
+        body.require_filled([body.width - 1])
+    if labels and len(set(labels)) < d:
         raise source.error(None, "two nodes of the matrix have the same label")
-    return read_matrix(source, matrix, directed, square.labels, [row.number for row in square.rows])
+    order = np.arange(d)
+    if labels and lead:
+        places, names = body.texts(0)
+        sides = [names[k] for k in places]
+        is_index = sides in ([str(k + first) for k in range(d)] for first in (0, 1))
+        if set(sides) == set(labels):
+            order = pd.Index(sides).get_indexer(labels)
+        elif not is_index:
+            k = next(k for k, x in enumerate(sides) if x not in labels or x in sides[:k])
+            fault = "is given twice" if sides[k] in labels else "has no column"
+            raise source.error(body.line_of(k), f"row {sides[k]!r} {fault}")
+    cells = body.frame[list(range(lead, lead + d))].to_numpy()[order]
+    if cells.dtype == object:
+        places, distinct = pd.factorize(cells.ravel())
+        texts = [_TRUTH.get(str(x).strip().lower(), str(x).strip()) for x in [*distinct, ""]]
+        cells = np.array(texts, object)[places].reshape(d, d)
+        np.fill_diagonal(cells, [x if is_number(x) else "0" for x in cells.diagonal()])
+    else:
+        cells = np.where(np.isnan(cells) | (np.isinf(cells) & np.eye(d, dtype=bool)), 0, cells)
+    matrix = body.as_numbers(cells.ravel(), "weight", lambda k: body.line_of(order[k // d]))
+    return read_matrix(source, matrix.reshape(d, d), options.directed, labels)
 
 
-def read_matrix(
-    source: Source,
-    matrix: Any,
-    directed: bool | None,
-    labels: Sequence[str] | None = None,
-    lines: Any = None,
-) -> Cut:
+def read_matrix(source: Source, matrix: Any, directed: bool | None, labels: Any = None) -> Cut:
     """Reads a dense or sparse adjacency matrix, whose entry (i, j) is the arc from i to j."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dtype.kind not in "biuf":
         raise source.error(
             None, f"a graph's matrix is square and real, not {matrix.dtype} of shape {matrix.shape}"
         )
     check_size(source, None, d := matrix.shape[0])
-    source.format, matrix = "adjacency", scipy.sparse.csr_array(matrix.astype(float))
+    source.format, dtype, matrix = (
+        "adjacency",
+        matrix.dtype,
+        scipy.sparse.csr_array(matrix.astype(float)),
+    )
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    if not directed and np.isfinite(matrix.data).all() and (skew := abs(matrix - matrix.T)).nnz:
-        if skew.max() <= 1e-12 * abs(matrix).max():
+    if not directed:
+        if not asymmetries(matrix, dtype).nnz:
             matrix = (matrix + matrix.T) / 2
         elif directed is None:
-            raise source.error(
-                None,
-                "the matrix is not symmetric, so it could be of arcs, or one half of an undirected "
-                "graph: pass directed=True or False (--directed, --no-directed)",
-            )
+            ways = {"arcs": {"directed": True}, "one half of a graph": {"directed": False}}
+            raise source.error(None, "the matrix is not symmetric", ways)
     entries = matrix.tocoo()
-    where = np.zeros(d, int) if lines is None else np.array(lines)
-    edges = Edges(where[entries.row], entries.row, entries.col, entries.data)
-    return build_cut(
-        source, edges, labels or list(map(str, range(d))), bool(directed), is_matrix=True
-    )
+    edges = Edges(entries.row, entries.col, entries.data)
+    labels = labels or list(map(str, range(d)))
+    return build_cut(source, edges, labels, bool(directed), is_matrix=True)
 
 
-def open_archive(source: Source, data: bytes) -> Any:
-    """Returns the sparse matrix in a .npz file, or the bytes of its only array."""
+def read_binary(source: Source, data: bytes) -> Any:
+    """Returns the array in a .npy or .npz file. Pickled objects are never loaded."""
     try:
+        if not zipfile.is_zipfile(io.BytesIO(data)) or not data.startswith(b"PK"):
+            return np.lib.format.read_array(io.BytesIO(data))
         archive = zipfile.ZipFile(io.BytesIO(data))
         names = archive.namelist()
         if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
             raise ValueError("it is past the limit of 1 GiB")
+        if len(names) == 1 and names[0].endswith(".npy"):
+            return np.lib.format.read_array(archive.open(names[0]))
         if "format.npy" in names and "shape.npy" in names:
-            if (nodes := int(np.load(archive.open("shape.npy")).max())) > 10**6:
-                raise ValueError(f"{nodes:,} nodes is past the limit of 1,000,000")
             matrix = scipy.sparse.load_npz(io.BytesIO(data))
             if hasattr(matrix, "check_format"):
                 matrix.check_format()  # SciPy trusts the indices otherwise.
             return matrix
-        if len(names) == 1 and names[0].endswith(".npy"):
-            return archive.read(names[0])
-    except (
-        ValueError,
-        KeyError,
-        EOFError,
-        NotImplementedError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
-        raise source.error(None, f"cannot read this binary zip or .npz file: {error}") from None
+    except Exception as error:  # These readers raise many kinds.
+        cause = "this binary file is truncated or damaged, or holds more than real numbers"
+        raise source.error(None, f"{cause}: {error}") from None
     kind = "a zip archive, which is not read: unpack it"
     if "[Content_Types].xml" in names or "mimetype" in names:
         kind = "an Excel or OpenDocument spreadsheet, which is not read: export it as CSV"

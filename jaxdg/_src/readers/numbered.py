@@ -1,166 +1,143 @@
 """Graph formats whose header gives the size: Gset/rudy, DIMACS and Matrix Market."""
 
 import re
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxdg._src.functions.cut import Cut
-from jaxdg._src.readers.edges import Edges, build_cut, check_size
-from jaxdg._src.readers.rows import Row, Rows, read_numbers, skip_titles, usual_width, whole
-from jaxdg._src.readers.source import Line, Source
+from jaxdg._src.readers.body import Body
+from jaxdg._src.readers.edges import Edges, build_cut, check_direction, check_size
+from jaxdg._src.readers.numbers import whole
+from jaxdg._src.readers.options import Options
+from jaxdg._src.readers.rows import TOP, Rows, usual_width, without_comments
+from jaxdg._src.readers.source import Source
 
 BANNER = re.compile(r"%+\s*matrixmarket\b", re.IGNORECASE)
-PROBLEM_LINE = re.compile(r"\s*p\W+(edges?|col|sp|max)\W+\d+\W+\d+", re.IGNORECASE)
+_GRAPH_MATRIX = re.compile(
+    "matrix (coordinate|array) (real|double|(unsigned-)?integer|pattern) (general|symmetric)"
+)
+_ABOVE = rb'(?:[\s"]*+(?:c\b|[#%]).*\n)*+'  # Any number of comments, around a few titles.
+_TITLES = rb"(?:%b\s*+.*\n){0,%d}?%b" % (_ABOVE, TOP, _ABOVE)
+DIMACS = rb"(?i)%b\W*p\W+(edges?|col|sp|max)\W+\d+\W+\d+|%b(e \d+ \d+\b.*\n)++\Z" % (
+    _TITLES,
+    _ABOVE,
+)
 
 
-def without_dimacs_comments(lines: list[Line]) -> list[Line]:
-    """Drops the `c` lines of a DIMACS file, whose free text would mislead the splitting."""
-    if not any(PROBLEM_LINE.match(line.text) for line in lines[:1000]):
-        return lines
-    return [line for line in lines if not re.match(r'\s*"?[cC]\b', line.text)]
-
-
-def _header(source: Source, row: Row | None, names: str, skip: int = 0) -> list[int]:
+def _counts(source: Source, line: int, fields: list[str], names: str) -> list[int]:
     """Reads a header's counts. The first is the number of nodes."""
-    counts = [whole(field) for field in row.fields[skip:]] if row else []
-    if row is None or len(counts) != len(names.split()) or None in counts:
-        raise source.error(row and row.number, f"expected a header of whole numbers: {names}")
-    check_size(source, row.number, counts[0] or 0)
-    return [count or 0 for count in counts]
+    counts = [count for count in map(whole, fields) if count is not None]
+    if not len(counts) == len(fields) == len(names.split()):
+        raise source.expected(line, f"a header of whole numbers, '{names}'")
+    check_size(source, line, counts[0])
+    return counts
 
 
-def _check_count(source: Source, header: Row, rows: list[Row], promised: int) -> None:
-    promise = f"the header on line {header.number} promises {promised:,}"
-    if len(rows) < promised:
-        raise source.error(
-            (rows or [header])[-1].number,
-            f"the file is truncated: it ends after {len(rows):,} edges, and {promise}",
-        )
-    if len(rows) > promised:
-        raise source.error(rows[promised].number, f"more edges follow than {promise}")
+def _check_count(body: Body, header_line: int, promised: int) -> None:
+    promise = f"the header on line {header_line} promises {promised:,}"
+    if len(body) < promised:
+        cause = f"the file is truncated: it ends after {len(body):,} edges, and {promise}"
+        raise body.source.error(body.line_of(len(body) - 1) if len(body) else header_line, cause)
+    if len(body) > promised:
+        raise body.source.error(body.line_of(promised), f"more edges follow than {promise}")
 
 
-class Header(NamedTuple):
-    """What a file says of itself, and its rows of edges."""
-
-    row: Row
-    nodes: int
-    promised: int
-    rows: list[Row]
-    width: int
-    is_dense: bool = False
-    is_symmetric: bool = False
+def _body(rows: Rows, start: int, lead: str = "", has_weights: bool | None = None) -> Body:
+    """Reads `node node [weight]` rows, each perhaps after one more field."""
+    if has_weights is None:
+        has_weights = usual_width(rows.head[start:]) != 2 + bool(lead)
+    form = f"{lead} node node{' weight' * has_weights}".split()
+    return Body(rows, start, len(form), repr(" ".join(form)))
 
 
-def _width(rows: list[Row]) -> int:
-    return 2 if usual_width(rows) == 2 else 3
+def _edges(body: Body, nodes: int, column: int = 0) -> tuple[Edges, list[str]]:
+    """Returns the edges and the labels, with nodes numbered from 1 or, if 0 is seen, from 0."""
+    body.require_filled(range(body.width))
+    ends = np.stack([body.numbers(k, "node") for k in (column, column + 1)])
+    body.refuse((ends != np.floor(ends)).any(axis=0))
+    first = 0 if (ends == 0).any() and not (ends == nodes).any() else 1
+    for row, side in np.argwhere(((ends < first) | (ends >= nodes + first)).T)[:1]:
+        cause = f"node {ends[side, row]:.15g} is outside {first} to {nodes + first - 1}"
+        raise body.source.error(body.line_of(row), cause)
+    body.source.notes += ["nodes numbered from 0"] * (first == 0)
+    weights = body.numbers(column + 2, "weight") if body.width > column + 2 else None
+    del body.frame  # Sorting needs its memory.
+    tails, heads = ends.astype(np.int32) - first
+    return Edges(tails, heads, weights, body.line_of), list(map(str, range(first, nodes + first)))
 
 
-def _gset(source: Source, table: Rows) -> Header:
+def read_gset(rows: Rows, options: Options) -> Cut:
     """Reads `nodes edges`, then `i j weight` for each edge."""
-    header, *rows = skip_titles(source, table.rows)
-    nodes, promised = _header(source, header, "nodes edges")
-    return Header(header, nodes, promised, rows, _width(rows))
+    rows.note_titles(top := rows.first_of_numbers() or 0)
+    line, fields = rows.head[top]
+    if fields[2:]:
+        rows.source.warn(f"the header's {' '.join(fields[2:])[:40]!r} ignored")
+    nodes, promised = _counts(rows.source, line, fields[:2], "nodes edges")
+    _check_count(body := _body(rows, top + 1), line, promised)
+    return build_cut(rows.source, *_edges(body, nodes), bool(options.directed))
 
 
-def _dimacs(source: Source, table: Rows) -> Header:
+def read_dimacs(source: Source, directed: bool | None) -> Cut:
     """Reads `p edge nodes edges`, then `e i j [weight]` for each edge. `c` starts a comment."""
-    kinds = [row.fields[0].lower() for row in table.rows]
-    if "p" not in kinds:
-        raise source.error(table.rows[0].number, "the DIMACS line 'p edge nodes edges' is missing")
-    header = table.rows[start := kinds.index("p")]
-    nodes, promised = _header(source, header, "nodes edges", skip=2)
-    rows = []
-    for k, (kind, row) in enumerate(zip(kinds, table.rows, strict=True)):
-        if kind in ("e", "a"):
-            rows.append(Row(row.number, row.fields[1:]))
-        elif k > start and kind not in ("c", "n"):
-            raise source.error(row.number, f"a DIMACS line starts with e or c, not {kind[:20]!r}")
-    if "n" in kinds:
-        source.note("node weights ignored", warn=True)
-    if len(rows) == 2 * promised == 2 * len({frozenset(row.fields[:2]) for row in rows}):
-        return Header(header, nodes, 2 * promised, rows, _width(rows))  # It lists each both ways.
-    return Header(header, nodes, promised, rows, _width(rows))
+    text, others = without_comments(source.text, rb'"?[cnCN]\b')
+    if any(line.lstrip('"')[0] in "nN" for line in others.values()):
+        source.warn("node weights ignored")
+    rows = Rows(source, text)
+    kinds = [row.fields[0].lower() for row in rows.head]
+    if (top := [*kinds, "p"].index("p")) == len(kinds) or {"e", "a"} & set(kinds[:top]):
+        cause = "the DIMACS line 'p edge nodes edges' is missing above the edges"
+        raise source.error(rows.head[0].number, cause)
+    rows.note_titles(top)
+    line, fields = rows.head[top]
+    nodes, promised = _counts(source, line, fields[2:], "nodes edges")
+    places, kinds = (body := _body(rows, top + 1, lead="e")).texts(0)
+    body.refuse(np.array([kind.lower() not in ("e", "a") for kind in kinds], bool)[places])
+    if "a" in kinds:
+        check_direction(source, True, directed)
+    if len(body) == 2 * promised:  # It may list each edge both ways.
+        low, high = np.sort([body.numbers(k, "node") for k in (1, 2)], axis=0)
+        promised *= 2 if len(np.unique(low * (nodes + 1) + high)) == promised else 1
+    _check_count(body, line, promised)
+    return build_cut(source, *_edges(body, nodes, 1), bool(directed))
 
 
-def _matrix_market(source: Source, table: Rows) -> Header:
-    """Reads a square matrix, in coordinate or array layout, as a graph's adjacency."""
-    banner = next((line for line in table.comments if BANNER.match(line.text.strip())), None)
-    if banner is None:
-        raise source.error(1, "the '%%MatrixMarket' line is missing")
-    words = re.findall(r"[\w-]+", banner.text.lower())[1:]
-    fields = "real double integer unsigned-integer pattern"
-    allowed = ("matrix", "coordinate array", fields, "general symmetric")
-    if len(words) != 4 or any(w not in a.split() for w, a in zip(words, allowed, strict=True)):
-        raise source.error(
-            banner.number,
-            f"a graph needs a real, general or symmetric matrix, not {' '.join(words)!r}",
-        )
-    is_dense, is_symmetric = words[1] == "array", words[3] == "symmetric"
-    header, *rows = skip_titles(source, table.rows)
-    nodes, columns, *count = _header(source, header, "rows columns" + " entries" * (not is_dense))
+def read_matrix_market(rows: Rows, options: Options) -> Cut:
+    """Reads a square matrix, in coordinate or array layout, as a graph's adjacency.
+
+    SciPy's reader is not used, as it cuts a field at the first mark that it does not expect: 1,5 is
+    1, and so is 1.5 among integers.
+    """
+    source, directed, words = rows.source, bool(options.directed), list[str]()
+    for line, banner in ((k, x) for k, x in rows.comments.items() if BANNER.match(x)):
+        if words:
+            raise source.error(line, "a second matrix starts here")
+        words = re.findall(r"[\w-]+", banner.lower())[1:]
+        if not _GRAPH_MATRIX.fullmatch(kind := " ".join(words)):
+            cause = f"a graph needs a real, general or symmetric matrix, not {kind!r}"
+            raise source.error(line, cause)
+    if not words:
+        source.warn("the '%%MatrixMarket' banner is missing, so the matrix is taken as general")
+    is_dense, is_symmetric = "array" in words, "symmetric" in words
+    rows.note_titles(top := rows.first_of_numbers() or 0)
+    line, fields = rows.head[top]
+    nodes, columns, *count = _counts(
+        source, line, fields, "rows columns" + " entries" * (not is_dense)
+    )
     if nodes != columns:
-        raise source.error(header.number, f"a graph's matrix is square, not {nodes} by {columns}")
-    promised = count[0] if count else nodes * (nodes + 1) // 2 if is_symmetric else nodes**2
-    return Header(
-        header, nodes, promised, rows, 2 if words[2] == "pattern" else 3, is_dense, is_symmetric
-    )
-
-
-def header_of(source: Source, table: Rows) -> Header:
-    """Reads the header of the source's format."""
-    return {"gset": _gset, "dimacs": _dimacs, "matrix-market": _matrix_market}[source.format](
-        source, table
-    )
-
-
-def read_numbered(source: Source, table: Rows, directed: bool) -> Cut:
-    """Reads a file of one of these formats, line by line."""
-    header = header_of(source, table)
-    rows, nodes, width = header.rows, header.nodes, header.width
-    _check_count(source, header.row, rows, header.promised)
-    if header.is_dense:
-        cells = ((i, j) for j in range(nodes) for i in range(j * header.is_symmetric, nodes))
-        pairs = zip(cells, rows, strict=True)
-        rows = [Row(row.number, [str(i + 1), str(j + 1), *row.fields]) for (i, j), row in pairs]
-    ends = []
-    for number, fields in rows:
-        pair = [whole(field) for field in fields[:2]]
-        if len(fields) != width or None in pair:
-            form = "node node weight" if width == 3 else "node node"
-            hint = " (is the file truncated?)" * (number == rows[-1].number)
-            raise source.error(number, f"expected '{form}', not {' '.join(fields)[:60]!r}{hint}")
-        ends += [min(node or 0, 10**18) for node in pair]
-    texts = ((number, fields[2] if width == 3 else "1") for number, fields in rows)
-    weights = np.array(read_numbers(source, texts, "weight", table.delimiter))
-    tails, heads = np.array(ends, np.int64).reshape(-1, 2).T
-    edges = Edges([row.number for row in rows], tails, heads, weights)
-    return build_numbered(
-        source, header, edges.where(weights != 0) if header.is_dense else edges, directed
-    )
-
-
-def build_numbered(source: Source, header: Header, edges: Edges, directed: bool) -> Cut:
-    """Builds the cut, with nodes numbered from 1 or, if 0 is seen, from 0."""
-    low, high, nodes = np.minimum(*edges[1:3]), np.maximum(*edges[1:3]), header.nodes
-    first = 0 if (low == 0).any() and not ((high == nodes) | (low == nodes)).any() else 1
-    if (outside := (low < first) | (high >= nodes + first)).any():
-        k = np.argmax(outside)
-        node = low[k] if low[k] < first else high[k]
-        raise source.error(edges.lines[k], f"node {node} is outside {first} to {nodes + first - 1}")
-    del low, high
-    source.notes += ["nodes numbered from 0"] * (first == 0)
-    edges = edges._replace(tails=edges.tails - first, heads=edges.heads - first)
-    is_matrix = source.format == "matrix-market"
-    edges = edges.both_ways() if header.is_symmetric and directed else edges
-    f = build_cut(source, edges, list(map(str, range(first, nodes + first))), directed, is_matrix)
-    if (
-        is_matrix
-        and not (directed or header.is_symmetric)
-        and source.facts["merged"] < source.facts["edges"]
-    ):
-        source.note(
-            "the matrix is not symmetric, and is read as undirected: see --directed", warn=True
-        )
+        raise source.error(line, f"a graph's matrix is square, not {nodes} by {columns}")
+    if is_dense:  # Column by column, and from the diagonal down if it is symmetric.
+        body = Body(rows, top + 1, 1, "one entry a line")
+        _check_count(body, line, nodes * (nodes + 1) // 2 if is_symmetric else nodes**2)
+        used = np.flatnonzero(entries := body.numbers(0, "weight"))
+        heads, tails = np.triu_indices(nodes, 0 if is_symmetric else -nodes)
+        edges = Edges(tails[used], heads[used], entries[used], lambda k: body.line_of(used[k]))
+        labels = list(map(str, range(1, nodes + 1)))
+    else:
+        body = _body(rows, top + 1, has_weights="pattern" not in words if words else None)
+        _check_count(body, line, *count)
+        edges, labels = _edges(body, nodes)
+    edges = edges.both_ways() if is_symmetric and directed else edges
+    f = build_cut(source, edges, labels, directed, is_matrix=True)
+    if not (directed or is_symmetric) and source.facts["merged"] < source.facts["edges"]:
+        source.warn("the matrix is not symmetric, and is read as undirected: see --directed")
     return f

@@ -1,31 +1,32 @@
 """OR-Library facility location files (Beasley, 1990), read without their capacities."""
 
+import itertools
+
 import numpy as np
 
 from jaxdg._src.functions.facility import FacilityLocation
 from jaxdg._src.readers.edges import check_size
-from jaxdg._src.readers.rows import Rows, read_numbers, skip_titles, whole
-from jaxdg._src.readers.source import Source
+from jaxdg._src.readers.numbers import read_numbers, whole
+from jaxdg._src.readers.rows import Rows
 
 
-def field_count(sites: int, customers: int) -> int:
-    """Returns how many fields a whole file has."""
-    return 2 + 2 * sites + customers * (1 + sites)
-
-
-def read_or_library(source: Source, table: Rows) -> FacilityLocation:
+def read_or_library(rows: Rows) -> FacilityLocation:
     """Reads `sites customers`, each site's `capacity cost`, and each customer's demand and costs.
 
     A customer pays its cheapest open site, or its dearest site when none is open. The function is
     a constant less the total cost.
     """
-    rows = skip_titles(source, table.rows)
-    cells = [(number, field) for number, fields in rows for field in fields]
+    source, top = rows.source, rows.first_of_numbers() or 0
+    rows.note_titles(top)
+    below = itertools.islice(rows, top, None)
+    cells = [(number, field) for number, fields in below for field in fields[rows.skipped :]]
     sites, customers = (whole(field) or 0 for _, field in [*cells, (0, "")][:2])
     if not sites or not customers:
-        raise source.error(rows[0].number, "expected a header of whole numbers: sites customers")
-    check_size(source, rows[0].number, sites)
-    if len(cells) != (expected := field_count(sites, customers)):
+        raise source.error(
+            rows.head[top].number, "expected a header of whole numbers: sites customers"
+        )
+    check_size(source, rows.head[top].number, sites)
+    if len(cells) != (expected := 2 + 2 * sites + customers * (1 + sites)):
         fault = "is truncated: it has" if len(cells) < expected else "has"
         raise source.error(
             cells[min(expected, len(cells) - 1)][0],
@@ -33,8 +34,8 @@ def read_or_library(source: Source, table: Rows) -> FacilityLocation:
             f"customers need {expected:,}",
         )
     # The larger files have the word "capacity" in place of a number.
-    cells = [(number, "0" if field.lower() == "capacity" else field) for number, field in cells]
-    numbers = np.array(read_numbers(source, cells, "number", table.delimiter))
+    fields = ("0" if field.lower() == "capacity" else field for _, field in cells)
+    numbers = read_numbers(source, fields, lambda k: cells[k][0], "field", rows.delimiter)
     if (numbers < 0).any():
         line, field = cells[np.argmax(numbers < 0)]
         raise source.error(line, f"the number {field} is negative")

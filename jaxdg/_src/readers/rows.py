@@ -1,63 +1,145 @@
-"""Splits lines into fields, and reads numbers as people and spreadsheets write them."""
+"""Works out a text's dialect from its head: the comments, the delimiter and the first rows."""
 
 import collections
 import csv
-import math
+import functools
+import io
+import itertools
 import re
-import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterator
 from typing import NamedTuple
 
-from jaxdg._src.readers.source import Line, Source
+import numpy as np
 
-_NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+−]?\d+)?", re.ASCII)
-_WHOLE = re.compile(r"\+?(\d{1,30})([.,]0+)?", re.ASCII)
-_SCIENTIFIC = re.compile(r"\d(\.\d+)?[eE]\+\d\d", re.ASCII)
-# Thousands marks that cannot be decimal marks: spaces, or a mark followed by the other one.
-_THOUSANDS = re.compile(
-    r"\d{1,3}(?:([ \xa0\u202f])\d{3})+([.,]\d+)?|\d{1,3}(?:([.,])\d{3})+(?!\3)[.,]\d+"
-)
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_COMMENT = re.compile(r'\s*("?#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)|%|//)')
+from jaxdg._src.readers.numbers import is_number
+from jaxdg._src.readers.source import Source
+
+HEAD = 200  # The rows that show the dialect and the format.
+TOP = 20  # Titles and the header lie within this many.
+# A spreadsheet's errors start with # too.
+COMMENT = rb'"?#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)|%|//'
+_BYTES_AT_ONCE = 1 << 18
+_IN_NUMBERS = b"0123456789+-.,eE \t\n"
 _SPACED_DECIMAL = re.compile(r"([^\s,]+\s+){2}[-+]?\d+,\d+\S*|([-+]?\d+([.,]\d*)?\s+)+\d+(,\d*)?")
-_SAMPLE = 200
 
 
 class Row(NamedTuple):
-    """A line's number and its fields."""
+    """A line's number, from 1, and its fields up to the last that is not empty."""
 
     number: int
     fields: list[str]
 
 
-class Rows(NamedTuple):
-    """A file's rows without its comments."""
-
-    rows: list[Row]
-    delimiter: str | None  # None for white space.
-    comments: list[Line]
-    has_tabs: bool = False
-    quoted: frozenset[int] = frozenset()  # The first few lines that open with a quotation mark.
-    skipped: int = 0  # How many columns were dropped from the left, or -1 if lines were rewritten.
-    has_header: bool = False  # Whether one is known to be there.
-
-    def is_quoted(self, row: Row) -> bool:
-        """Tells whether one of the first rows opens with a quotation mark."""
-        return row.number in self.quoted
+def in_pieces(text: bytes) -> Iterator[np.ndarray]:
+    """Yields a text's bytes in arrays that fit a core's cache, and that overlap by two."""
+    codes = np.frombuffer(text, np.uint8)
+    return (codes[k : k + _BYTES_AT_ONCE + 2] for k in range(0, len(codes), _BYTES_AT_ONCE))
 
 
-def is_number(field: str) -> bool:
-    """Tells whether a field is a number, with a decimal point or comma."""
-    return _NUMBER.fullmatch(field) is not None
+def without_comments(text: bytes, opening: bytes = COMMENT) -> tuple[bytes, dict[int, str]]:
+    """Empties the lines that open in this way, and returns those too, by their numbers."""
+    if opening == COMMENT:  # Most files have few, and a search for one byte is very quick.
+        end = text.find(b"\n", max(0, *map(text.rfind, (b"#", b"%", b"/"))))
+    else:
+        end = len(text)
+    pieces, comments, done, number, quotes = [], {}, 0, 1, 0
+    seen, padded = 0, b"\n" + text[:end]
+    for match in re.finditer(rb"\n([ \t]*+(?:" + opening + rb").*)", padded):
+        number += text.count(b"\n", seen, match.start())
+        quotes += text.count(b'"', max(seen, done), match.start())
+        seen = match.start()
+        if quotes % 2 == 0:  # Otherwise the line is inside a quoted field.
+            pieces.append(text[done:seen])
+            comments[number], done = match[1].decode().strip(), match.end() - 1
+    return b"".join([*pieces, memoryview(text)[done:]]) if pieces else text, comments
 
 
-def whole(field: str) -> int | None:
-    """Returns a field's value if it is a whole number such as 7, 7.0 or 7e+05."""
-    if match := _WHOLE.fullmatch(field):
-        return int(match[1])
-    if _SCIENTIFIC.fullmatch(field) and (number := float(field)).is_integer() and number < 2**53:
-        return int(number)
-    return None
+class Rows:
+    """A text's rows. Their numbers are those of the file's own lines.
+
+    Attributes:
+        delimiter: None for white space.
+        comments: The comment lines, by their numbers.
+        head: The first rows.
+        skipped: How many columns on the left are left out of them.
+        header: The place among them of a header that an index column has shown.
+    """
+
+    header: int | None = None
+
+    def __init__(
+        self, source: Source, text: bytes, has_comments: bool = True, delimiter: str | None = ""
+    ) -> None:
+        self.source = source
+        text, self.comments = without_comments(text) if has_comments else (text, {})
+        if declared := re.match(rb'\s*("?sep=([ -~\t])"?)\n', text, re.IGNORECASE):
+            delimiter, text = declared[2].decode().strip(" "), text.replace(declared[1], b"", 1)
+        self.delimiter = _find_delimiter(text) if delimiter == "" else delimiter
+        if has_comments and b"#" in text:
+            text = re.sub(
+                rb'[ \t]#%b[^"\n]*+(?=\n)' % (b"(?=\\s)" * bool(self.delimiter)), b"", text
+            )
+        if self.delimiter:
+            mark = self.delimiter.encode()
+            pairs = ((piece[:-1], piece[1:] == ord("\n")) for piece in in_pieces(text))
+            if any((((x == mark[0]) | (x == ord(" "))) & ends).any() for x, ends in pairs):
+                # Empty cells at the ends of lines would count as columns.
+                text = b"".join(x.rstrip(mark + b" \t\n") + b"\n" for x in io.BytesIO(text))
+        self.text, self.skipped = text, 0
+        self.head = list(itertools.islice(self, HEAD))
+        if not self.head:
+            raise source.error(None, "the file holds no data")
+        self.skip(min(next(k for k, x in enumerate(row.fields) if x) for row in self.head))
+
+    def __iter__(self) -> Iterator[Row]:
+        """Yields every row, with no column left out. It is slow, and `Body` reads a table."""
+        lines: list[str] = []  # Those of one row.
+
+        def each_line() -> Iterator[str]:
+            for line in map(bytes.decode, io.BytesIO(self.text)):
+                lines.append(line if self.delimiter else line.replace("\t", " ").lstrip(" "))
+                yield lines[-1]
+
+        split = functools.partial(
+            csv.reader, delimiter=self.delimiter or " ", skipinitialspace=True
+        )
+        number = 1
+        try:
+            for record in split(each_line()):
+                if '"' in lines[0] and "\n" in "".join(record):
+                    list(split(lines, strict=True))  # A stray mark would swallow rows.
+                fields = [field.strip() for field in record]
+                while fields and not fields[-1]:
+                    fields.pop()
+                if fields:
+                    yield Row(number, fields)
+                number += len(lines)
+                lines.clear()
+        except csv.Error as error:
+            cause = "a quotation mark is not closed" if '"' in lines[0] else str(error)
+            raise self.source.error(number, cause) from None
+
+    def skip(self, columns: int, start: int = 0) -> None:
+        """Leaves out some more columns on the left, from this row of the head on."""
+        self.skipped += columns
+        self.head[start:] = [Row(x.number, x.fields[columns:] or [""]) for x in self.head[start:]]
+
+    @functools.cached_property
+    def count(self) -> int:
+        """The number of rows."""
+        if len(self.head) < HEAD:
+            return len(self.head)
+        return sum(1 for line in io.BytesIO(self.text) if line.strip())
+
+    def first_of_numbers(self) -> int | None:
+        """Returns the place in the head of the first row that is all numbers, below any titles."""
+        top = enumerate(self.head[:TOP])
+        return next((k for k, row in top if all(map(is_number, row.fields))), None)
+
+    def note_titles(self, start: int) -> None:
+        """Reports the rows above this one."""
+        if numbers := ", ".join(str(row.number) for row in self.head[:start]):
+            self.source.notes.append(f"line{'s' * (start > 1)} {numbers} taken as title or header")
 
 
 def usual_width(rows: list[Row]) -> int:
@@ -66,120 +148,25 @@ def usual_width(rows: list[Row]) -> int:
     return max(counts, key=lambda width: (counts[width], width), default=0)
 
 
-def split_rows(
-    source: Source, lines: list[Line], delimiter: str | None = "", comments: bool = True
-) -> Rows:
-    """Splits lines at a delimiter, by default the one that most of them hold."""
-    remarks = [line for line in lines if comments and _COMMENT.match(line.text)]
-    lines = [line for line in lines if not _COMMENT.match(line.text)] if remarks else lines
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0].text, re.IGNORECASE)):
-        delimiter, lines = declared[1], lines[1:]
-    if delimiter == "":
-        delimiter = _find_delimiter([line.text for line in lines[:_SAMPLE]])
-    rows = []
-    for number, text in lines:
-        try:
-            fields = split(text, delimiter, comments)
-        except csv.Error:
-            raise source.error(number, "a quotation mark is not closed on its line") from None
-        while fields and not fields[-1]:
-            fields.pop()
-        if fields:
-            rows.append(Row(number, fields))
-    skipped = 0
-    while rows and delimiter and not any(row.fields[0] for row in rows):  # An empty first column.
-        rows, skipped = [Row(number, fields[1:]) for number, fields in rows], skipped + 1
-    if (
-        delimiter is None
-        and rows
-        and lines[0].text.startswith("\t")
-        and len(rows[0].fields) < len(rows[-1].fields)
-    ):
-        rows[0] = Row(rows[0].number, ["", *rows[0].fields])  # The unnamed index of a TSV file.
-    has_tabs = any("\t" in line.text for line in lines[:3])
-    quoted = frozenset(line.number for line in lines[:30] if line.text.startswith('"'))
-    return Rows(rows, delimiter, remarks, has_tabs, quoted, skipped)
-
-
-def _find_delimiter(texts: list[str]) -> str | None:
-    bare = [re.sub(r'"[^"]*"', "x", text).strip(" ") for text in texts]
-    bare = [re.sub(r"\s+#.*", "", text) for text in bare]
+def _find_delimiter(text: bytes) -> str | None:
+    """Returns the delimiter that most of the first lines hold."""
+    lines = list(itertools.islice((line for line in io.BytesIO(text) if line.strip()), HEAD))
+    bare = [re.sub(r'"[^"]*"', "x", line.decode()) for line in lines]
+    bare = [re.sub(r"\s#.*", "", line).strip(" \n") for line in bare]
     for delimiter in "\t;|,":
-        holding = [text for text in bare if delimiter in text]
+        holding = [line for line in bare if delimiter in line]
         # Titles may outnumber the rows of a short file, so its last line has a say too.
-        if not holding or (2 * len(holding) <= len(bare) and delimiter not in bare[-1]):
-            continue
-        if delimiter == "\t" and all(map(is_number, " ".join(bare[-20:]).split())):
-            return None  # Among plain numbers, tabs and spaces may be mixed.
-        if delimiter == "," and all(map(_SPACED_DECIMAL.fullmatch, holding[-20:])):
-            return None
-        return delimiter
+        is_last = 0 < len(bare) <= 2 * TOP and delimiter in bare[-1]
+        if is_last or 2 * len(holding) > len(bare):
+            is_spaced = delimiter == "," and all(map(_SPACED_DECIMAL.fullmatch, holding[-TOP:]))
+            is_spaced |= delimiter == "\t" and _has_only_numbers(text, b"".join(lines), bare)
+            return None if is_spaced else delimiter
     return None
 
 
-def split(text: str, delimiter: str | None, comments: bool = True) -> list[str]:
-    """Returns one line's fields."""
-    if not text.isascii():
-        text = unicodedata.normalize("NFC", text.replace("\u200b", ""))
-    if comments and "#" in text and '"' not in text:
-        text = re.sub(r"\s+#\s.*" if delimiter else r"\s+#.*", "", text)
-    if delimiter is None:
-        if '"' not in text:
-            return text.split()
-        text, delimiter = text.replace("\t", " ").strip(), " "
-    if '"' not in text:
-        return [field.strip() for field in text.split(delimiter)]
-    if text.count('"') % 2 and re.search(rf'(^|{re.escape(delimiter)})\s*"', text):
-        raise csv.Error
-    fields = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
-    return [field.strip() for field in fields]
-
-
-def read_numbers(
-    source: Source, cells: Iterable[tuple[int, str]], what: str, delimiter: str | None
-) -> list[float]:
-    """Reads (line, field) cells as finite numbers. All must mark decimals in the same way."""
-    cells = [(line, field if is_number(field) else _ungrouped(field)) for line, field in cells]
-    values = []
-    for line, field in cells:
-        if not is_number(field):
-            problem = "is NaN" if field.lower() == "nan" else "is not a finite number"
-            raise source.error(line, f"the {what} {field[:40]!r} {problem}")
-        values.append(float(field.replace(",", ".").replace("−", "-")))
-        if not math.isfinite(values[-1]):
-            raise source.error(line, f"the {what} {field[:40]!r} is not a finite number")
-    commas, points = ([cell for cell in cells if mark in cell[1]] for mark in ",.")
-    if commas and points:
-        line, field = min(commas, points, key=len)[0]
-        raise source.error(line, f"the {what} {field!r} is ambiguous: the file mixes 1.5 and 1,5")
-    # Semicolons go with decimal commas, so there it is a point that may group thousands.
-    doubtful = points if delimiter == ";" else commas
-    if doubtful and all(_GROUPED.fullmatch(field) for _, field in doubtful):
-        line, field = doubtful[0]
-        raise source.error(
-            line,
-            f"the {what} {field!r} is ambiguous: write {re.sub('[.,]', '', field)} if the mark "
-            f"groups thousands, or {field}0 if it marks decimals",
-        )
-    if commas:
-        source.notes.append("decimal commas")
-    return values
-
-
-def _ungrouped(field: str) -> str:
-    match = _THOUSANDS.fullmatch(field)
-    return field.replace(match[1] or match[3], "") if match else field
-
-
-def skip_titles(source: Source, rows: list[Row]) -> list[Row]:
-    """Drops the lines of words above the first one that starts with a number and is all numbers."""
-    first = next((k for k, row in enumerate(rows[:20]) if all(map(is_number, row.fields))), 0)
-    if first:
-        note_skipped(source, rows[:first])
-    return rows[first:]
-
-
-def note_skipped(source: Source, rows: list[Row]) -> None:
-    """Reports lines that were taken for a title or a header."""
-    numbers = ", ".join(str(row.number) for row in rows)
-    source.notes.append(f"line{'s' * (len(rows) > 1)} {numbers} taken as title or header")
+def _has_only_numbers(text: bytes, top: bytes, head: list[str]) -> bool:
+    """Tells whether tabs may be mixed with spaces: if no cell below the top is a name, or empty."""
+    has_corner = any(x[:1] == "\t" for x in head[:TOP]) and head[-1][:1] != "\t"
+    if has_corner or not all(map(is_number, " ".join(head[-TOP:]).split())):
+        return False
+    return text.translate(None, _IN_NUMBERS) == top.translate(None, _IN_NUMBERS)

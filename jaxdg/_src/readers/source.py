@@ -4,12 +4,14 @@ import bz2
 import codecs
 import dataclasses
 import gzip
+import io
+import itertools
 import lzma
-import os
 import re
+import unicodedata
 import zlib
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxdg._src.base.limits import MAX_FILE_BYTES
 
@@ -24,14 +26,15 @@ _COMPRESSED: dict[str, tuple[bytes, Any]] = {
     "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
     "xz": (rb"\xfd7zXZ\x00", lzma.open),
 }
-_BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
+_TEXT_BYTES = bytes([*range(0x09, 0x0E), *range(0x1A, 0x100)])
+_BYTES_AT_ONCE = 1 << 24
+_QUOTED_LENGTH = 60  # Of a line in a message.
 
 
-class Line(NamedTuple):
-    """A line that is not blank, with its number from 1."""
+class Refusal(ValueError):
+    """A fault in a file, and any other ways to read it. `load` offers those of them that work."""
 
-    number: int
-    text: str
+    ways: dict[str, dict[str, Any]]  # Under what each would mean, an argument of `load`.
 
 
 @dataclasses.dataclass
@@ -44,87 +47,81 @@ class Source:
     notes: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)  # The notes that could change f.
     cost_offset: float | None = None  # For a minimisation file: cost(S) = cost_offset - f(S).
+    text: bytes = b""  # Once it is decoded.
 
-    def note(self, text: str, warn: bool) -> None:
-        """Adds to the report."""
-        self.notes.append(text)
-        self.warnings += [text] * warn
+    def warn(self, note: str) -> None:
+        """Adds to the report something that could change f."""
+        if note not in self.warnings:
+            self.notes.append(note)
+            self.warnings.append(note)
 
-    def error(self, line: int | None, cause: str) -> ValueError:
+    def line(self, number: int) -> str:
+        """Returns a line of the text, from 1."""
+        return next(itertools.islice(io.BytesIO(self.text), number - 1, None)).decode().strip()
+
+    def quoted(self, number: int) -> str:
+        """Returns a line for a message."""
+        return repr(self.line(number)[:_QUOTED_LENGTH])
+
+    def error(self, line: int | None, cause: str, ways: Any = ()) -> Refusal:
         """Returns an error that names the file, the line and the cause."""
-        return ValueError(f"{self.path}{f', line {line}' if line else ''}: {cause}")
+        error = Refusal(f"{self.path}{f', line {line}' if line else ''}: {cause}")
+        error.ways = dict(ways)
+        return error
+
+    def expected(self, line: int, what: str, ways: Any = ()) -> Refusal:
+        """Returns the error for a line that should be something else."""
+        return self.error(line, f"expected {what}, not {self.quoted(line)}", ways)
 
     def read_bytes(self) -> bytes:
         """Returns the contents, decompressed if need be."""
-        too_large = self.error(None, "the file is past the limit of 1 GiB")
-        if self.path.stat().st_size > MAX_FILE_BYTES:
-            raise too_large
+        if self.path.is_dir():
+            raise self.error(None, "this is a folder, not a file")
+        if not self.path.exists():
+            raise FileNotFoundError(f"{self.path}: no such file")
         with self.path.open("rb") as file:
-            start = file.peek(10)
-            kind = next((k for k, (mark, _) in _COMPRESSED.items() if re.match(mark, start)), None)
-            if kind is None:
-                data = file.read() if self.path.is_file() else _read_limited(file)
-            else:
-                self.notes.append("gzipped" if kind == "gzip" else f"compressed by {kind}")
-                try:
-                    data = _read_limited(_COMPRESSED[kind][1](file))
-                except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
-                    raise self.error(
-                        None, f"the {kind} data is truncated or damaged ({error})"
-                    ) from None
-        if data is None:
-            raise too_large
-        return data
+            pieces, size = [], self.path.stat().st_size
+            at_once = max(size, _BYTES_AT_ONCE)
+            kind = next((k for k, (x, _) in _COMPRESSED.items() if re.match(x, file.peek())), None)
+            self.notes += ["gzipped" if kind == "gzip" else f"compressed by {kind}"] * bool(kind)
+            try:
+                stream = _COMPRESSED[kind][1](file) if kind else file
+                while size <= MAX_FILE_BYTES and (piece := stream.read(at_once)):
+                    pieces.append(piece)
+                    size = sum(map(len, pieces))
+            except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
+                cause = f"the {kind or 'file'} data is truncated or damaged ({error})"
+                raise self.error(None, cause) from None
+        if size > MAX_FILE_BYTES:
+            raise self.error(None, "the file is past the limit of 1 GiB")
+        return b"".join(pieces)
 
-    def decode(self, data: bytes) -> str:
-        """Returns the text, with "\\n" for every kind of line ending."""
+    def decode(self, data: bytes) -> None:
+        """Sets `text` to UTF-8, with one form for each letter, space and line ending."""
+        if not data.isascii() or b"\0" in data:
+            text = unicodedata.normalize("NFC", self.as_unicode(data).replace("\u200b", ""))
+            data = re.sub("[\xa0\u2000-\u200a\u202f\u3000]", " ", text).encode()
+        if b"\r" in data:
+            data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if binary := data.translate(None, _TEXT_BYTES):
+            cause = "this is binary data, not text (export a spreadsheet as CSV; unpack an archive)"
+            raise self.error(data.count(b"\n", 0, data.index(binary[0])) + 1, cause)
+        self.text = data if data.endswith(b"\n") else data.rstrip(b"\x1a") + b"\n"
+
+    def as_unicode(self, data: bytes) -> str:
+        """Returns the text in whatever encoding it has, with no byte-order mark."""
         encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
         even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
         if encoding == "utf-8" and max(even, odd) > max(4 * min(even, odd), len(data[:2000]) / 8):
             encoding = "utf-16-be" if even > odd else "utf-16-le"
         try:
-            text = data.decode(encoding)
+            return data.decode(encoding).replace("\ufeff", "")
         except UnicodeDecodeError as error:
             line = data.count(b"\n", 0, error.start) + 1
             if encoding != "utf-8" or data.startswith(codecs.BOM_UTF8):
                 raise self.error(line, f"the {encoding} text is truncated or damaged") from None
-            if re.search(rb"[\xc2-\xc3][\x80-\xbf]", data) and not _BINARY.search(
-                data.decode("latin-1")
-            ):
-                raise self.error(
-                    line, "UTF-8 is mixed with another encoding: save as UTF-8"
-                ) from None
-            text = data.decode("cp1252", errors="replace")
-            self.note("not UTF-8, so read as Windows-1252", warn=True)
-        text = re.sub(r"\r+\n|\r", "\n", text.replace("\ufeff", "")).rstrip("\x1a")
-        if binary := _BINARY.search(text):
-            raise self.error(
-                text.count("\n", 0, binary.start()) + 1,
-                "this is binary data, not text (export a spreadsheet as CSV; unpack an archive)",
-            )
-        return text
-
-
-def _read_limited(file: object) -> bytes | None:
-    pieces, size = [], 0
-    while piece := file.read(1 << 20):  # type: ignore[attr-defined]
-        pieces.append(piece)
-        if (size := size + len(piece)) > MAX_FILE_BYTES:
-            return None
-    return b"".join(pieces)
-
-
-def open_source(path: str | os.PathLike[str]) -> Source:
-    """Starts reading a file, with a plain error if there is none."""
-    source = Source(Path(path).expanduser())
-    if source.path.is_dir():
-        raise source.error(None, "this is a folder, not a file")
-    if not source.path.exists():
-        raise FileNotFoundError(f"{path}: no such file")
-    return source
-
-
-def split_lines(text: str) -> list[Line]:
-    """Returns the lines that are not blank. Tabs at their ends may mark empty cells, so stay."""
-    lines = enumerate(text.split("\n"), 1)
-    return [Line(number, line.strip(" \xa0")) for number, line in lines if line.strip()]
+            if re.search(rb"[\xc2-\xc3][\x80-\xbf]", data) and b"\0" not in data:
+                cause = "UTF-8 is mixed with another encoding: save as UTF-8"
+                raise self.error(line, cause) from None
+            self.warn("not UTF-8, so read as Windows-1252")
+            return data.decode("cp1252", errors="replace")

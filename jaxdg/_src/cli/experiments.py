@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 import tomllib
 import warnings
 from collections.abc import Iterator
@@ -24,7 +25,7 @@ from jaxdg._src.problems.optimum import TYPED
 from jaxdg._src.problems.problem import Problem, with_noise
 from jaxdg._src.readers.load import read_instance
 from jaxdg._src.readers.options import Options
-from jaxdg._src.readers.source import open_source
+from jaxdg._src.readers.source import Source
 from jaxdg._src.report.measures import checked_ratio
 from jaxdg._src.sweep.grid import Name
 
@@ -47,14 +48,15 @@ _WITHOUT_SIGMA = {"bernoulli": Bernoulli, "cascade": Cascade}
 
 def read_experiment(path: str | os.PathLike[str]) -> Spec:
     """Parses a TOML file."""
-    source = open_source(path)
-    text = source.decode(source.read_bytes()).replace("\xa0=", " =").replace("=\xa0", "= ")
+    source = Source(Path(path).expanduser())
+    text = re.sub(r"\r+\n?", "\n", source.as_unicode(source.read_bytes())).rstrip("\x1a")
+    text = text.replace("\xa0=", " =").replace("=\xa0", "= ")
     for note in source.notes:
         warnings.warn(f"{path}: {note}", stacklevel=2)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise source.error(None, f"this is not valid TOML: {error}") from None
+        raise ValueError(f"{path}: this is not valid TOML: {error}") from None
 
 
 def sweep_arguments(spec: Spec, folder: Path) -> dict[str, Any]:

@@ -1,0 +1,67 @@
+"""Finds the weights among edges' attributes, and reads NetworkX's edge lists, which have them."""
+
+import collections
+import re
+from collections.abc import Sequence
+
+from jaxdg._src.base.text import counted
+from jaxdg._src.functions.cut import Cut
+from jaxdg._src.readers.edge_list import read_edge_list
+from jaxdg._src.readers.numbers import as_float, is_number
+from jaxdg._src.readers.options import Options
+from jaxdg._src.readers.rows import Rows
+from jaxdg._src.readers.source import Source
+
+_DICT = rb"\{(['\"].*|)\}[,; \t]*$"
+# A line's first two fields and a dict. Spaces may also be inside names, which is refused later.
+_WITH_DICT = re.compile(rb"(?m)^(?![#%])(?:[^\n{,;|\t]+([,;|\t])[^\n{,;|\t]+\1|[^\n{]+ )" + _DICT)
+_ENTRY = re.compile(r"'([^']*)': (?:[\w.]+\()?'?([^,')]*)")  # NumPy's scalars show their type.
+_INNER = re.compile(r"\{[^{}]*\}")  # A dict as a value.
+_SEARCHED_BYTES = 1 << 16
+
+
+def weights_among(
+    source: Source, edges: Sequence[dict[str, str]], options: Options, usual: Sequence[str]
+) -> list[str]:
+    """Returns each edge's weight: the attribute that `columns` names, or one of the usual ones."""
+    given = collections.Counter(name for edge in edges for name in edge)
+    numeric = collections.Counter(k for x in edges for k, text in x.items() if is_number(text))
+    if options.columns:
+        key = options.columns[2] if options.columns[2:] else None
+        if key is not None and key not in given:
+            raise source.error(None, f"no edge has a number called {key!r}")
+    else:
+        found = (k for name in usual for k, _ in given.most_common() if k.lower() == name)
+        key = next((k for k in found if k.lower() == "weight" or numeric[k]), None)
+        others = [
+            k
+            for k in sorted(given)
+            if not re.search("id$|^key$", k) and all(as_float(x.get(k, "1")) >= 0 for x in edges)
+        ]
+        if key is None and others:
+            name = max(others, key=lambda k: given[k])
+            source.warn(f"every edge weighs 1; for their {name!r}, pass --columns u,v,{name}")
+    if key is not None and given[key] < len(edges):
+        source.warn(f"{counted(len(edges) - given[key], 'edge')} with no {key!r} given weight 1")
+    return [edge.get(key or "", "1") for edge in edges]
+
+
+def read_with_attributes(source: Source, options: Options) -> Cut | None:
+    """Reads the lines `node node {attributes}` of NetworkX's `write_edgelist`, if they are such."""
+    if not (first := _WITH_DICT.search(source.text, 0, _SEARCHED_BYTES)):
+        return None
+    mark = first[1] or b" "
+    pieces = re.split(rb"(?m)(?<=%b)%b" % (re.escape(mark), _DICT), source.text)
+    edges = [dict(_ENTRY.findall(_INNER.sub("", x.decode()))[::-1]) for x in pieces[1::2]]
+    if options.columns and not isinstance(options.columns[0], str):
+        options = options._replace(columns=None if options.columns[2:] else options.columns)
+    pieces[1::2] = (b'"%b"' % x.encode() for x in weights_among(source, edges, options, ["weight"]))
+    source.format = "edges"
+    rows = Rows(
+        source, b"".join(pieces), options.comments is not False, mark.decode().strip(" ") or None
+    )
+    is_first = rows.head[0].number > source.text.count(b"\n", 0, first.start())
+    options = options._replace(
+        format="edges", columns=(0, 1, 2), header=False if is_first else options.header
+    )
+    return read_edge_list(rows, options, "'node node {attributes}'")

@@ -55,7 +55,7 @@ def memory():
 
 
 def reading():
-    """ten million edges on a million nodes against pandas.read_csv, and the line-by-line reader"""
+    """ten million edges on a million nodes against pandas.read_csv, and with one comment"""
     code = (
         "import time, pandas, jaxdg; read = {}; t = time.time(); read({!r}); print(time.time() - t)"
     )
@@ -68,16 +68,19 @@ def reading():
             ("weighted", table.assign(weight=ends.sum(axis=0) % 97 / 8)),
         ):
             edges.to_csv(path, index=False)
-            runs = [
-                [process(code.format(x, path)) for x in ("pandas.read_csv", "jaxdg.load")]
-                for _ in range(2)
-            ]
-            theirs, ours = np.min([[float(x[2][-1]) for x in turn] for turn in runs], axis=0)
-            result(f"{name}: {ours:.1f} s, {runs[0][1][1]:.0f} MB; time / pandas's", ours / theirs)
-        with open(path, "w") as file:
-            file.write(table[:500_000].to_csv(index=False) + "# A comment at the end.\n")
-        _, peak, output = process(code.format("jaxdg.load", path))
-        print(f"  500,000 edges line by line: {float(output[-1]):.1f} s, {peak:.0f} MB")
+            for cores in ({0}, {0, 1}):  # Given a path, pandas reads on every core.
+                readers = [code.format(x, path) for x in ("pandas.read_csv", "jaxdg.load")]
+                runs = [[process(reader, cores) for reader in readers] for _ in range(3)]
+                theirs, ours = np.min([[float(x[2][-1]) for x in turn] for turn in runs], axis=0)
+                took = f"{ours:.1f} s, {runs[0][1][1]:.0f} MB"
+                result(f"{name}, {len(cores)} core(s): {took}; time / pandas's", ours / theirs)
+            with open(path, "a") as file:
+                file.write("# A comment among the edges.\n")
+            edges[:1].to_csv(path, mode="a", index=False, header=False)
+            _, peak, output = min(process(code.format("jaxdg.load", path)) for _ in range(3))
+            result(
+                f"  with a comment: {peak:.0f} MB; time / that without", float(output[-1]) / ours
+            )
 
 
 if __name__ == "__main__":

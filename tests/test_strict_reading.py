@@ -72,6 +72,22 @@ def edges(f):
         ('from,to,w,note\na,b,2,"first\n# second"\nb,c,1,\n', 3, [2, 1], ""),
         ("007,8\n7,8\n", 3, [1, 1], "'007' and '7' look alike"),
         ("Ann Lee Bo 5\nBo Cy 1\nCy Di 2\n", 3, [1, 2], "line 1 is taken for a title"),
+        (",12,30,7\n12,,5,8\n30,5,,4\n7,8,4,\n", 4, [12, 30, 7, 5, 8, 4], "read as weights"),
+        ("NA,1,0,1\n1,NA,2,0\n0,2,NA,3\n1,0,3,NA\n", 4, [1, 1, 2, 3], ""),
+        ("name,a,b,c,d\na,,1,,1\nb,1,,2,\nc,,2,,\nd,1,,,\n", 4, [1, 1, 2], ""),
+        ("a\tb\tmy w\n" + "".join(f"{k}\t{k + 1}\t2\n" for k in range(5, 35)), 31, [2] * 30, ""),
+        ("source,target,weight,tags\na,b,1,x;y\nb,c,2,x;y\nc,d,3,x;y\n", 4, [1, 2, 3], ""),
+        ('from,to\nA,5" disk\n# note, more\nA,B\n', 3, [1, 1], ""),
+        ('from,to,w,note\na,b,2,"\nb,c,3,"\nc,d,4,y\n', 4, [2, 4], "line 2 opens a quotation"),
+        ("from,to\nA,Room # 5\nA,B\n", 3, [1, 1], "line 2 is taken to end in a comment"),
+        ("a b {\"weight\": 2}\nb c {'weight':3, 'k':1}\n", 3, [2, 3], ""),
+        ('"V1" "V2"\n"2" 1 2\n"5" 2 3\n"7" 3 4\n', 4, [1] * 3, ""),
+        ("1 2\n2 3\n3 9\n\f\n", 4, [1] * 3, ""),
+        ("id,friend,n\nAna,Bo,5\nBo,Cy,1\nCy,Di,2\n", 4, [5, 1, 2], ""),
+        (GML.format("", "length NaN"), 2, [1], "'length' cannot all be weights"),
+        ("1,2,5\n2;3;1\n3;4;1\n", 3, [1, 1], "line 1 is taken for a title"),
+        ("a\xa0b 2\nb\u3000c\xa03\n\xa0\n", 3, [2, 3], ""),
+        ("a b,c,\xa02\n\xa0\na\xa0b\xa0,c,3\n", 3, [2, 3], "look alike"),
         ("who,whom\n", 2, [1], "could be a header or an edge"),
     ],
     ids=lambda x: x[:25] if isinstance(x, str) else "",
@@ -80,6 +96,26 @@ def test_what_a_file_holds_is_used_or_warned_of(load, text, nodes, weights, warn
     f, warned = load(text)
     assert (f.d, list(edges(f).values())) == (nodes, weights)
     assert warning in warned if warning else not warned
+
+
+def test_arguments_settle_a_short_header_and_an_index(load):
+    f, _ = load("from to\n1 1 2\n2 2 3\n3 3 5\n", columns="1,2")
+    assert f.labels == ("1", "2", "3", "5")
+    assert load("S,f\n0,0\n1,3\n2,4\n3,5\n", format="table")[0].values.tolist() == [0, 3, 4, 5]
+    assert "for an index" in load("0,0\n1,3\n2,4\n3,5\n", format="table")[1]
+    labelled = ",12,30,7\n12,,5,8\n30,5,,4\n7,8,4,\n"
+    assert load(labelled, format="adjacency", header=True)[0].labels == ("12", "30", "7")
+
+
+@pytest.mark.parametrize("name", ["1.50", "1e3"])
+def test_a_name_far_down_keeps_its_spelling(load, name):
+    path = "".join(f"{k},{k + 1}\n" for k in range(2000, 2500))
+    assert name in load(f"{path}{name},1000\n", format="edges")[0].labels
+
+
+def test_a_matrix_that_is_cut_short_is_warned_of(load):
+    text = ",a,b,c,d\na,0,1,0,0\nb,0,0,1,0\nc,0,0,0,1\nd,1,0"
+    assert "line 5 has too few cells" in load(text, directed=True)[1]
 
 
 def test_a_number_that_is_stored_as_text_can_be_the_weight(load):
@@ -122,6 +158,10 @@ def test_each_edge_keeps_its_own_direction(load):
             "\"1 2 {'weight': 5\",\" 'k': 1}\"\n\"2 3 {'weight': 1\",\" 'k': 1}\"\n",
             "edge attributes",
         ),
+        ("a b {'weight': Fraction(1, 3)}\n", "the weight '1, 3'"),
+        ("*Vertices 2\n1 a\n2 b\n1 2\n", "line 4: expected each vertex once"),
+        (GML.format("", "value NaN"), "the weight 'NaN'"),
+        ("a,0,1,2,0\nb,1,0,3,0\nc,2,3,0,4\nd,0,0,4,0\n", "line 1: expected 'node node"),
         ("1,2,1\n1,2,5\n", "line 2: .*may have only one"),
     ],
     ids=lambda x: x[:25],
@@ -150,15 +190,16 @@ def test_the_flags_that_are_offered_are_those_that_load(load, text, sizes):
     assert [(f.d, len(edges(f))) for f in graphs] == sizes
 
 
-ODD_NAMES = ["007", "7.0", "+7", "NA", "True", "1e5", "n7", "Zoë", str(2**53 + 1), str(2**70), "-3"]
+ODD_NAMES = ["007", "7.0", "+7", "NA", "True", "1e5", "n7", "Zoë", "-3", "1.50"]
+ODD_NAMES += [str(2**53 + 1), str(2**70)]
 ODD_WEIGHTS = ["0.30000000000000004", "2e-05", "7.", "0", "0.1234567890123456789"]
 
 
 @pytest.mark.parametrize("seed", range(24))
 def test_a_file_gives_the_same_graph_whatever_its_size(load, seed):
     """The same odd edges come before or after a long path."""
-    rng, mark = np.random.default_rng(seed), ",;\t|"[seed % 4]
-    names = rng.choice([*rng.choice(ODD_NAMES, 2), "7", "8"], 4, replace=False)
+    rng, mark = np.random.default_rng(seed), ",;\t|"[seed % 5 % 4]
+    names = rng.permutation([ODD_NAMES[seed % 12], rng.choice([*ODD_NAMES, *"123456"]), "7", "8"])
     weights = rng.choice(ODD_WEIGHTS + ["1 250"] * (mark != "\t"), 4)  # Spaces may stand for tabs.
     lines = [mark.join([name, str(20 + k), weights[k]]) for k, name in enumerate(names)]
     extra = rng.choice(["", "# A remark", 3 * mark, f"5{mark}6{mark}1{mark} "])
@@ -214,8 +255,9 @@ def test_symmetry_is_judged_to_the_rounding_of_the_type(load):
         np.testing.assert_array_equal(dg.Cut(form(matrix)).weights, right.weights)
         kernel = dg.LogDet(form(matrix)).kernel
         np.testing.assert_array_equal(kernel, kernel.T)
-    one_way = np.float32([[2e6, 1e6, 0], [1e6, 2e6, 2], [0, 0, 2e6]])
-    for wrong in (matrix.astype(float), one_way):
+    one_way = np.float32([[1e9, 1e8, 0], [1e8, 1e9, 2], [0, 0, 1e9]])
+    coarse = np.float16([[4000, 1000, 1000], [1000, 4000, 1], [1000, 0, 4000]])
+    for wrong in (matrix.astype(float), one_way, coarse):
         for family in (dg.Cut, dg.LogDet):
             with pytest.raises(ValueError, match="symmetric"):
                 family(wrong)

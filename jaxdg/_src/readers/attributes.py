@@ -15,7 +15,10 @@ from jaxdg._src.readers.source import Source
 _DICT = rb"\{(['\"].*|)\}[,; \t]*$"
 # A line's first two fields and a dict. Spaces may also be inside names, which is refused later.
 _WITH_DICT = re.compile(rb"(?m)^(?![#%])(?:[^\n{,;|\t]+([,;|\t])[^\n{,;|\t]+\1|[^\n{]+ )" + _DICT)
-_ENTRY = re.compile(r"'([^']*)': (?:[\w.]+\()?'?([^,')]*)")  # NumPy's scalars show their type.
+_KEY = r"""['"]([^'"]*)['"] *: *"""
+_ENTRY = re.compile(rf"{_KEY}(.*?) *(?=, *{_KEY.replace('(', '(?:')}|$)")
+_WRAPPING = re.compile(r"""^[\w.]+\(|\)$|['"]""")  # NumPy's scalars show their type.
+_NOT_FINITE = re.compile(r"(?i)[-+]?(inf|nan?)")
 _INNER = re.compile(r"\{[^{}]*\}")  # A dict as a value.
 _SEARCHED_BYTES = 1 << 16
 
@@ -25,7 +28,8 @@ def weights_among(
 ) -> list[str]:
     """Returns each edge's weight: the attribute that `columns` names, or one of the usual ones."""
     given = collections.Counter(name for edge in edges for name in edge)
-    numeric = collections.Counter(k for x in edges for k, text in x.items() if is_number(text))
+    values = ((name, text) for edge in edges for name, text in edge.items())
+    numeric = collections.Counter(k for k, x in values if is_number(x) or _NOT_FINITE.fullmatch(x))
     if options.columns:
         key = options.columns[2] if options.columns[2:] else None
         if key is not None and key not in given:
@@ -33,14 +37,12 @@ def weights_among(
     else:
         found = (k for name in usual for k, _ in given.most_common() if k.lower() == name)
         key = next((k for k in found if k.lower() == "weight" or numeric[k]), None)
-        others = [
-            k
-            for k in sorted(given)
-            if not re.search("id$|^key$", k) and all(as_float(x.get(k, "1")) >= 0 for x in edges)
-        ]
-        if key is None and others:
-            name = max(others, key=lambda k: given[k])
+        others = [k for k, _ in numeric.most_common() if not re.search("id$|^key$", k)]
+        usable = (k for k in others if all(as_float(edge.get(k, "1")) >= 0 for edge in edges))
+        if key is None and (name := next(usable, None)):
             source.warn(f"every edge weighs 1; for their {name!r}, pass --columns u,v,{name}")
+        elif key is None and others:
+            source.warn(f"every edge weighs 1, and their {others[0]!r} cannot all be weights")
     if key is not None and given[key] < len(edges):
         source.warn(f"{counted(len(edges) - given[key], 'edge')} with no {key!r} given weight 1")
     return [edge.get(key or "", "1") for edge in edges]
@@ -52,16 +54,14 @@ def read_with_attributes(source: Source, options: Options) -> Cut | None:
         return None
     mark = first[1] or b" "
     pieces = re.split(rb"(?m)(?<=%b)%b" % (re.escape(mark), _DICT), source.text)
-    edges = [dict(_ENTRY.findall(_INNER.sub("", x.decode()))[::-1]) for x in pieces[1::2]]
+    entries = (_ENTRY.findall(_INNER.sub("", piece.decode())) for piece in pieces[1::2])
+    edges = [{key: _WRAPPING.sub("", value) for key, value in own} for own in entries]
     if options.columns and not isinstance(options.columns[0], str):
         options = options._replace(columns=None if options.columns[2:] else options.columns)
     pieces[1::2] = (b'"%b"' % x.encode() for x in weights_among(source, edges, options, ["weight"]))
-    source.format = "edges"
-    rows = Rows(
-        source, b"".join(pieces), options.comments is not False, mark.decode().strip(" ") or None
-    )
-    is_first = rows.head[0].number > source.text.count(b"\n", 0, first.start())
-    options = options._replace(
-        format="edges", columns=(0, 1, 2), header=False if is_first else options.header
-    )
+    source.format, delimiter = "edges", mark.decode().strip(" ") or None
+    rows = Rows(source, b"".join(pieces), options.comments is not False, delimiter)
+    if rows.head[0].number > source.text.count(b"\n", 0, first.start()):
+        options = options._replace(header=False)
+    options = options._replace(format="edges", columns=(0, 1, 2))
     return read_edge_list(rows, options, "'node node {attributes}'")

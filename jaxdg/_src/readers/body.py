@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -38,7 +39,10 @@ class Body:
         if rows.delimiter == ";" and b"." in rows.text:  # There a point may group thousands.
             texts |= set(range(width)) - set(names)
         self.frame = self._parse(texts) if head else pd.DataFrame(np.zeros((0, width), int))
-        if lossy := {k for k in names if k not in texts and self.wholes(k) is None}:
+        typed = set(names) - texts
+        has_floats = any(self.frame[k].dtype.kind == "f" for k in typed)
+        is_like_a_name = has_floats and re.search(rb"\d[eE]\d", rows.text)  # 1e3, but not 1e+03.
+        if lossy := {k for k in typed if is_like_a_name or self.wholes(k) is None}:
             self.frame = self._parse(texts | lossy)
 
     def _parse(self, texts: set[int]) -> pd.DataFrame:
@@ -75,7 +79,7 @@ class Body:
 
     def line_of(self, row: int) -> int:
         """Returns the line of a row, from 0. It needs no `frame`, so that may be freed."""
-        return next(itertools.islice(self._rows(), row, None)).number
+        return next(itertools.islice(self._rows(), row, None), self.rows.head[-1]).number
 
     def refuse(self, is_bad: Any) -> None:
         """Refuses the first of these rows, if there is one."""

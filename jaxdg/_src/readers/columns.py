@@ -58,6 +58,8 @@ def find_layout(rows: Rows, options: Options) -> Layout:
         if k and len(head[k - 1].fields) >= width and all(map(is_number, head[k - 1].fields[:2])):
             break
         if _is_header(row.fields) and not any(_recurs(rows, x) for x in head[: k + 1]):
+            if columns and len(row.fields) < width:
+                return Layout(k + 1, width, columns, [])
             columns = columns or _named_columns(rows, row, head[k + 1 :])
             return Layout(k + 1, len(row.fields), columns, row.fields)
     above = _commented_header(rows) if options.header is None and not columns else None
@@ -164,10 +166,14 @@ def _is_numbered_header(rows: Rows) -> bool:
     is_first = all(number > first.number for number in rows.comments)
     if first.fields != ["0", "1", "2", "3"][: max(2, len(first.fields))] or not (rest and is_first):
         return False
-    is_again = len(re.findall(rb"(?:^|\n)0[\t ,;|]1[\s,;|]", rows.text)) > 1  # So nothing is lost.
-    if is_again or not any(is_number(x) for row in rest for x in row.fields[:2]):
+    is_again = len(re.findall(rb"(?:^|\n)0[\t ,;|]1[\s,;|]", rows.text)) > 1
+    if (is_again and not first.fields[2:]) or not any(
+        is_number(x) for row in rest for x in row.fields[:2]
+    ):
         return True
-    is_header = all("." in "".join(row.fields[2:3]) for row in rest)  # 2 is unlike the weights.
+    is_header = is_again or all(
+        "." in "".join(row.fields[2:3]) for row in rest
+    )  # 2 is unlike the weights.
     if is_header or rows.delimiter or "\t" in rows.source.line(first.number):
         doubt = f"{rows.source.quoted(first.number)} is what pandas calls unnamed columns"
         reading = "a header: see --no-header" if is_header else "an edge: see --header"
@@ -189,7 +195,7 @@ def skip_index(rows: Rows) -> None:
     if top is None or not (body := head[top + 1 :]) or width < 2:
         return
     names = head[top].fields
-    counts = [whole(row.fields[0]) for row in body] == list(range(1, len(body) + 1))
+    counts = len({whole(row.fields[0]) for row in body} - {None}) == len(body)
     is_quoted = all(rows.source.line(x.number).startswith('"') for x in head[top : top + 2])
     if len(names) == width - 1 and counts and is_quoted:  # R's write.table.
         names = ["", *names]

@@ -62,7 +62,7 @@ def by_shape(rows: Rows, options: Options) -> str:
 
 
 def _is_matrix(rows: Rows) -> bool:
-    if (square := find_square(rows)) is None or square.size < 2:
+    if (square := find_square(rows, None)) is None or square.size < 2:
         return False
     labels, corner, below = square.labels or [], square.corner(rows), rows.head[square.start :]
     is_large, line = square.size > _MOST_COLUMNS, below[0].number
@@ -74,21 +74,13 @@ def _is_matrix(rows: Rows) -> bool:
     if square.has_row_labels and not (is_large or is_matched):
         return any(row.fields[0] in labels and not is_number(row.fields[0]) for row in below)
     is_hollow = not np.nan_to_num(corner.diagonal()).any()
-    if is_hollow or (square.size > 2 and (corner == corner.T).all()):
-        if is_large:
-            return True
-        cause, edges = "a list of edges, or an adjacency matrix", {"format": "edges"}
-    elif is_large:
-        cause, edges = (
-            "edges with further columns, or a matrix with self-loops",
-            {"columns": "0,1,2"},
-        )
-    else:
-        return False
-    ways = {"edges": edges} if not (is_large and square.has_row_labels) else {}
-    raise rows.source.error(
-        line, f"this could be {cause}", ways | {"a matrix": {"format": "adjacency"}}
-    )
+    is_like_a_graph = is_hollow or (square.size > 2 and (corner == corner.T).all())
+    if is_large == is_like_a_graph:
+        return is_large
+    cause = "this could be a list of edges, or an adjacency matrix" + " with self-loops" * is_large
+    edges = {"columns": "0,1,2"} if is_large else {"format": "edges"}
+    ways = {} if is_large and square.has_row_labels else {"edges": edges}
+    raise rows.source.error(line, cause, ways | {"a matrix": {"format": "adjacency"}})
 
 
 def _is_metis(rows: Rows) -> bool:
@@ -97,9 +89,8 @@ def _is_metis(rows: Rows) -> bool:
     is_named = bool({".graph", ".metis"} & set(rows.source.path.suffixes))
     widths, nodes = {len(row.fields) for row in below}, whole(header.fields[0]) or 0
     is_meant = is_named and len(widths) > 1 and all(map(is_number, header.fields))
-    if not is_meant and (
-        not nodes or rows.text.rstrip().count(b"\n") - len(rows.comments) > nodes + header.number
-    ):
+    most_lines = header.number + nodes + len(rows.comments)
+    if not is_meant and (not nodes or rows.text.rstrip().count(b"\n") >= most_lines):
         return False
     trial = copy(rows)
     trial.source = dataclasses.replace(rows.source, notes=[], warnings=[])
@@ -107,9 +98,8 @@ def _is_metis(rows: Rows) -> bool:
         read_metis(trial, Options(directed=True))
     except ValueError:
         return is_meant
-    if not is_named and (
-        widths == {2} or (widths == {3} and whole(header.fields[1]) == rows.count - 1)
-    ):
+    could_be_edges = widths == {2} or (widths == {3} and whole(header.fields[1]) == rows.count - 1)
+    if could_be_edges and not is_named:
         ways = {"neighbours": {"format": "metis"}, "edges below a size": {"format": "gset"}}
         cause = "the lines below could be edges, or each node's neighbours"
         raise rows.source.error(header.number, cause, ways | {"edges": {"format": "edges"}})
@@ -134,9 +124,8 @@ def by_first_numbers(rows: Rows) -> str:
         return "table"
     # A column with decimal commas has lines of one field and of two, and 2**d of them.
     is_decimal = rows.delimiter == "," and max(widths) == 2 and widths.count(1) > 1
-    if usual_width([first, *rest]) == 1 == widths[0] or (
-        is_decimal and (rows.count - start).bit_count() == 1
-    ):
+    is_decimal = is_decimal and (rows.count - start).bit_count() == 1
+    if is_decimal or usual_width([first, *rest]) == 1 == widths[0]:
         return "table"
     counts = [count for count in map(whole, first.fields) if count is not None]
     if len(counts) == widths[0] == 3 and counts[0] == counts[1] and set(widths[1:]) == {2}:
@@ -153,9 +142,8 @@ def by_first_numbers(rows: Rows) -> str:
 def _is_or_library(rows: Rows, start: int, sites: int, customers: int) -> bool:
     if not sites or (sites > HEAD - TOP and sites * max(customers, HEAD) > len(rows.text)):
         return False
-    rest = [
-        x.fields[rows.skipped :] for x in itertools.islice(rows, start + 1, start + sites + HEAD)
-    ]
+    below = itertools.islice(rows, start + 1, start + sites + HEAD)
+    rest = [row.fields[rows.skipped :] for row in below]
     site_rows, later = rest[:sites], rest[sites:]
     if not site_rows or any(len(fields) != 2 for fields in site_rows):
         return False

@@ -1,5 +1,6 @@
 """Edge lists: SNAP, KONECT, NetworkX, CSV and TSV, with numbers or names as nodes."""
 
+import csv
 import re
 from typing import Any
 
@@ -49,7 +50,11 @@ def _unnamed_columns(rows: Rows, layout: Layout) -> list[int]:
         line = min(rows.head[layout.start :], key=lambda x: len(x.fields) != layout.width).number
         form = "'node node [weight]', or a header that names source and target"
         is_square = rows.count - layout.start in (layout.width - 1, layout.width)
-        ways = {} if is_square and layout.header else {"the first three": {"columns": "0,1,2"}}
+        ways = (
+            {}
+            if is_square and (layout.header or layout.width > 4)
+            else {"the first three": {"columns": "0,1,2"}}
+        )
         raise rows.source.expected(line, form, ways)
     words = columns.words_of(layout.header)
     if [bool(columns.NOT_WEIGHT.search(word)) for word in words] == [False, False, True]:
@@ -71,7 +76,8 @@ def _refuse_other_readings(body: Body, layout: Layout, weights: Any, options: Op
     if options.format is None and body.rows.delimiter is None and not layout.header:
         _refuse_size_line(body, first, second, weights)
     if weights is None:
-        has_decimals = all("." in x.fields[1] and "." not in x.fields[0] for x in head[start:])
+        seconds = [x.fields[1] for x in head[start:] if "." not in x.fields[0]]
+        has_decimals = all(map(is_number, seconds)) and any("." in x for x in seconds)
         if _counts(first) and has_decimals and options.format is None:
             ways = {"edges": {"format": "edges"}, "values": {"format": "table"}}
             raise source.error(line, "these could be edges, or values with their index", ways)
@@ -87,7 +93,9 @@ def _refuse_other_readings(body: Body, layout: Layout, weights: Any, options: Op
         raise source.error(line, "the third column could be weights, or times", ways)
     word = [*columns.words_of(layout.header), "?"][0]
     is_named = bool(columns.INDEX.fullmatch(word)) or word == "id"
-    if (_counts(first) and not start) or (is_named and body.frame[0].is_unique):
+    if (_counts(first) and not start) or (
+        is_named and first is not None and body.frame[0].is_unique
+    ):
         # A path or a ring counts in its first column too, with each next node in the second.
         is_path = second is not None and not is_named and (second == first + 1)[:-1].all()
         if not is_path or (weights == second + 1).all():
@@ -116,9 +124,13 @@ def _refuse_edges_as_comments(rows: Rows, layout: Layout, used: list[int]) -> No
     if all(is_number(x) for k in used[:2] for x in rows.head[-1].fields[k : k + 1]):
         return
     for number, text in rows.comments.items():
-        fields = [x.strip() for x in text.replace('"', "").split(rows.delimiter)][rows.skipped :]
+        cells = (
+            next(csv.reader([text], delimiter=rows.delimiter)) if rows.delimiter else text.split()
+        )
+        fields = [x.strip(' "') for x in cells][rows.skipped :]
         is_like = len(fields) == layout.width and all(is_number(fields[k]) for k in used[2:])
-        if is_like and re.match(r'"?(?!#(source|src|from))[#%][^\s#%]', text, re.IGNORECASE):
+        opening = "[#%]|//" if rows.delimiter else "[#%]"
+        if is_like and re.match(rf'(?i)"?(?!#(source|src|from))({opening})[^\s#%/]', text):
             ways = {"a comment": {"comments": True}, "an edge": {"comments": False}}
             cause = f"this could be a comment or an edge from {fields[0]!r}"
             raise rows.source.error(number, cause, ways)

@@ -24,6 +24,7 @@ MARKS = {
     "pajek": rb"(?i)(?:(?:\s*+%%.*\n)*+\s*+.*\n){0,%d}?(?:\s*+%%.*\n)*+\s*\*vertices\b" % TOP,
 }
 _GML_TOKEN = re.compile(r'#.*|"[^"]*"|[\[\]]|[^\s\[\]"]+|"')
+_PAJEK_WORD = re.compile(r"""'([^']*)'(?!\S)|"([^"]*)"|(\S+)""")
 # The settings of an edge's look, which may stand where its weight would.
 _PAJEK_LOOKS = re.compile("[wcpsal]|ap|l[prca]|lphi|fos|font|[hak][12]")
 
@@ -107,9 +108,15 @@ def _gml(source: Source, text: str) -> _Graph:
     graph = _first_graph(source, parts(lists[0], "graph"))
     links, usual = [], dict(graph).get("directed", "0")
     for edge in map(fields, parts(graph, "edge")):
-        tail, head = edge.pop("source", ""), edge.pop("target", "")
-        links.append(_Link(tail, head, edge.pop("directed", usual) != "0", edge))
-    return [(x.get("id", ""), x.get("label")) for x in map(fields, parts(graph, "node"))], links
+        tail, head = (_gml_id(edge.pop(end, "")) for end in ("source", "target"))
+        is_arc = str(edge.pop("directed", usual)).lower() not in ("0", "false")
+        links.append(_Link(tail, head, is_arc, edge))
+    nodes = map(fields, parts(graph, "node"))
+    return [(_gml_id(node.get("id", "")), node.get("label")) for node in nodes], links
+
+
+def _gml_id(text: str) -> str:
+    return text if (number := whole(text)) is None else str(number)
 
 
 def _graphml(source: Source, text: str) -> _Graph:
@@ -156,7 +163,7 @@ def _pajek(source: Source, text: str) -> _Graph:
     labels: dict[str, str | None] = {}
     section, links, relations = "", [], set()
     for number, line in enumerate(text.split("\n"), 1):
-        words = [x.strip('"') for x in re.findall(r'"[^"]*"|\S+', line)]
+        words = ["".join(parts) for parts in _PAJEK_WORD.findall(line)]
         if not words or words[0].startswith("%"):
             continue
         ends = [word.lstrip("0") for word in [*words, ""][: 1 if section == "*vertices" else 2]]
@@ -174,6 +181,8 @@ def _pajek(source: Source, text: str) -> _Graph:
         elif not all(end in labels for end in ends):
             raise source.expected(number, f"nodes from 1 to {len(labels):,}")
         elif section == "*vertices":
+            if labels[ends[0]] is not None:
+                raise source.expected(number, "each vertex once, and then *Edges or *Arcs")
             labels[ends[0]] = (words[1:] or ends)[0]
         else:
             has_weight = words[2:] and not (words[3:] and _PAJEK_LOOKS.fullmatch(words[2]))

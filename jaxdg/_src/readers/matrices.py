@@ -1,6 +1,7 @@
 """Adjacency matrices: as text, as NumPy arrays, and as SciPy's sparse files."""
 
 import io
+import itertools
 import zipfile
 from typing import Any, NamedTuple
 
@@ -29,6 +30,7 @@ class Square(NamedTuple):
     size: int
     labels: list[str] | None = None  # Of the columns.
     has_row_labels: bool = False
+    could_have_labels: bool = False
 
     def corner(self, rows: Rows) -> np.ndarray:
         """Returns as much of the matrix as the head shows, with NaN for a word."""
@@ -37,18 +39,29 @@ class Square(NamedTuple):
         return np.array([[as_float(_TRUTH.get(x.lower(), x)) for x in row] for row in cells])
 
 
-def find_square(rows: Rows) -> Square | None:
+def _is_counting(names: list[str]) -> bool:
+    return names in ([str(k + first) for k in range(len(names))] for first in (0, 1))
+
+
+def find_square(rows: Rows, header: bool | None) -> Square | None:
     """Returns the file's place as a matrix, with any labels above and beside it, if it has one."""
-    # Empty cells may cut the last row short, but not a header that has an empty corner.
-    cornered = [row for row in rows.head[:TOP] if not row.fields[0]][:1]
-    width = max(len(row.fields) for row in [*cornered, *rows.head[1:][-2:], rows.head[-1]])
+    # Empty cells may cut the last rows short, but not a header.
+    pairs = itertools.pairwise(rows.head[:TOP])
+    headers = [x for x, below in pairs if not x.fields[0] or x.fields[1:2] == below.fields[:1]]
+    width = max(len(row.fields) for row in [*headers[:1], *rows.head[1:][-2:], rows.head[-1]])
     if len(rows.head) > width + TOP:
         return None
     top = next(k for k, row in enumerate(rows.head) if len(row.fields) >= width - 1)
     first, below = rows.head[top].fields, rows.count - top - 1
     sides = [row.fields[0] for row in rows.head[top + 1 :]]
     if below == width - 1 > 0 and (len(first) < width or not is_number(first[0])):
-        names = first[1 - width :]
+        names, diagonal = first[1 - width :], "".join(rows.head[top + 1].fields[1:2])
+        # A symmetric matrix with no number on its diagonal looks as if it had labels.
+        is_bare = diagonal == first[0] and all(is_number(x) or not x for x in names)
+        is_bare &= len(first) == width and (header is False or not _is_counting(names))
+        if is_bare and not header:
+            could_be_labels = not first[0] and len({*filter(str.isdecimal, names)}) == len(names)
+            return Square(top, top, width, could_have_labels=could_be_labels and header is None)
         if set(sides) & set(names) or not first[0] or not any(map(is_number, sides)):
             return Square(top, top + 1, below, names, has_row_labels=True)
     if below == width == len(first):
@@ -62,18 +75,19 @@ def find_square(rows: Rows) -> Square | None:
 def read_text_matrix(rows: Rows, options: Options) -> Cut:
     """Reads a square of numbers. An empty cell is 0, and the diagonal may hold anything."""
     source = rows.source
-    if (square := find_square(rows)) is None:
+    if (square := find_square(rows, options.header)) is None:
         raise source.error(None, "expected a square matrix of numbers, with or without labels")
     rows.note_titles(square.titles)
+    if square.could_have_labels:
+        source.warn(
+            "the first row is read as weights; for labels, pass --format adjacency --header"
+        )
     d, labels, lead = square.size, square.labels, int(square.has_row_labels)
-    body = Body(
-        rows,
-        square.start,
-        lead + d,
-        f"{lead + d} fields, as in the rest of the matrix",
-        names=range(lead),
-    )
-    if not rows.delimiter:
+    form = f"{lead + d} fields, as in the rest of the matrix"
+    body = Body(rows, square.start, lead + d, form, names=range(lead))
+    if rows.delimiter:
+        _warn_of_short_rows(body, rows.delimiter.encode())
+    else:
         body.require_filled([body.width - 1])
     if labels and len(set(labels)) < d:
         raise source.error(None, "two nodes of the matrix have the same label")
@@ -81,10 +95,9 @@ def read_text_matrix(rows: Rows, options: Options) -> Cut:
     if labels and lead:
         places, names = body.texts(0)
         sides = [names[k] for k in places]
-        is_index = sides in ([str(k + first) for k in range(d)] for first in (0, 1))
         if set(sides) == set(labels):
             order = pd.Index(sides).get_indexer(labels)
-        elif not is_index:
+        elif not _is_counting(sides):
             k = next(k for k, x in enumerate(sides) if x not in labels or x in sides[:k])
             fault = "is given twice" if sides[k] in labels else "has no column"
             raise source.error(body.line_of(k), f"row {sides[k]!r} {fault}")
@@ -100,6 +113,14 @@ def read_text_matrix(rows: Rows, options: Options) -> Cut:
     return read_matrix(source, matrix.reshape(d, d), options.directed, labels)
 
 
+def _warn_of_short_rows(body: Body, delimiter: bytes) -> None:
+    top, comments = body.line_of(0), body.rows.comments
+    for number, line in enumerate(io.BytesIO(body.source.text), 1):
+        is_row = number >= top and number not in comments and line.strip(delimiter + b" \n")
+        if is_row and line.count(delimiter) < body.rows.skipped + body.width - 1:
+            return body.source.warn(f"line {number} has too few cells, and the rest count as 0")
+
+
 def read_matrix(source: Source, matrix: Any, directed: bool | None, labels: Any = None) -> Cut:
     """Reads a dense or sparse adjacency matrix, whose entry (i, j) is the arc from i to j."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.dtype.kind not in "biuf":
@@ -107,15 +128,13 @@ def read_matrix(source: Source, matrix: Any, directed: bool | None, labels: Any 
             None, f"a graph's matrix is square and real, not {matrix.dtype} of shape {matrix.shape}"
         )
     check_size(source, None, d := matrix.shape[0])
-    source.format, dtype, matrix = (
-        "adjacency",
-        matrix.dtype,
-        scipy.sparse.csr_array(matrix.astype(float)),
-    )
+    source.format, dtype = "adjacency", matrix.dtype
+    matrix = scipy.sparse.csr_array(matrix.astype(float))
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     if not directed:
         if not asymmetries(matrix, dtype).nnz:
+            source.notes += ["halves equal only to rounding"] * bool((matrix != matrix.T).nnz)
             matrix = (matrix + matrix.T) / 2
         elif directed is None:
             ways = {"arcs": {"directed": True}, "one half of a graph": {"directed": False}}

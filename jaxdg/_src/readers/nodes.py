@@ -50,10 +50,8 @@ def _check_header(
         if any(x in labels and not is_number(x) for x in row.fields):
             source.warn(f"line {row.number} is taken for a title, though it names a node")
     is_alone = not any(np.isin(x[1:], [tails[0], heads[0]]).any() for x in (tails, heads))
-    could_be_header = (
-        options.header is None and not header and not (is_number(tail) or is_number(head))
-    )
-    if could_be_header and is_alone and len(options.columns or range(body.width)) == 2:
+    is_open = options.header is None and not header and not any(map(is_number, (tail, head)))
+    if is_open and is_alone and len(options.columns or range(body.width)) == 2:
         cause = f"{tail!r} and {head!r} appear nowhere else, so this could be a header or an edge"
         if len(body) > 1:
             raise source.error(body.line_of(0), cause, ways)
@@ -63,10 +61,8 @@ def _check_header(
 def _numbered(body: Body, ends: list[int]) -> tuple[list[np.ndarray], list[str]]:
     ids: list[Any] = [body.wholes(k) for k in ends]
     if any(x is None for x in ids):
-        texts = [
-            body.texts(k) if x is None else pd.factorize(x) for k, x in zip(ends, ids, strict=True)
-        ]
-        names = [[_canonical(str(name)) for name in own] for _, own in texts]
+        texts = [body.texts(k) for k in ends]
+        names = [[_canonical(name) for name in own] for _, own in texts]
         check_size(body.source, None, len(distinct := set().union(*names)))
         index = pd.Index(labels := sorted(distinct, key=_natural), dtype=object)
         return [index.get_indexer(own)[x] for own, (x, _) in zip(names, texts, strict=True)], labels
@@ -122,8 +118,7 @@ def _warn_of_twins(body: Body, labels: list[str]) -> None:
     seen: dict[str, str] = {}
     for label in labels:
         plain = unicodedata.normalize("NFKC", label).casefold().strip('."')
-        if (
-            twin := seen.setdefault(plain.lstrip("0") if plain.isdecimal() else plain, label)
-        ) != label:
+        twin = seen.setdefault(plain.lstrip("0") if plain.isdecimal() else plain, label)
+        if twin != label:
             body.source.warn(f"{twin!r} and {label!r} look alike, but are read as two nodes")
             return

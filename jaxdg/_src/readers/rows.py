@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxdg._src.readers.numbers import is_number
-from jaxdg._src.readers.source import Source
+from jaxdg._src.readers.source import WIDE_SPACE, Source
 
 HEAD = 200  # The rows that show the dialect and the format.
 TOP = 20  # Titles and the header lie within this many.
@@ -20,6 +20,9 @@ TOP = 20  # Titles and the header lie within this many.
 COMMENT = rb'"?#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)|%|//'
 _BYTES_AT_ONCE = 1 << 18
 _IN_NUMBERS = b"0123456789+-.,eE \t\n"
+# Only a mark at a field's start opens a quotation.
+_QUOTES_CLOSED = re.compile(rb'(?:[^"]++|(?<=[^\s,;|])"|"(?:[^"]|"")*+")*+')
+_HEADER = re.compile(r'(?im)\b(?:source|src|from)\w*"?([\t;|,]) ?"?(?:target|dst|to)')
 _SPACED_DECIMAL = re.compile(r"([^\s,]+\s+){2}[-+]?\d+,\d+\S*|([-+]?\d+([.,]\d*)?\s+)+\d+(,\d*)?")
 
 
@@ -42,13 +45,12 @@ def without_comments(text: bytes, opening: bytes = COMMENT) -> tuple[bytes, dict
         end = text.find(b"\n", max(0, *map(text.rfind, (b"#", b"%", b"/"))))
     else:
         end = len(text)
-    pieces, comments, done, number, quotes = [], {}, 0, 1, 0
+    pieces, comments, done, number = [], {}, 0, 1
     seen, padded = 0, b"\n" + text[:end]
     for match in re.finditer(rb"\n([ \t]*+(?:" + opening + rb").*)", padded):
         number += text.count(b"\n", seen, match.start())
-        quotes += text.count(b'"', max(seen, done), match.start())
         seen = match.start()
-        if quotes % 2 == 0:  # Otherwise the line is inside a quoted field.
+        if text.find(b'"', done, seen) < 0 or _QUOTES_CLOSED.fullmatch(text, done, seen):
             pieces.append(text[done:seen])
             comments[number], done = match[1].decode().strip(), match.end() - 1
     return b"".join([*pieces, memoryview(text)[done:]]) if pieces else text, comments
@@ -75,7 +77,12 @@ class Rows:
         if declared := re.match(rb'\s*("?sep=([ -~\t])"?)\n', text, re.IGNORECASE):
             delimiter, text = declared[2].decode().strip(" "), text.replace(declared[1], b"", 1)
         self.delimiter = _find_delimiter(text) if delimiter == "" else delimiter
+        if not self.delimiter and not text.isascii():
+            text = re.sub(WIDE_SPACE, " ", text.decode()).encode()
         if has_comments and b"#" in text:
+            if self.delimiter and (cut := re.search(rb'[^\d\s] # [^"\n]*\n', text)):
+                line = text.count(b"\n", 0, cut.start()) + 1
+                source.warn(f"line {line} is taken to end in a comment: see --no-comments")
             text = re.sub(
                 rb'[ \t]#%b[^"\n]*+(?=\n)' % (b"(?=\\s)" * bool(self.delimiter)), b"", text
             )
@@ -108,6 +115,9 @@ class Rows:
             for record in split(each_line()):
                 if '"' in lines[0] and "\n" in "".join(record):
                     list(split(lines, strict=True))  # A stray mark would swallow rows.
+                    mark = self.delimiter or " "
+                    if max(line.count(mark) for line in lines[1:]) >= lines[0].count(mark):
+                        self.source.warn(f"line {number} opens a quotation of what may be rows")
                 fields = [field.strip() for field in record]
                 while fields and not fields[-1]:
                     fields.pop()
@@ -138,6 +148,8 @@ class Rows:
 
     def note_titles(self, start: int) -> None:
         """Reports the rows above this one."""
+        for row in (x for x in self.head[:start] if re.match(r"\d+[,;|]\d", x.fields[0])):
+            self.source.warn(f"line {row.number} is taken for a title, though it starts as data do")
         if numbers := ", ".join(str(row.number) for row in self.head[:start]):
             self.source.notes.append(f"line{'s' * (start > 1)} {numbers} taken as title or header")
 
@@ -151,6 +163,8 @@ def usual_width(rows: list[Row]) -> int:
 def _find_delimiter(text: bytes) -> str | None:
     """Returns the delimiter that most of the first lines hold."""
     lines = list(itertools.islice((line for line in io.BytesIO(text) if line.strip()), HEAD))
+    if header := _HEADER.search(b"".join(lines[:TOP]).decode()):
+        return header[1]
     bare = [re.sub(r'"[^"]*"', "x", line.decode()) for line in lines]
     bare = [re.sub(r"\s#.*", "", line).strip(" \n") for line in bare]
     for delimiter in "\t;|,":
@@ -165,8 +179,8 @@ def _find_delimiter(text: bytes) -> str | None:
 
 
 def _has_only_numbers(text: bytes, top: bytes, head: list[str]) -> bool:
-    """Tells whether tabs may be mixed with spaces: if no cell below the top is a name, or empty."""
+    """Tells whether tabs may be mixed with spaces: if no line but a title has a word."""
     has_corner = any(x[:1] == "\t" for x in head[:TOP]) and head[-1][:1] != "\t"
-    if has_corner or not all(map(is_number, " ".join(head[-TOP:]).split())):
+    if has_corner or not all(is_number(x) for line in head if "\t" in line for x in line.split()):
         return False
     return text.translate(None, _IN_NUMBERS) == top.translate(None, _IN_NUMBERS)

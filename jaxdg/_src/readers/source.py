@@ -26,7 +26,11 @@ _COMPRESSED: dict[str, tuple[bytes, Any]] = {
     "bzip2": (rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
     "xz": (rb"\xfd7zXZ\x00", lzma.open),
 }
-_TEXT_BYTES = bytes([*range(0x09, 0x0E), *range(0x1A, 0x100)])
+_TEXT_BYTES, _RARE_SPACES = b"\t\n\x1a\x1b" + bytes(range(0x20, 0x100)), b"\v\f\x1c\x1d\x1e\x1f"
+WIDE_SPACE = r"[^\S\x00-\x7f]"  # Or one that does not break.
+_SPACE_OUTSIDE_A_NAME = re.compile(
+    rf'{WIDE_SPACE}(?:(?<![^\s,;|"].)|(?![^\s,;|"])|(?<=\d.)(?=\d))', re.DOTALL
+)
 _BYTES_AT_ONCE = 1 << 24
 _QUOTED_LENGTH = 60  # Of a line in a message.
 
@@ -97,13 +101,15 @@ class Source:
         return b"".join(pieces)
 
     def decode(self, data: bytes) -> None:
-        """Sets `text` to UTF-8, with one form for each letter, space and line ending."""
+        """Sets `text` to UTF-8, with one form for each letter and line ending, and for padding."""
         if not data.isascii() or b"\0" in data:
             text = unicodedata.normalize("NFC", self.as_unicode(data).replace("\u200b", ""))
-            data = re.sub("[\xa0\u2000-\u200a\u202f\u3000]", " ", text).encode()
+            data = _SPACE_OUTSIDE_A_NAME.sub(" ", text).encode()
         if b"\r" in data:
             data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        if binary := data.translate(None, _TEXT_BYTES):
+        if controls := data.translate(None, _TEXT_BYTES):
+            data = data.translate(bytes.maketrans(_RARE_SPACES, b" " * len(_RARE_SPACES)))
+        if binary := controls.translate(None, _RARE_SPACES):
             cause = "this is binary data, not text (export a spreadsheet as CSV; unpack an archive)"
             raise self.error(data.count(b"\n", 0, data.index(binary[0])) + 1, cause)
         self.text = data if data.endswith(b"\n") else data.rstrip(b"\x1a") + b"\n"

@@ -54,9 +54,18 @@ def is_indexed_header(row: Row) -> bool:
 def _has_decimal_commas(rows: Rows) -> bool:
     """Tells whether commas split several lines of values, which no header gives two columns."""
     has_two = any(is_indexed_header(x) or (is_value_header(x) and x.fields[1:]) for x in rows.head)
-    is_indexed = all(len(row.fields) == 2 and "." in row.fields[1] for row in rows.head)
-    has_several = sum(is_number(row.fields[0]) for row in rows.head) > 1
-    return rows.delimiter == "," and has_several and not has_two and not is_indexed
+    data = [row.fields for row in rows.head if is_number(row.fields[0])]
+    if rows.delimiter != "," or len(data) < 2 or has_two:
+        return False
+    if {len(fields) for fields in data} != {2}:
+        return True
+    is_counting = [x for x, _ in data] == [str(k) for k in range(len(data))]
+    is_headed = len(data) < len(rows.head) and len(rows.head[-len(data) - 1].fields) == 2
+    if (is_counting and is_headed) or any("." in value for _, value in data):
+        return False
+    if is_counting:
+        rows.source.warn("commas are read as decimal marks; for an index, add a line 'index,value'")
+    return True
 
 
 def read_text_table(rows: Rows) -> Table:
@@ -77,17 +86,16 @@ def read_text_table(rows: Rows) -> Table:
         raise source.error(top[-1].number, "no data follow the header")
     rows.note_titles(start)
     has_remarks = bool(top) and is_value_header(top[-1]) and len(top[-1].fields) == 2
-    is_indexed = is_indexed_header(top[-1]) if top else all(len(x.fields) == 2 for x in head)
+    is_indexed = bool(top) and is_indexed_header(top[-1])
+    is_indexed |= not has_remarks and all(len(row.fields) == 2 for row in [*top[-1:], *head])
     if len(head) == 1 and not has_remarks:
-        line_of = lambda _: head[0].number  # noqa: E731
-        return _table(
-            source, read_numbers(source, head[0].fields, line_of, "value", rows.delimiter), line_of
-        )
+        line, fields = head[0]
+        values = read_numbers(source, fields, lambda _: line, "value", rows.delimiter)
+        return _table(source, values, lambda _: line)
     if not is_indexed:
-        form = (
-            "a value and a remark" if has_remarks else "one value a line, or a header 'index,value'"
-        )
-        (body := Body(rows, start, 1 + has_remarks, form)).require_filled([0])
+        form = "one value a line" + " and a remark" * has_remarks + ", or a header 'index,value'"
+        body = Body(rows, start, 1 + has_remarks, form)
+        body.require_filled([0])
         return _table(source, body.numbers(0, "value"), body.line_of)
     body = Body(rows, start, 2, "'index value', with each index from 0 once")
     body.require_filled([0, 1])

@@ -199,19 +199,23 @@ def test_twenty_kills_at_random_moments_change_nothing(tmp_path):
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGINT")
 @pytest.mark.long
 def test_ctrl_c_says_how_to_resume_and_report_shows_the_part(tmp_path):
-    command = [sys.executable, "-m", "jaxdg"]
+    # A shell's background jobs ignore SIGINT, and so would their children.
+    start = (
+        "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "runpy.run_module('jaxdg', run_name='__main__')"
+    )
+    command = [sys.executable, "-c", start]
     flags = ["--policy", "rgl", "--horizon", "1e9", "--seeds", "1e6", "--shard-size", "64"]
     options = {"cwd": tmp_path, "text": True, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-
-    def interruptible():
-        signal.signal(signal.SIGINT, signal.SIG_DFL)
-
     arguments = [*command, "run", *flags, "--out", "out"]
-    with subprocess.Popen(arguments, **options, preexec_fn=interruptible) as run:
+    with subprocess.Popen(arguments, **options) as run:
         while run.poll() is None and not any(tmp_path.glob("out/results.zarr/done/c/0/0/0/0")):
             time.sleep(0.05)
         run.send_signal(signal.SIGINT)
-        errors = run.communicate(timeout=60)[1]
+        try:
+            errors = run.communicate(timeout=60)[1]
+        finally:
+            run.kill()
     assert run.returncode == 130 and "again to resume" in errors and "Traceback" not in errors
     report = subprocess.run([*command, "report", "out"], **options)
     assert "UNFINISHED" in report.stdout and "nan" not in report.stdout

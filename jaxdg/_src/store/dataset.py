@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from jaxdg._src.base import interrupts
 from jaxdg._src.store import location, records
 from jaxdg._src.store import root as roots
 from jaxdg._src.store.chunks import Key, checksum_of_runs
@@ -54,6 +55,7 @@ def open_results(folder: str | os.PathLike[str]) -> xr.Dataset:
     return lazy_dataset(stored)
 
 
+@interrupts.postponed()
 def lazy_dataset(stored: Stored) -> xr.Dataset:
     """Returns the runs that a store holds now."""
     import zarr.storage  # It is slow to import.

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdg._src.base import files
+from jaxdg._src.base import files, interrupts
 from jaxdg._src.store import format_1, release_0_2
 from jaxdg._src.store.chunks import LEVEL, checksum, with_unix_line_ends
 from jaxdg._src.store.layout import DERIVED, FORMAT_VERSION, RUN, VARIABLES, Coordinates, Header
@@ -118,7 +118,8 @@ def _read(path: Path, name: str, metadata: dict[str, Any]) -> np.ndarray:
     import zarr  # It is slow to import.
 
     place = zarr.storage.StorePath(zarr.storage.LocalStore(path, read_only=True), name)
-    values = np.asarray(zarr.Array.from_dict(place, metadata)[...])
+    with interrupts.postponed():
+        values = np.asarray(zarr.Array.from_dict(place, metadata)[...])
     return values.astype(object) if values.dtype.kind in "TUO" else values
 
 
@@ -138,6 +139,7 @@ def coordinate_names(root: dict[str, Any]) -> dict[str, list[str]]:
     return {new: arrays_of(root)[name]["dimension_names"] for name, new in _own_names(root).items()}
 
 
+@interrupts.postponed()
 def create(path: Path, header: Header) -> dict[str, Any]:
     """Writes a store with no runs, and returns its root. It leaves nothing to Zarr's settings."""
     import zarr.codecs

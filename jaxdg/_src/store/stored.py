@@ -1,6 +1,5 @@
 """Reads a store of any format, and finds what is damaged in it."""
 
-import concurrent.futures
 import itertools
 import math
 import os
@@ -10,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdg._src.base.interrupts import map_in_threads
 from jaxdg._src.store import format_1, location, release_0_2
 from jaxdg._src.store import root as roots
 from jaxdg._src.store.chunks import Chunks, Key
@@ -68,12 +68,12 @@ class Stored:
 
     def verified(self) -> "Stored":
         """Reads every run back, and forgets the chunks that are damaged."""
-        with concurrent.futures.ThreadPoolExecutor(_READERS) as pool:
-            keys = list(self.chunks.entries)
-            for key, faults in zip(keys, list(pool.map(self.chunks.faults, keys)), strict=True):
-                if faults:
-                    self.faults += faults
-                    del self.chunks.entries[key]
+        keys = list(self.chunks.entries)
+        found = map_in_threads(self.chunks.faults, keys, _READERS)
+        for key, faults in zip(keys, found, strict=True):
+            if faults:
+                self.faults += faults
+                del self.chunks.entries[key]
         if self.status == "finished" and not self.faults and not self.is_complete:
             self.faults.append("done/c is missing or altered")
         return self

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxdg._src.base import interrupts
 from jaxdg._src.store.chunks import Key
 from jaxdg._src.store.layout import Place, Results, with_items
 from jaxdg._src.store.stored import Stored
@@ -40,6 +41,7 @@ class Writer:
         self._waiting: dict[Key, list[Any]] = {}  # A chunk is here while a job has it.
         self._guard = threading.Lock()
 
+    @interrupts.postponed()
     def write(self, place: Place, results: Results) -> None:
         """Queues some runs. If `done` is among the results, only the runs that it marks count."""
         results = with_items(results, self.items)
@@ -53,6 +55,7 @@ class Writer:
         while self._jobs and (self._jobs[0].done() or len(self._jobs) > 2 * _THREADS):
             self._jobs.popleft().result()
 
+    @interrupts.postponed()
     def close(self) -> None:
         """Returns once all that was queued is on the device."""
         self._pool.shutdown()

@@ -12,12 +12,14 @@ import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any
 
+from jaxdg._src.base import interrupts
 from jaxdg._src.base.machine import cores, require_64_bit_device
 from jaxdg._src.store.layout import Place, Results
 from jaxdg._src.sweep import devices
 from jaxdg._src.sweep.shard import Shard, run_on_worker, run_shard
 
 _THREAD = "jaxdg worker"
+_WAIT_SECONDS = 0.5  # For a shard, before Ctrl-C and new workers are looked for.
 _KEPT = 256  # Problems and policies that a Dask cluster holds at once.
 
 
@@ -146,11 +148,17 @@ class Workers:
                 while True:
                     free = max(0, 2 * self.count - len(running))
                     for place, shard in itertools.islice(shards, free):
-                        running[submit(shard, room(place))] = place
+                        with interrupts.postponed():
+                            running[submit(shard, room(place))] = place
                     if not running:
                         return
-                    for future in futures.wait(running, 5, futures.FIRST_COMPLETED).done:
-                        yield running.pop(future), future.result()
+                    with interrupts.postponed():
+                        ended = futures.wait(running, _WAIT_SECONDS, futures.FIRST_COMPLETED).done
+                    for future in ended:
+                        with interrupts.postponed():
+                            results = future.result()
+                        yield running.pop(future), results
             finally:
-                for future in running:
-                    future.cancel()
+                with interrupts.postponed():
+                    for future in running:
+                        future.cancel()

@@ -5,7 +5,6 @@ made to fall their unlikely way. Each run is then weighted by its likelihood rat
 whole mixture, which keeps the mean unbiased and the weights bounded.
 """
 
-import concurrent.futures
 import functools
 from typing import Any, NamedTuple
 
@@ -19,6 +18,7 @@ from jaxdg._src.assumptions.smoothness import FIRST_BLOCKS
 from jaxdg._src.base import checks, machine, waiting
 from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.control import select
+from jaxdg._src.base.interrupts import map_in_threads
 from jaxdg._src.base.limits import MAX_SEEDS
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.statistics import rests_on_few
@@ -168,8 +168,8 @@ def estimate(problem: Problem, policy: Any, horizon: float, seeds: int, seed: in
     # A pilot, which is then thrown away, shares the effort among the items and finds a baseline.
     pilot = sample(runs + lanes, _ForItem(np.zeros(d), np.zeros(d)))
     rates, baseline = jax.tree.map(_rates, pilot.losses), np.median(pilot.regret)
-    with concurrent.futures.ThreadPoolExecutor(machine.cores()) as pool:
-        batches = list(pool.map(lambda first: sample(first, rates), range(0, runs, lanes)))
+    firsts = range(0, runs, lanes)
+    batches = map_in_threads(lambda first: sample(first, rates), firsts, machine.cores())
     found = jax.tree.map(lambda *parts: np.stack(parts), *batches)
     regret, lost, weight = (x.ravel()[:runs] for x in (found.regret, found.lost, found.weight))
     if not np.isfinite(regret * weight).all():

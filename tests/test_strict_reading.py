@@ -12,6 +12,7 @@ import scipy.sparse
 from support import ROOT
 
 import jaxdg as dg
+from jaxdg._src.readers import body
 
 FILES = ROOT / "tests/files/strict"
 GRAPHML = '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">{}</graphml>'
@@ -33,6 +34,13 @@ def load(tmp_path):
             return dg.load(path, **options), "; ".join(str(x.message) for x in caught)
 
     return load
+
+
+@pytest.fixture
+def small_pieces(monkeypatch):
+    """A table is parsed in pieces, and this gives a short one several."""
+    monkeypatch.setattr(body, "_PIECE_BYTES", 4000)
+    monkeypatch.setattr(body, "_COLUMN_BYTES", 0)
 
 
 def edges(f):
@@ -88,6 +96,10 @@ def edges(f):
         ("1,2,5\n2;3;1\n3;4;1\n", 3, [1, 1], "line 1 is taken for a title"),
         ("a\xa0b 2\nb\u3000c\xa03\n\xa0\n", 3, [2, 3], ""),
         ("a b,c,\xa02\n\xa0\na\xa0b\xa0,c,3\n", 3, [2, 3], "look alike"),
+        ('1 2 3 # the "long" way\n2 3 1 # 5" wide\n', 3, [3, 1], ""),
+        ('from,to\n"a # b",c\nc,7 # "last"\n', 3, [1, 1], ""),
+        ("a b {'weight': True}\nb c {'weight': 2}\n", 3, [1, 2], ""),
+        ("from,to\n1,2.\n2.0,3\n", 3, [1, 1], ""),
         ("who,whom\n", 2, [1], "could be a header or an edge"),
     ],
     ids=lambda x: x[:25] if isinstance(x, str) else "",
@@ -107,7 +119,7 @@ def test_arguments_settle_a_short_header_and_an_index(load):
     assert load(labelled, format="adjacency", header=True)[0].labels == ("12", "30", "7")
 
 
-@pytest.mark.parametrize("name", ["1.50", "1e3"])
+@pytest.mark.parametrize("name", ["1.50", "1e3", "10e+01", "-07", "True"])
 def test_a_name_far_down_keeps_its_spelling(load, name):
     path = "".join(f"{k},{k + 1}\n" for k in range(2000, 2500))
     assert name in load(f"{path}{name},1000\n", format="edges")[0].labels
@@ -196,6 +208,7 @@ ODD_WEIGHTS = ["0.30000000000000004", "2e-05", "7.", "0", "0.1234567890123456789
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.usefixtures("small_pieces")
 def test_a_file_gives_the_same_graph_whatever_its_size(load, seed):
     """The same odd edges come before or after a long path."""
     rng, mark = np.random.default_rng(seed), ",;\t|"[seed % 5 % 4]
@@ -204,7 +217,7 @@ def test_a_file_gives_the_same_graph_whatever_its_size(load, seed):
     lines = [mark.join([name, str(20 + k), weights[k]]) for k, name in enumerate(names)]
     extra = rng.choice(["", "# A remark", 3 * mark, f"5{mark}6{mark}1{mark} "])
     header, odd = mark.join(["source", "target", "weight\n"]), "\n".join([extra, *lines, ""])
-    length = 300_000 if seed == 0 else 1000  # pandas reads 2**18 rows at once.
+    length = 1000
     path = "".join(f"{k}{mark}{k + 1}{mark}1.5\n" for k in range(200_000, 200_000 + length))
     small, _ = load(header + odd, format="edges")
     for text in (path + odd, odd + path):
@@ -237,6 +250,17 @@ def test_a_bad_line_far_down_is_named(load, line, message):
     path = "".join(f"{k},{k + 1},1.5\n\n" for k in range(10, 510))
     with pytest.raises(ValueError, match=f"line 1005: {message}"):
         load(f"Title\nfrom,to,weight\n{path}# A remark\n,,\n{line}\n9,10,1\n")
+
+
+@pytest.mark.usefixtures("small_pieces")
+def test_a_row_that_starts_a_piece_is_read_like_any_other(load, monkeypatch):
+    monkeypatch.setattr(body, "_PIECE_BYTES", 1)
+    top = "from,to,weight\n1,2,3\n"
+    for line, message in (("2,3,4,5", "expected 3 fields"), ("2,3,True", "the weight 'True'")):
+        with pytest.raises(ValueError, match=f"line 3: {message}"):
+            load(f"{top}{line}\n3,4,1\n")
+    f, _ = load(f'{top}"a\nb",2,5\n\n007,{2**40},1.5\n', format="edges")
+    assert edges(f) == {("1", "2"): 3, ("2", "a\nb"): 5, ("007", str(2**40)): 1.5}
 
 
 def test_names_that_come_again_only_far_down_are_nodes(load):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from jaxdg._src.base.text import counted
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.readers.edge_list import read_edge_list
-from jaxdg._src.readers.numbers import as_float, is_number
+from jaxdg._src.readers.numbers import as_digits, as_float, is_number
 from jaxdg._src.readers.options import Options
 from jaxdg._src.readers.rows import Rows
 from jaxdg._src.readers.source import Source
@@ -45,7 +45,7 @@ def weights_among(
             source.warn(f"every edge weighs 1, and their {others[0]!r} cannot all be weights")
     if key is not None and given[key] < len(edges):
         source.warn(f"{counted(len(edges) - given[key], 'edge')} with no {key!r} given weight 1")
-    return [edge.get(key or "", "1") for edge in edges]
+    return [as_digits(edge.get(key or "", "1")) for edge in edges]
 
 
 def read_with_attributes(source: Source, options: Options) -> Cut | None:

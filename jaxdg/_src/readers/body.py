@@ -1,8 +1,7 @@
-"""Parses a table with pandas. It goes back to the lines only to name a bad one."""
+"""Parses a table with pandas, in pieces. It goes back to the lines only to name a bad one."""
 
 import io
 import itertools
-import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -10,10 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxdg._src.readers.numbers import EXACT_BELOW, is_number, read_numbers
-from jaxdg._src.readers.rows import Row, Rows, in_pieces
+from jaxdg._src.base.interrupts import map_in_threads
+from jaxdg._src.base.machine import cores
+from jaxdg._src.readers.numbers import read_numbers, whole
+from jaxdg._src.readers.rows import Row, Rows
 
-_OPTIONS: dict[str, Any] = {"index_col": False, "keep_default_na": False, "na_values": [""]}
+_PIECE_BYTES = 1 << 20  # Larger pieces leave a core's cache, and smaller ones cost more calls.
+_COLUMN_BYTES = 1 << 13  # Each column of each piece costs as much as parsing this many.
+_OPTIONS: dict[str, Any] = {"low_memory": False, "keep_default_na": False, "na_values": [""]}
 if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
     _OPTIONS["float_precision"] = "round_trip"  # Its default could be off in the last bit.
 
@@ -32,46 +35,49 @@ class Body:
     def __init__(self, rows: Rows, start: int, width: int, form: str, names: Any = ()) -> None:
         self.rows, self.source, self.start, self.width = rows, rows.source, start, width
         self.form, head = form, rows.head[start:]
-        self._check_lines(head[:1], width)  # pandas would cut the first one short.
-        texts = {k for k in names for x in head if not all(map(is_number, x.fields[k : k + 1]))}
-        if not texts >= set(names) and _has_leading_zeros(rows.text):
-            texts = set(names)
+        texts = {k for k in names for x in head if not all(map(str.isdigit, x.fields[k : k + 1]))}
         if rows.delimiter == ";" and b"." in rows.text:  # There a point may group thousands.
             texts |= set(range(width)) - set(names)
-        self.frame = self._parse(texts) if head else pd.DataFrame(np.zeros((0, width), int))
-        typed = set(names) - texts
-        has_floats = any(self.frame[k].dtype.kind == "f" for k in typed)
-        is_like_a_name = has_floats and re.search(rb"\d[eE]\d", rows.text)  # 1e3, but not 1e+03.
-        if lossy := {k for k in typed if is_like_a_name or self.wholes(k) is None}:
-            self.frame = self._parse(texts | lossy)
-
-    def _parse(self, texts: set[int]) -> pd.DataFrame:
-        rows, file = self.rows, io.BytesIO(self.rows.text)
-        for _ in range(rows.head[self.start].number - 1):
-            file.readline()
+        size = max(_PIECE_BYTES, _COLUMN_BYTES * width)
+        pieces = rows.pieces(head[0].number, size) if head else [slice(0)]
         try:
-            with warnings.catch_warnings(action="ignore"):  # Of mixed types, and of empty cells.
-                frame = pd.read_csv(
-                    file,
-                    sep=rows.delimiter or r"\s+",
-                    names=range(-rows.skipped, self.width),
-                    dtype=dict.fromkeys(texts, object),
-                    skipinitialspace=bool(rows.delimiter) and b" " in rows.text,  # It is slow.
-                    **_OPTIONS,
-                )
+            with warnings.catch_warnings(action="ignore"):  # Of empty cells.
+                frames = map_in_threads(lambda x: self._parse(x, texts, names), pieces, cores())
+                self.frame = pd.concat([x for x in frames if len(x)] or frames, ignore_index=True)
         except (ValueError, OverflowError) as error:
-            self._check_lines(self._rows(), rows.skipped + self.width)
+            self._check_lines()
             raise self.source.error(None, f"cannot read this table: {error}") from None
-        frame = frame.dropna(how="all") if frame.iloc[:, 0].hasnans else frame
-        if b'"' in rows.text and self.start + len(frame) < rows.count:  # A field has line breaks.
-            self._check_lines(self._rows(), rows.skipped + self.width)
-        return frame
+        if b'"' in rows.text and start + len(self) < rows.count:  # A field has line breaks.
+            self._check_lines()
+
+    def _parse(self, piece: slice, texts: set[int], names: Any) -> pd.DataFrame:
+        """Reads these columns as text, and the names too unless all are plain whole numbers."""
+        rows, columns = self.rows, range(-self.rows.skipped, self.width)
+        # A row of zeros goes first. pandas would let the first row be too long, and would take a
+        # column of True for numbers. It does both in each of its own chunks, so those are off.
+        zeros = (rows.delimiter or " ").join("0" * len(columns))
+        text = f"{zeros}\n".encode() + rows.trimmed(piece)
+        frame = pd.read_csv(
+            io.BytesIO(text),
+            sep=rows.delimiter or r"\s+",
+            names=columns,
+            dtype=dict.fromkeys(texts, object),
+            skipinitialspace=bool(rows.delimiter) and b" " in text,  # It is slow.
+            **_OPTIONS,
+        ).iloc[1:]
+        typed = set(names) - texts
+        is_whole = all(frame[k].dtype.kind == "i" and frame[k].min() >= 0 for k in typed)
+        if typed and (not is_whole or _has_leading_zeros(text)):
+            return self._parse(piece, texts | typed, names)
+        for k in (k for k in typed if frame[k].max() <= np.iinfo(np.int32).max):
+            frame[k] = frame[k].astype(np.int32)  # It halves their memory.
+        return frame.dropna(how="all") if frame.iloc[:, 0].hasnans else frame
 
     def _rows(self) -> Iterator[Row]:
         return itertools.islice(self.rows, self.start, None)
 
-    def _check_lines(self, rows: Iterable[Row], width: int) -> None:
-        for row in (row for row in rows if len(row.fields) > width):
+    def _check_lines(self) -> None:
+        for row in (x for x in self._rows() if len(x.fields) > self.rows.skipped + self.width):
             raise self.source.expected(row.number, self.form)
 
     def __len__(self) -> int:
@@ -93,11 +99,12 @@ class Body:
         self.refuse(np.logical_or.reduce([self.frame[k].isna().to_numpy() for k in columns]))
 
     def wholes(self, column: int) -> Any:
-        """Returns a column if it holds only the numbers 0, 1, 2 and so on, and otherwise None."""
+        """Returns a column's values if each is 0, 1, 2 and so on, however written. Or else None."""
         cells = self.frame[column].to_numpy()
-        if cells.dtype.kind == "f" and (cells == np.floor(cells).clip(0, EXACT_BELOW - 1)).all():
-            cells = cells.astype(np.int64)
-        return cells if cells.dtype.kind == "i" and cells.min(initial=0) >= 0 else None
+        if cells.dtype == object and whole(str(cells[0]).strip()) is not None:
+            places, texts = self.texts(column)
+            cells = np.array([whole(x) for x in texts])[places]
+        return cells if cells.dtype.kind == "i" else None
 
     def texts(self, column: int) -> tuple[np.ndarray, list[str]]:
         """Returns each row's place in a list of the column's texts, and that list."""
@@ -123,9 +130,7 @@ class Body:
 
 def _has_leading_zeros(text: bytes) -> bool:
     """Tells whether any field starts like 007, which a number would lose."""
-    for piece in in_pieces(text):
-        is_digit = piece - ord("0") < 10
-        before = piece[:-2][(piece[1:-1] == ord("0")) & is_digit[2:] & ~is_digit[:-2]]
-        if np.isin(before, list(b'\n\t ,;|"')).any():
-            return True
-    return text[:1] == b"0" and text[1:2].isdigit()
+    codes = np.frombuffer(text, np.uint8)
+    is_digit = codes - ord("0") < 10
+    before = codes[np.flatnonzero((codes[1:-1] == ord("0")) & is_digit[2:] & ~is_digit[:-2])]
+    return not set(before.tobytes()).isdisjoint(b'\n\t ,;|"')

@@ -167,13 +167,11 @@ def _is_numbered_header(rows: Rows) -> bool:
     if first.fields != ["0", "1", "2", "3"][: max(2, len(first.fields))] or not (rest and is_first):
         return False
     is_again = len(re.findall(rb"(?:^|\n)0[\t ,;|]1[\s,;|]", rows.text)) > 1
-    if (is_again and not first.fields[2:]) or not any(
-        is_number(x) for row in rest for x in row.fields[:2]
-    ):
+    has_numbers = any(is_number(x) for row in rest for x in row.fields[:2])
+    if not has_numbers or (is_again and not first.fields[2:]):
         return True
-    is_header = is_again or all(
-        "." in "".join(row.fields[2:3]) for row in rest
-    )  # 2 is unlike the weights.
+    has_decimal_weights = all("." in "".join(row.fields[2:3]) for row in rest)  # Unlike 2.
+    is_header = is_again or has_decimal_weights
     if is_header or rows.delimiter or "\t" in rows.source.line(first.number):
         doubt = f"{rows.source.quoted(first.number)} is what pandas calls unnamed columns"
         reading = "a header: see --no-header" if is_header else "an edge: see --header"

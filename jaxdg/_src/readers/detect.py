@@ -90,7 +90,7 @@ def _is_metis(rows: Rows) -> bool:
     widths, nodes = {len(row.fields) for row in below}, whole(header.fields[0]) or 0
     is_meant = is_named and len(widths) > 1 and all(map(is_number, header.fields))
     most_lines = header.number + nodes + len(rows.comments)
-    if not is_meant and (not nodes or rows.text.rstrip().count(b"\n") >= most_lines):
+    if not is_meant and (not nodes or rows.text.rstrip(rows.padding).count(b"\n") >= most_lines):
         return False
     trial = copy(rows)
     trial.source = dataclasses.replace(rows.source, notes=[], warnings=[])

@@ -28,10 +28,8 @@ def read_edge_list(rows: Rows, options: Options, form: str = "") -> Cut:
     used = layout.columns or _unnamed_columns(rows, layout)
     if options.comments is None:
         _refuse_edges_as_comments(rows, layout, used)
-    form = (
-        form or f"{layout.width} fields, as {'in the header' if layout.header else 'on most lines'}"
-    )
-    body = Body(rows, layout.start, layout.width, form, names=used[:2])
+    usual = f"{layout.width} fields, as {'in the header' if layout.header else 'on most lines'}"
+    body = Body(rows, layout.start, layout.width, form or usual, names=used[:2])
     body.require_filled(used)
     weights = body.numbers(used[2], "weight") if used[2:] else None
     if not layout.columns:
@@ -50,11 +48,8 @@ def _unnamed_columns(rows: Rows, layout: Layout) -> list[int]:
         line = min(rows.head[layout.start :], key=lambda x: len(x.fields) != layout.width).number
         form = "'node node [weight]', or a header that names source and target"
         is_square = rows.count - layout.start in (layout.width - 1, layout.width)
-        ways = (
-            {}
-            if is_square and (layout.header or layout.width > 4)
-            else {"the first three": {"columns": "0,1,2"}}
-        )
+        is_like_a_matrix = is_square and (layout.header or layout.width > 4)
+        ways = {} if is_like_a_matrix else {"the first three": {"columns": "0,1,2"}}
         raise rows.source.expected(line, form, ways)
     words = columns.words_of(layout.header)
     if [bool(columns.NOT_WEIGHT.search(word)) for word in words] == [False, False, True]:

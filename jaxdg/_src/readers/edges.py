@@ -86,9 +86,9 @@ def build_cut(
     source.facts |= {"directed": directed, "self_loops_dropped": loops, "merged": merged}
     is_kept[1:] &= ~is_same_pair
     if not directed:
-        return from_pairs(
-            labels, lower[is_kept], higher[is_kept], weights[is_kept].astype(float, copy=False)
-        )
+        is_kept &= weights != 0  # It spares `from_pairs` a copy.
+        weights = weights[is_kept].astype(float, copy=False)
+        return from_pairs(labels, lower[is_kept], higher[is_kept], weights)
     both, is_arc = np.zeros((np.count_nonzero(is_kept), 2)), higher != lower  # A row for each pair.
     both[np.cumsum(is_kept)[is_arc] - 1, is_down[is_arc].view(np.uint8)] = weights[is_arc]
     return from_pairs(labels, lower[is_kept], higher[is_kept], both)

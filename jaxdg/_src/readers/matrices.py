@@ -14,12 +14,10 @@ from jaxdg._src.base.symmetry import asymmetries
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.readers.body import Body
 from jaxdg._src.readers.edges import Edges, build_cut, check_size
-from jaxdg._src.readers.numbers import as_float, is_number
+from jaxdg._src.readers.numbers import as_digits, as_float, is_number
 from jaxdg._src.readers.options import Options
 from jaxdg._src.readers.rows import TOP, Rows
 from jaxdg._src.readers.source import Source
-
-_TRUTH = {"true": "1", "false": "0", "": "0"}
 
 
 class Square(NamedTuple):
@@ -36,7 +34,7 @@ class Square(NamedTuple):
         """Returns as much of the matrix as the head shows, with NaN for a word."""
         head = [row.fields[self.has_row_labels :] for row in rows.head[self.start :]]
         cells = [(fields + [""] * len(head))[: len(head)] for fields in head]
-        return np.array([[as_float(_TRUTH.get(x.lower(), x)) for x in row] for row in cells])
+        return np.array([[as_float(as_digits(x or "0")) for x in row] for row in cells])
 
 
 def _is_counting(names: list[str]) -> bool:
@@ -104,7 +102,7 @@ def read_text_matrix(rows: Rows, options: Options) -> Cut:
     cells = body.frame[list(range(lead, lead + d))].to_numpy()[order]
     if cells.dtype == object:
         places, distinct = pd.factorize(cells.ravel())
-        texts = [_TRUTH.get(str(x).strip().lower(), str(x).strip()) for x in [*distinct, ""]]
+        texts = [as_digits(str(x).strip() or "0") for x in [*distinct, ""]]
         cells = np.array(texts, object)[places].reshape(d, d)
         np.fill_diagonal(cells, [x if is_number(x) else "0" for x in cells.diagonal()])
     else:
@@ -116,7 +114,7 @@ def read_text_matrix(rows: Rows, options: Options) -> Cut:
 def _warn_of_short_rows(body: Body, delimiter: bytes) -> None:
     top, comments = body.line_of(0), body.rows.comments
     for number, line in enumerate(io.BytesIO(body.source.text), 1):
-        is_row = number >= top and number not in comments and line.strip(delimiter + b" \n")
+        is_row = number >= top and number not in comments and line.strip(body.rows.padding)
         if is_row and line.count(delimiter) < body.rows.skipped + body.width - 1:
             return body.source.warn(f"line {number} has too few cells, and the rest count as 0")
 

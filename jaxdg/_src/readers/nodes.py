@@ -59,8 +59,8 @@ def _check_header(
 
 
 def _numbered(body: Body, ends: list[int]) -> tuple[list[np.ndarray], list[str]]:
-    ids: list[Any] = [body.wholes(k) for k in ends]
-    if any(x is None for x in ids):
+    ids = [body.frame[k].to_numpy() for k in ends]
+    if any(x.dtype == object for x in ids):
         texts = [body.texts(k) for k in ends]
         names = [[_canonical(name) for name in own] for _, own in texts]
         check_size(body.source, None, len(distinct := set().union(*names)))
@@ -81,7 +81,8 @@ def _numbered(body: Body, ends: list[int]) -> tuple[list[np.ndarray], list[str]]
 
 def _canonical(name: str) -> str:
     """Reads 7.0 as 7, as spreadsheets confuse them, but keeps 007 a name of its own."""
-    return name if name.isdigit() or (number := whole(name)) is None else str(number)
+    number = None if name.isdigit() else whole(name.removesuffix("."))
+    return name if number is None else str(number)
 
 
 def _natural(name: str) -> tuple[list[Any], str]:

@@ -14,7 +14,8 @@ _SCIENTIFIC = re.compile(r"\d(\.\d+)?[eE]\+\d\d", re.ASCII)
 # Thousands marks that cannot be decimal marks: spaces, or a mark followed by the other one.
 _THOUSANDS = re.compile(r"\d{1,3}(?:( )\d{3})+([.,]\d+)?|\d{1,3}(?:([.,])\d{3})+(?!\3)[.,]\d+")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-EXACT_BELOW = 2**53  # A float holds every whole number up to here.
+_EXACT_BELOW = 2**53  # A float holds every whole number up to here.
+_TRUTH = {"true": "1", "false": "0"}
 
 
 def is_number(field: str) -> bool:
@@ -27,12 +28,17 @@ def as_float(field: str) -> float:
     return float(field.replace(",", ".").replace("−", "-")) if is_number(field) else math.nan
 
 
+def as_digits(field: str) -> str:
+    """Turns True and False into 1 and 0, and leaves any other field."""
+    return _TRUTH.get(field.lower(), field)
+
+
 def whole(field: str) -> int | None:
     """Returns a field's value if it is a whole number such as 7, 7.0 or 7e+05."""
     if match := _WHOLE.fullmatch(field):
         return int(match[1])
     is_whole = _SCIENTIFIC.fullmatch(field) and float(field).is_integer()
-    return int(float(field)) if is_whole and float(field) < EXACT_BELOW else None
+    return int(float(field)) if is_whole and float(field) < _EXACT_BELOW else None
 
 
 def read_numbers(

@@ -22,9 +22,7 @@ def read_or_library(rows: Rows) -> FacilityLocation:
     cells = [(number, field) for number, fields in below for field in fields[rows.skipped :]]
     sites, customers = (whole(field) or 0 for _, field in [*cells, (0, "")][:2])
     if not sites or not customers:
-        raise source.error(
-            rows.head[top].number, "expected a header of whole numbers: sites customers"
-        )
+        raise source.expected(rows.head[top].number, "a header of whole numbers, 'sites customers'")
     check_size(source, rows.head[top].number, sites)
     if len(cells) != (expected := 2 + 2 * sites + customers * (1 + sites)):
         fault = "is truncated: it has" if len(cells) < expected else "has"

@@ -17,11 +17,11 @@ from jaxdg._src.readers.source import WIDE_SPACE, Source
 HEAD = 200  # The rows that show the dialect and the format.
 TOP = 20  # Titles and the header lie within this many.
 # A spreadsheet's errors start with # too.
-COMMENT = rb'"?#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)|%|//'
-_BYTES_AT_ONCE = 1 << 18
+_COMMENT = rb'\n[ \t]*+((?:"?#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)|%|//).*)'
 _IN_NUMBERS = b"0123456789+-.,eE \t\n"
 # Only a mark at a field's start opens a quotation.
-_QUOTES_CLOSED = re.compile(rb'(?:[^"]++|(?<=[^\s,;|])"|"(?:[^"]|"")*+")*+')
+_QUOTES_CLOSED = re.compile(rb'(?:[^"]++|(?<=[^\s,;|])"|"(?:[^"]++|"")*+")*+')
+_ENDS_IN_WORD = re.compile(rb"[^\d\s] +\n")
 _HEADER = re.compile(r'(?im)\b(?:source|src|from)\w*"?([\t;|,]) ?"?(?:target|dst|to)')
 _SPACED_DECIMAL = re.compile(r"([^\s,]+\s+){2}[-+]?\d+,\d+\S*|([-+]?\d+([.,]\d*)?\s+)+\d+(,\d*)?")
 
@@ -33,25 +33,22 @@ class Row(NamedTuple):
     fields: list[str]
 
 
-def in_pieces(text: bytes) -> Iterator[np.ndarray]:
-    """Yields a text's bytes in arrays that fit a core's cache, and that overlap by two."""
-    codes = np.frombuffer(text, np.uint8)
-    return (codes[k : k + _BYTES_AT_ONCE + 2] for k in range(0, len(codes), _BYTES_AT_ONCE))
+def _are_quotes_closed(text: bytes, start: int, end: int) -> bool:
+    return text.find(b'"', start, end) < 0 or bool(_QUOTES_CLOSED.fullmatch(text, start, end))
 
 
-def without_comments(text: bytes, opening: bytes = COMMENT) -> tuple[bytes, dict[int, str]]:
-    """Empties the lines that open in this way, and returns those too, by their numbers."""
-    if opening == COMMENT:  # Most files have few, and a search for one byte is very quick.
-        end = text.find(b"\n", max(0, *map(text.rfind, (b"#", b"%", b"/"))))
-    else:
-        end = len(text)
-    pieces, comments, done, number = [], {}, 0, 1
-    seen, padded = 0, b"\n" + text[:end]
-    for match in re.finditer(rb"\n([ \t]*+(?:" + opening + rb").*)", padded):
-        number += text.count(b"\n", seen, match.start())
-        seen = match.start()
-        if text.find(b'"', done, seen) < 0 or _QUOTES_CLOSED.fullmatch(text, done, seen):
-            pieces.append(text[done:seen])
+def without_comments(text: bytes, pattern: bytes, marks: bytes) -> tuple[bytes, dict[int, str]]:
+    """Cuts out the pattern's group, outside quotations. It returns those too, by their lines.
+
+    Each holds one of the `marks`. Those are quick to find, and most files have none far down.
+    """
+    last = max(0, *map(text.rfind, marks))
+    pieces, comments, done, seen, number = [], {}, 0, 0, 1
+    for match in re.finditer(pattern, b"\n" + text[: text.find(b"\n", last)]):
+        start = match.start(1) - 1
+        number, seen = number + text.count(b"\n", seen, start), start
+        if _are_quotes_closed(text, done, start):
+            pieces.append(memoryview(text)[done:start])
             comments[number], done = match[1].decode().strip(), match.end() - 1
     return b"".join([*pieces, memoryview(text)[done:]]) if pieces else text, comments
 
@@ -61,6 +58,7 @@ class Rows:
 
     Attributes:
         delimiter: None for white space.
+        padding: The bytes that mean nothing at a line's end.
         comments: The comment lines, by their numbers.
         head: The first rows.
         skipped: How many columns on the left are left out of them.
@@ -72,27 +70,22 @@ class Rows:
     def __init__(
         self, source: Source, text: bytes, has_comments: bool = True, delimiter: str | None = ""
     ) -> None:
-        self.source = source
-        text, self.comments = without_comments(text) if has_comments else (text, {})
+        self.source, self.comments = source, dict[int, str]()
+        if has_comments:
+            text, self.comments = without_comments(text, _COMMENT, b"#%/")
         if declared := re.match(rb'\s*("?sep=([ -~\t])"?)\n', text, re.IGNORECASE):
             delimiter, text = declared[2].decode().strip(" "), text.replace(declared[1], b"", 1)
         self.delimiter = _find_delimiter(text) if delimiter == "" else delimiter
         if not self.delimiter and not text.isascii():
             text = re.sub(WIDE_SPACE, " ", text.decode()).encode()
-        if has_comments and b"#" in text:
-            if self.delimiter and (cut := re.search(rb'[^\d\s] # [^"\n]*\n', text)):
-                line = text.count(b"\n", 0, cut.start()) + 1
-                source.warn(f"line {line} is taken to end in a comment: see --no-comments")
-            text = re.sub(
-                rb'[ \t]#%b[^"\n]*+(?=\n)' % (b"(?=\\s)" * bool(self.delimiter)), b"", text
-            )
-        if self.delimiter:
-            mark = self.delimiter.encode()
-            pairs = ((piece[:-1], piece[1:] == ord("\n")) for piece in in_pieces(text))
-            if any((((x == mark[0]) | (x == ord(" "))) & ends).any() for x, ends in pairs):
-                # Empty cells at the ends of lines would count as columns.
-                text = b"".join(x.rstrip(mark + b" \t\n") + b"\n" for x in io.BytesIO(text))
+        if has_comments:  # Between delimiters, " #1" may be part of a name.
+            ending = rb"[ \t](#(?!\S).*)" if self.delimiter else rb"[ \t](#.*)"
+            text, endings = without_comments(text, ending, b"#")
+            lines = enumerate(io.BytesIO(text), 1) if self.delimiter and endings else []
+            if cut := next((k for k, x in lines if k in endings and _ENDS_IN_WORD.search(x)), 0):
+                source.warn(f"line {cut} is taken to end in a comment: see --no-comments")
         self.text, self.skipped = text, 0
+        self.padding = f"{self.delimiter or ''} \t\n".encode()
         self.head = list(itertools.islice(self, HEAD))
         if not self.head:
             raise source.error(None, "the file holds no data")
@@ -129,6 +122,25 @@ class Rows:
             cause = "a quotation mark is not closed" if '"' in lines[0] else str(error)
             raise self.source.error(number, cause) from None
 
+    def pieces(self, line: int, size: int) -> list[slice]:
+        """Cuts the text from this line on into whole rows, of at least so many bytes."""
+        text = self.text
+        end = sum(map(len, itertools.islice(io.BytesIO(text), line - 1)))
+        cuts = [end]
+        while end < len(text):
+            end = text.find(b"\n", end + size) + 1 or len(text)
+            if end == len(text) or _are_quotes_closed(text, cuts[-1], end):
+                cuts.append(end)
+        return list(itertools.starmap(slice, itertools.pairwise(cuts)))
+
+    def trimmed(self, piece: slice = slice(None)) -> bytes:
+        """Returns the text with no empty cells at lines' ends, which would pass for columns."""
+        codes = np.frombuffer(text := self.text[piece], np.uint8)
+        is_padding = (codes == self.padding[0]) | (codes == ord(" ")) | (codes == ord("\t"))
+        if self.delimiter and (is_padding[:-1] & (codes[1:] == ord("\n"))).any():
+            return b"".join(line.rstrip(self.padding) + b"\n" for line in io.BytesIO(text))
+        return text
+
     def skip(self, columns: int, start: int = 0) -> None:
         """Leaves out some more columns on the left, from this row of the head on."""
         self.skipped += columns
@@ -139,7 +151,7 @@ class Rows:
         """The number of rows."""
         if len(self.head) < HEAD:
             return len(self.head)
-        return sum(1 for line in io.BytesIO(self.text) if line.strip())
+        return sum(1 for line in io.BytesIO(self.text) if line.strip(self.padding))
 
     def first_of_numbers(self) -> int | None:
         """Returns the place in the head of the first row that is all numbers, below any titles."""

@@ -31,7 +31,6 @@ WIDE_SPACE = r"[^\S\x00-\x7f]"  # Or one that does not break.
 _SPACE_OUTSIDE_A_NAME = re.compile(
     rf'{WIDE_SPACE}(?:(?<![^\s,;|"].)|(?![^\s,;|"])|(?<=\d.)(?=\d))', re.DOTALL
 )
-_BYTES_AT_ONCE = 1 << 24
 _QUOTED_LENGTH = 60  # Of a line in a message.
 
 
@@ -84,21 +83,18 @@ class Source:
         if not self.path.exists():
             raise FileNotFoundError(f"{self.path}: no such file")
         with self.path.open("rb") as file:
-            pieces, size = [], self.path.stat().st_size
-            at_once = max(size, _BYTES_AT_ONCE)
+            is_too_large = self.path.stat().st_size > MAX_FILE_BYTES
             kind = next((k for k, (x, _) in _COMPRESSED.items() if re.match(x, file.peek())), None)
             self.notes += ["gzipped" if kind == "gzip" else f"compressed by {kind}"] * bool(kind)
             try:
                 stream = _COMPRESSED[kind][1](file) if kind else file
-                while size <= MAX_FILE_BYTES and (piece := stream.read(at_once)):
-                    pieces.append(piece)
-                    size = sum(map(len, pieces))
+                data = b"" if is_too_large else stream.read(MAX_FILE_BYTES + 1)
             except (EOFError, OSError, zlib.error, lzma.LZMAError) as error:
                 cause = f"the {kind or 'file'} data is truncated or damaged ({error})"
                 raise self.error(None, cause) from None
-        if size > MAX_FILE_BYTES:
+        if is_too_large or len(data) > MAX_FILE_BYTES:
             raise self.error(None, "the file is past the limit of 1 GiB")
-        return b"".join(pieces)
+        return data
 
     def decode(self, data: bytes) -> None:
         """Sets `text` to UTF-8, with one form for each letter and line ending, and for padding."""

@@ -72,7 +72,7 @@ def read_text_table(rows: Rows) -> Table:
     """Reads one value a line, one line of values, or `index,value` rows."""
     source = rows.source
     if _has_decimal_commas(rows):
-        rows = Rows(source, rows.text, delimiter=None)
+        rows = Rows(source, rows.trimmed(), delimiter=None)
     for start, row in enumerate(rows.head):
         if is_number(row.fields[0]) or row.fields[0].lower() in ("nan", "inf", "-inf"):
             break

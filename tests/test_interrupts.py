@@ -65,3 +65,20 @@ def test_a_press_skips_the_work_that_has_not_begun():
     with pytest.raises(KeyboardInterrupt):
         interrupts.map_in_threads(work, range(500), 1)
     assert next(begun) < 500
+
+
+def test_a_press_leaves_no_thread_that_python_would_wait_for(monkeypatch):
+    started = []
+
+    def start_then_press(timer):
+        threading.Thread.start(timer)
+        started.append(timer)
+        signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(threading.Timer, "start", start_then_press)
+    with pytest.raises(KeyboardInterrupt):
+        dg.sweep(golden_problem("averaged-tie"), "rgl", 1e6, 6)
+    (timer,) = started
+    was_cancelled = timer.finished.is_set()
+    timer.cancel()
+    assert was_cancelled and timer.daemon

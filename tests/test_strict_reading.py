@@ -1,6 +1,7 @@
 """Whatever a file holds is used, warned of or refused, and its size changes nothing."""
 
 import ast
+import concurrent.futures
 import re
 import warnings
 
@@ -100,6 +101,23 @@ def edges(f):
         ('from,to\n"a # b",c\nc,7 # "last"\n', 3, [1, 1], ""),
         ("a b {'weight': True}\nb c {'weight': 2}\n", 3, [1, 2], ""),
         ("from,to\n1,2.\n2.0,3\n", 3, [1, 1], ""),
+        ("0;1,5;2;1e-04\n1,5;0;;1\n2;;0;1\n1e-04;1;1;0\n", 4, [1.5, 2, 1e-4, 1, 1], ""),
+        ('source,target\nAnn,Bo\nBo,The "Rock\n# to do, check\nCy,Ann\n', 4, [1] * 3, ""),
+        ('a b # the "old road\nb c\n# bridges\nc d\n', 4, [1] * 3, ""),
+        ("source target time weight meta\n5 6 2001 2 {}\n6 7 2002 3 {}\n", 3, [2, 3], ""),
+        ("source,target,weight,note\na,b,2,see {}\nb,c,3,x\n", 3, [2, 3], ""),
+        ("Li, J\tDoe, A\t{'weight': 2, 1: 3} # A remark\n", 2, [2], ""),
+        (
+            """a b {'weight': 2, 'note': "x, 'weight': 9"}\nb c {'weight': np.True_}\n""",
+            3,
+            [2, 1],
+            "",
+        ),
+        ("from\tto\nint\t#\nint\tx\n", 3, [1, 1], ""),
+        ("from,to\nAnn,Bus 12 # 1\nBo,Bus 12 # 2\n", 3, [1, 1], "line 2 is taken to end in"),
+        ("sep=:\n8:007\n8:7\n", 3, [1, 1], "look alike"),
+        (",12.0,30.0,7.0\n12.0,,5,8\n30.0,5,,4\n7.0,8,4,\n", 4, [12, 30, 7, 5, 8, 4], "as weights"),
+        (",2,3,4,5\n1,0,1,0,0\n2,1,0,0,0\n3,0,0,0,2\n4,0,0,2,0\n", 4, [1, 2], "other numbers"),
         ("who,whom\n", 2, [1], "could be a header or an edge"),
     ],
     ids=lambda x: x[:25] if isinstance(x, str) else "",
@@ -174,6 +192,7 @@ def test_each_edge_keeps_its_own_direction(load):
         ("*Vertices 2\n1 a\n2 b\n1 2\n", "line 4: expected each vertex once"),
         (GML.format("", "value NaN"), "the weight 'NaN'"),
         ("a,0,1,2,0\nb,1,0,3,0\nc,2,3,0,4\nd,0,0,4,0\n", "line 1: expected 'node node"),
+        ("name,e1,e2,e3,e4\nAnn,1,0,1,1\nBo,0,1,1,0\nCy,1,1,0,1\n", "expected 'node node"),
         ("1,2,1\n1,2,5\n", "line 2: .*may have only one"),
     ],
     ids=lambda x: x[:25],
@@ -191,6 +210,8 @@ def test_a_refusal_names_the_cause_and_offers_no_flag_that_would_not_help(load, 
         ("no-banner-weighted.mtx", [(5, 3), (6, 3)]),
         ("9 40\n1 2\n", [(4, 2)]),  # As a Gset file it is truncated.
         ("0,1,0,0\n3,0,2,0\n0,0,0,3\n0,0,0,0\n", [(4, 4)]),  # It cannot be half of a graph.
+        ("source\ttarget\t# of letters\na\tb\t2\nb\tc\t3\n", [(3, 2)]),
+        (",a,b,c\n0,0,1,1\n1,1,0,1\n2,1,1,0\n", [(2, 1), (3, 3)]),
         ("from,to,km,rise\na,b,2,-7\n", [(2, 1)]),
     ],
 )
@@ -259,8 +280,21 @@ def test_a_row_that_starts_a_piece_is_read_like_any_other(load, monkeypatch):
     for line, message in (("2,3,4,5", "expected 3 fields"), ("2,3,True", "the weight 'True'")):
         with pytest.raises(ValueError, match=f"line 3: {message}"):
             load(f"{top}{line}\n3,4,1\n")
+    f, _ = load("from;to;weight\n1;2;1,5\n2;3;1e+05\n")
+    assert list(edges(f).values()) == [1.5, 1e5]
+    f, _ = load('from\tto\tnote\na\tb\tsaid "hello\nb\tc\t"one\ntwo"\nc\td\t\n')
+    assert len(edges(f)) == 3
     f, _ = load(f'{top}"a\nb",2,5\n\n007,{2**40},1.5\n', format="edges")
     assert edges(f) == {("1", "2"): 3, ("2", "a\nb"): 5, ("007", str(2**40)): 1.5}
+
+
+def test_loading_in_threads_leaves_the_warnings_as_they_were(tmp_path):
+    (path := tmp_path / "file").write_text("".join(f"{k} {k + 1}\n" for k in range(5, 20_000)))
+    dg.load(path)
+    before = list(warnings.filters)
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        assert {f.d for f in pool.map(dg.load, [path] * 16)} == {19_996}
+    assert warnings.filters == before
 
 
 def test_names_that_come_again_only_far_down_are_nodes(load):

@@ -9,7 +9,7 @@ import concurrent.futures
 import contextlib
 import signal
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 
@@ -40,7 +40,9 @@ def postponed() -> Iterator[Callable[[], bool]]:
             raise KeyboardInterrupt
 
 
-def map_in_threads(function: Callable[[Any], Any], items: Iterable[Any], threads: int) -> list[Any]:
+def map_in_threads(function: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list[Any]:
     """Returns the function's value at each item. Ctrl-C waits only for those that have begun."""
+    if len(items) < 2:
+        return list(map(function, items))
     with postponed() as is_pressed, concurrent.futures.ThreadPoolExecutor(threads) as pool:
         return list(pool.map(lambda item: None if is_pressed() else function(item), items))

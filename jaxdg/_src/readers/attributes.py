@@ -1,6 +1,8 @@
 """Finds the weights among edges' attributes, and reads NetworkX's edge lists, which have them."""
 
 import collections
+import io
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -9,18 +11,15 @@ from jaxdg._src.functions.cut import Cut
 from jaxdg._src.readers.edge_list import read_edge_list
 from jaxdg._src.readers.numbers import as_digits, as_float, is_number
 from jaxdg._src.readers.options import Options
-from jaxdg._src.readers.rows import Rows
+from jaxdg._src.readers.rows import HEAD, Rows
 from jaxdg._src.readers.source import Source
 
-_DICT = rb"\{(['\"].*|)\}[,; \t]*$"
-# A line's first two fields and a dict. Spaces may also be inside names, which is refused later.
-_WITH_DICT = re.compile(rb"(?m)^(?![#%])(?:[^\n{,;|\t]+([,;|\t])[^\n{,;|\t]+\1|[^\n{]+ )" + _DICT)
-_KEY = r"""['"]([^'"]*)['"] *: *"""
-_ENTRY = re.compile(rf"{_KEY}(.*?) *(?=, *{_KEY.replace('(', '(?:')}|$)")
-_WRAPPING = re.compile(r"""^[\w.]+\(|\)$|['"]""")  # NumPy's scalars show their type.
+_DICT = rb"\{([^\n]*:.*|)\}[,; \t]*(?:#.*)?$"
+_QUOTED = r"""'[^']*'|"[^"]*\""""
+_ENTRY = re.compile(rf"({_QUOTED}) *: *({_QUOTED}|.*?) *(?=, *(?:{_QUOTED}|[\w.]+) *:|$)")
+_WRAPPING = re.compile(r"""^[\w.]+\(|^np\.|[)_]$|['"]""")  # NumPy's scalars show their type.
 _NOT_FINITE = re.compile(r"(?i)[-+]?(inf|nan?)")
 _INNER = re.compile(r"\{[^{}]*\}")  # A dict as a value.
-_SEARCHED_BYTES = 1 << 16
 
 
 def weights_among(
@@ -50,18 +49,23 @@ def weights_among(
 
 def read_with_attributes(source: Source, options: Options) -> Cut | None:
     """Reads the lines `node node {attributes}` of NetworkX's `write_edgelist`, if they are such."""
-    if not (first := _WITH_DICT.search(source.text, 0, _SEARCHED_BYTES)):
+    lines = (x for x in io.BytesIO(source.text) if x.lstrip()[:1] not in b"#%")
+    head = list(itertools.islice(lines, HEAD))
+    for mark in (b"\t", b",", b";", b"|", b" "):
+        form = re.compile(rb" *(?:[^{%b]+%b+){2}%b" % (*[re.escape(mark)] * 2, _DICT))
+        if (matches := [bool(form.match(x)) for x in head]) and 2 * sum(matches) >= len(head):
+            break
+    else:
         return None
-    mark = first[1] or b" "
     pieces = re.split(rb"(?m)(?<=%b)%b" % (re.escape(mark), _DICT), source.text)
     entries = (_ENTRY.findall(_INNER.sub("", piece.decode())) for piece in pieces[1::2])
-    edges = [{key: _WRAPPING.sub("", value) for key, value in own} for own in entries]
+    edges = [{key[1:-1]: _WRAPPING.sub("", value) for key, value in own} for own in entries]
     if options.columns and not isinstance(options.columns[0], str):
         options = options._replace(columns=None if options.columns[2:] else options.columns)
     pieces[1::2] = (b'"%b"' % x.encode() for x in weights_among(source, edges, options, ["weight"]))
     source.format, delimiter = "edges", mark.decode().strip(" ") or None
     rows = Rows(source, b"".join(pieces), options.comments is not False, delimiter)
-    if rows.head[0].number > source.text.count(b"\n", 0, first.start()):
+    if matches[0]:
         options = options._replace(header=False)
     options = options._replace(format="edges", columns=(0, 1, 2))
     return read_edge_list(rows, options, "'node node {attributes}'")

@@ -2,7 +2,6 @@
 
 import io
 import itertools
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -29,30 +28,37 @@ class Body:
         start: The place in the head of the first row.
         width: The most fields that a row may have.
         form: What a row should be, for messages.
-        names: The columns whose cells are names. One holds numbers only if no name is lost so.
+        name_columns: Each of these holds numbers only if no name is lost so.
     """
 
-    def __init__(self, rows: Rows, start: int, width: int, form: str, names: Any = ()) -> None:
+    def __init__(
+        self, rows: Rows, start: int, width: int, form: str, name_columns: Iterable[int] = ()
+    ) -> None:
         self.rows, self.source, self.start, self.width = rows, rows.source, start, width
-        self.form, head = form, rows.head[start:]
-        texts = {k for k in names for x in head if not all(map(str.isdigit, x.fields[k : k + 1]))}
+        self.form, self.name_columns, self.text_columns = form, set(name_columns), set[int]()
+        cells = ((k, x) for row in rows.head[start:] for k, x in enumerate(row.fields))
+        as_text = {k for k, x in cells if k in self.name_columns and not x.isdigit()}
         if rows.delimiter == ";" and b"." in rows.text:  # There a point may group thousands.
-            texts |= set(range(width)) - set(names)
-        size = max(_PIECE_BYTES, _COLUMN_BYTES * width)
-        pieces = rows.pieces(head[0].number, size) if head else [slice(0)]
-        try:
-            with warnings.catch_warnings(action="ignore"):  # Of empty cells.
-                frames = map_in_threads(lambda x: self._parse(x, texts, names), pieces, cores())
-                self.frame = pd.concat([x for x in frames if len(x)] or frames, ignore_index=True)
-        except (ValueError, OverflowError) as error:
-            self._check_lines()
-            raise self.source.error(None, f"cannot read this table: {error}") from None
+            as_text |= set(range(width)) - self.name_columns
+        self.parse(as_text)
         if b'"' in rows.text and start + len(self) < rows.count:  # A field has line breaks.
             self._check_lines()
 
-    def _parse(self, piece: slice, texts: set[int], names: Any) -> pd.DataFrame:
-        """Reads these columns as text, and the names too unless all are plain whole numbers."""
+    def parse(self, as_text: Iterable[int]) -> None:
+        """Sets `frame`, in which these columns hold text, as do any that were asked for before."""
+        self.text_columns |= set(as_text)
+        pieces = self.rows.pieces(self.start, max(_PIECE_BYTES, _COLUMN_BYTES * self.width))
+        try:
+            frames = map_in_threads(self._parse_piece, pieces, cores())
+        except (ValueError, OverflowError) as error:
+            self._check_lines()
+            raise self.source.error(None, f"cannot read this table: {error}") from None
+        self.frame = pd.concat([x for x in frames if len(x)] or frames, ignore_index=True)
+
+    def _parse_piece(self, piece: slice, may_have_ids: bool = True) -> pd.DataFrame:
+        """Names are read as numbers only if all in the piece are plain whole ones."""
         rows, columns = self.rows, range(-self.rows.skipped, self.width)
+        ids = self.name_columns - self.text_columns if may_have_ids else set()
         # A row of zeros goes first. pandas would let the first row be too long, and would take a
         # column of True for numbers. It does both in each of its own chunks, so those are off.
         zeros = (rows.delimiter or " ").join("0" * len(columns))
@@ -61,16 +67,15 @@ class Body:
             io.BytesIO(text),
             sep=rows.delimiter or r"\s+",
             names=columns,
-            dtype=dict.fromkeys(texts, object),
+            dtype=dict.fromkeys((self.text_columns | self.name_columns) - ids, object),
             skipinitialspace=bool(rows.delimiter) and b" " in text,  # It is slow.
             **_OPTIONS,
         ).iloc[1:]
-        typed = set(names) - texts
-        is_whole = all(frame[k].dtype.kind == "i" and frame[k].min() >= 0 for k in typed)
-        if typed and (not is_whole or _has_leading_zeros(text)):
-            return self._parse(piece, texts | typed, names)
-        for k in (k for k in typed if frame[k].max() <= np.iinfo(np.int32).max):
-            frame[k] = frame[k].astype(np.int32)  # It halves their memory.
+        is_whole = all(frame[k].dtype.kind == "i" and frame[k].min() >= 0 for k in ids)
+        if ids and (not is_whole or _has_leading_zeros(text, rows.padding)):
+            return self._parse_piece(piece, may_have_ids=False)
+        small = [k for k in ids if frame[k].max() <= np.iinfo(np.int32).max]  # To save memory.
+        frame = frame.astype(dict.fromkeys(small, np.int32)) if small else frame
         return frame.dropna(how="all") if frame.iloc[:, 0].hasnans else frame
 
     def _rows(self) -> Iterator[Row]:
@@ -78,7 +83,8 @@ class Body:
 
     def _check_lines(self) -> None:
         for row in (x for x in self._rows() if len(x.fields) > self.rows.skipped + self.width):
-            raise self.source.expected(row.number, self.form)
+            ways = {} if self.rows.comments else {"a # that is text": {"comments": False}}
+            raise self.source.expected(row.number, self.form, ways)
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -98,7 +104,7 @@ class Body:
         """Refuses a row in which any of these columns is empty."""
         self.refuse(np.logical_or.reduce([self.frame[k].isna().to_numpy() for k in columns]))
 
-    def wholes(self, column: int) -> Any:
+    def whole_numbers(self, column: int) -> Any:
         """Returns a column's values if each is 0, 1, 2 and so on, however written. Or else None."""
         cells = self.frame[column].to_numpy()
         if cells.dtype == object and whole(str(cells[0]).strip()) is not None:
@@ -113,6 +119,8 @@ class Body:
 
     def numbers(self, column: int, what: str) -> np.ndarray:
         """Returns a column of finite numbers."""
+        if self.frame[column].dtype.kind not in "iuf" and column not in self.text_columns:
+            self.parse(as_text=[column])  # Some pieces may have lost how they mark decimals.
         return self.as_numbers(self.frame[column].to_numpy(), what, self.line_of)
 
     def as_numbers(self, cells: np.ndarray, what: str, line_of: Callable[[int], int]) -> np.ndarray:
@@ -128,9 +136,9 @@ class Body:
         return read_numbers(self.source, fields, first_line, what, self.rows.delimiter)[places]
 
 
-def _has_leading_zeros(text: bytes) -> bool:
+def _has_leading_zeros(text: bytes, separators: bytes) -> bool:
     """Tells whether any field starts like 007, which a number would lose."""
     codes = np.frombuffer(text, np.uint8)
-    is_digit = codes - ord("0") < 10
+    is_digit = (codes >= ord("0")) & (codes <= ord("9"))
     before = codes[np.flatnonzero((codes[1:-1] == ord("0")) & is_digit[2:] & ~is_digit[:-2])]
-    return not set(before.tobytes()).isdisjoint(b'\n\t ,;|"')
+    return not set(before.tobytes()).isdisjoint(separators + b'"')

@@ -71,8 +71,9 @@ def _is_matrix(rows: Rows) -> bool:
         return True
     if np.isnan(corner[~np.eye(len(corner), dtype=bool)]).any() or named_ends(labels):
         return False
-    if square.has_row_labels and not (is_large or is_matched):
-        return any(row.fields[0] in labels and not is_number(row.fields[0]) for row in below)
+    sides = [row.fields[0] for row in below]
+    if square.has_row_labels and not (is_large or is_matched or all(map(is_number, sides))):
+        return any(x in labels and not is_number(x) for x in sides)
     is_hollow = not np.nan_to_num(corner.diagonal()).any()
     is_like_a_graph = is_hollow or (square.size > 2 and (corner == corner.T).all())
     if is_large == is_like_a_graph:
@@ -88,19 +89,24 @@ def _is_metis(rows: Rows) -> bool:
     header, *below = rows.head
     is_named = bool({".graph", ".metis"} & set(rows.source.path.suffixes))
     widths, nodes = {len(row.fields) for row in below}, whole(header.fields[0]) or 0
-    is_meant = is_named and len(widths) > 1 and all(map(is_number, header.fields))
+    claims_to_be = is_named and len(widths) > 1 and all(map(is_number, header.fields))
     most_lines = header.number + nodes + len(rows.comments)
-    if not is_meant and (not nodes or rows.text.rstrip(rows.padding).count(b"\n") >= most_lines):
+    if not claims_to_be and (
+        not nodes or rows.text.rstrip(rows.padding).count(b"\n") >= most_lines
+    ):
         return False
     trial = copy(rows)
     trial.source = dataclasses.replace(rows.source, notes=[], warnings=[])
     try:
         read_metis(trial, Options(directed=True))
     except ValueError:
-        return is_meant
+        return claims_to_be
     could_be_edges = widths == {2} or (widths == {3} and whole(header.fields[1]) == rows.count - 1)
     if could_be_edges and not is_named:
-        ways = {"neighbours": {"format": "metis"}, "edges below a size": {"format": "gset"}}
+        ways = {
+            "neighbours": {"format": "metis"},
+            "edges below a header of their size": {"format": "gset"},
+        }
         cause = "the lines below could be edges, or each node's neighbours"
         raise rows.source.error(header.number, cause, ways | {"edges": {"format": "edges"}})
     return True

@@ -29,7 +29,7 @@ def read_edge_list(rows: Rows, options: Options, form: str = "") -> Cut:
     if options.comments is None:
         _refuse_edges_as_comments(rows, layout, used)
     usual = f"{layout.width} fields, as {'in the header' if layout.header else 'on most lines'}"
-    body = Body(rows, layout.start, layout.width, form or usual, names=used[:2])
+    body = Body(rows, layout.start, layout.width, form or usual, name_columns=used[:2])
     body.require_filled(used)
     weights = body.numbers(used[2], "weight") if used[2:] else None
     if not layout.columns:
@@ -48,8 +48,12 @@ def _unnamed_columns(rows: Rows, layout: Layout) -> list[int]:
         line = min(rows.head[layout.start :], key=lambda x: len(x.fields) != layout.width).number
         form = "'node node [weight]', or a header that names source and target"
         is_square = rows.count - layout.start in (layout.width - 1, layout.width)
+        # Four columns are often edges with a weight and a time, even in four rows.
         is_like_a_matrix = is_square and (layout.header or layout.width > 4)
-        ways = {} if is_like_a_matrix else {"the first three": {"columns": "0,1,2"}}
+        has_row_labels = len(set(map(is_number, rows.head[-1].fields[:2]))) > 1
+        ways = (
+            {} if is_like_a_matrix or has_row_labels else {"the first three": {"columns": "0,1,2"}}
+        )
         raise rows.source.expected(line, form, ways)
     words = columns.words_of(layout.header)
     if [bool(columns.NOT_WEIGHT.search(word)) for word in words] == [False, False, True]:
@@ -67,7 +71,7 @@ def _counts(column: Any, start: int = 0) -> bool:
 def _refuse_other_readings(body: Body, layout: Layout, weights: Any, options: Options) -> None:
     """Raises if columns that nothing names could well be an index, times or a file's size."""
     source, head, start = body.source, body.rows.head, layout.start
-    line, first, second = head[start].number, body.wholes(0), body.wholes(1)
+    line, first, second = head[start].number, *map(body.whole_numbers, (0, 1))
     if options.format is None and body.rows.delimiter is None and not layout.header:
         _refuse_size_line(body, first, second, weights)
     if weights is None:
@@ -107,7 +111,7 @@ def _refuse_size_line(body: Body, first: Any, second: Any, weights: Any) -> None
     size, other = "a header 'nodes edges'" + " of a truncated file" * bool(count > rest), "gset"
     is_size = count == rest or (count > max(rest, nodes + 1) and weights is None)
     if weights is not None and count == nodes and weights[0] >= rest > 0:
-        size, other, is_size = "a size whose Matrix Market banner is missing", "matrix-market", True
+        size, other, is_size = "a Matrix Market size with no banner above", "matrix-market", True
     if is_size and (weights is None or weights[0].is_integer()):
         line, ways = body.line_of(0), {"an edge": {"format": "edges"}, "a size": {"format": other}}
         cause = f"{body.source.quoted(line)} could be an edge, or {size}"

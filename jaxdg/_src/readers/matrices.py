@@ -14,7 +14,7 @@ from jaxdg._src.base.symmetry import asymmetries
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.readers.body import Body
 from jaxdg._src.readers.edges import Edges, build_cut, check_size
-from jaxdg._src.readers.numbers import as_digits, as_float, is_number
+from jaxdg._src.readers.numbers import as_digits, as_float, is_number, whole
 from jaxdg._src.readers.options import Options
 from jaxdg._src.readers.rows import TOP, Rows
 from jaxdg._src.readers.source import Source
@@ -46,7 +46,8 @@ def find_square(rows: Rows, header: bool | None) -> Square | None:
     # Empty cells may cut the last rows short, but not a header.
     pairs = itertools.pairwise(rows.head[:TOP])
     headers = [x for x, below in pairs if not x.fields[0] or x.fields[1:2] == below.fields[:1]]
-    width = max(len(row.fields) for row in [*headers[:1], *rows.head[1:][-2:], rows.head[-1]])
+    last_two = rows.head[max(1, len(rows.head) - 2) :] or rows.head  # The first may be a title.
+    width = max(len(row.fields) for row in [*headers[:1], *last_two])
     if len(rows.head) > width + TOP:
         return None
     top = next(k for k, row in enumerate(rows.head) if len(row.fields) >= width - 1)
@@ -55,10 +56,10 @@ def find_square(rows: Rows, header: bool | None) -> Square | None:
     if below == width - 1 > 0 and (len(first) < width or not is_number(first[0])):
         names, diagonal = first[1 - width :], "".join(rows.head[top + 1].fields[1:2])
         # A symmetric matrix with no number on its diagonal looks as if it had labels.
-        is_bare = diagonal == first[0] and all(is_number(x) or not x for x in names)
-        is_bare &= len(first) == width and (header is False or not _is_counting(names))
-        if is_bare and not header:
-            could_be_labels = not first[0] and len({*filter(str.isdecimal, names)}) == len(names)
+        has_no_labels = diagonal == first[0] and all(is_number(x) or not x for x in names)
+        has_no_labels &= len(first) == width and (header is False or not _is_counting(names))
+        if has_no_labels and not header:
+            could_be_labels = not first[0] and len({*map(whole, names)} - {None}) == len(names)
             return Square(top, top, width, could_have_labels=could_be_labels and header is None)
         if set(sides) & set(names) or not first[0] or not any(map(is_number, sides)):
             return Square(top, top + 1, below, names, has_row_labels=True)
@@ -82,7 +83,7 @@ def read_text_matrix(rows: Rows, options: Options) -> Cut:
         )
     d, labels, lead = square.size, square.labels, int(square.has_row_labels)
     form = f"{lead + d} fields, as in the rest of the matrix"
-    body = Body(rows, square.start, lead + d, form, names=range(lead))
+    body = Body(rows, square.start, lead + d, form, name_columns=range(lead))
     if rows.delimiter:
         _warn_of_short_rows(body, rows.delimiter.encode())
     else:
@@ -99,10 +100,14 @@ def read_text_matrix(rows: Rows, options: Options) -> Cut:
             k = next(k for k, x in enumerate(sides) if x not in labels or x in sides[:k])
             fault = "is given twice" if sides[k] in labels else "has no column"
             raise source.error(body.line_of(k), f"row {sides[k]!r} {fault}")
-    cells = body.frame[list(range(lead, lead + d))].to_numpy()[order]
+        elif all(map(is_number, labels)):
+            source.warn("the rows have other numbers than the columns, and are taken in order")
+    if any(dtype.kind not in "iuf" for dtype in body.frame.dtypes.iloc[-d:]):
+        body.parse(as_text=range(body.width))  # Numbers would have lost how they mark decimals.
+    cells = body.frame.iloc[:, -d:].to_numpy()[order]
     if cells.dtype == object:
         places, distinct = pd.factorize(cells.ravel())
-        texts = [as_digits(str(x).strip() or "0") for x in [*distinct, ""]]
+        texts = [as_digits(x.strip() or "0") for x in [*distinct, ""]]
         cells = np.array(texts, object)[places].reshape(d, d)
         np.fill_diagonal(cells, [x if is_number(x) else "0" for x in cells.diagonal()])
     else:
@@ -132,10 +137,10 @@ def read_matrix(source: Source, matrix: Any, directed: bool | None, labels: Any 
     matrix.eliminate_zeros()
     if not directed:
         if not asymmetries(matrix, dtype).nnz:
-            source.notes += ["halves equal only to rounding"] * bool((matrix != matrix.T).nnz)
+            source.notes += ["symmetric to rounding, and averaged"] * bool((matrix != matrix.T).nnz)
             matrix = (matrix + matrix.T) / 2
         elif directed is None:
-            ways = {"arcs": {"directed": True}, "one half of a graph": {"directed": False}}
+            ways = {"arcs": {"directed": True}, "an undirected graph": {"directed": False}}
             raise source.error(None, "the matrix is not symmetric", ways)
     entries = matrix.tocoo()
     edges = Edges(entries.row, entries.col, entries.data)

@@ -50,8 +50,8 @@ def _check_header(
         if any(x in labels and not is_number(x) for x in row.fields):
             source.warn(f"line {row.number} is taken for a title, though it names a node")
     is_alone = not any(np.isin(x[1:], [tails[0], heads[0]]).any() for x in (tails, heads))
-    is_open = options.header is None and not header and not any(map(is_number, (tail, head)))
-    if is_open and is_alone and len(options.columns or range(body.width)) == 2:
+    is_unsettled = options.header is None and not header and not any(map(is_number, (tail, head)))
+    if is_unsettled and is_alone and len(options.columns or range(body.width)) == 2:
         cause = f"{tail!r} and {head!r} appear nowhere else, so this could be a header or an edge"
         if len(body) > 1:
             raise source.error(body.line_of(0), cause, ways)

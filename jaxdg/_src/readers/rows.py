@@ -19,9 +19,6 @@ TOP = 20  # Titles and the header lie within this many.
 # A spreadsheet's errors start with # too.
 _COMMENT = rb'\n[ \t]*+((?:"?#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)|%|//).*)'
 _IN_NUMBERS = b"0123456789+-.,eE \t\n"
-# Only a mark at a field's start opens a quotation.
-_QUOTES_CLOSED = re.compile(rb'(?:[^"]++|(?<=[^\s,;|])"|"(?:[^"]++|"")*+")*+')
-_ENDS_IN_WORD = re.compile(rb"[^\d\s] +\n")
 _HEADER = re.compile(r'(?im)\b(?:source|src|from)\w*"?([\t;|,]) ?"?(?:target|dst|to)')
 _SPACED_DECIMAL = re.compile(r"([^\s,]+\s+){2}[-+]?\d+,\d+\S*|([-+]?\d+([.,]\d*)?\s+)+\d+(,\d*)?")
 
@@ -33,23 +30,29 @@ class Row(NamedTuple):
     fields: list[str]
 
 
-def _are_quotes_closed(text: bytes, start: int, end: int) -> bool:
-    return text.find(b'"', start, end) < 0 or bool(_QUOTES_CLOSED.fullmatch(text, start, end))
+def _are_quotes_closed(text: bytes, start: int, end: int, delimiter: str | None) -> bool:
+    """Only a quotation mark at a field's start opens a quotation."""
+    between = rb"\s" if delimiter is None else re.escape(delimiter).encode() + rb"\n"
+    field = rb' *+(?:"(?:[^"]++|"")*+"|(?!"))[^%b]*+' % between
+    fields = re.compile(rb"%b(?:[%b]%b)*+" % (field, between, field))
+    return text.find(b'"', start, end) < 0 or bool(fields.fullmatch(text, start, end))
 
 
-def without_comments(text: bytes, pattern: bytes, marks: bytes) -> tuple[bytes, dict[int, str]]:
-    """Cuts out the pattern's group, outside quotations. It returns those too, by their lines.
+def without_comments(
+    text: bytes, pattern: bytes, letters: bytes = b"#%/", delimiter: str | None = None
+) -> tuple[bytes, dict[int, str]]:
+    """Cuts out the pattern's groups, outside quotations. It returns those too, by their lines.
 
-    Each holds one of the `marks`. Those are quick to find, and most files have none far down.
+    Each holds one of the `letters`. Those are quick to find, and most files have none far down.
     """
-    last = max(0, *map(text.rfind, marks))
+    searched = b"\n" + text[: text.find(b"\n", max(0, *map(text.rfind, letters)))]
     pieces, comments, done, seen, number = [], {}, 0, 0, 1
-    for match in re.finditer(pattern, b"\n" + text[: text.find(b"\n", last)]):
-        start = match.start(1) - 1
+    for match in re.finditer(pattern, searched):
+        start, end = (k - len(b"\n") for k in match.span(match.lastindex or 0))
         number, seen = number + text.count(b"\n", seen, start), start
-        if _are_quotes_closed(text, done, start):
+        if _are_quotes_closed(text, done, start, delimiter):
             pieces.append(memoryview(text)[done:start])
-            comments[number], done = match[1].decode().strip(), match.end() - 1
+            comments[number], done = text[start:end].decode(), end
     return b"".join([*pieces, memoryview(text)[done:]]) if pieces else text, comments
 
 
@@ -71,25 +74,33 @@ class Rows:
         self, source: Source, text: bytes, has_comments: bool = True, delimiter: str | None = ""
     ) -> None:
         self.source, self.comments = source, dict[int, str]()
-        if has_comments:
-            text, self.comments = without_comments(text, _COMMENT, b"#%/")
-        if declared := re.match(rb'\s*("?sep=([ -~\t])"?)\n', text, re.IGNORECASE):
-            delimiter, text = declared[2].decode().strip(" "), text.replace(declared[1], b"", 1)
-        self.delimiter = _find_delimiter(text) if delimiter == "" else delimiter
+        draft = without_comments(text, _COMMENT, delimiter="")[0] if has_comments else text
+        if declared := re.match(rb'\s*("?sep=([ -~\t])"?)\n', draft, re.IGNORECASE):
+            delimiter = declared[2].decode().strip(" ") or None
+            text = text.replace(declared[1], b"", 1)
+        self.delimiter = _find_delimiter(draft) if delimiter == "" else delimiter
+        del draft
         if not self.delimiter and not text.isascii():
             text = re.sub(WIDE_SPACE, " ", text.decode()).encode()
-        if has_comments:  # Between delimiters, " #1" may be part of a name.
-            ending = rb"[ \t](#(?!\S).*)" if self.delimiter else rb"[ \t](#.*)"
-            text, endings = without_comments(text, ending, b"#")
-            lines = enumerate(io.BytesIO(text), 1) if self.delimiter and endings else []
-            if cut := next((k for k, x in lines if k in endings and _ENDS_IN_WORD.search(x)), 0):
-                source.warn(f"line {cut} is taken to end in a comment: see --no-comments")
+        text = self._without_comments(text) if has_comments else text
         self.text, self.skipped = text, 0
         self.padding = f"{self.delimiter or ''} \t\n".encode()
         self.head = list(itertools.islice(self, HEAD))
         if not self.head:
             raise source.error(None, "the file holds no data")
         self.skip(min(next(k for k, x in enumerate(row.fields) if x) for row in self.head))
+
+    def _without_comments(self, text: bytes) -> bytes:
+        """A comment may also end a line. Between delimiters, " #1" is part of a name."""
+        ending = rb"( #[ \t].*|\t# .*)" if self.delimiter else rb"([ \t]#.*)"
+        text, found = without_comments(text, _COMMENT + b"|" + ending, delimiter=self.delimiter)
+        self.comments = {k: x.strip() for k, x in found.items() if not x[0].isspace()}
+        if self.delimiter and (endings := found.keys() - self.comments.keys()):
+            lines = ((k, x) for k, x in enumerate(io.BytesIO(text), 1) if k in endings)
+            last = ((k, x.decode().split(self.delimiter)[-1].strip()) for k, x in lines)
+            if number := next((k for k, x in last if x and not is_number(x)), None):
+                self.source.warn(f"line {number} is taken to end in a comment: see --no-comments")
+        return text
 
     def __iter__(self) -> Iterator[Row]:
         """Yields every row, with no column left out. It is slow, and `Body` reads a table."""
@@ -110,7 +121,7 @@ class Rows:
                     list(split(lines, strict=True))  # A stray mark would swallow rows.
                     mark = self.delimiter or " "
                     if max(line.count(mark) for line in lines[1:]) >= lines[0].count(mark):
-                        self.source.warn(f"line {number} opens a quotation of what may be rows")
+                        self.source.warn(f"line {number} opens a quotation that may hold rows")
                 fields = [field.strip() for field in record]
                 while fields and not fields[-1]:
                     fields.pop()
@@ -122,21 +133,20 @@ class Rows:
             cause = "a quotation mark is not closed" if '"' in lines[0] else str(error)
             raise self.source.error(number, cause) from None
 
-    def pieces(self, line: int, size: int) -> list[slice]:
-        """Cuts the text from this line on into whole rows, of at least so many bytes."""
-        text = self.text
-        end = sum(map(len, itertools.islice(io.BytesIO(text), line - 1)))
-        cuts = [end]
-        while end < len(text):
+    def pieces(self, start: int, size: int) -> list[slice]:
+        """Cuts the text, from this row of the head on, into whole rows of so many bytes or more."""
+        text, above = self.text, self.head[start].number - 1 if self.head[start:] else None
+        cuts = [end := sum(map(len, itertools.islice(io.BytesIO(text), above)))]
+        while end < len(text) or len(cuts) == 1:
             end = text.find(b"\n", end + size) + 1 or len(text)
-            if end == len(text) or _are_quotes_closed(text, cuts[-1], end):
+            if end == len(text) or _are_quotes_closed(text, cuts[-1], end, self.delimiter):
                 cuts.append(end)
         return list(itertools.starmap(slice, itertools.pairwise(cuts)))
 
     def trimmed(self, piece: slice = slice(None)) -> bytes:
         """Returns the text with no empty cells at lines' ends, which would pass for columns."""
         codes = np.frombuffer(text := self.text[piece], np.uint8)
-        is_padding = (codes == self.padding[0]) | (codes == ord(" ")) | (codes == ord("\t"))
+        is_padding = (codes == ord(self.delimiter or " ")) | (codes == ord(" "))
         if self.delimiter and (is_padding[:-1] & (codes[1:] == ord("\n"))).any():
             return b"".join(line.rstrip(self.padding) + b"\n" for line in io.BytesIO(text))
         return text
@@ -161,7 +171,7 @@ class Rows:
     def note_titles(self, start: int) -> None:
         """Reports the rows above this one."""
         for row in (x for x in self.head[:start] if re.match(r"\d+[,;|]\d", x.fields[0])):
-            self.source.warn(f"line {row.number} is taken for a title, though it starts as data do")
+            self.source.warn(f"line {row.number} is taken for a title, but looks like data")
         if numbers := ", ".join(str(row.number) for row in self.head[:start]):
             self.source.notes.append(f"line{'s' * (start > 1)} {numbers} taken as title or header")
 

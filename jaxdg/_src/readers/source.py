@@ -113,8 +113,9 @@ class Source:
     def as_unicode(self, data: bytes) -> str:
         """Returns the text in whatever encoding it has, with no byte-order mark."""
         encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-        even, odd = data[0:2000:2].count(0), data[1:2000:2].count(0)
-        if encoding == "utf-8" and max(even, odd) > max(4 * min(even, odd), len(data[:2000]) / 8):
+        # With no mark, UTF-16 shows by its zeros: there are many, and mostly in every other byte.
+        even, odd = (head := data[:2000])[0::2].count(0), head[1::2].count(0)
+        if encoding == "utf-8" and max(even, odd) > max(4 * min(even, odd), len(head) / 8):
             encoding = "utf-16-be" if even > odd else "utf-16-le"
         try:
             return data.decode(encoding).replace("\ufeff", "")

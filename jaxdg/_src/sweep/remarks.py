@@ -105,8 +105,9 @@ def watching_the_pace(runs: int, expected_seconds: float) -> Iterator[Callable[[
             )
 
     timer = threading.Timer(_FIRST_LOOK, look)  # One shard alone may take those hours.
-    timer.start()
+    timer.daemon = True  # Or Python would wait for it at exit, if Ctrl-C kept it from its end.
     try:
+        timer.start()
         yield count
     finally:
         timer.cancel()

@@ -1,6 +1,6 @@
 """Other families, noises and rules against the built-in ones: `python bench/extending.py`.
 
-The user's cut and the empirical-Bernstein rule are the very classes in docs/extending.md.
+The user's cut and the empirical-Bernstein rule are the very classes in the manual.
 """
 
 import re
@@ -19,7 +19,8 @@ import jaxdg as dg
 def from_the_manual(*classes):
     """Runs the blocks that define these classes, and returns the last class."""
     names = {"dg": dg, "jax": jax, "jnp": jnp, "np": np, "__name__": __name__}
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.DOTALL)
+    pages = "".join((ROOT / f"docs/{x}.md").read_text() for x in ("extending", "fast-paths"))
+    blocks = re.findall(r"```python\n(.*?)```", pages, re.DOTALL)
     for name in classes:
         exec(next(block for block in blocks if f"class {name}(" in block), names)
     return names[name]

@@ -186,7 +186,7 @@ def regret_by_horizon(
         line = panel.line(x, mean, low, high, **style)
         if policy not in never_committing(data) and (committed < 1).any():
             panel.hollow(line, committed < 1)
-            note = f"{BAND}; hollow: not all committed"
+            note = f"{BAND}; hollow: some runs never committed"
     for panel in canvas.drawn:
         for name in guides:
             _guide(panel, x, _LAWS[name](x) / divisor(x), np.array(means[panel]), name)

@@ -436,7 +436,7 @@ def test_tune_counts_a_t_tests_wrong_stops_and_says_that_it_cannot_confirm_them(
 @long
 def test_tune_on_clicks_is_safe_and_says_that_it_cannot_confirm_that():
     optimise()
-    with pytest.warns(UserWarning, match="cannot confirm.*small counts"):
+    with pytest.warns(UserWarning, match="cannot confirm.*few blocks"):
         found = dg.tune(CLICKS, dg.DGETC(), 1e9)
     runs = cell(CLICKS, found.policy, 1e9, 4096, "leap")
     assert_mean(runs["regret"], found.after - found.risk, runs["regret"].std(), 4096)
@@ -503,6 +503,6 @@ def test_tune_says_when_its_search_is_blind_to_the_risk(monkeypatch):
         return lambda points: (np.maximum(points[:, 0], 0.05), np.zeros(len(points)))
 
     monkeypatch.setattr("jaxdg._src.theory.tune._predictor", blind)
-    with pytest.warns(UserWarning, match="could not see the wrong commits"):
+    with pytest.warns(UserWarning, match="underestimated the regret"):
         found = dg.tune(ONE, dg.DGETC(), 1e15)
     assert (found.policy.scale, found.after) == (1, found.before)

@@ -152,7 +152,7 @@ def test_compiled_code_is_kept_in_the_users_cache(tmp_path):
 def test_the_new_policies_and_pairing_work_from_flags_and_files(jaxdg, tmp_path):
     flags = "--policy r-etcg --k 1 --policy balancer --policy settled-dg-etc --delta 0.5"
     out = jaxdg(f"run tie.csv {flags} --horizon 500 --seeds 8:32 --paired --engine step").out
-    assert "balancer has full information" in out and "balancer less r-etcg(k=1), paired" in out
+    assert "balancer has full information" in out and "balancer minus r-etcg(k=1), paired" in out
     (tmp_path / "e.toml").write_text(
         "horizons = 500\nseeds = 24\npaired = true\nengine = 'step'\ninstances = 'tie.csv'\n"
         "policies = [{policy = 'r-etcg', k = 1}, 'balancer', "

@@ -78,8 +78,8 @@ def test_only_a_policy_that_commits_can_be_cut_short():
     policies = ["uniform", "balancer", dg.Anytime(), "rgl"]
     data = dg.sweep(PROBLEMS["a"], policies, [8, 16], 2, engine="step")
     assert not data["committed"].any()
-    assert "not all committed" not in legend_title(data.isel(policy=slice(3)))
-    assert "not all committed" in legend_title(data)
+    assert "never committed" not in legend_title(data.isel(policy=slice(3)))
+    assert "never committed" in legend_title(data)
 
 
 def test_a_join_does_not_make_a_policy_look_cut_short():
@@ -89,8 +89,8 @@ def test_a_join_does_not_make_a_policy_look_cut_short():
     legend = dg.plot.regret_by_horizon(joined.drop_sel(policy="uniform"), Figure()).get_legend()
     labels = [text.get_text().strip() for text in legend.get_texts()]
     assert labels == ["anytime-dg-etc", "first", "rgl"]
-    assert "not all committed" not in legend.get_title().get_text()
-    assert "not all committed" in legend_title(joined.sel(policy=["uniform"]))
+    assert "never committed" not in legend.get_title().get_text()
+    assert "never committed" in legend_title(joined.sel(policy=["uniform"]))
 
 
 def test_a_joined_policy_keeps_its_look_in_every_selection(data):

@@ -55,12 +55,12 @@ def test_ties_are_broken_and_a_start_that_ties_everywhere_is_named():
     problems = [dg.Problem(f, NOISE) for f in (found.starts[0], found.best)]
     before, after = dg.summarize(dg.sweep(problems, "dg-etc", 1e14, 64))["exploration_mean"]
     assert after < before / 100
-    with pytest.warns(UserWarning, match="went nowhere from start 0: every item ties"):
+    with pytest.warns(UserWarning, match="no improvement from start 0: every item ties"):
         dg.probe(karate, "harder", steps=2)
 
 
 def test_a_flat_objective_is_warned_of():
-    with pytest.warns(UserWarning, match="went nowhere from start 0 and 1 more"):
+    with pytest.warns(UserWarning, match="no improvement from start 0 and 1 more"):
         dg.probe([dg.Modular([1.0, 2.0])] * 2, lambda f: f.upper_bound(), steps=3)
 
 
@@ -91,7 +91,7 @@ class Power(dg.SetFunction):
 
 def test_a_family_with_no_project_comes_back_valid_and_in_its_own_class():
     start = Arcs(np.random.default_rng(0).random((3, 3)))
-    with pytest.warns(UserWarning, match="left the submodular.* give Arcs a project"):
+    with pytest.warns(UserWarning, match="not submodular.* give Arcs a project"):
         found = dg.probe(2 * start, lambda f: -f.table().sum(), steps=60)
     assert type(found.best) is Arcs and dg.find_violation(found.best) is None
     assert dg.Problem(Arcs(found.best.weights)).c == pytest.approx(1)

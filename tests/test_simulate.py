@@ -74,7 +74,7 @@ def test_auto_leaps_only_where_that_is_accurate():
     opaque = dg.Problem(dg.FromCallable(lambda mask: jnp.sqrt(mask.sum()), 25))
     with pytest.warns(UserWarning, match="may take up to about .* days"):
         assert engine(opaque, dg.DGETC(), 1e14) == "batch"
-    with pytest.raises(ValueError, match="no closed mean"):
+    with pytest.raises(ValueError, match="no formula for its mean"):
         dg.simulate(KEY, opaque, dg.DGETC(), 1e6, "leap")
 
 

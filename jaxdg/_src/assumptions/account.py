@@ -52,14 +52,16 @@ class Assumed(NamedTuple):
 
 # What a result's `approximate` says for each. Stores hold these texts.
 MARKS = Assumed(
-    smooth_rule="the rule was taken to be smooth in τ, past the blocks that could each be tested",
-    normal_sums="sums of rare events were taken to be normal, past the blocks that could be drawn",
+    smooth_rule="there were too many blocks to test the rule after each, so it was taken to be "
+    "smooth in τ, and a stop may have been missed",
+    normal_sums="there were too many blocks to draw one by one, so sums of rare events were taken "
+    "to be normal",
     known_variance="the variance that the rule sees was estimated, and may be off by over 1%",
 )
 _REMEDIES = Assumed(
-    smooth_rule="lower the cap, or use engine 'batch'",
+    smooth_rule="lower the policy's max_blocks, or use engine 'batch'",
     normal_sums="define the noise's sample_mean and use a rule without variances, or use 'batch'",
-    known_variance="define the family's moments, or use engine 'batch'",
+    known_variance="define moments in the function's LocalGains, or use engine 'batch'",
 )
 
 
@@ -141,9 +143,9 @@ def has_exact_variance(problem: Problem) -> bool:
 def why_mean_is_unknown(problem: Problem, fixed_set: bool) -> str | None:
     """Says why the mean rewards cannot be had exactly, if so. Nothing stands in for them."""
     if not problem.noise.has_shortcut.moments:
-        return "the noise defines no moments for its sample"
+        return "the noise has no moments, or overrides sample without defining them again"
     if fixed_set or problem.f.d <= MAX_ENUMERATED_ITEMS or has_closed_mean(problem):
         return None
     is_noise = problem.f.has_shortcut.exact_means
-    reason = "the noise shifts the mean" if is_noise else "f has no closed mean"
+    reason = "the noise may shift the mean" if is_noise else "f has no formula for its mean"
     return f"{reason}, and d = {problem.f.d} is past the limit of 24 items for enumeration"

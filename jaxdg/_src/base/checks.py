@@ -89,7 +89,7 @@ def max_size(value: Any, d: int) -> int | None:
     if value is None:
         return None
     if is_traced(value):
-        raise ValueError("max_size decides shapes, so it must be a Python int, and not traced")
+        raise ValueError("max_size must be a Python int: it cannot be traced by jit or vmap")
     if (most := count("max_size", value)) > d:
         raise ValueError(f"max_size is {most:,}, but there are only d = {d:,} items")
     return most

@@ -103,7 +103,7 @@ def check(args: Namespace) -> int:
         output.say(f"FAILED: {', '.join(failed)}. Do not trust results from this device.")
     else:
         output.say(
-            f"PASSED: all {len(found)} laws hold here, at significance level {reference.LEVEL:g}."
+            f"PASSED: all {len(found)} tests pass, at significance level {reference.LEVEL:g}."
         )
     return int(bool(failed))
 

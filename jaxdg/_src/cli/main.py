@@ -56,7 +56,7 @@ def _explain(error: BaseException, command: str) -> str:
         is_sweep = any(frame.name == "sweep" for frame in traceback.extract_tb(error.__traceback__))
         if is_sweep and command == "run":
             return "out of memory: try a smaller --shard-size, and --out"
-        return "out of memory: docs/limits.md says what a file or an instance of this size needs"
+        return "out of memory: the file or the instance is too large for this machine"
     if isinstance(error, OSError) and error.strerror:
         return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
     return str(error)

@@ -74,11 +74,12 @@ def build_parser() -> argparse.ArgumentParser:
     add("--seed", type=_whole, default=0, metavar="N", help="the random seed (default: 0)")
     for sub in (run, hardness, solve):
         add = sub.add_argument_group("reading FILE").add_argument
-        add("--format", choices=FORMATS, help="override the format told from the contents")
-        add("--directed", action=argparse.BooleanOptionalAction, help="whether edges are arcs")
-        add("--header", action=argparse.BooleanOptionalAction, help="whether an edge list has one")
+        yes_or_no = argparse.BooleanOptionalAction
+        add("--format", choices=FORMATS, help="the file's format (default: detected)")
+        add("--directed", action=yes_or_no, help="whether the graph is directed")
+        add("--header", action=yes_or_no, help="whether an edge list's first line is a header")
         add("--columns", metavar="A,B[,W]", help="the ends and weight, by name or position from 0")
-        add("--comments", action=argparse.BooleanOptionalAction, help="whether # and %% start one")
+        add("--comments", action=yes_or_no, help="whether # and %% start comments")
     report = command(
         "report", "redraw the summary and figures of a stored sweep, even a partial one"
     )
@@ -87,12 +88,14 @@ def build_parser() -> argparse.ArgumentParser:
     merge.add_argument("folders", nargs="+", metavar="DIR", help="the sweeps' --out folders")
     merge.add_argument("--out", required=True, metavar="DIR", help="a new folder")
     for sub in (run, report, merge):
-        kinds, text = ("png", "pdf", "svg"), "the figures' format; may be repeated (png)"
+        kinds, text = ("png", "pdf", "svg"), "the figures' format; may be repeated (default: png)"
         sub.add_argument("--figures", choices=kinds, action="append", help=text)
         text = "also report the regret against this share of the optimum: a number, or 1-1/e"
         sub.add_argument("--ratio", type=_number_or(*GREEDY_RATIO), help=text)
-    check = command("check", "test this machine against reference laws, and time it")
-    check.add_argument("--device", help="cpu, gpu, or one as in gpu:1 (all of the default kind)")
+    check = command("check", "compare this machine's results with reference distributions")
+    check.add_argument(
+        "--device", help="cpu, gpu, or one as in gpu:1 (default: all that JAX would use)"
+    )
     return parser
 
 
@@ -100,25 +103,37 @@ def _add_run_flags(run: argparse.ArgumentParser) -> None:
     add = run.add_argument_group(
         "what to run (flags marked + may be repeated, for a grid)"
     ).add_argument
-    add("--horizon", type=_whole, action="append", metavar="T", help="+ rounds, up to 1e15 (1e9)")
+    add(
+        "--horizon",
+        type=_whole,
+        action="append",
+        metavar="T",
+        help="+ the number of rounds, up to 1e15 (default: 1e9)",
+    )
     add(
         "--policy",
         choices=POLICY_NAMES,
         action="append",
-        help="+ (dg-etc, or etcg with --max-size)",
+        help="+ the policy (default: dg-etc, or etcg with --max-size)",
     )
-    add("--delta", type=float, action="append", help="+ DG-ETC's confidence level in (0, 1] (1)")
+    add(
+        "--delta",
+        type=float,
+        action="append",
+        help="+ DG-ETC's confidence level in (0, 1] (default: 1)",
+    )
     add(
         "--scale",
         type=float,
         action="append",
-        help="+ a factor on DG-ETC's g, outside the theorem, or on a learning rate (1)",
+        help="+ a factor on DG-ETC's confidence width, or on the learning rate of gradient and "
+        "mse3 (default: 1, which the paper's theorem needs)",
     )
     add(
         "--k",
         type=_whole,
         action="append",
-        help="+ the size of r-etcg's set (drawn in each run). Without --max-size, regret is still "
+        help="+ the size of r-etcg's set (default: random). Without --max-size, regret is still "
         "measured against the best set of any size",
     )
     add(
@@ -126,61 +141,78 @@ def _add_run_flags(run: argparse.ArgumentParser) -> None:
         type=_whole,
         action="append",
         metavar="K",
-        help="+ the most items in a set, for the policies and the optimum (no limit)",
+        help="+ the most items in a set, for the policies and the optimum (default: no limit)",
     )
     add(
         "--noise",
         choices=NOISE_NAMES,
         action="append",
-        help="+ (gaussian, or cascade with --chance)",
+        help="+ the noise on each reward (default: gaussian, or cascade with --chance)",
     )
-    add("--sigma", type=float, action="append", help="+ the noise's standard deviation (1)")
-    add("--c", type=float, help="the bound on f that policies are told (worked out)")
+    add(
+        "--sigma", type=float, action="append", help="+ the noise's standard deviation (default: 1)"
+    )
+    add("--c", type=float, help="the bound on f that policies are told (default: computed)")
     add(
         "--optimum",
         type=_number_or("greedy", "greedy"),
-        help="the value that regret is measured from, or greedy with --max-size (worked out)",
+        help="the value that regret is measured from, or 'greedy' with --max-size (default: "
+        "computed)",
     )
     add("--order", type=_order, help="item positions from 0, as in 2,0,1, or 'random' for each run")
     add(
         "--seeds",
         type=_seeds,
         metavar="N",
-        help="runs in each cell (1024), or A:B for seeds A to B-1",
+        help="runs in each cell, or A:B for seeds A to B-1 (default: 1024)",
     )
     add(
         "--paired",
         action="store_true",
         default=None,
-        help="share random numbers, and compare policies",
+        help="give all policies the same random numbers, and compare them",
     )
     add(
         "--checkpoints",
         type=_checkpoints,
         metavar="N",
-        help="points on a curve (32), or rounds as in 10,1e3",
+        help="points on a regret curve, or their rounds as in 10,1e3 (default: 32)",
     )
-    add("--keep", type=_names, metavar="NAMES", help="of tau,p,stopped_early,curve, or none (all)")
-    add("--seed", type=_whole, metavar="N", help="the root seed (0)")
-    add("--engine", choices=ENGINES, help="(auto: leap where it is accurate, else batch)")
+    add(
+        "--keep",
+        type=_names,
+        metavar="NAMES",
+        help="the results to keep: any of tau,p,stopped_early,curve, or none (default: all)",
+    )
+    add("--seed", type=_whole, metavar="N", help="the root seed (default: 0)")
+    add(
+        "--engine",
+        choices=ENGINES,
+        help="step plays each round, batch plays many at once, and leap draws their sums (default: "
+        "auto)",
+    )
     add = run.add_argument_group("influence on FILE's graph, in place of its cut").add_argument
     add(
         "--chance",
         type=_number_or("weights", "weights"),
         action="append",
         metavar="P",
-        help="+ each arc's chance of being live, or weights to read those as the chances",
+        help="+ the chance that an arc passes influence on, or 'weights' to use the file's weights",
     )
-    add("--costs", type=float, action="append", help="+ the cost of choosing a node (0)")
+    add("--costs", type=float, action="append", help="+ the cost of choosing a node (default: 0)")
     add(
         "--worlds",
         type=_whole,
         metavar="N",
-        help="how many draws of the live arcs f averages (1024)",
+        help="how many draws of the live arcs f averages (default: 1024)",
     )
-    add("--worlds-seed", type=_whole, metavar="N", help="the seed of those draws (0)")
+    add("--worlds-seed", type=_whole, metavar="N", help="the seed of those draws (default: 0)")
     add = run.add_argument_group("where to run it").add_argument
     add("--out", metavar="DIR", help="store results, summary and figures; run again to resume")
-    add("--device", help="cpu, gpu, or some of them as in gpu:0,1 (all of the default kind)")
+    add(
+        "--device", help="cpu, gpu, or some of them as in gpu:0,1 (default: all that JAX would use)"
+    )
     add("--scheduler", metavar="ADDRESS", help="run on the Dask cluster at this address")
-    add("--shard-size", type=_whole, metavar="N", help="runs in a unit of work (from the memory)")
+    add(
+        "--shard-size", type=_whole, metavar="N", help="runs in a unit of work (default: automatic)"
+    )

@@ -98,8 +98,8 @@ def _verdict(row: dict[Any, Any]) -> str:
     if math.isnan(row["p_value"]):
         verdict = row["flag"] or "from one run"
     at = f"T = {short_count(row['horizon'])}"
-    test = "paired" if row["paired"] else "no pairs yet"
-    return f"{row['a']} less {row['b']}, {test}, {at}: {row['difference']:.4g}; {verdict}"
+    test = "paired" if row["paired"] else "unpaired"
+    return f"{row['a']} minus {row['b']}, {test}, {at}: {row['difference']:.4g}; {verdict}"
 
 
 def _cells(row: dict[Any, Any]) -> list[str]:
@@ -163,8 +163,8 @@ def _notes(data: xr.Dataset, summary: pd.DataFrame, ratio: float | None) -> list
         notes.append("r-etcg's k does not limit the optimum. For the best k items, use --max-size.")
     if (summary["regret_flag"] != "").any():
         notes += [
-            "No s.e. is given where the runs are all equal, or a few decide the mean: a rare",
-            "wrong commit may then matter"
+            "No s.e. is given where the runs are all equal, or a few runs dominate the mean.",
+            "A rare wrong commit may then matter"
             + (", and jaxdg.expected_regret counts it." if has_no_limit else "."),
         ]
     if (summary["engine"] == "leap").any():

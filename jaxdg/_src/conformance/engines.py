@@ -68,7 +68,7 @@ def check_engines(policy: Policy, problem: Problem, horizon: float) -> None:
         require(
             found.difference.p_value > LEVEL,
             f"leap and batch disagree on {found.worst} (p-value {found.difference.p_value:.1g}): "
-            "the stopping rule is too abrupt to leap over, so run it with engine='batch'",
+            "leap may be missing this rule's stops, so run it with engine='batch'",
         )
 
 

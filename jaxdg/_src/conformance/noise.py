@@ -38,7 +38,7 @@ def check_noise(noise: Noise, f: SetFunction | None = None) -> None:
     """
     checks.instance_of("noise", noise, Noise, "jaxdg.Gaussian(0.1)")
     if f is None and sees_sets(noise):
-        raise ValueError("this noise sees the set played: give the function too")
+        raise ValueError("this noise takes a mask, so give the function too: check_noise(noise, f)")
     f = Modular(np.linspace(0.1, 0.5, 5)) if f is None else f
     masks: Any = np.random.default_rng(0).random(f.d)[None] < np.linspace(0, 1, _SETS)[:, None]
     with jax.enable_x64(True), waiting.announced("Checking the noise"):

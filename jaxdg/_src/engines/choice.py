@@ -76,8 +76,8 @@ def warn_if_slow(seconds: float, what: str) -> None:
     if seconds > HOUR:
         warnings.warn(
             f"{what} may take up to about {in_hours(seconds)} on CPU. The time of 'step' and "
-            "'batch' grows with the horizon. That of 'leap' does not, but it draws blocks one by "
-            "one where rewards rarely vary or a rule is not smooth in τ, and it can grow as 2**d "
-            "without a closed mean.",
+            "'batch' grows with the horizon. That of 'leap' does not. But 'leap' is slow if the "
+            "rewards are almost always the same, if the rule must be tested after every block, or "
+            "if f has no formula for its mean.",
             stacklevel=3,
         )

@@ -253,7 +253,7 @@ class Live:
         if "code" in header:
             verdict = sameness.compare(header["code"], self._code)
         elif holds_code(self._policy):
-            verdict = sameness.Verdict(doubt="format 1 kept no record of it")
+            verdict = sameness.Verdict(doubt="a file of format 1 does not record the code")
         else:
             return
         if verdict.has_changed:

@@ -14,6 +14,8 @@ from jaxdg._src.functions.cut import Cut
 
 USUAL_CHANCE = 0.1  # As in Kempe, Kleinberg and Tardos's experiments.
 
+_NOT_TRACED = "cannot be traced or differentiated, as the live arcs are drawn once, when f is built"
+
 
 class Graph(NamedTuple):
     """Arcs, and the names of their nodes if they have any."""
@@ -38,7 +40,7 @@ def read_graph(name: str, graph: Any, directed: bool) -> Graph:
         graph, labels = graph.adjacency, graph.labels
     matrix, _, own_labels = graphs.as_matrix(graph, directed, "which no arc may have")
     if is_traced(matrix):
-        raise ValueError(f"the worlds are drawn once, so {name} cannot be traced or differentiated")
+        raise ValueError(f"{name} {_NOT_TRACED}")
     matrix = scipy.sparse.csr_array(scipy.sparse.triu(matrix, 1) + scipy.sparse.tril(matrix, -1))
     matrix.eliminate_zeros()
     matrix.sort_indices()
@@ -50,9 +52,7 @@ def chances_of(graph: Graph, chance: Any, directed: bool) -> Any:
     chances, (tails, heads) = graph.matrix.copy(), graph.matrix.tocoo().coords
     if isinstance(chance, int | float | np.number) or getattr(chance, "shape", None) == ():
         if is_traced(chance):
-            raise ValueError(
-                "the worlds are drawn once, so chance cannot be traced or differentiated"
-            )
+            raise ValueError(f"chance {_NOT_TRACED}")
         weights = graph.matrix.data
         if chance is USUAL_CHANCE and (weights <= 1).all() and (weights < 1).any():
             warnings.warn(

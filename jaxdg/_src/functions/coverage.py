@@ -8,7 +8,7 @@ from jax import Array
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.pytree import pad
 from jaxdg._src.functions.local import LocalGains
-from jaxdg._src.functions.matrices import NO_MATRIX, worked_out
+from jaxdg._src.functions.matrices import NO_MATRIX, read_only, worked_out
 from jaxdg._src.functions.rows import RowFunction, RowGains, vector
 from jaxdg._src.functions.through_mean import users_mean
 
@@ -40,7 +40,7 @@ class Coverage(RowFunction):
         """Which items cover each element, as the matrix that the constructor takes."""
         if not self._can_unpack:
             raise ValueError(NO_MATRIX)
-        return self._matrix() > 0
+        return read_only(self._matrix() > 0)
 
     def value(self, mask: Array) -> Array:
         if (mean := users_mean(self)) is not None:

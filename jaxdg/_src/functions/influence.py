@@ -81,8 +81,8 @@ class Influence(SetFunction):
     def _drawn_from(self) -> _Source:
         if self._source is None:
             raise ValueError(
-                "only the worlds, weights and costs outlast a transformation or a new order: read "
-                "the graph, its chances and the seed from the function that was first built"
+                "the graph, its chances and the seed are not kept after jit, vmap, grad or "
+                "reorder: read them from the function that was first built"
             )
         return self._source
 

@@ -14,8 +14,8 @@ from jaxdg._src.base.precision import is_traced
 _DENSE_PLACES = 1 << 22  # 32 MB.
 _MOSTLY_EMPTY = 4  # Places for each entry.
 NO_MATRIX = (
-    "a gradient or a stack of functions has no such matrix: apply jax.grad to a function of the "
-    "matrix, or read it under jax.vmap"
+    "the matrix cannot be read from a gradient or from a stack of functions: apply jax.grad to a "
+    "function of the matrix, or read it under jax.vmap"
 )
 
 
@@ -35,10 +35,14 @@ def matrix_of(shape: tuple[int, int], rows: Any, columns: Any, entries: Any) -> 
     used = (entries != 0) & (columns < shape[1])
     matrix = scipy.sparse.csr_array((entries[used], (rows[used], columns[used])), shape)
     is_sparse = shape[0] * shape[1] > max(_DENSE_PLACES, _MOSTLY_EMPTY * matrix.nnz)
-    matrix = matrix if is_sparse else matrix.toarray()
-    # It is a copy, so an edit in place would not reach the function.
-    (matrix.data if is_sparse else matrix).setflags(write=False)
-    return matrix
+    return read_only(matrix if is_sparse else matrix.toarray())
+
+
+def read_only(copy: Any) -> Any:
+    """Locks a copy of a function's matrix, as an edit in place would not reach the function."""
+    if isinstance(entries := copy.data if scipy.sparse.issparse(copy) else copy, np.ndarray):
+        entries.setflags(write=False)
+    return copy
 
 
 class worked_out:

@@ -16,9 +16,9 @@ def users_mean(f: Any) -> Any:
         if defines(holder, "mean") and not defines(holder, "value"):
             if any(defines(parent, "value") for parent in holders[k + 1 :]):
                 warnings.warn(
-                    f"{type(f).__name__} overrides mean, which changes the family's values too, "
-                    "and its parent's value then builds on those. If mean only restates that "
-                    "value, define value in the same class.",
+                    f"{type(f).__name__} overrides mean, which also changes the built-in value "
+                    "that its parent class calls. If you did not intend that, define value in the "
+                    "same class as mean.",
                     stacklevel=1,
                 )
             return f.mean if holder is f else vars(holder)["mean"].__get__(f)

@@ -102,7 +102,7 @@ def compare_by_size(first: BySize, second: BySize) -> Verdict:
     common = sorted(first.keys() & second.keys())
     verdicts = [compare(first[key], second[key]) for key in common]
     if _ANY_SIZE not in common:
-        verdicts.append(Verdict(doubt="each side traced it for other numbers of items"))
+        verdicts.append(Verdict(doubt="the two sweeps ran it with different numbers of items"))
     return worst(verdicts)
 
 
@@ -127,9 +127,9 @@ def _compare_pieces(a: dict[str, Any], b: dict[str, Any]) -> Verdict:
     if is_rewritten:
         return Verdict(has_changed=True)
     if a.get("callback") or b.get("callback"):
-        return Verdict(doubt="it uses a callback, whose code no trace shows")
+        return Verdict(doubt="it uses a callback, whose code jaxdg cannot inspect")
     if not is_same_program:
-        return Verdict(doubt="another version of JAX or of jaxdg traced it")
+        return Verdict(doubt="it was recorded under another version of JAX or of jaxdg")
     return Verdict()
 
 

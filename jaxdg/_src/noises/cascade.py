@@ -39,8 +39,8 @@ class Cascade(Noise):
     def for_function(self, f: Any) -> Self:
         if not isinstance(f, Influence) or overrides(f, Influence, "value", "__call__", "mean"):
             raise TypeError(
-                f"Cascade needs an Influence function with its own values, not {type(f).__name__}: "
-                "to add a modular term, use its costs"
+                "Cascade needs an Influence function that overrides neither value nor mean, not "
+                f"{type(f).__name__}: to add a modular term, use its costs"
             )
         fitted = copy.copy(self)
         vars(fitted)["_f"] = f
@@ -48,7 +48,7 @@ class Cascade(Noise):
 
     def _function(self) -> Influence:
         if self._f is None:
-            raise ValueError("Cascade has no worlds yet: use Problem(f, Cascade()).noise")
+            raise ValueError("this Cascade has no function yet: use Problem(f, Cascade()).noise")
         return self._f
 
     def _worlds(self, stream: Stream, counter: Any) -> Array:

@@ -43,8 +43,8 @@ _PUNCTUATION = "–—‘’“”…"
 # Each note, after the sign in a cell that calls for it.
 _NOTES = {
     r"\mathbf": r"Bold: the least mean in its row, where that is significant at 5\%.",
-    "dagger": r"${}^\dagger$ No error is given: the runs are all equal, or few decide the mean.",
-    "^*": r"${}^*$ Approximate: the simulation assumed what it could not show.",
+    "dagger": r"${}^\dagger$ No error is given: all runs are equal, or a few dominate the mean.",
+    "^*": r"${}^*$ Approximate: the simulation relied on an assumption that it could not verify.",
 }
 _SMALL_ERRORS = "A standard error under half the last digit is left out."
 _HIDDEN_LEAD = "Where a bold mean reads the same as another, they differ in later digits."

@@ -27,7 +27,7 @@ from jaxdg._src.store import records
 from jaxdg._src.store.chunks import ZSTD, Chunks, Entry, Key, checksum_of_runs
 from jaxdg._src.store.layout import OPTIONAL, RUN, Coordinates, Header
 
-_BY_SOURCE = "format 1 knew it only by its source, or by some of its values"
+_BY_SOURCE = "a store of format 1 recorded only its source text, or some of its values"
 
 
 def is_root(root: dict[str, Any]) -> bool:

@@ -36,13 +36,13 @@ def _instance_difference(a: dict[str, Any], b: dict[str, Any]) -> str | None:
     if a.get("max_size") != b.get("max_size"):
         return _contrast("max_size", a.get("max_size"), b.get("max_size"))
     if a["fingerprint"] != b["fingerprint"]:
-        return "fingerprint differs: it is another function"
+        return "has another function, as its fingerprint differs"
     if _code(a, b).has_changed:
-        return f"fingerprint differs: the function's code {_CODE}"
+        return f"has another fingerprint: the function's code {_CODE}"
     if a["noise_fingerprint"] != b["noise_fingerprint"] and a["noise"] != b["noise"]:
         return _contrast("noise", a["noise"], b["noise"])
     if a["noise_fingerprint"] != b["noise_fingerprint"] or _code(a, b, "noise_code").has_changed:
-        return f"noise fingerprint differs: its data or its code {_CODE}"
+        return f"has another noise fingerprint: the noise's data or code {_CODE}"
     for key in ("c", "optimum"):  # Another machine may round an enumerated maximum differently.
         if not math.isclose(a[key], b[key], rel_tol=2e-6 if a.get("code") else 1e-9):
             return _contrast(key, a[key], b[key])
@@ -53,7 +53,7 @@ def _policy_difference(a: dict[str, Any], b: dict[str, Any]) -> str | None:
     if a["fingerprint"] != b["fingerprint"] and a["policy"] != b["policy"]:
         return _contrast("", a["policy"], b["policy"]).strip()
     if a["fingerprint"] != b["fingerprint"] or _code(a, b).has_changed:
-        return f"fingerprint differs: its data or its code {_CODE}"
+        return f"has another fingerprint: its data or its code {_CODE}"
     return None
 
 
@@ -67,7 +67,7 @@ def difference(stored: dict[str, Any], asked: dict[str, Any]) -> str | None:
             a, b = stored[kind][name], asked[kind][name]
             if a.get("format") != b.get("format"):
                 older, advice = a.get("format") or b.get("format"), "run that sweep again first"
-                return f"{kind} {_brief(name)} is in format {older} on one side: {advice}"
+                return f"{kind} {_brief(name)} is in format {older} in one folder: {advice}"
             if found := differ(a, b):
                 return f"{kind} {_brief(name)} {found}"
     return None

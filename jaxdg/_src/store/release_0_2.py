@@ -12,8 +12,8 @@ from jaxdg._src.problems.problem import Problem
 from jaxdg._src.store import records
 from jaxdg._src.store.layout import CELL, TAKEN, Header, Mark
 
-_UNCHECKED = "release 0.2 made these runs of your code, and did not check what leap assumed of it"
-_SHORTCUTS = "release 0.2 could misuse a subclass's shortcuts after * or reorder"
+_UNCHECKED = "release 0.2 made these runs, and did not check that leap is accurate for your code"
+_SHORTCUTS = "release 0.2 could compute a subclass wrongly after * or reorder"
 _NEVER_COMMITTING = ("UniformRandom(", "Balancer(", "Anytime(")
 # Where a parameter's value stands in a name that `grid` made, and in a policy's repr.
 _IN_A_NAME, _IN_A_REPR = r"(?:^| ){}=(.*?)(?= \w+=|$)", r"[( ]{}='?([^,()']*)'?[,)]"

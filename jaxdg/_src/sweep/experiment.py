@@ -124,7 +124,7 @@ class Experiment:
             if obstacle := ENGINES[then[i, j, k]].obstacle(self.problems[i], self.policies[j]):
                 raise ValueError(
                     f"the stored runs of {self.names[i]!r} cannot be trusted: they are from engine "
-                    f"{then[i, j, k]!r}, which {obstacle}, and another folder"
+                    f"{then[i, j, k]!r}, which {obstacle}. Store the new runs in another folder."
                 )
             self.engines[i, j, k] = then[i, j, k]
 

@@ -53,7 +53,7 @@ class Remarks:
         if mark.text not in self._said:
             self._said.add(mark.text)
             cell = f"{mark.policy!r} on {mark.instance!r} at T = {mark.horizon:g}"
-            subject = f"runs of {cell}, and any others that the result's `approximate` marks, are"
+            subject = f"the runs of {cell}, like any others marked in data['approximate'], are"
             warn_of_mark(mark.text, subject, stacklevel)
 
     def _remark_on(self, instance: int, policy: int, flags: int) -> None:

@@ -61,7 +61,7 @@ class Bounds:
 def _warn_if_unproved(problem: Problem, policy: DGETC | SettledDGETC, horizon: Any) -> None:
     reason = None
     if not assumptions_of(problem, policy, horizon).is_unbiased:
-        reason = "may shift the mean reward, as it does not set unbiased = True for its sample"
+        reason = "may shift the mean reward, as it does not declare unbiased = True"
     elif is_told_too_little(problem):
         reason = "has a standard deviation above the σ that its sub_gaussian gives"
     if reason:

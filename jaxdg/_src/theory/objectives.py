@@ -58,7 +58,7 @@ def regret_objective(
     def objective(f: SetFunction) -> Array:
         problem = Problem(f, noise)
         if not is_traced(problem.optimum) and problem.optimum == 0:
-            raise ValueError("the optimum is 0, so the regret is no share of it")
+            raise ValueError("the optimum is 0, so the regret cannot be divided by it")
         regret = predict(problem, policy, horizon).regret
         return regret / (horizon * problem.optimum) - (1 - ratio)
 
@@ -74,7 +74,8 @@ def path_gains(f: SetFunction) -> tuple[Array, Array]:
     """Returns the mean gains [d] on DG-ETC's path, when every item is explored until it stops."""
     if not has_path(f):
         raise ValueError(
-            f"past 24 items, DG-ETC's path needs exact mean gains, and {type(f).__name__} has none"
+            f"past 24 items probe needs exact mean gains, so {type(f).__name__} must define mean "
+            "or mean_gains"
         )
     problem = tabulated(as_arrays(Problem(f, Gaussian(0.0), c=1.0, optimum=1.0)), TABULATED_UP_TO)
 

@@ -123,7 +123,9 @@ def checked(problem: Problem, policy: DoubleGreedyPolicy, caller: str) -> tuple[
     require_no_limit(problem, caller)
     checks.instance_of("policy", policy, DoubleGreedyPolicy, "jaxdg.DGETC()")
     if not plays_blocks(policy):
-        raise ValueError(f"{caller} follows a rule, and cannot see a new init, ask or tell")
+        raise ValueError(
+            f"{caller} cannot follow a policy that overrides init, ask or tell: use sweep"
+        )
     problem, policy = prepared(problem), with_code_digest(policy, problem.f.d)
     if obstacle := why_mean_is_unknown(problem, policy.fixed_set):
         raise ValueError(f"{caller} needs the exact mean reward, but {obstacle}")

@@ -200,8 +200,8 @@ def _warn_if_invalid(climbs: Climb, functions: list[SetFunction]) -> None:
         )
     elif (has_left := climbs.has_left_family).any():
         warnings.warn(
-            f"probe's steps left the submodular, non-negative functions {_from(has_left)}. It "
-            f"returns the best valid one that it met, which may be far from the best: {advice}",
+            f"probe's steps {_from(has_left)} gave a function that is negative or not submodular. "
+            f"It returns the best valid one that it met, which may be far from the best: {advice}",
             stacklevel=3,
         )
 
@@ -213,11 +213,11 @@ def _warn_if_unmoved(found: _Search) -> None:
         "the objective's gradient was NaN or infinite at some steps {}, and was taken as 0 there": (
             found.climb.has_lost_gradient
         ),
-        "probe went nowhere {}: every item ties there already, so nothing is harder": (
+        "probe found no improvement {}: every item ties there already, so nothing is harder": (
             found.was_hardest
         ),
-        "probe went nowhere {}: it met nothing better. Such a start is a local maximum, or lies "
-        "where the objective is flat": is_unmoved & ~found.was_hardest,
+        "probe found no improvement {}. Such a start is a local maximum, or lies where the "
+        "objective is flat": is_unmoved & ~found.was_hardest,
     }
     for remark, which in remarks.items():
         if which.any():

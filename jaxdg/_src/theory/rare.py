@@ -121,8 +121,8 @@ def expected_regret(
     """Estimates the expected regret, counting wrong commits with chances as small as 1e-18.
 
     At T = 1e15, a wrong commit with a chance of 1e-7 can be most of the expectation, and no plain
-    sweep meets it. The estimate is unbiased where `leap` is exact: with normal noise and a prefix
-    that is certain.
+    sweep meets it. The estimate is unbiased where `leap` is exact: with normal noise and a fixed
+    prefix, in which every earlier p is 0 or 1.
 
     Args:
         problem: A problem that the `leap` engine can run.
@@ -192,8 +192,8 @@ def _rates(losses: np.ndarray) -> np.ndarray:
 
 def _inexact(met: _Approximations, excess: np.ndarray) -> list[str]:
     reasons = {
-        "normal tails stand in for a random prefix, or for other noise": met.normal_tails,
-        f"a long item's rule is tested only every τ/{RESOLUTION:,} blocks": met.coarse_tests,
+        "the gains are not normal, but their tails were taken to be normal": met.normal_tails,
+        f"at large τ the rule is tested only every τ/{RESOLUTION:,} blocks": met.coarse_tests,
         "the mean rests on a few runs, so se is unreliable: use more seeds": rests_on_few(excess),
     }
     return [reason for reason, holds in reasons.items() if holds] + marks_of(met.assumed)
@@ -202,7 +202,7 @@ def _inexact(met: _Approximations, excess: np.ndarray) -> list[str]:
 def _uncounted(assumptions: Assumptions, met: _Approximations) -> list[str]:
     has_gaps = assumptions.rule_shape.smooth_from > FIRST_BLOCKS
     reasons = {
-        "rare wrong stops of items with small counts are not counted": met.real_blocks,
+        "rare wrong stops are not counted for items with few blocks": met.real_blocks,
         "rare wrong stops from a low sample variance are not counted": assumptions.reads_variance,
         "the rule is not smooth in τ, so its rare wrong stops may not be counted": has_gaps,
     }

@@ -100,7 +100,7 @@ def tune(
                 uncounted.append(f"the simulated regret has a standard error of {found.se:.2g}")
             _, (predicted,) = predict(np.array([list(values.values())]))
             if predicted > _RISK_WEIGHTS[0] * found.wrong_commits + _MINOR_RISK * abs(found.mean):
-                uncounted.append("the simulation met far less risk than was predicted")
+                uncounted.append("the simulation found far less risk than was predicted")
             added = max(float(predicted) - found.wrong_commits, 0) if uncounted else 0.0
             return _Trial(
                 values, found.mean + added, found.wrong_commits + added, predicted, uncounted
@@ -113,15 +113,15 @@ def tune(
                 break
         else:
             warnings.warn(
-                "tune's search could not see the wrong commits that its simulation met: the "
-                "figures are simulated, but better parameters may exist",
+                "tune's search underestimated the regret from wrong commits. The regrets that it "
+                "reports are simulated, but better parameters may exist",
                 stacklevel=2,
             )
     first, best = trials[0], min(trials, key=lambda trial: trial.regret)
     if best.uncounted:
         warnings.warn(
-            f"tune cannot confirm its risk of {best.risk:.2g}, which is only a rough figure: "
-            + "; ".join(best.uncounted),
+            f"tune cannot confirm the regret from wrong commits, so its risk of {best.risk:.2g} is "
+            "only a rough figure: " + "; ".join(best.uncounted),
             stacklevel=2,
         )
     return Tuning(policy._replace(**best.values), first.regret, best.regret, best.risk)

@@ -39,4 +39,4 @@ $(BIN)/python:
 
 .venv/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"
-	touch $@
+	touch $@ $(if $(filter dev,$*),.venv/.has-docs .venv/.has-test)

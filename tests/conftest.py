@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -21,10 +22,20 @@ def pytest_configure(config):
     os.environ["JAXDG_CACHE"] = f"{cache}/programs"
     jax.config.update("jax_compilation_cache_dir", cache)
     os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    # Noting the line of Python that each operation came from takes much of tracing and lowering.
+    os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    os.environ["MALLOC_TOP_PAD_"] = str(64 << 20)  # Or glibc keeps returning memory to the system.
     if jax.__version_info__[:2] == (0, 10):
         # The code generator that sweeps use, on one thread: it takes a third less work.
         flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
         os.environ.setdefault("XLA_FLAGS", flags)
+
+
+def pytest_collection_finish():
+    """Tracing makes millions of objects, and Python would keep searching them for cycles."""
+    gc.freeze()
+    gc.set_threshold(200_000, 50)
 
 
 @pytest.fixture(autouse=True)

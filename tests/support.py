@@ -31,6 +31,9 @@ FAMILIES = [
 ]
 # Each assertion below fails a right answer with at most this probability, by Bonferroni's bound.
 LEVEL = 1e-4
+# Optimised code takes four times as long to compile, and a ninth as long to run. That pays past so
+# many rounds, or on leap so many items, over all runs.
+WORTH_OPTIMISING = {"step": 3e6, "batch": 3e7, "leap": 1e5}
 
 
 def golden_problem(name):
@@ -102,7 +105,8 @@ def columns(runs):
 
 def cell(problem, policy, horizon, seeds, engine, seed=0, **options):
     """Returns one cell's runs as {name: array[seeds, ...]}."""
-    optimise(seeds * horizon > 3e6 if engine != "leap" else seeds * problem.f.d > 100_000)
+    work = seeds * (problem.f.d if engine == "leap" else horizon)
+    optimise(work > WORTH_OPTIMISING[engine])
     data = dg.sweep([problem], [policy], [horizon], seeds, seed, engine, **options)
     assert data["engine"].item() == engine
     return {name: values.values[0, 0, 0] for name, values in data.items()}

@@ -208,7 +208,7 @@ def test_a_gradient_lies_as_the_matrix_does_or_says_that_it_cannot():
     assert dg.stack([f, f]).benefits.tolist() == [[[3, 1, 2]]] * 2
     with pytest.warns(UserWarning, match="only each row's non-zero entries"):
         assert gradient(dg.FacilityLocation(np.eye(40))).benefits.shape == (40, 1)
-    with pytest.raises(ValueError, match="a gradient or a stack"):
+    with pytest.raises(ValueError, match="a gradient or from a stack"):
         _ = gradient(dg.Cut([[0, 1.0], [1, 0]])).adjacency
 
 

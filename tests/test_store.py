@@ -82,7 +82,7 @@ def test_instances_of_several_shapes_resume_with_another_shard_size(tmp_path):
         ({"policies": {"rgl": dg.DGETC()}}, r"policy 'rgl' is 'RGL\(\)' there"),
         ({"engine": "leap"}, "engine is 'auto'"),
         ({"problems": {"tie": dg.Problem(PROBLEM.f, dg.Gaussian(1))}}, r"noise is .*sigma=0.1"),
-        ({"problems": {"tie": dg.Problem(dg.Table([0, 1, 1, 0]))}}, "'tie' fingerprint"),
+        ({"problems": {"tie": dg.Problem(dg.Table([0, 1, 1, 0]))}}, "'tie' has another function"),
     ],
 )
 def test_a_different_experiment_is_refused(tmp_path, change, difference):

@@ -154,7 +154,7 @@ def test_jobs_merge_into_what_one_sweep_gives(tmp_path, monkeypatch, capsys):
     sweep("other", range(9, 12), problems={"tie": OTHER})
     for folders, cause in (
         (["tie", "all"], "overlap: both hold seed 0 of 'tie'"),
-        (["a", "other"], "different experiment.*'tie' fingerprint"),
+        (["a", "other"], "different experiment.*'tie' has another function"),
     ):
         with pytest.raises(ValueError, match=cause):
             dg.merge(folders, "none")
@@ -255,7 +255,7 @@ def test_every_family_noise_and_kind_of_code_resumes(tmp_path, computed, version
 
 def test_format_1_still_refuses_another_function_and_notices_plain_damage(tmp_path):
     zipfile.ZipFile(ROOT / "tests/fixtures/store-v1.zip").extractall(tmp_path)
-    with pytest.raises(ValueError, match="'tie' fingerprint"):
+    with pytest.raises(ValueError, match="'tie' has another function"):
         sweep(tmp_path, problems={"tie": dg.Problem(dg.Table([0, 1, 1, 0]), dg.Gaussian(0.1))})
     (tmp_path / "results.zarr/tau/c/0/1/0/0/0").unlink()
     with pytest.raises(ValueError, match="tau/c/0/1/0/0/0 is missing"):

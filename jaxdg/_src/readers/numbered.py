@@ -79,7 +79,7 @@ def read_gset(rows: Rows, options: Options) -> Cut:
 
 def read_dimacs(source: Source, directed: bool | None) -> Cut:
     """Reads `p edge nodes edges`, then `e i j [weight]` for each edge. `c` starts a comment."""
-    text, others = without_comments(source.text, rb'\n[ \t]*+("?[cnCN]\b.*)', b"cnCN")
+    text, others = without_comments(source.text, rb'^[ \t]*+("?[cnCN]\b.*)', b"cnCN")
     if any(line.lstrip('"')[0] in "nN" for line in others.values()):
         source.warn("node weights ignored")
     rows = Rows(source, text)

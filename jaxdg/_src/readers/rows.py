@@ -17,7 +17,8 @@ from jaxdg._src.readers.source import WIDE_SPACE, Source
 HEAD = 200  # The rows that show the dialect and the format.
 TOP = 20  # Titles and the header lie within this many.
 # A spreadsheet's errors start with # too.
-_COMMENT = rb'\n[ \t]*+((?:"?#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)|%|//).*)'
+_COMMENT = rb'^[ \t]*+((?:"?#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)|%|//).*)'
+_STRETCH_BYTES = 4096  # Looking for a comment's letter in this many takes about a microsecond.
 _IN_NUMBERS = b"0123456789+-.,eE \t\n"
 _HEADER = re.compile(r'(?im)\b(?:source|src|from)\w*"?([\t;|,]) ?"?(?:target|dst|to)')
 _SPACED_DECIMAL = re.compile(r"([^\s,]+\s+){2}[-+]?\d+,\d+\S*|([-+]?\d+([.,]\d*)?\s+)+\d+(,\d*)?")
@@ -32,10 +33,18 @@ class Row(NamedTuple):
 
 def _are_quotes_closed(text: bytes, start: int, end: int, delimiter: str | None) -> bool:
     """Only a quotation mark at a field's start opens a quotation."""
+    if text.find(b'"', start, end) < 0:
+        return True
     between = rb"\s" if delimiter is None else re.escape(delimiter).encode() + rb"\n"
     field = rb' *+(?:"(?:[^"]++|"")*+"|(?!"))[^%b]*+' % between
     fields = re.compile(rb"%b(?:[%b]%b)*+" % (field, between, field))
-    return text.find(b'"', start, end) < 0 or bool(fields.fullmatch(text, start, end))
+    return bool(fields.fullmatch(text, start, end))
+
+
+def _line_ends(text: bytes, place: int, step: int) -> Iterator[int]:
+    """Yields the end of a line after every so many bytes, up to the text's end."""
+    while place < len(text):
+        yield (place := text.find(b"\n", place + step) + 1 or len(text))
 
 
 def without_comments(
@@ -43,12 +52,14 @@ def without_comments(
 ) -> tuple[bytes, dict[int, str]]:
     """Cuts out the pattern's groups, outside quotations. It returns those too, by their lines.
 
-    Each holds one of the `letters`. Those are quick to find, and most files have none far down.
+    Each holds one of the `letters`, which are far quicker to find than the pattern.
     """
-    searched = b"\n" + text[: text.find(b"\n", max(0, *map(text.rfind, letters)))]
+    stretches = itertools.pairwise([0, *_line_ends(text, 0, _STRETCH_BYTES)])
+    likely = (x for x in stretches if any(text.find(letter, *x) >= 0 for letter in letters))
+    find = re.compile(pattern, re.MULTILINE).finditer
     pieces, comments, done, seen, number = [], {}, 0, 0, 1
-    for match in re.finditer(pattern, searched):
-        start, end = (k - len(b"\n") for k in match.span(match.lastindex or 0))
+    for match in (match for stretch in likely for match in find(text, *stretch)):
+        start, end = match.span(match.lastindex or 0)
         number, seen = number + text.count(b"\n", seen, start), start
         if _are_quotes_closed(text, done, start, delimiter):
             pieces.append(memoryview(text)[done:start])
@@ -136,12 +147,11 @@ class Rows:
     def pieces(self, start: int, size: int) -> list[slice]:
         """Cuts the text, from this row of the head on, into whole rows of so many bytes or more."""
         text, above = self.text, self.head[start].number - 1 if self.head[start:] else None
-        cuts = [end := sum(map(len, itertools.islice(io.BytesIO(text), above)))]
-        while end < len(text) or len(cuts) == 1:
-            end = text.find(b"\n", end + size) + 1 or len(text)
-            if end == len(text) or _are_quotes_closed(text, cuts[-1], end, self.delimiter):
+        cuts = [sum(map(len, itertools.islice(io.BytesIO(text), above)))]
+        for end in _line_ends(text, cuts[0], size):
+            if end < len(text) and _are_quotes_closed(text, cuts[-1], end, self.delimiter):
                 cuts.append(end)
-        return list(itertools.starmap(slice, itertools.pairwise(cuts)))
+        return list(itertools.starmap(slice, itertools.pairwise([*cuts, len(text)])))
 
     def trimmed(self, piece: slice = slice(None)) -> bytes:
         """Returns the text with no empty cells at lines' ends, which would pass for columns."""

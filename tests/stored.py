@@ -4,6 +4,7 @@
 user's class by its source, so the classes below must stay as they are, to the letter.
 """
 
+import functools
 import shutil
 import sys
 import tempfile
@@ -111,6 +112,7 @@ def functions():
     }
 
 
+@functools.cache
 def studies():
     """Returns the arguments of each stored sweep."""
     table = dg.Table([0, 1, 1, 0.5])

@@ -33,7 +33,7 @@ FAMILIES = [
 LEVEL = 1e-4
 # Optimised code takes four times as long to compile, and a ninth as long to run. That pays past so
 # many rounds, or on leap so many items, over all runs.
-WORTH_OPTIMISING = {"step": 3e6, "batch": 3e7, "leap": 1e5}
+WORTH_OPTIMISING = {"step": 3e6, "batch": 3e6, "leap": 1e5}
 
 
 def golden_problem(name):

@@ -197,7 +197,7 @@ def test_check_passes_here_and_fails_on_a_wrong_law(jaxdg, monkeypatch):
     few = {name: reference.LAWS[name] for name in ("example-4", "horizon-ends-exploring")}
     monkeypatch.setattr(reference, "LAWS", few)
     monkeypatch.setattr(reference, "runs_a_second", lambda device: 1.0)
-    assert "PASSED: all 3 laws" in jaxdg("check").out
+    assert "PASSED: all 3 tests" in jaxdg("check").out
     monkeypatch.setitem(few, "example-4", few["example-4"] | {"sigma": 0.51})
     assert "FAILED: leap on example-4" in jaxdg("check --device cpu", 1).out
 

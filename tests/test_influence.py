@@ -18,6 +18,7 @@ from support import (
     assert_engines_agree,
     assert_mean,
     assert_same_law,
+    optimise,
     public_instance,
 )
 
@@ -221,6 +222,7 @@ def test_leap_agrees_with_batch_on_influence_with_costs(d, policy):
 @pytest.mark.long
 def test_the_karate_experiment_has_its_published_regrets():
     """The reference is for the true mean, so each run here gets worlds of its own."""
+    optimise()
     weights = np.where(np.isin(np.arange(34), [0, 33]), 0.5, 0.01) / 1.32
     functions = [dg.Influence(KARATE, 0.05, weights, directed=False, seed=k) for k in range(32)]
     problems = [dg.Problem(f, dg.Cascade(), c=1, max_size=2) for f in functions]

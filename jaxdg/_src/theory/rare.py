@@ -192,7 +192,7 @@ def _rates(losses: np.ndarray) -> np.ndarray:
 
 def _inexact(met: _Approximations, excess: np.ndarray) -> list[str]:
     reasons = {
-        "the gains are not normal, but their tails were taken to be normal": met.normal_tails,
+        "a random prefix, or noise that is not normal, was given normal tails": met.normal_tails,
         f"at large τ the rule is tested only every τ/{RESOLUTION:,} blocks": met.coarse_tests,
         "the mean rests on a few runs, so se is unreliable: use more seeds": rests_on_few(excess),
     }

@@ -13,7 +13,7 @@ import scipy.sparse
 from support import ROOT
 
 import jaxdg as dg
-from jaxdg._src.readers import body
+from jaxdg._src.readers import body, rows
 
 FILES = ROOT / "tests/files/strict"
 GRAPHML = '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">{}</graphml>'
@@ -286,6 +286,18 @@ def test_a_row_that_starts_a_piece_is_read_like_any_other(load, monkeypatch):
     assert len(edges(f)) == 3
     f, _ = load(f'{top}"a\nb",2,5\n\n007,{2**40},1.5\n', format="edges")
     assert edges(f) == {("1", "2"): 3, ("2", "a\nb"): 5, ("007", str(2**40)): 1.5}
+
+
+def test_each_quoted_field_is_searched_for_its_end_about_once(load, monkeypatch):
+    searched, search = [], rows._unquoted_until
+
+    def counted(text, start, end, delimiter):
+        searched.append(end - start)
+        return search(text, start, end, delimiter)
+
+    monkeypatch.setattr(rows, "_unquoted_until", counted)
+    text = "from,to\n" + "".join(f'"Room # {k}",hall\n' for k in range(300))
+    assert load(text)[0].d == 301 and sum(searched) < 3 * len(text)
 
 
 def test_loading_in_threads_leaves_the_warnings_as_they_were(tmp_path):

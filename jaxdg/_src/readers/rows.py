@@ -31,14 +31,16 @@ class Row(NamedTuple):
     fields: list[str]
 
 
-def _are_quotes_closed(text: bytes, start: int, end: int, delimiter: str | None) -> bool:
-    """Only a quotation mark at a field's start opens a quotation."""
+def _unquoted_until(text: bytes, start: int, end: int, delimiter: str | None) -> int:
+    """Returns `end`, or the start of a field whose quotation is still open there.
+
+    Only a quotation mark at a field's start opens one.
+    """
     if text.find(b'"', start, end) < 0:
-        return True
+        return end
     between = rb"\s" if delimiter is None else re.escape(delimiter).encode() + rb"\n"
-    field = rb' *+(?:"(?:[^"]++|"")*+"|(?!"))[^%b]*+' % between
-    fields = re.compile(rb"%b(?:[%b]%b)*+" % (field, between, field))
-    return bool(fields.fullmatch(text, start, end))
+    fields = re.compile(rb'(?: *+(?:"(?:[^"]++|"")*+"|(?!"))[^%b]*+[%b]?)*+' % (between, between))
+    return match.end() if (match := fields.match(text, start, end)) else start
 
 
 def _line_ends(text: bytes, place: int, step: int) -> Iterator[int]:
@@ -57,11 +59,11 @@ def without_comments(
     stretches = itertools.pairwise([0, *_line_ends(text, 0, _STRETCH_BYTES)])
     likely = (x for x in stretches if any(text.find(letter, *x) >= 0 for letter in letters))
     find = re.compile(pattern, re.MULTILINE).finditer
-    pieces, comments, done, seen, number = [], {}, 0, 0, 1
+    pieces, comments, done, seen, checked, number = [], {}, 0, 0, 0, 1
     for match in (match for stretch in likely for match in find(text, *stretch)):
         start, end = match.span(match.lastindex or 0)
         number, seen = number + text.count(b"\n", seen, start), start
-        if _are_quotes_closed(text, done, start, delimiter):
+        if (checked := _unquoted_until(text, max(checked, done), start, delimiter)) == start:
             pieces.append(memoryview(text)[done:start])
             comments[number], done = text[start:end].decode(), end
     return b"".join([*pieces, memoryview(text)[done:]]) if pieces else text, comments
@@ -149,7 +151,7 @@ class Rows:
         text, above = self.text, self.head[start].number - 1 if self.head[start:] else None
         cuts = [sum(map(len, itertools.islice(io.BytesIO(text), above)))]
         for end in _line_ends(text, cuts[0], size):
-            if end < len(text) and _are_quotes_closed(text, cuts[-1], end, self.delimiter):
+            if end < len(text) and _unquoted_until(text, cuts[-1], end, self.delimiter) == end:
                 cuts.append(end)
         return list(itertools.starmap(slice, itertools.pairwise([*cuts, len(text)])))
 

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import warnings
 import pickle
 
 import jax
@@ -36,6 +37,19 @@ def test_the_objective_is_the_regret_of_a_round_over_the_optimum():
         assert objective(dg.Modular([7.0])) == pytest.approx(0.0442 - (1 - ratio))
     with pytest.raises(ValueError, match="optimum is 0"):
         objective(dg.Modular([0.0]))
+
+
+def test_a_probe_at_another_horizon_reuses_the_code_and_not_the_numbers(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXDG_CACHE", str(tmp_path))
+    start, programs = dg.Modular([0.8, -0.2]), []
+    for horizon, noise in ((1e6, NOISE), (1e9, dg.Gaussian(0.5))):
+        objective = dg.regret_objective(dg.RGL(), horizon, noise)
+        before = set(tmp_path.rglob("*"))
+        with warnings.catch_warnings(action="ignore"):  # One step may improve nothing.
+            found = dg.probe(start, objective, steps=1)
+        programs.append(len(set(tmp_path.rglob("*")) - before))
+        assert found.history[0, 0] == pytest.approx(float(objective(start)), rel=1e-9)
+    assert programs[0] > 0 and programs[1] == 0
 
 
 @long

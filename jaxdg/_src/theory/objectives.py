@@ -1,8 +1,10 @@
 """What a probe can maximise: a policy's regret, or the hardness."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -53,16 +55,26 @@ def regret_objective(
     checks.instance_of("noise", noise, Noise, "jaxdg.Gaussian(0.1)")
     horizon, ratio = checks.horizon(horizon), checks.real("ratio", ratio, 0, 1)
     policy, noise = with_own_data((policy, noise))
+    return RegretObjective(policy, noise, horizon, ratio)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class RegretObjective:
+    """It is a pytree, so that probes at other horizons or noise levels share compiled code."""
+
+    policy: DoubleGreedyPolicy
+    noise: Noise
+    horizon: Any
+    ratio: Any
 
     @in_x64
-    def objective(f: SetFunction) -> Array:
-        problem = Problem(f, noise)
+    def __call__(self, f: SetFunction) -> Array:
+        problem = Problem(f, self.noise)
         if not is_traced(problem.optimum) and problem.optimum == 0:
             raise ValueError("the optimum is 0, so the regret cannot be divided by it")
-        regret = predict(problem, policy, horizon).regret
-        return regret / (horizon * problem.optimum) - (1 - ratio)
-
-    return objective
+        regret = predict(problem, self.policy, self.horizon).regret
+        return regret / (self.horizon * problem.optimum) - (1 - self.ratio)
 
 
 def has_path(f: SetFunction) -> bool:

@@ -23,7 +23,13 @@ from jaxdg._src.problems.submodularity import find_violation
 from jaxdg._src.theory.climb import Climb, climb
 from jaxdg._src.theory.hardness import Hardness, from_gap, gap, hardness
 from jaxdg._src.theory.normalising import Multiple, in_own_parameters, without_factor
-from jaxdg._src.theory.objectives import Objective, hardness_objective, has_path, path_gains
+from jaxdg._src.theory.objectives import (
+    Objective,
+    RegretObjective,
+    hardness_objective,
+    has_path,
+    path_gains,
+)
 
 _FIRST_RATE = 0.03  # Over 200 steps of a cosine decay, a parameter can move three times its size.
 # Adam's memory of a gradient's size. The first ones, beside a tie, are vast, and the usual 0.999
@@ -114,15 +120,19 @@ def probe(
     steps = checks.count("steps", steps)
     score = objective if callable(objective) else hardness_objective(objective, temperature)
     optimizer = optimizer or _default_optimizer(starts[0].d, steps)
+    # Users' code stays a constant, as showing a rule smooth in τ may need its numbers and horizon.
+    is_data = isinstance(score, RegretObjective) and not holds_code((score.policy, score.noise))
 
-    def search(start: SetFunction, number: Array) -> _Search:
+    def search(start: SetFunction, number: Array, as_data: RegretObjective | None) -> _Search:
         key = jax.random.fold_in(jax.random.key(0), number)
-        return _described(climb(start, key, score, optimizer, steps), objective == "harder")
+        climbed = climb(start, key, as_data or score, optimizer, steps)
+        return _described(climbed, objective == "harder")
 
     known: dict[Any, Any] = {}
     stacked = stack([with_code_digest(without_factor(f), known=known) for f in starts])
     with jax.enable_x64(True), waiting.announced("Probing"):
-        found = jax.device_get(cached_jit(jax.vmap(search))(stacked, np.arange(len(starts))))
+        arguments = stacked, np.arange(len(starts)), score if is_data else None
+        found = jax.device_get(cached_jit(jax.vmap(search, (0, 0, None)))(*arguments))
     if not (is_finite := np.isfinite(found.climb.objective)).all():
         raise ValueError(
             f"the objective is never finite from start {np.argmin(is_finite)}; "

@@ -8,7 +8,7 @@ import re
 import jax
 import jax.numpy as jnp
 import pytest
-from support import ROOT
+from support import ROOT, optimise
 
 import jaxdg as dg
 from jaxdg._src.cli.experiments import read_experiment, sweep_arguments
@@ -36,6 +36,7 @@ def test_docstring(name, tmp_path, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    optimise(page.stem in ("extending", "walkthrough"))
     text, names = page.read_text(), {"__name__": "example"}
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link

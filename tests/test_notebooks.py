@@ -54,7 +54,7 @@ def test_notebook_runs_to_its_claims_and_is_stored_with_its_figures(path, tmp_pa
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
-    if path.name[0] in "345":  # These take so many steps that optimising pays.
+    if path.name[0] in "34567":  # These take so many steps that optimising pays.
         monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
     notebook = nbformat.read(path, as_version=4)
     stored = figures(notebook)

@@ -2,8 +2,8 @@
 
 import copy
 import inspect
-import warnings
 import pickle
+import warnings
 
 import jax
 import jax.numpy as jnp

@@ -117,7 +117,7 @@ def report(engines):
             if (family, engine) == ("table", "leap"):  # What a sweep of this table really runs.
                 static = (static[0], Features(False, False), OPTIONAL)
                 compiled = program.compile_for(gpu, batch, (1, LANES), *static)
-                found.append({"engine": "leap, certain prefix", "family": family})
+                found.append({"engine": "leap, fixed prefix", "family": family})
                 found[-1] |= counts(compiled.as_text()) | {
                     "bytes": program.bytes_of(compiled) / LANES
                 }

@@ -14,7 +14,7 @@ PLUGIN = Path(sys.prefix) / "a100"
 # The most waits of the host, and kernels launched in the main loop, on a table, a cut and coverage.
 LIMITS = {
     "leap": {"table": (2, 145), "cut": (5, 195), "coverage": (9, 215)},
-    "leap, certain prefix": {"table": (1, 25)},
+    "leap, fixed prefix": {"table": (1, 25)},
     "batch": {"table": (3, 78), "cut": (4, 90), "coverage": (5, 98)},
     "step": {"table": (1, 30), "cut": (1, 34), "coverage": (1, 34)},
 }

@@ -94,7 +94,7 @@ def assumptions_of(problem: Problem, policy: Policy, horizon: Any) -> Assumption
     is_told_it = first_epoch is None and not is_traced(horizon)  # An epoch is told its own length.
     horizons = Interval(float(horizon), float(horizon)) if is_told_it else None
     has, reads_variance = problem.noise.has_shortcut, uses_variance(rule)
-    needs_variance = reads_variance and not rule.fixed_set  # After a certain prefix it is exact.
+    needs_variance = reads_variance and not rule.fixed_set  # After a fixed prefix it is exact.
     return Assumptions(
         rule_shape=shape_of(rule, problem.f.d, horizons),
         has_normal_noise=has.is_normal,

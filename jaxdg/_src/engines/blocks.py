@@ -50,7 +50,7 @@ def is_random(p: Array) -> Array:
 
 
 def fixed_blocks(values: Sequence[Array], p: Array, item: Array, n: int) -> Blocks:
-    """Returns n blocks with these four values, for a prefix that is certain."""
+    """Returns n blocks with these four values, for a fixed prefix."""
     return Blocks([jnp.full(n, x) for x in values], lambda: sets_after(p[None] > 0.5, item))
 
 

@@ -51,7 +51,7 @@ class Coins(NamedTuple):
 
     @classmethod
     def none(cls) -> "Coins":
-        """Returns those of a prefix that is certain."""
+        """Returns those of a fixed prefix."""
         zero = jnp.zeros(())
         return cls(jnp.zeros((2, COUNTED_COINS)), jnp.zeros(COUNTED_COINS), zero, zero, zero)
 

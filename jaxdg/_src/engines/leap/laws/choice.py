@@ -1,9 +1,9 @@
 """Which laws a problem gets."""
 
 from jaxdg._src.assumptions.account import has_stated_moments, is_enumerated
-from jaxdg._src.engines.leap.laws.certain import Indexed, Laws
 from jaxdg._src.engines.leap.laws.estimated import Multilinear, Paths
 from jaxdg._src.engines.leap.laws.exact import Enumerated, Stated
+from jaxdg._src.engines.leap.laws.fixed import Indexed, Laws
 from jaxdg._src.functions.table import Table
 from jaxdg._src.problems.problem import Problem
 

@@ -12,7 +12,7 @@ from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines import counters
 from jaxdg._src.engines.blocks import is_random
 from jaxdg._src.engines.items import SettledSets
-from jaxdg._src.engines.leap.laws.certain import Finished, Laws, SecondMoments
+from jaxdg._src.engines.leap.laws.fixed import Finished, Laws, SecondMoments
 from jaxdg._src.engines.leap.tolerances import PATHS
 from jaxdg._src.engines.leap.walk import BlockLaw
 from jaxdg._src.functions.base import local_gains_of, mean_gains_of

@@ -9,7 +9,7 @@ from jax import Array
 from jaxdg._src.base.control import computed_once, fold_span, update_if
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines.blocks import is_random
-from jaxdg._src.engines.leap.laws.certain import (
+from jaxdg._src.engines.leap.laws.fixed import (
     Bits,
     Finished,
     GivenPrefix,
@@ -52,7 +52,7 @@ def _add_outcomes(data: Any, sums: _Sums, number: Array, valid: Array) -> _Sums:
 
 
 class Enumerated(Indexed):
-    """Sums over the outcomes of the fractional items, so a certain prefix costs four values."""
+    """Sums over the outcomes of the fractional items, so a fixed prefix costs four values."""
 
     def block(self, state: Bits, p: Array, item: Array, stream: Stream) -> tuple[BlockLaw, Any]:
         likeliest = GivenPrefix.of(self.problem, state.likeliest, item)

@@ -1,4 +1,4 @@
-"""The laws after a prefix that is certain, and what the laws after a random one share."""
+"""The laws after a fixed prefix, and what the laws after a random one share."""
 
 from typing import Any, NamedTuple
 
@@ -40,7 +40,7 @@ class SecondMoments(NamedTuple):
 
 
 class Laws(Prefix):
-    """Gives the laws for a prefix that is certain. Its subclasses allow fractional items."""
+    """Gives the laws for a fixed prefix. Its subclasses allow fractional items."""
 
     def block(self, state: Any, p: Array, item: Array, stream: Stream) -> tuple[BlockLaw, Any]:
         values, gains = super().block(state, p, item, stream)
@@ -89,7 +89,7 @@ class GivenPrefix(NamedTuple):
 
 
 class Indexed(Laws):
-    """The laws for a certain prefix that is held as bits, which suits a table."""
+    """The laws for a fixed prefix that is held as bits, which suits a table."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.d = problem, problem.f.d

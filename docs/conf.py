@@ -22,6 +22,7 @@ autodoc_member_order, autodoc_typehints = "bysource", "none"
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
 maximum_signature_line_length = 90
+_IN_FULL = {"Array": "jax.Array", "Axes": "matplotlib.axes.Axes"}
 
 
 def _add_groups(app: Any, page: str, source: list[str]) -> None:
@@ -45,18 +46,23 @@ def _as_users_write(annotation: ast.expr | None) -> ast.expr | None:
     text = ast.unparse(annotation).strip("'") if annotation else "Any"
     if re.search(r"\b(Any|State|T|Where|Objective|Shortcuts|_\w+)\b", text):
         return None
-    return ast.Name(re.sub(r"\bArray\b", "jax.Array", text))
+    return ast.Name(re.sub(r"(?<![\w.])\w+", lambda word: _IN_FULL.get(word[0], word[0]), text))
 
 
 def _typed_signature(
     app: Any, what: str, name: str, obj: Any, options: Any, signature: str | None, _: Any
 ) -> tuple[str, str | None] | None:
     """Takes the types from the source. Python's own objects would name JAX's private modules."""
-    function = inspect.unwrap(obj.__init__ if what == "class" else obj)
-    if not signature or not inspect.isfunction(function) or "<" in function.__code__.co_filename:
+    function = obj.__init__ if what == "class" else getattr(obj, "__func__", obj)
+    function = inspect.unwrap(function)
+    if not signature or not inspect.isfunction(function):
         return None
+    if "<" in function.__code__.co_filename:  # A dataclass made it, and shows a list as <factory>.
+        return signature.replace("<factory>", "[]"), None
     (written,) = ast.parse(textwrap.dedent(inspect.getsource(function))).body
     types = {x.arg: x.annotation for x in ast.walk(written.args) if isinstance(x, ast.arg)}
+    if "horizon" in types and not _as_users_write(types["horizon"]):  # JAX may trace it.
+        types["horizon"] = ast.Name("float | Array")
     (shown,) = ast.parse(f"def shown{signature}: ...").body
     for argument in (x for x in ast.walk(shown.args) if isinstance(x, ast.arg)):
         argument.annotation = _as_users_write(types.get(argument.arg))

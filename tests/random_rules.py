@@ -87,5 +87,5 @@ def case(k):
 def compare(k):
     name, problem, policy = case(k)
     with jax.enable_x64(True), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "exploration takes up to|runs of .* approximate")
+        warnings.filterwarnings("ignore", "exploration takes up to|the runs of .* approximate")
         return name, compare_with_batch(with_code_digest(policy, 3), problem, HORIZON, "auto")

@@ -237,3 +237,8 @@ def test_a_matrix_that_is_set_counts_whole_or_is_warned_of():
         with_benefits(np.ones((40, 3)))
     with pytest.warns(UserWarning, match="setting adjacency changes no value"):
         dg.Cut([[0, 1], [1, 0]]).adjacency = np.zeros((2, 2))
+
+
+def test_a_family_with_no_mean_is_named_past_24_items():
+    with pytest.raises(ValueError, match="and LogDet has none"):
+        dg.probe(dg.LogDet(2 * np.eye(26)), steps=1)

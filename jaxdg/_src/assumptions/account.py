@@ -61,7 +61,8 @@ MARKS = Assumed(
 _REMEDIES = Assumed(
     smooth_rule="lower the policy's max_blocks, or use engine 'batch'",
     normal_sums="define the noise's sample_mean and use a rule without variances, or use 'batch'",
-    known_variance="define moments in the function's LocalGains, or use engine 'batch'",
+    known_variance="use engine 'batch', or define moments in the function's LocalGains and use a "
+    "noise with one variance, such as Gaussian",
 )
 
 

@@ -37,10 +37,16 @@ class Cascade(Noise):
     _f: Influence | None = None
 
     def for_function(self, f: Any) -> Self:
-        if not isinstance(f, Influence) or overrides(f, Influence, "value", "__call__", "mean"):
+        name = type(f).__name__
+        if not isinstance(f, Influence):
             raise TypeError(
-                "Cascade needs an Influence function that overrides neither value nor mean, not "
-                f"{type(f).__name__}: to add a modular term, use its costs"
+                f"Cascade needs an Influence function, not {name}: build one from the graph with "
+                "jaxdg.Influence, and give any modular term as its costs"
+            )
+        if overrides(f, Influence, "value", "__call__", "mean"):
+            raise TypeError(
+                "Cascade needs an Influence function whose values are its worlds' mean, and "
+                f"{name} overrides value, __call__ or mean: use another noise"
             )
         fitted = copy.copy(self)
         vars(fitted)["_f"] = f

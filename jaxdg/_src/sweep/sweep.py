@@ -29,7 +29,7 @@ from jaxdg._src.sweep.workers import Workers
 
 def sweep(
     problems: Mapping[str, Problem] | Sequence[Problem] | Problem,
-    policies: Sequence[Policy | str] | Mapping[str, Policy] | Policy,
+    policies: Sequence[Policy | str] | Mapping[str, Policy] | Policy | str,
     horizons: Sequence[float] | float,
     seeds: int | range = 1024,
     seed: int = 0,

@@ -25,6 +25,7 @@ from jaxdg._src.noises.built_in import Gaussian
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.problems.problem import Problem, tabulated
 from jaxdg._src.theory.hardness import from_gap, hardness, smooth_gap
+from jaxdg._src.theory.normalising import Multiple
 from jaxdg._src.theory.predict import predict
 
 Objective = Callable[[SetFunction], Array]
@@ -85,9 +86,10 @@ def has_path(f: SetFunction) -> bool:
 def path_gains(f: SetFunction) -> tuple[Array, Array]:
     """Returns the mean gains [d] on DG-ETC's path, when every item is explored until it stops."""
     if not has_path(f):
+        family = type(f.function if isinstance(f, Multiple) else f).__name__
         raise ValueError(
-            f"past 24 items probe needs exact mean gains, so {type(f).__name__} must define mean "
-            "or mean_gains"
+            f"past 24 items probe needs exact mean gains, and {family} has none: a subclass can "
+            "give them by defining mean or mean_gains"
         )
     problem = tabulated(as_arrays(Problem(f, Gaussian(0.0), c=1.0, optimum=1.0)), TABULATED_UP_TO)
 

@@ -192,7 +192,8 @@ def _rates(losses: np.ndarray) -> np.ndarray:
 
 def _inexact(met: _Approximations, excess: np.ndarray) -> list[str]:
     reasons = {
-        "a random prefix, or noise that is not normal, was given normal tails": met.normal_tails,
+        "the gains were given normal tails, although the prefix is random or the noise is not "
+        "normal": met.normal_tails,
         f"at large τ the rule is tested only every τ/{RESOLUTION:,} blocks": met.coarse_tests,
         "the mean rests on a few runs, so se is unreliable: use more seeds": rests_on_few(excess),
     }

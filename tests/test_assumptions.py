@@ -239,6 +239,7 @@ def variances_at_last_item(f, p):
     return chances @ (gains - mean) ** 2, np.array(law.variances), is_imprecise
 
 
+@long
 def test_the_variance_that_a_rule_sees_is_exact_near_or_marked(monkeypatch):
     rng = np.random.default_rng(0)
     p = rng.uniform(0.1, 0.9, 17)
@@ -413,6 +414,7 @@ class TTest(dg.DoubleGreedyPolicy):
 CLICKS = dg.Problem(dg.Table([0.01, 0.05]), dg.Bernoulli(), c=1.0)
 
 
+@long
 @pytest.mark.parametrize(
     ("problem", "policy", "horizon"),
     [(CLICKS, dg.DGETC(scale=0.06), 1e9), (dg.Problem(dg.Modular([0.1])), TTest(7.0), 1e12)],

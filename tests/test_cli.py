@@ -138,6 +138,7 @@ def test_users_text_stays_text(jaxdg, tmp_path):
     assert "[red]$\\oops$" in dg.open_results("out")["label"].values.tolist()[0]
 
 
+@pytest.mark.long
 def test_compiled_code_is_kept_in_the_users_cache(tmp_path):
     env = {k: v for k, v in os.environ.items() if "CACHE" not in k}
     env |= {"XDG_CACHE_HOME": str(tmp_path), "HOME": str(tmp_path)}
@@ -179,6 +180,7 @@ def test_devices_without_64_bits_are_refused_and_others_left_alone(jaxdg, monkey
         dg.simulate(jax.random.key(0), dg.Problem(dg.Table([0, 1])), dg.RGL(), 10)
 
 
+@pytest.mark.long
 def test_the_driver_computes_nothing_on_a_device_that_it_was_not_given():
     done = python(
         "import jax, jaxdg as dg; jax.config.update('jax_num_cpu_devices', 3)\n"
@@ -202,6 +204,7 @@ def test_check_passes_here_and_fails_on_a_wrong_law(jaxdg, monkeypatch):
     assert "FAILED: leap on example-4" in jaxdg("check --device cpu", 1).out
 
 
+@pytest.mark.long
 def test_influence_with_a_limit_runs_from_flags_and_from_a_file_alike(jaxdg, tmp_path):
     (tmp_path / "arcs.csv").write_text("source,target,weight\na,b,0.5\nb,c,1\nd,c,0.25\n")
     (tmp_path / "same.toml").write_text(

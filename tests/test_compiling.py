@@ -198,6 +198,7 @@ assert settings == dict(jax.config.values)
 """
 
 
+@pytest.mark.long
 def test_a_second_process_compiles_nothing_and_gets_the_same_numbers(folder):
     first, second = (python(REPEATED.format(is_second=x)) for x in (False, True))
     assert first.returncode == second.returncode == 0, second.stderr

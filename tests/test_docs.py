@@ -15,7 +15,7 @@ from jaxdg._src.cli.experiments import read_experiment, sweep_arguments
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NAMES = [*dg.__all__, *(f"plot.{name}" for name in dg.plot.__all__)]
-SLOW = ("expected_regret", "ExpectedRegret", "probe", "Probe", "simulate", "Run")
+SLOW = ("expected_regret", "ExpectedRegret", "probe", "Probe", "simulate", "Run", "tune", "Tuning")
 
 
 @pytest.mark.parametrize(

@@ -70,6 +70,7 @@ def test_the_examples_mean_is_exact_across_scales(nu):
         assert abs(mean(f, x) - chances(x) @ table) < 1e-10 * table.max()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "family",
     [
@@ -256,6 +257,7 @@ def test_bad_functions_are_refused(build, cause):
         build()
 
 
+@pytest.mark.long
 def test_without_64_bits_nothing_is_rounded_and_no_setting_changes():
     done = python(
         "import jax, jaxdg as dg\n"

@@ -98,6 +98,7 @@ def test_f_is_the_mean_of_the_worlds_that_cascade_plays():
     assert scipy.stats.chisquare(counts, shares / 45 * 20_000).pvalue > LEVEL
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("d", [7, 30])
 def test_the_shortcuts_and_the_noise_pass_the_checks(d):
     f = random_influence(d, seed=d)
@@ -108,6 +109,7 @@ def test_the_shortcuts_and_the_noise_pass_the_checks(d):
     np.testing.assert_allclose(flip_gains(f, mask, by_slope=False), right, atol=1e-12)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rounds", [1, 3, 200, 3000, 1e6, 1e12])
 def test_a_mean_of_many_cascades_has_its_law_where_one_is_rare(rounds):
     """Some ten of the worlds pay 1,000 more, so a mean of 3,000 is far from normal."""

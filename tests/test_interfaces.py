@@ -242,6 +242,7 @@ class OnlyItemZero(dg.Noise):
         return 1.0
 
 
+@long
 @pytest.mark.parametrize("engine", ["step", "batch", "leap"])
 def test_noise_sees_the_set_in_the_functions_own_order(engine):
     # Item 1 comes first. Its α has no noise, and its β, with item 0 in both sets, has variance 2.

@@ -32,6 +32,7 @@ class GroupsPay(dg.Noise):
         return 0.25
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("name", "horizon"), [(k, int(t)) for k in GOLDEN for t in GOLDEN[k]])
 def test_the_weighted_cover_has_the_reference_regret(name, horizon):
     problem = dg.Problem(dg.Coverage(GROUPS, WORTH / 4), GroupsPay(), c=1, max_size=4)
@@ -87,6 +88,7 @@ def plain_gradient(rng, play, d=5, scale=0.5):
             )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("policy", "max_size", "loop"),
     [

@@ -53,6 +53,7 @@ def test_the_optimum_is_over_the_sets_allowed_and_c_over_all(family):
         assert problem.optimum_source == "exact" and best_set(problem).sum() <= k
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("is_users", [False, True])
 def test_few_sets_are_enumerated_past_24_items(is_users):
     rng = np.random.default_rng(0)

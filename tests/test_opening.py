@@ -108,6 +108,7 @@ def test_a_cuts_moments_are_the_same_on_any_device():
     np.testing.assert_allclose(on_cpu, elsewhere, atol=1e-14)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("engine", "horizon"), [("batch", 5003), ("leap", 1e9 + 3)])
 def test_leaving_out_the_curve_changes_no_result(engine, horizon):
     problem, policy = dg.Problem(dg.Table([0, 1, 0.9, 0.5]), dg.Gaussian(0.3)), dg.DGETC(scale=0.02)

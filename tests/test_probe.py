@@ -133,6 +133,7 @@ def test_a_probed_function_has_c_1_and_is_rebuilt_from_its_parameters(family):
     assert dg.Problem(best).c == pytest.approx(1)
 
 
+@long
 @pytest.mark.parametrize(("rows", "d"), [(5, 4), (40, 40), (3000, 3000)])
 def test_matrices_come_back_as_they_were_given(rows, d):
     rng = np.random.default_rng(0)

@@ -180,6 +180,7 @@ def test_overrides_settle_what_is_ambiguous(load):
     assert load(EDGES + "2,x,1\n", format="edges").labels[-1] == "x"
 
 
+@pytest.mark.long
 def test_mangled_files_never_raise_anything_else(load):
     rng, outcomes = np.random.default_rng(0), set()
     texts = [*GRAPHS.values(), "0\n1\n1.5\n0.5\n", "2 1\n5 3.\n5 1.\n7\n1. 5.\n"]

@@ -294,6 +294,7 @@ def test_a_trace_shows_the_estimates_of_its_own_rewards():
     assert dg.plot.walk(found, Figure().subplots()).lines[0].get_xdata()[-1] == len(rewards)
 
 
+@long
 def test_tuning_stays_out_of_the_scales_where_wrong_commits_dominate():
     found = dg.tune(dg.Problem(dg.Modular([1.0])), dg.DGETC(), 1e15)
     # At 0.15 the expectation is 7.9e7. A wrong stop at τ = 1 takes (2g + 1) / √2 deviations.

@@ -150,6 +150,7 @@ def random_graph(rng):
     return nx.relabel_nodes(graph, name[rng.integers(5)])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(4))
 def test_random_graphs_round_trip_or_are_refused(tmp_path, seed):
     rng, path, outcomes, misread = np.random.default_rng(seed), tmp_path / "graph", [], []

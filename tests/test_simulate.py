@@ -37,6 +37,7 @@ def by_hand(values, horizon, blocks):
     return np.sum(max(values) - np.array(values, float)[rounds])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("engine", ENGINES)
 def test_edge_cases_are_exact(engine):
     tables, horizons = [[0, 0], [2, 2], [1, 3], [3, 1]], [1, 2, 3, 4, 5, 9, 1003, 20_000]

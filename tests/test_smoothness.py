@@ -162,6 +162,7 @@ def expression(rng, depth):
     return lambda *given: operation(a(*given), b(*given), c(*given))
 
 
+@pytest.mark.long
 def test_what_is_claimed_of_random_programs_is_true():
     rng, claims = np.random.default_rng(0), 0
     tau, x, v = np.meshgrid(

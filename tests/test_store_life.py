@@ -55,9 +55,8 @@ def flipped(data):
 HARMS = {"deleted": None, "cut": lambda data: data[: len(data) // 2], "altered": flipped}
 
 
-@pytest.mark.parametrize(
-    "harm", [pytest.param(x, marks=[pytest.mark.long] * (x != "altered")) for x in HARMS]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("harm", HARMS)
 def test_damage_to_any_file_is_noticed_and_mended(tmp_path, computed, harm):
     original = sweep(tmp_path / "whole").load()
     names = [
@@ -238,6 +237,7 @@ def test_dask_compiles_a_scripts_callable_once(tmp_path):
     assert list(programs.values()) == [1]
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:cannot show")
 @pytest.mark.parametrize(
     ("version", "study"), [*itertools.product([1, 2], ["families", "noises", "policies"])]

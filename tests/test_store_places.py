@@ -108,6 +108,7 @@ def test_a_grids_axis_and_a_policys_parameter_keep_their_own_values(tmp_path, na
     assert not is_mended()
 
 
+@pytest.mark.long
 def test_a_sweep_that_fails_leaves_the_store_as_it_was(tmp_path, monkeypatch):
     class Broken(dg.DGETC):
         def probability(self, alpha, beta, stopped):

@@ -69,6 +69,7 @@ def test_four_devices_give_the_same_runs(tmp_path):
     assert_same_runs(stored, dg.sweep(SMALL, "rgl", 1e9, 24))
 
 
+@pytest.mark.long
 def test_a_process_pool_gives_the_same_runs():
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(1, mp_context=context) as pool:

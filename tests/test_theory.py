@@ -146,6 +146,7 @@ def test_probe_raises_simulated_exploration_tenfold():
         assert dg.hardness(f).total == pytest.approx(total, rel=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", ["table", "signed-power", "log-det", "coverage"])
 def test_probe_keeps_instances_valid_and_normalised(family):
     start = dg.random_functions("directed-cut" if family == "table" else family, 3, 1)[0]

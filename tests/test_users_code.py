@@ -184,6 +184,7 @@ class Tripled(dg.Gaussian):
         return 3 * super().sample(key, values / 3, c)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("noise", "horizon", "variance"), [(Cautious(1.0), 9e4, 1), (Tripled(1.0), 1e5, 9)]
 )

@@ -24,6 +24,7 @@ docs: .venv/.has-docs
 # Runs the notebooks, and stores their outputs in them.
 notebooks: .venv/.has-dev
 	$(BIN)/jupyter-execute --inplace notebooks/*.ipynb
+	$(BIN)/python notebooks/tidy.py
 
 bench: .venv/.has-bench
 	for script in speed extending learners waiting storage; do $(BIN)/python bench/$$script.py || exit; done

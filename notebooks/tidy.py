@@ -1,0 +1,12 @@
+"""Drops the empty outputs that cleared progress lines leave in the notebooks."""
+
+from pathlib import Path
+
+import nbformat
+
+for path in Path(__file__).parent.glob("*.ipynb"):
+    notebook = nbformat.read(path, as_version=4)
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            cell.outputs = [x for x in cell.outputs if x.get("data") != {"text/plain": ""}]
+    nbformat.write(notebook, path)

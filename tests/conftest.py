@@ -6,6 +6,8 @@ import jax
 import matplotlib
 import pytest
 
+from jaxdg._src.compiling import mappings
+
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -36,6 +38,14 @@ def pytest_collection_finish():
     """Tracing makes millions of objects, and Python would keep searching them for cycles."""
     gc.freeze()
     gc.set_threshold(200_000, 50)
+
+
+@pytest.fixture(autouse=True)
+def unload_between_tests():
+    """jaxdg would otherwise do it in the middle of some test, which may count what is compiled."""
+    if mappings.share_used() > 0.35:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

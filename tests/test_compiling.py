@@ -16,7 +16,7 @@ from support import python
 
 import jaxdg as dg
 from jaxdg._src.base import waiting
-from jaxdg._src.compiling import cache, jit, keys
+from jaxdg._src.compiling import cache, jit, keys, mappings
 from jaxdg._src.engines.leap import engine
 from jaxdg._src.kernels import update
 from jaxdg._src.problems import rewards
@@ -50,6 +50,21 @@ def steps(monkeypatch):
 def afresh(fn, *arguments):
     """Calls a function as a new process would."""
     return jit.cached_jit(fn)(*arguments)
+
+
+@pytest.mark.long
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+def test_programs_are_unloaded_before_the_memory_mappings_run_out(folder, monkeypatch):
+    problem, really_used = dg.Problem(dg.Table([0, 1, 0.9, 0.5])), mappings.share_used
+    first = dg.sweep(problem, ["rgl", "uniform"], 1000, 7)
+    before = really_used()
+    monkeypatch.setattr(mappings, "_not_freed", 0.0)
+    monkeypatch.setattr(mappings, "share_used", lambda: 0.6 + really_used() / 100)
+    afresh(update.loss, 1.0, -0.5, 1.0)
+    assert really_used() < before
+    # Clearing again would not help with mappings that are someone else's.
+    monkeypatch.setattr(jax, "clear_caches", mock.Mock(side_effect=AssertionError))
+    assert dg.sweep(problem, ["rgl", "uniform"], 1000, 7).equals(first)
 
 
 def test_built_in_code_is_neither_traced_nor_compiled_again(folder, steps):

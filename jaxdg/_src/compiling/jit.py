@@ -16,7 +16,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from jaxdg._src.base import machine, waiting
-from jaxdg._src.compiling import cache, keys
+from jaxdg._src.compiling import cache, keys, mappings
 
 # Lowering a call to LAPACK also loads that library, so such a program must always be lowered.
 _LIBRARY_CALL = re.compile(r"custom_call @\w+_ffi")
@@ -81,6 +81,7 @@ def cached_jit(
         slot = known.setdefault(_current_settings(), {}).setdefault(signature, _Slot())
         with slot.lock:
             if slot.program is None:
+                mappings.make_room()
                 options = _compiler_options(device.platform, skip_optimisation)
                 slot.program = _program(fn, static, layout, leaves, device, options)
         return slot.program.result_layout.unflatten(slot.program.compiled(*leaves))

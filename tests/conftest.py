@@ -43,7 +43,7 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True)
 def unload_between_tests():
     """jaxdg would otherwise do it in the middle of some test, which may count what is compiled."""
-    if mappings.share_used() > 0.35:
+    if mappings.share_used() > 0.35:  # jaxdg does it at a half, and one test takes about a tenth.
         jax.clear_caches()
         gc.collect()
 

@@ -135,12 +135,12 @@ def live_policies():
     return {"anytime": dg.Anytime(first_epoch=8), "rule": Separated(2.0), "sticky": Sticky()}
 
 
-def store(studies, live_policies, archive):
+def store(studies, live_policies, archive, **limit):
     with tempfile.TemporaryDirectory() as folder:
         for name, arguments in studies.items():
             dg.sweep(**arguments, out=f"{folder}/{name}")
         for name, policy in live_policies.items():
-            live = dg.Live(policy, 3, 100, 1.0, 0.1)
+            live = dg.Live(policy, 3, 100, 1.0, 0.1, **limit)
             for _ in range(14):
                 live.tell(0.25 * live.ask().sum())
             live.save(f"{folder}/{name}.npz")

@@ -13,7 +13,7 @@ from jaxdg._src.base.streams import Stream
 from jaxdg._src.identity.fixed_inputs import fixed_masks
 from jaxdg._src.noises.base import Noise
 from jaxdg._src.noises.built_in import Bernoulli
-from jaxdg._src.noises.calls import sees_sets
+from jaxdg._src.noises.calls import is_additive, sees_sets
 from jaxdg._src.problems import rewards
 from jaxdg._src.problems.problem import Problem
 
@@ -55,6 +55,13 @@ def largest_deviation(problem: Problem) -> Array:
     squares = (drawn - drawn.mean(axis=0, keepdims=True)) ** 2
     least = squares.mean(axis=0) - _STANDARD_ERRORS * squares.std(axis=0) / _DRAWS**0.5
     return jnp.sqrt(jnp.maximum(least.max() - rounding_error(problem.c**2), 0))
+
+
+def loudest_of_normal(problem: Problem) -> Array | None:
+    """Returns the largest variance of a normal noise that has more than one, and otherwise None."""
+    if not problem.noise.has_shortcut.is_normal or is_additive(problem.noise):
+        return None
+    return largest_deviation(problem) ** 2
 
 
 def _sample(problem: Problem, values: Array, masks: Array) -> Array:

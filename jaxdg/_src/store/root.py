@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxdg._src.base import files, interrupts
-from jaxdg._src.store import format_1, release_0_2
+from jaxdg._src.store import format_1, release_0_2, release_0_3
 from jaxdg._src.store.chunks import LEVEL, checksum, with_unix_line_ends
 from jaxdg._src.store.layout import DERIVED, FORMAT_VERSION, RUN, VARIABLES, Coordinates, Header
 from jaxdg._src.store.location import LEDGER, ROOT, SPARE
@@ -111,7 +111,7 @@ def read_header(path: Path, root: dict[str, Any]) -> tuple[Header, list[str]]:
         del coordinates[name]
     own = {new: coordinates[name] for name, new in _own_names(root).items() if name in coordinates}
     header.coordinates = own
-    return release_0_2.completed(header), faults
+    return release_0_3.completed(release_0_2.completed(header)), faults
 
 
 def _read(path: Path, name: str, metadata: dict[str, Any]) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxdg._src.identity.fingerprint import fingerprint
 from jaxdg._src.identity.sameness import Sizes, record_for_other_sizes, record_of, sizes_in
 from jaxdg._src.policies.anytime import commits
 from jaxdg._src.problems.problem import Problem
+from jaxdg._src.store import release_0_3
 from jaxdg._src.store.layout import CELL, FACTS, TAKEN, Coordinates, Header
 from jaxdg._src.store.on_disk import Request
 from jaxdg._src.store.records import with_names_apart
@@ -94,6 +95,7 @@ def _record(e: Experiment) -> dict[str, Any]:
         "paired": e.paired,
         "keep": list(e.keep),
         "marks": [],
+        **release_0_3.CHECKED,
     }
 
 

@@ -13,7 +13,7 @@ from jaxdg._src.assumptions.account import (
     has_stated_moments,
     is_enumerated,
 )
-from jaxdg._src.assumptions.noise_tails import tail_scale
+from jaxdg._src.assumptions.noise_tails import loudest_of_normal, tail_scale
 from jaxdg._src.base.arithmetic import clipped_sqrt, look_up, safe_divide
 from jaxdg._src.base.control import update_if
 from jaxdg._src.base.streams import Stream
@@ -78,6 +78,7 @@ def explore_items(
     laws, noise_scale = choose_laws(problem, is_random, reads_variance), tail_scale(problem)
     needs_precision = is_random and reads_variance and not has_exact_variance(problem)
     effects = max_prefix_effects(problem) if is_random else None
+    loudest = loudest_of_normal(problem) if is_random else None
     is_padded, items_stream = not isinstance(setting.d, int), stream.stored_child(counters.ITEMS)
 
     def decide(place: Array, law: BlockLaw, p: Array, earlier: _Earlier) -> Decision:
@@ -92,7 +93,7 @@ def explore_items(
         item, tails = None, Tails()
         if is_random or noise_scale is not None:
             is_few = earlier.has_coins & (setting.horizon < SHORT_RUN) & (limit < FEW_BLOCKS)
-            item = Item(problem, p, place, is_random, noise_scale, is_few * FEW_BLOCKS)
+            item = Item(problem, p, place, is_random, noise_scale, loudest, is_few * FEW_BLOCKS)
             tails = item.tails(law, None if effects is None else effects[place])
         task = Task(
             stream=items_stream.sibling(place),

@@ -13,12 +13,13 @@ from jaxdg._src.base.streams import counters as numbered
 from jaxdg._src.engines import blocks, counters
 from jaxdg._src.engines.leap import tolerances
 from jaxdg._src.engines.leap.coins import Coins, CoinTable
-from jaxdg._src.engines.leap.reach import Tails, tails_of
+from jaxdg._src.engines.leap.reach import Tails, tails_of, with_mixed_variances
 from jaxdg._src.engines.leap.tolerances import COUNTED_COINS, SLOTS
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk
 from jaxdg._src.kernels.binomial import binomial
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import block_sets
+from jaxdg._src.noises.calls import sees_sets
 from jaxdg._src.problems import rewards
 from jaxdg._src.problems.problem import Problem
 
@@ -31,12 +32,16 @@ class Item(NamedTuple):
     place: Array
     has_random_prefix: bool
     noise_scale: Array | None  # As `tails_of` takes it.
+    loudest: Array | None  # The largest variance of a normal noise, if it has more than one.
     fewest_real: Array  # A short run's few blocks are real even where their sums are normal.
     is_taken_as_normal: Any = False  # `expected_regret` sets it.
 
     def tails(self, law: BlockLaw, effect: Array | None, jump: Array | None = None) -> Tails:
         """Returns the tails of a block. The other arguments are those of `tails_of`."""
         tails = tails_of(law, self.noise_scale, self.problem.c, effect, jump)
+        if self.loudest is not None:
+            mixed = with_mixed_variances(tails, law, self.loudest)
+            tails = select(blocks.is_random(self.p), mixed, tails)
         tails = tails._replace(prefix_blocks=jnp.maximum(tails.prefix_blocks, self.fewest_real))
         return select(self.is_taken_as_normal, Tails(), tails)
 
@@ -80,9 +85,19 @@ class Item(NamedTuple):
         # While slots are single blocks, real ones cost no more, and show how the coins interact.
         fewest = jnp.minimum(tails.prefix_blocks, tolerances.RESOLUTION)
         fewest = jnp.maximum(fewest, coins.others_normal_from(law, self.problem.c))
-        if self.problem.noise.has_shortcut.mean_in_one_draw:
-            return fewest
-        return jnp.maximum(fewest, tails.noise_blocks)
+        if_normal, has = jnp.maximum(fewest, tails.noise_blocks), self.problem.noise.has_shortcut
+        if has.is_normal or not has.sample_mean:
+            return if_normal
+        return jnp.where(self._mixes_noises(), if_normal, fewest)
+
+    def _mixes_noises(self) -> Array:
+        """Tells whether the noise sees sets that differ from block to block.
+
+        No one set then stands for the others, so `sample_mean` cannot pool their rewards.
+        """
+        if not (self.has_random_prefix and sees_sets(self.problem.noise)):
+            return jnp.array(False)
+        return blocks.is_random(self.p)
 
     def counted(self, stream: Stream, law: BlockLaw, coins: Coins, counts: Array) -> Array:
         """Draws the walk's moves [coordinates, slots] over so many blocks, from exact counts."""
@@ -90,16 +105,18 @@ class Item(NamedTuple):
             return _all_or_nothing(stream, law, self.problem.c, counts)
         noise, has = jnp.stack(law.noise), self.problem.noise.has_shortcut
         prefix = self._of_prefix(stream, law, coins, counts) if self.has_random_prefix else 0.0
+        normals = jnp.stack(stream.child(counters.NORMAL_NOISE).normal_pair(numbered(SLOTS)))
+        with_normal_noise = prefix + jnp.sqrt(noise[:, None] * counts[None]) * normals
         if has.is_normal or not has.sample_mean:
-            normals = jnp.stack(stream.child(counters.NORMAL_NOISE).normal_pair(numbered(SLOTS)))
-            return prefix + jnp.sqrt(noise[:, None] * counts[None]) * normals
+            return with_normal_noise
 
         def masks() -> Array:
             return block_sets(self.p > 0.5, self.place)[:, None]
 
+        is_mixed, own = self._mixes_noises(), stream.child(counters.MEAN_REWARDS)
         values = jnp.repeat(jnp.stack(law.values)[:, None], SLOTS, axis=1)
-        own = stream.child(counters.MEAN_REWARDS)
-        drawn = rewards.draw_mean(self.problem, own, values, masks, counts[None])
+        rounds = jnp.where(is_mixed, 1, counts)[None]  # Draws that go unused are kept cheap.
+        drawn = rewards.draw_mean(self.problem, own, values, masks, rounds)
         means, (of_x, of_x_with, of_y, of_y_without) = rewards.moments(self.problem, values, masks)
         sums = jnp.stack(block_gains(drawn - means)) * counts[None]
         held = jnp.stack([of_x + of_x_with, of_y + of_y_without])
@@ -107,7 +124,8 @@ class Item(NamedTuple):
         # Rewards drawn at the mean values may hold all the variance, and keep their lattice.
         is_whole = jnp.abs(held - whole) <= tolerances.MINOR_SHARE * whole
         rescaled = sums * clipped_sqrt(safe_divide(noise[:, None], held))
-        return jnp.where(is_whole, sums, prefix + rescaled)
+        pooled = jnp.where(is_whole, sums, prefix + rescaled)
+        return jnp.where(is_mixed | (held == 0), with_normal_noise, pooled)
 
     def _of_prefix(self, stream: Stream, law: BlockLaw, coins: Coins, counts: Array) -> Array:
         """The prefix's part: binomial for the counted coins, and normal for the others."""

@@ -26,13 +26,13 @@ def _with_noise(
     problem: Problem, law: BlockLaw, spread: Array, p: Array, item: Array, stream: Stream
 ) -> BlockLaw:
     """Adds unbiased noise, given the variances [4] of the four values."""
-    # Averaging at ± one standard deviation is exact for a variance quadratic in the value.
-    count = PATHS if sees_sets(problem.noise) else 2
-    signs = jnp.resize(jnp.array([-1.0, 1.0]), (count,))[:, None]
-    values = jnp.stack(law.values)[None] + signs * safe_sqrt(spread)[None]
-    _, variances = rewards.moments(
-        problem, values, lambda: block_sets(draw_masks(stream, p, count), item)
-    )
+    if sees_sets(problem.noise):  # Each set must come with its own value.
+        sets = block_sets(draw_masks(stream, p, PATHS), item)
+        _, variances = rewards.moments(problem, problem.f(sets), lambda: sets)
+    else:  # Averaging at ± one standard deviation is exact for a variance quadratic in the value.
+        signs = jnp.array([[-1.0], [1.0]])
+        values = jnp.stack(law.values)[None] + signs * safe_sqrt(spread)[None]
+        _, variances = rewards.moments(problem, values, NotImplemented)
     return law.with_noise(variances.mean(axis=0))
 
 

@@ -11,7 +11,7 @@ import networkx
 import numpy as np
 from harness import ROOT, command, main, process, resident, result
 
-RELEASE = "8892597"
+RELEASE = "bb14e3d"
 TURNS, WARM_TURNS = 3, 15
 SWEEP = (
     "import time, jaxdg as dg; dg.sweep; start = time.perf_counter(); "

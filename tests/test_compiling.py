@@ -16,13 +16,10 @@ from support import python
 
 import jaxdg as dg
 from jaxdg._src.base import waiting
-from jaxdg._src.compiling import cache, jit, keys, mappings
+from jaxdg._src.compiling import cache, jit, mappings
 from jaxdg._src.engines.leap import engine
-from jaxdg._src.kernels import update
+from jaxdg._src.kernels import constants, update
 from jaxdg._src.problems import rewards
-from jaxdg._src.problems.search import _search
-from jaxdg._src.sweep import program
-from jaxdg._src.theory.predict import predict_with_risk
 
 
 @pytest.fixture
@@ -43,7 +40,6 @@ def steps(monkeypatch):
             return original(*arguments)
 
         monkeypatch.setattr(owner, name, noted)
-    monkeypatch.setattr(keys, "_TRACED", "kernels")  # The patch above is in another folder.
     return taken
 
 
@@ -67,9 +63,9 @@ def test_programs_are_unloaded_before_the_memory_mappings_run_out(folder, monkey
     assert dg.sweep(problem, ["rgl", "uniform"], 1000, 7).equals(first)
 
 
-def test_built_in_code_is_neither_traced_nor_compiled_again(folder, steps):
+def test_a_program_is_traced_again_and_not_compiled_again(folder, steps):
     assert afresh(update.loss, 1.0, -0.5, 1.0) == -0.5 and afresh(update.loss, 2.0, -1.0, 1.0) == -1
-    assert steps == ["trace", "compile"]
+    assert steps == ["trace", "compile", "trace"]
     assert afresh(update.loss, np.ones(2), -np.ones(2), np.ones(2)).shape == (2,)
     with jax.enable_x64(False):
         assert afresh(update.loss, 1.0, -0.5, 1.0).dtype == np.float32
@@ -87,31 +83,10 @@ def test_a_patch_to_jaxdg_is_never_missed(folder, monkeypatch):
         assert p() == chance
 
 
-def test_a_patch_that_was_undone_does_not_reach_the_disk(folder):
-    arguments = np.full(7, 1.0), np.full(7, -1.0), 4.0, 0.1, 100.0
-    with mock.patch.object(update, "smallest_loss", lambda alpha, _: (alpha, alpha)):
-        _, done = jax.jit(update.update_exploration)(*arguments)
-    assert not done.any()
-    _, done = afresh(update.update_exploration, *arguments)
-    assert done.all()
-
-
-def test_a_users_class_is_traced_whatever_its_module_is_called():
-    own = type("Own", (dg.Noise,), {"__module__": "profile"})
-    assert keys.of_own_code(update.loss, (own,), jax.devices()[0], {}) is None
-
-
-@pytest.mark.parametrize(
-    "fn", [program.run_batch, predict_with_risk.__wrapped__, _search.__wrapped__]
-)
-def test_only_code_with_no_foreign_patch_is_named_without_tracing(fn, monkeypatch):
-    def key():
-        return keys.of_own_code(fn, (), jax.devices()[0], {})
-
-    assert key() == key() is not None
-    for patch in (mock.Mock(), Terminal().isatty, jnp.array(0.5), np.random.default_rng(0).normal):
-        monkeypatch.setattr(dg.Gaussian, "sample", patch)
-        assert key() is None
+def test_a_patch_to_a_library_does_not_outlive_itself(folder):
+    with mock.patch.object(jnp, "log", jnp.log2):
+        patched = afresh(constants.rgl_blocks, 1e6)
+    assert afresh(constants.rgl_blocks, 1e6) == 22100 != patched
 
 
 @pytest.mark.parametrize("size", [1, 10_000])  # JAX keeps a large constant out of the text.

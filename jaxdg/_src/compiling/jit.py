@@ -18,16 +18,10 @@ from jax.experimental import serialize_executable
 from jaxdg._src.base import machine, waiting
 from jaxdg._src.compiling import cache, keys, mappings
 
-# Lowering a call to LAPACK also loads that library, so such a program must always be lowered.
-_LIBRARY_CALL = re.compile(r"custom_call @\w+_ffi")
 _CALLBACK = re.compile(r"custom_call @\w*callback")  # It holds an address in this process.
 
 with jax.core.eval_context():
     _NO_TRANSFORMATION = jax.extend.core.get_opaque_trace_state()
-
-# JAX keeps the traces of inner functions, apart for each value of this. So a trace that was made
-# under a patch is never part of a program that is named by the code without the patch.
-_traced_from = jax.make_user_context(None)
 
 
 @jax.tree_util.register_static
@@ -119,29 +113,19 @@ def _program(
     fn: Any, static: Any, layout: Any, leaves: list[Any], device: Any, options: dict[str, Any]
 ) -> _Program:
     """Loads a program if it is on disk, and otherwise compiles it and puts it there."""
-    types, is_kept = map(jax.typeof, leaves), cache.folder() is not None
-    call = (static, layout, [(x.shape, str(x.dtype), x.weak_type) for x in types])
-    own = keys.of_own_code(fn, call, device, options) if is_kept else None
-    if own and (stored := _load(own.program, device)):
-        return stored
+    is_kept = cache.folder() is not None
     # A program that comes from JAX's own cache is stored without its machine code. With a new name
     # it is never found there.
-    suffix = f"_{uuid.uuid4().hex}" * is_kept
+    suffix = f"_{uuid.uuid4().hex}" if is_kept else ""
     with waiting.compiling():
-        with _traced_from(own and own.code):
-            traced, result_layout = _trace(fn, static, layout, leaves, options, suffix)
-            lowered = traced.lower()
-        text = lowered.as_text().replace(suffix, "") if is_kept else ""
-        if not is_kept or _CALLBACK.search(text):
-            return _Program(lowered.compile(), result_layout)
-        if own and not _LIBRARY_CALL.search(text):
-            return _saved(own.program, _Program(lowered.compile(), result_layout))
-        # The text does not tell a random key from its bits, nor a weak type from a strong one.
-        text += repr((traced.jaxpr.in_avals, traced.jaxpr.out_avals))
-        key = keys.of_lowered(lowered, text, device, options)
-        # The layout is known from the trace. With a user's class in it, it might not pickle.
-        program = (key and _load(key, device)) or _saved(key, _Program(lowered.compile(), None))
-        return program._replace(result_layout=result_layout)
+        traced, result_layout = _trace(fn, static, layout, leaves, options, suffix)
+        lowered, key = traced.lower(), None
+        if is_kept and not _CALLBACK.search(text := lowered.as_text().replace(suffix, "")):
+            # The text does not tell a random key from its bits, nor a weak type from a strong one.
+            text += repr((traced.jaxpr.in_avals, traced.jaxpr.out_avals))
+            key = keys.of_lowered(lowered, text, device, options)
+        compiled = (key and _load(key, device)) or _saved(key, lowered.compile())
+        return _Program(compiled, result_layout)
 
 
 def _trace(
@@ -163,21 +147,19 @@ def _trace(
     return jitted.trace(*leaves), result_layout
 
 
-def _saved(key: str | None, program: _Program) -> _Program:
+def _saved(key: str | None, compiled: jax.stages.Compiled) -> jax.stages.Compiled:
     # JAX cannot store every program on every device.
     with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
         if key:
-            stored = serialize_executable.serialize(program.compiled)
-            cache.write(key, pickle.dumps((stored, program.result_layout)))
-    return program
+            cache.write(key, pickle.dumps(serialize_executable.serialize(compiled)))
+    return compiled
 
 
-def _load(key: str, device: Any) -> _Program | None:
+def _load(key: str, device: Any) -> jax.stages.Compiled | None:
     if (entry := cache.read(key)) is None:
         return None
     try:
-        stored, result_layout = pickle.loads(entry)
         place = {"backend": device.client, "execution_devices": [device]}
-        return _Program(serialize_executable.deserialize_and_load(*stored, **place), result_layout)
+        return serialize_executable.deserialize_and_load(*pickle.loads(entry), **place)
     except Exception:  # Whatever is wrong with the entry, compiling again replaces it.
         return None

@@ -8,12 +8,13 @@ import warnings
 import zipfile
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats
 import stored_code
-from support import LEVEL, ROOT
+from support import FAMILIES, LEVEL, ROOT
 
 import jaxdg as dg
 from jaxdg._src.identity import tracing
@@ -162,6 +163,74 @@ def test_resuming_a_callback_warns(tmp_path):
     sweep(ONE, Hidden(), out=tmp_path)
     with pytest.warns(UserWarning, match="cannot show.*'Hidden'.*callback"):
         sweep(ONE, Hidden(), out=tmp_path)
+
+
+def by_newton(x):
+    solve, tangent = (lambda f, y: y - f(y)), (lambda g, y: y)
+    return jax.lax.custom_root(lambda y: y - CONSTANT * x, 0.0, solve, tangent)
+
+
+KEPT_WHOLE = {  # Newer JAX holds these as Python objects, and not as programs.
+    "custom_root": by_newton,
+    "searchsorted": lambda x: (
+        x + jnp.searchsorted(np.ones(1), x, "right" if CONSTANT > 1 else "left")
+    ),
+    "checkpoint": lambda x: jax.checkpoint(lambda y: CONSTANT * y)(x),
+    "scan": lambda x: jax.lax.fori_loop(0, 1, lambda _, y: CONSTANT * y, x),
+}
+
+
+@pytest.mark.parametrize("name", KEPT_WHOLE)
+def test_an_edit_inside_a_high_level_operation_is_seen(name, edit):
+    f = dg.FromCallable(lambda mask: KEPT_WHOLE[name](1.0 * mask.sum()), 1)
+    problem, before = dg.Problem(f), tracing.digest_now(f, 1)
+    edit(2.0)
+    assert not before.is_opaque and (problem.optimum, dg.Problem(f).optimum) == (1, 2)
+    with pytest.raises(ValueError, match="build the Problem again"):
+        sweep(problem, "uniform")
+
+
+def own_primitive(x):
+    primitive = jax.extend.core.Primitive("add")  # Its name is no sign of whose it is.
+    primitive.def_abstract_eval(lambda x: x)
+    return primitive.bind(x)
+
+
+def own_batching(x):
+    alone = jax.custom_batching.custom_vmap(lambda y: y)
+    alone.def_vmap(lambda _, is_batched, y: (CONSTANT * y, is_batched[0]))
+    return alone(x)
+
+
+@pytest.mark.parametrize("hidden", [own_primitive, own_batching, on_host])
+def test_what_the_digest_does_not_know_is_never_taken_for_the_same(hidden):
+    f = dg.FromCallable(lambda mask: hidden(1.0 * mask.sum()), 1)
+    first, second = (jax.tree.structure(tracing.with_code_digest(f)) for _ in range(2))
+    assert tracing.digest_now(f, 1).is_opaque and first != second
+
+
+USUAL_OPERATIONS = {
+    "arrays": lambda x: jnp.sort(x).at[x.argmax()].add(jnp.cumsum(x)[jnp.digitize(1.0, x)]),
+    "algebra": lambda x: jnp.linalg.solve(jnp.diag(x), x) + jnp.linalg.slogdet(jnp.diag(x))[1],
+    "special": lambda x: jax.nn.softplus(jax.scipy.stats.norm.cdf(jnp.interp(x, x, x))),
+    "loops": lambda x: jax.lax.reduce(jax.lax.map(jnp.exp, x), 0.0, lambda a, b: a + b, (0,)),
+    "random": lambda x: jax.random.choice(jax.random.key(x.argmax()), x, p=x),
+}
+
+
+@pytest.mark.parametrize("name", USUAL_OPERATIONS)
+def test_usual_operations_have_a_digest_and_compile_once(name):
+    f = dg.FromCallable(lambda mask: USUAL_OPERATIONS[name](1.0 + mask).sum(), 3)
+    first, second = (jax.tree.structure(tracing.with_code_digest(f)) for _ in range(2))
+    assert first == second
+
+
+def test_every_family_has_a_digest_in_a_subclass():
+    influence = dg.Influence(np.ones((3, 3)), 0.5, worlds=32)
+    for f in (influence, *(dg.random_functions(name, 3, 1)[0] for name in FAMILIES)):
+        own = object.__new__(type("Own", (type(f),), {}))
+        vars(own).update(vars(f))
+        assert not tracing.digest_now(own, 3).is_opaque, type(f)
 
 
 def test_another_jax_warns_until_it_has_added_runs(tmp_path, monkeypatch, silent):

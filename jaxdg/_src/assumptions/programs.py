@@ -12,10 +12,10 @@ from jax.extend import core
 from jaxdg._src.assumptions import trends
 from jaxdg._src.assumptions.intervals import ANY, ZERO, ZERO_TO_ONE
 from jaxdg._src.assumptions.trends import Trend, constant
+from jaxdg._src.base.jaxprs import inner_program
 from jaxdg._src.base.precision import is_key, is_traced
 
 _MOST_TERMS = 16  # A longer sum over an axis is taken as unknown, as its terms are met in pairs.
-_WRAPPERS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2"}
 # Each entry of the result is an entry of the first argument. Any other arguments are indices.
 _REARRANGING = {
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "copy", "copy_p"),
@@ -94,9 +94,7 @@ class TrendAnalysis:
 
         for equation in jaxpr.eqns:
             name, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
-            if name in _WRAPPERS:
-                programs = (core.Jaxpr, core.ClosedJaxpr)
-                inner = next(x for x in equation.params.values() if isinstance(x, programs))
+            if (inner := inner_program(equation)) is not None:
                 results = self.run(inner, operands)
             elif name == "cond" and len(equation.params["branches"]) == 2:
                 results = self._either_branch(equation.params["branches"], *operands)

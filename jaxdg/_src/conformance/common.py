@@ -30,6 +30,6 @@ def same(a: Any, b: Any, slack: float = 1e-12) -> bool:
 def traced(module: Any, d: int, max_size: int | None = None) -> Any:
     """Traces a user's code, and reports impurity or a wrong shape as a broken promise."""
     try:
-        return with_code_digest(module, d, max_size=max_size)
+        return with_code_digest(module, d, max_size=max_size, strict=True)
     except ValueError as error:
         raise AssertionError(str(error)) from error

@@ -1,7 +1,13 @@
-"""Hashes traced programs. Names, comments and the order of independent steps do not count."""
+"""Hashes traced programs. Names, comments and the order of independent steps do not count.
+
+Only what is recognised is hashed. Any other operation or parameter makes a program *opaque*: an
+edit could hide in it, so its hash proves nothing.
+"""
 
 import enum
+import functools
 import hashlib
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +15,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from jaxdg._src.base import jaxprs
 from jaxdg._src.base.precision import is_key
 from jaxdg._src.base.pytree import without_addresses
 
@@ -16,31 +23,38 @@ _COMMUTATIVE = {"eq", "ne"}
 # A chain of one of these gives the same in any order, to rounding. A loop over a set of strings
 # builds it in another order in each process.
 _ASSOCIATIVE = {"add", "mul", "max", "min", "and", "or", "xor"}
-_OWN_DERIVATIVE = {"custom_jvp_call", "custom_vjp_call"}
-_WRAPPERS = {"jit", "pjit", "closed_call", "remat2", *_OWN_DERIVATIVE}
 _CALLBACKS = {"pure_callback", "io_callback", "ffi_call"}  # They run code that no trace shows.
 _PLACEMENT = {"sharding", "out_sharding", "devices", "device"}  # Where to compute, and not what.
+_ALSO_TRACED = {("reduce", "computation")}  # Another parameter holds this function's program.
+_TRUSTED = ("jax", "jaxdg")  # A digest is kept with the versions of these packages.
+# The parameters whose text says all that they are: these types, and JAX's with these names.
+_PLAIN = (type(None), int, float, complex, str, np.generic, np.dtype, jax.tree_util.PyTreeDef)
+_PLAIN_IN_JAX = {"FTTuple", "ShapedArray", "Tolerance", "KeyTy"}
 
 
 class ProgramHasher:
     """Hashes each result of a program from the operations that lead to it.
 
     Attributes:
-        met_callback: Whether any program so far calls out of JAX, so that its hash proves nothing.
+        met_opaque: Whether any program so far has a callback, or anything else that is not known.
         met_debugging: Whether any calls `jax.debug`, which changes no result and so no hash.
         own_derivatives: The operations that bring their own derivative, which no hash covers.
     """
 
     def __init__(self) -> None:
-        self.met_callback = self.met_debugging = False
+        self.met_opaque = self.met_debugging = False
         self.own_derivatives: list[Any] = []
         self._chains: dict[tuple[str, str], int] = {}  # The sum of the hashes of a chain's terms.
 
     def digest(self, program: Any) -> str:
         """Returns the hash of a jaxpr, whose inputs are known by their places."""
-        places = range(len(getattr(program, "jaxpr", program).invars))
-        outputs, effects = self._run(program, [f"input {k}" for k in places])
+        outputs, effects = self._run(program, _by_place(program))
         return hash_of(*outputs, *effects)
+
+    def of_outputs(self, program: Any) -> list[str]:
+        """Returns a hash for each of a jaxpr's outputs."""
+        outputs, _ = self._run(program, _by_place(program))
+        return outputs
 
     def _run(self, program: Any, inputs: Sequence[str]) -> tuple[list[str], list[str]]:
         """Returns the hashes of a program's outputs, and of its writes to mutable arrays."""
@@ -53,30 +67,32 @@ class ProgramHasher:
 
         effects = []
         for equation in jaxpr.eqns:
-            name, operands = equation.primitive.name, [read(atom) for atom in equation.invars]
-            if name in _OWN_DERIVATIVE:
+            operands = [read(atom) for atom in equation.invars]
+            is_debugging = ["Debug" in type(effect).__name__ for effect in equation.effects]
+            if equation.primitive.name in jaxprs.OWN_DERIVATIVE:
                 self.own_derivatives.append(equation)
-            if name in _WRAPPERS:
-                inner = next(filter(_is_program, equation.params.values()))
+            if (inner := jaxprs.inner_program(equation)) is not None:
                 results, inner_effects = self._run(inner, operands)
                 effects += inner_effects
+            elif is_debugging and all(is_debugging) and not equation.outvars:
+                self.met_debugging, results = True, []
             else:
-                operation = self._of_operation(name, equation.params, operands)
+                operation = self._of_operation(equation.primitive, equation.params, operands)
                 count = len(equation.outvars)
                 results = [operation] if count == 1 else [f"{operation}.{k}" for k in range(count)]
-                is_debugging = ["Debug" in type(effect).__name__ for effect in equation.effects]
                 self.met_debugging |= any(is_debugging)
                 if not all(is_debugging):
                     effects.append(operation)
             hashes |= zip(equation.outvars, results, strict=True)
         return [read(atom) for atom in jaxpr.outvars], effects
 
-    def _of_operation(self, name: str, parameters: dict[str, Any], operands: list[str]) -> str:
-        self.met_callback |= name in _CALLBACKS
+    def _of_operation(self, primitive: Any, parameters: dict[str, Any], operands: list[str]) -> str:
+        name = primitive.name
+        self.met_opaque |= name in _CALLBACKS or not _is_trusted(primitive)
         settings = [
             f"{key}={self._of_parameter(value)}"
             for key, value in sorted(parameters.items())
-            if value is not None and key not in _PLACEMENT
+            if value is not None and key not in _PLACEMENT and (name, key) not in _ALSO_TRACED
         ]
         if name in _ASSOCIATIVE and not settings:
             total = sum(self._chains.get((name, x)) or int(hash_of(x), 16) for x in operands)
@@ -85,40 +101,76 @@ class ProgramHasher:
         return hash_of(name, *settings, *(sorted(operands) if name in _COMMUTATIVE else operands))
 
     def _of_parameter(self, value: Any) -> str:
-        if _is_program(value):
+        if jaxprs.is_program(value):
             return self.digest(value)
+        if _is_own_generator(value):  # Its name is among its fields, and tells its functions.
+            return hash_of(*("a function" if callable(x) else self._of_parameter(x) for x in value))
         if isinstance(value, tuple | list):
             return hash_of(*map(self._of_parameter, value))
         if isinstance(value, np.ndarray):
             return _of_constant(value)
         if isinstance(value, enum.Enum):
             return value.name
-        return "a function" if callable(value) else without_addresses(str(value))
+        is_plain = _package_of(type(value)) == "jax" and type(value).__name__ in _PLAIN_IN_JAX
+        if is_plain or isinstance(value, _PLAIN):
+            return without_addresses(str(value))
+        self.met_opaque = True
+        return "a function" if callable(value) else type(value).__name__
+
+
+def _by_place(program: Any) -> list[str]:
+    return [f"input {k}" for k in range(len(getattr(program, "jaxpr", program).invars))]
+
+
+def _package_of(code: Any) -> str:
+    return (getattr(code, "__module__", None) or "").partition(".")[0]
+
+
+def _is_own_generator(value: Any) -> bool:
+    """Tells whether a parameter is one of the random generators that come with JAX."""
+    is_generator = type(value).__name__ == "PRNGImpl" and isinstance(value, tuple)
+    return is_generator and all(_package_of(x) == "jax" for x in value if callable(x))
+
+
+@functools.cache
+def _is_trusted(primitive: Any) -> bool:
+    """Tells whether JAX or jaxdg defines a primitive. Another's rules are code no trace shows."""
+    return primitive in _trusted_primitives(len(sys.modules))
+
+
+@functools.lru_cache(maxsize=1)
+def _trusted_primitives(modules_loaded: int) -> set[Any]:
+    """Returns the primitives of those modules. The argument only renews them after an import."""
+    loaded = sys.modules.copy().items()
+    modules = (module for name, module in loaded if name.partition(".")[0] in _TRUSTED)
+    members = (x for module in modules for x in getattr(module, "__dict__", {}).copy().values())
+    return {x for x in members if issubclass(type(x), core.Primitive)}
 
 
 def derivative_of(equation: Any) -> Any:
     """Returns the program of one operation's derivative, as `jax.grad` would trace it."""
     inputs = list(dict.fromkeys(x for x in equation.invars if not isinstance(x, core.Literal)))
-    no_names = equation.params["call_jaxpr"].jaxpr.debug_info.with_unknown_names()
+    inner: Any = jaxprs.inner_program(equation)
+    no_names = inner.jaxpr.debug_info.with_unknown_names()
     alone = core.Jaxpr([], inputs, equation.outvars, [equation], equation.effects, no_names)
     operation = core.jaxpr_as_fun(core.ClosedJaxpr(alone, []))
 
     def pull_back(*arguments: Any) -> Any:
         results, transpose = jax.vjp(operation, *arguments)
-        return transpose(results)
+        return transpose(jax.tree.map(_as_cotangent, results))
 
-    shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in inputs]
     with jax.enable_x64(True):
-        return jax.make_jaxpr(pull_back)(*shapes)
+        return jax.make_jaxpr(pull_back)(*(jaxprs.shape_of(x.aval) for x in inputs))
+
+
+def _as_cotangent(result: Any) -> Any:
+    is_inexact = jax.dtypes.issubdtype(result.dtype, np.inexact)
+    return result if is_inexact else np.zeros(result.shape, jax.dtypes.float0)
 
 
 def hash_of(*parts: str) -> str:
     """Returns 128 bits of the SHA-256 of some strings."""
     return hashlib.sha256("\0".join(parts).encode(errors="replace")).hexdigest()[:32]
-
-
-def _is_program(value: Any) -> bool:
-    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
 
 
 def _of_constant(value: Any) -> str:

@@ -5,7 +5,7 @@ the method does for every input, and not only for a sample.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -31,15 +31,47 @@ _WORD = jax.ShapeDtypeStruct((), np.uint32)
 _STREAM: Any = Stream(_WORD, _WORD)  # type: ignore[arg-type]
 
 
-def programs_of(module: Module, d: int | None, max_size: int | None = None) -> list[Program]:
+class Call(NamedTuple):
+    """A function that calls some of a user's methods, as `use(build(*own), *arguments)`."""
+
+    use: Callable[..., Any]
+    own: tuple[Any, ...]  # The user's object, and whatever else `build` takes.
+    arguments: tuple[Any, ...] = ()
+    build: Callable[..., Any] = lambda module: module  # Gives the object that has the methods.
+
+
+Trace = Callable[[Call], tuple[Program, Any]]
+
+
+def traced(call: Call) -> tuple[Program, Any]:
+    """Returns the program of a call, and the shapes of its result."""
+
+    def run(own: Any, arguments: Any) -> Any:
+        return call.use(call.build(*own), *arguments)
+
+    return abstractly(run, call.own, call.arguments)
+
+
+def abstractly(fn: Callable[..., Any], *arguments: Any) -> tuple[Program, Any]:
+    """Traces a function on the shapes of its arguments. Returns its program and result's shapes."""
+
+    def afresh(*arguments: Any) -> Any:  # JAX keeps the trace of a function that it has met.
+        return fn(*as_arrays(arguments))
+
+    return jax.make_jaxpr(afresh, return_shape=True)(*jax.tree.map(_abstract, arguments))
+
+
+def programs_of(
+    module: Module, d: int | None, max_size: int | None = None, trace: Trace = traced
+) -> list[Program]:
     """Returns a module's programs for these sizes. A rule's are for any d if d is None."""
     with jax.enable_x64(True), jax.disable_jit(False):
         if isinstance(module, functions.SetFunction):
-            return list(_of_function(module))
+            return list(_of_function(trace, module))
         if isinstance(module, Noise) and d is not None:
-            return list(_of_noise(module, d))
+            return list(_of_noise(trace, module, d))
         if isinstance(module, Policy):
-            return list(_of_policy(module, d, max_size))
+            return list(_of_policy(trace, module, d, max_size))
     raise TypeError(f"{type(module).__name__} is not a function, a noise or a policy")
 
 
@@ -53,16 +85,7 @@ def _abstract(leaf: Any) -> jax.ShapeDtypeStruct:
     return _array(*np.shape(leaf), dtype=np.float64 if is_float else dtype)
 
 
-def _trace(call: Callable[..., Any], *arguments: Any) -> tuple[Program, Any]:
-    """Returns the program of a call, and the shapes of its result."""
-
-    def afresh(*arguments: Any) -> Any:  # JAX keeps the trace of a function that it has met.
-        return call(*as_arrays(arguments))
-
-    return jax.make_jaxpr(afresh, return_shape=True)(*jax.tree.map(_abstract, arguments))
-
-
-def _of_function(f: functions.SetFunction) -> Iterator[Program]:
+def _of_function(trace: Trace, f: functions.SetFunction) -> Iterator[Program]:
     has = f.has_shortcut
 
     def whole_sets(f: Any, mask: Array, x: Array) -> Any:
@@ -70,31 +93,31 @@ def _of_function(f: functions.SetFunction) -> Iterator[Program]:
         near = jax.tree.leaves(methods.call(f, "project", {})) if has.project else 0
         return f(mask), mean, [functions.maximiser_of(f)], [functions.upper_bound_of(f)], near
 
-    yield _trace(whole_sets, f, _array(f.d, dtype=bool), _array(f.d))[0]
+    yield trace(Call(whole_sets, (f,), (_array(f.d, dtype=bool), _array(f.d))))[0]
     for gains_of, is_defined in (
         (functions.mean_gains_of, has.mean_gains),
         (functions.local_gains_of, has.local_gains),
     ):
         if is_defined:
             try:
-                yield from _of_gains(f, gains_of, _array(f.d, dtype=np.int32))
+                yield from _of_gains(trace, f, gains_of, _array(f.d, dtype=np.int32))
             except Exception:  # Python and NumPy will do while the items keep their own order.
-                yield from _of_gains(f, gains_of, None)
+                yield from _of_gains(trace, f, gains_of, None)
 
 
-def _of_gains(f: functions.SetFunction, gains_of: Any, order: Any) -> list[Program]:
-    def one_item(f: Any, order: Any, memo: Any, item: Array, p: Array, totals: Any) -> Any:
-        local = gains_of(f, order)
+def _of_gains(trace: Trace, f: functions.SetFunction, gains_of: Any, order: Any) -> list[Program]:
+    def one_item(local: Any, memo: Any, item: Array, p: Array, totals: Any) -> Any:
         found = [local.gains(memo, item), local.settle(memo, item, p)]
         if local.has_moments:
             found += [local.moments(memo, item), local.total_moments(*totals)]
         return found
 
-    start, memo = _trace(lambda f, order: gains_of(f, order).start(), f, order)
-    return [start, _trace(one_item, f, order, memo, _INDEX, _NUMBER, [_array(f.d)] * 3)[0]]
+    start, memo = trace(Call(lambda local: local.start(), (f, order), build=gains_of))
+    arguments = memo, _INDEX, _NUMBER, [_array(f.d)] * 3
+    return [start, trace(Call(one_item, (f, order), arguments, gains_of))[0]]
 
 
-def _of_noise(noise: Noise, d: int) -> Iterator[Program]:
+def _of_noise(trace: Trace, noise: Noise, d: int) -> Iterator[Program]:
     has = noise.has_shortcut
 
     def every_method(
@@ -110,21 +133,23 @@ def _of_noise(noise: Noise, d: int) -> Iterator[Program]:
         return found
 
     values, masks = _array(2), _array(2, d, dtype=bool)  # Two, to tell a sum from its terms.
-    yield _trace(every_method, noise, _STREAM, values, _NUMBER, values, masks)[0]
+    yield trace(Call(every_method, (noise,), (_STREAM, values, _NUMBER, values, masks)))[0]
 
 
-def _of_policy(policy: Policy, d: int | None, max_size: int | None) -> Iterator[Program]:
-    setting = Setting(d or 1, 1, 1, 1, max_size)  # Of the numbers, `_trace` reads only the shapes.
+def _of_policy(
+    trace: Trace, policy: Policy, d: int | None, max_size: int | None
+) -> Iterator[Program]:
+    setting = Setting(d or 1, 1, 1, 1, max_size)  # Of the numbers, a trace reads only the shapes.
     if plays_blocks(policy):
-        yield from _of_rule(policy, setting, _INDEX if d is None else None)
+        yield from _of_rule(trace, policy, setting, _INDEX if d is None else None)
         if not overrides(policy, DoubleGreedyPolicy, "read_progress"):
             return
     if d is None:
         raise TypeError("only a rule can be traced for any number of items")
-    yield from _of_rounds(policy, setting)
+    yield from _of_rounds(trace, policy, setting)
 
 
-def _of_rule(policy: Policy, setting: Setting, abstract_d: Any) -> Iterator[Program]:
+def _of_rule(trace: Trace, policy: Policy, setting: Setting, abstract_d: Any) -> Iterator[Program]:
     def told(setting: Setting, d: Array | None) -> Setting:
         return setting if d is None else setting._replace(d=d)
 
@@ -136,13 +161,13 @@ def _of_rule(policy: Policy, setting: Setting, abstract_d: Any) -> Iterator[Prog
         p = rule.probability(many, place["stopped"])
         return bool(policy.fixed_set), rule.cap, rule.margin(many), p, rule.remember(one)
 
-    first, memory = _trace(start, policy, setting, abstract_d)
+    first, memory = trace(Call(start, (policy,), (setting, abstract_d)))
     place = {"item": _INDEX, "memory": memory, "stopped": _array(1, dtype=bool)}
     many, one = (GainEstimates(x, x, x, x, x) for x in (_array(1), _array()))
-    yield from (first, _trace(one_item, policy, setting, abstract_d, place, many, one)[0])
+    yield from (first, trace(Call(one_item, (policy,), (setting, abstract_d, place, many, one)))[0])
 
 
-def _of_rounds(policy: Policy, setting: Setting) -> Iterator[Program]:
+def _of_rounds(trace: Trace, policy: Policy, setting: Setting) -> Iterator[Program]:
     d = setting.d
 
     def start(policy: Policy, setting: Setting, stream: Stream) -> Any:
@@ -156,7 +181,7 @@ def _of_rounds(policy: Policy, setting: Setting) -> Iterator[Program]:
         after = calls.tell(policy, state, told["mask"], told["reward"], **extras)
         return mask, repeats, after, calls.progress(policy, key, state, d)
 
-    first, state = _trace(start, policy, setting, _STREAM)
+    first, state = trace(Call(start, (policy,), (setting, _STREAM)))
     told = {"mask": _array(d, dtype=bool), "reward": _NUMBER, "rounds": _NUMBER}
     gains = {"gains": (_array(d), _array(d))}
-    yield from (first, _trace(one_round, policy, _STREAM, state, told | gains)[0])
+    yield from (first, trace(Call(one_round, (policy,), (_STREAM, state, told | gains)))[0])

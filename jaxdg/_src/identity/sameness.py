@@ -46,8 +46,7 @@ class Sizes(NamedTuple):
 def record_of_digests(digests: Iterable[CodeDigest]) -> Record:
     """Returns the record that needs no compiling."""
     return [
-        {"toolchain": x.toolchain, "program": x.program, "callback": x.has_callback}
-        for x in digests
+        {"toolchain": x.toolchain, "program": x.program, "callback": x.is_opaque} for x in digests
     ]
 
 
@@ -127,7 +126,7 @@ def _compare_pieces(a: dict[str, Any], b: dict[str, Any]) -> Verdict:
     if is_rewritten:
         return Verdict(has_changed=True)
     if a.get("callback") or b.get("callback"):
-        return Verdict(doubt="it uses a callback, whose code jaxdg cannot inspect")
+        return Verdict(doubt="it uses a callback or another operation that jaxdg cannot inspect")
     if not is_same_program:
         return Verdict(doubt="it was recorded under another version of JAX or of jaxdg")
     return Verdict()

@@ -11,6 +11,7 @@ import hashlib
 import numbers
 import random
 import uuid
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -22,7 +23,8 @@ from jaxdg._src.base.pytree import Module
 from jaxdg._src.base.users_code import DIGEST, map_users_parts, without_digests
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.identity.digest import ProgramHasher, derivative_of, hash_of
-from jaxdg._src.identity.programs import programs_of
+from jaxdg._src.identity.programs import Trace, programs_of, traced
+from jaxdg._src.identity.purity import Watcher
 from jaxdg._src.identity.unused import warn_of_unused_methods
 
 T = TypeVar("T")
@@ -33,7 +35,7 @@ class CodeDigest(NamedTuple):
 
     program: str
     toolchain: str  # Another JAX or jaxdg may trace the same code to another program.
-    has_callback: bool
+    is_opaque: bool  # It has a callback or an unknown operation, so `program` proves nothing.
     # Compiled code also holds what changes no result: users' own derivatives, and `jax.debug`.
     beyond_results: str = ""
 
@@ -44,6 +46,7 @@ def with_code_digest(
     known: dict[Any, Any] | None = None,
     *,
     max_size: int | None = None,
+    strict: bool = False,
 ) -> T:
     """Returns a function, noise or policy that shares compiled code only with its equals.
 
@@ -53,6 +56,7 @@ def with_code_digest(
         known: An empty dict to pass along while no code can change, as within one sweep. Objects
             that differ only in their data are then traced once.
         max_size: The limit that a policy is told. Its code may branch on that, as on d.
+        strict: Whether code that changes Python's state is refused. Otherwise it gets a warning.
 
     Raises:
         ValueError: If the code computes something else each time that it is called.
@@ -64,7 +68,7 @@ def with_code_digest(
         shapes = tuple((np.shape(x), getattr(x, "dtype", type(x))) for x in leaves)
         form = d, max_size, layout, shapes
         if form not in digests:
-            digests[form] = _checked_digest(part, d, max_size)
+            digests[form] = _checked_digest(part, d, max_size, strict)
         return part._replace(**{DIGEST: digests[form]})
 
     return map_users_parts(add_digest, value)
@@ -76,21 +80,21 @@ def digest_now(part: Module, d: int | None, max_size: int | None = None) -> Code
 
 
 def _digest_with(
-    hasher: ProgramHasher, part: Module, d: int | None, max_size: int | None
+    hasher: ProgramHasher, part: Module, d: int | None, max_size: int | None, trace: Trace = traced
 ) -> CodeDigest:
     # With a structure that JAX has never met, the object's own jitted methods are traced again too.
-    programs = programs_of(part._replace(**{DIGEST: object()}), d, max_size)
+    programs = programs_of(part._replace(**{DIGEST: object()}), d, max_size, trace)
     program = hash_of(*map(hasher.digest, programs))
-    return CodeDigest(program, toolchain(), hasher.met_callback)
+    return CodeDigest(program, toolchain(), hasher.met_opaque)
 
 
 def _beyond_results(hasher: ProgramHasher) -> str:
     """Hashes the rest of what the hasher met. What has no hash is told apart from everything."""
-    if not (hasher.met_callback or hasher.met_debugging):
+    if not (hasher.met_opaque or hasher.met_debugging):
         of_slopes = ProgramHasher()
         with contextlib.suppress(Exception):  # A derivative need not trace unless it is used.
             hashes = [of_slopes.digest(derivative_of(x)) for x in hasher.own_derivatives]
-            if not (of_slopes.met_callback or of_slopes.met_debugging):
+            if not (of_slopes.met_opaque or of_slopes.met_debugging):
                 return hash_of(*hashes)
     return uuid.uuid4().hex
 
@@ -104,20 +108,32 @@ def toolchain() -> str:
     return f"{jax.__version__} {source.hexdigest()[:12]}"
 
 
-def _checked_digest(part: Module, d: int | None, max_size: int | None) -> CodeDigest:
+def _checked_digest(part: Module, d: int | None, max_size: int | None, strict: bool) -> CodeDigest:
     if isinstance(part, SetFunction):
         if not isinstance(part.d, numbers.Integral):
             raise TypeError(f"{type(part).__name__}.d must be a Python int, not {part.d!r}")
         checks.items(part.d)
     before = _generator_positions()
     digest = _digest_with(hasher := ProgramHasher(), part, d, max_size)
-    if digest != digest_now(part, d, max_size) or before != _generator_positions():
+    watcher = Watcher(part)  # It watches the second trace, by when any memo outside is filled.
+    again = _digest_with(ProgramHasher(), part, d, max_size, watcher.trace)
+    if digest != again or before != _generator_positions():
         raise ValueError(
             f"{type(part).__name__} is not pure: it gives another result each time, as code that "
             "uses NumPy's or Python's random generator does. JAX would freeze one draw. Keep a "
             "function free of randomness and put that in a jaxdg.Noise; in a noise or a policy, "
             "draw with jax.random from the key that is passed in."
         )
+    if watcher.changed:
+        message = (
+            f"{type(part).__name__} is not pure: a call changes {', '.join(watcher.changed)}. JAX "
+            "runs the Python once and repeats what it traced, so the runs will not see that "
+            "change. Keep what changes in a policy's state or a rule's memory, and draw with "
+            "jax.random from the key that is passed in."
+        )
+        if strict:
+            raise ValueError(message)
+        warnings.warn(message, stacklevel=1)
     warn_of_unused_methods(part, d, max_size)
     return digest._replace(beyond_results=_beyond_results(hasher))
 

@@ -134,8 +134,8 @@ def _seed_fingerprint(module: Any) -> str:
 
 
 def _code_of(module: Any, name: str) -> list[str]:
-    """Returns what tells a cell's users' code from any other. Behind a callback, only names do."""
-    return [x.program + (str(name) if x.has_callback else "") for x in digests_of(module)]
+    """Returns what tells a cell's users' code from any other. If it is opaque, only names do."""
+    return [x.program + (str(name) if x.is_opaque else "") for x in digests_of(module)]
 
 
 def _seeds(seeds: Any) -> range:

@@ -13,6 +13,7 @@ from jaxdg._src.assumptions import trends
 from jaxdg._src.assumptions.account import assumptions_of
 from jaxdg._src.assumptions.intervals import ANY, NOT_NEGATIVE, Interval
 from jaxdg._src.assumptions.programs import TrendAnalysis
+from jaxdg._src.assumptions.smoothness import RuleShape
 from jaxdg._src.identity.tracing import with_code_digest
 
 PROBLEM = dg.Problem(dg.Modular([1.0, -1.0]))
@@ -105,7 +106,7 @@ GAPS = {
 
 @pytest.mark.parametrize("name", SMOOTH)
 def test_the_usual_rules_are_smooth(name):
-    assert shape(rule_from(SMOOTH[name])) == (1, 1)
+    assert shape(rule_from(SMOOTH[name])) == RuleShape(smooth_from=1, steps_until=1)
 
 
 @pytest.mark.parametrize("name", FLOORS)
@@ -141,6 +142,29 @@ def test_traced_attributes_and_horizons_tell_the_same():
     rules = [bernstein, anytime, FLOORS["and"], GAPS["a window"][0], moving_window]
     found = [jax.jit(starts)(rule_from(x), 1e9).item() for x in rules]
     assert found == [1, 1, 1, 4096, math.inf]
+
+
+class Window(dg.DoubleGreedyPolicy):
+    """With a slope of -1 it holds from 1,000 to 1,010 blocks, and with 1 from 1,000 on."""
+
+    def __init__(self, slope):
+        self.slope, self.offset = slope, -1.0  # The offset's sign does not matter.
+
+    def max_blocks(self, setting):
+        return 1e6
+
+    def stop(self, alpha, beta, tau, setting):
+        return (tau + self.offset >= 999) & (self.slope * tau >= -1010.0)
+
+
+def test_a_traced_attribute_of_the_wrong_sign_marks_the_run_and_voids_the_prediction():
+    def results(rule):
+        run = dg.simulate(jax.random.key(0), PROBLEM, rule, 1e9, checkpoints=1)
+        return run.tau[0], run.approximate, dg.predict(PROBLEM, rule, 1e9).tau[0]
+
+    tau, is_marked, predicted = jax.jit(jax.vmap(results))(dg.stack([Window(1.0), Window(-1.0)]))
+    assert tau[0] == 1000 and is_marked.tolist() == [False, True]
+    assert predicted[0] == pytest.approx(1000, abs=1) and np.isnan(predicted[1])
 
 
 def expression(rng, depth):

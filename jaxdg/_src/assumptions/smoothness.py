@@ -9,6 +9,7 @@ import math
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdg._src.assumptions import trends
@@ -35,6 +36,8 @@ class RuleShape(NamedTuple):
 
     smooth_from: float = 1.0  # Before this τ every block must be tested. It may be infinite.
     steps_until: float = 1.0  # Before this τ the region may jump or kink as it grows. Likewise.
+    # The traced attributes whose sign all this rests on. `has_assumed_signs` checks them in a run.
+    needs_signs: tuple[str, ...] = ()
 
     @property
     def has_steps(self) -> bool:
@@ -65,7 +68,8 @@ def shape_of(policy: Any, d: int, horizons: Interval | None) -> RuleShape:
     """Returns what can be shown of a rule, for any function and noise with d items.
 
     The policy must carry its digest. `horizons` is None if the horizon is traced. An attribute
-    that `jit` or `vmap` traces has no value yet: it counts as positive, and `delta` as at most 1.
+    that `jit` or `vmap` traces has no value yet: where its sign matters, it counts as not
+    negative, and `delta` as at most 1.
     """
     if policy.rule_method() not in ("stop", "margin"):
         return RuleShape()
@@ -74,6 +78,20 @@ def shape_of(policy: Any, d: int, horizons: Interval | None) -> RuleShape:
         return _shape_of(policy, d, horizons)
     leaves, layout = jax.tree.flatten(policy)
     return _remembered(_PolicyKey(layout, leaves), d, horizons)
+
+
+def has_assumed_signs(policy: Any, shape: RuleShape) -> Any:
+    """Tells, as bool[], whether a rule's attributes lie where its shape took them to."""
+    holds: Any = np.True_
+    for path, leaf in jax.tree.leaves_with_path(policy):
+        if (name := jax.tree_util.keystr(path)) in shape.needs_signs:
+            usual = _usual_range(name)
+            holds &= jnp.all((leaf >= usual.low) & (leaf <= usual.high))
+    return holds
+
+
+def _usual_range(attribute: str) -> Interval:
+    return ZERO_TO_ONE if attribute == ".delta" else NOT_NEGATIVE
 
 
 class _PolicyKey:
@@ -96,7 +114,21 @@ def _remembered(known: _PolicyKey, d: int, horizons: Interval) -> RuleShape:
 
 
 def _shape_of(policy: Any, d: int, horizons: Interval) -> RuleShape:
-    start, stops, remember = _programs(policy, d, horizons)
+    """Returns a rule's shape, resting on the signs of as few traced attributes as it can."""
+    programs = _programs(policy, d, horizons)
+    ranges = {name: _usual_range(name) for name in _traced_attributes(policy)}
+    shape = _shape_within(programs, ranges, d, horizons)
+    for name in list(ranges):
+        if _shape_within(programs, wider := ranges | {name: ANY}, d, horizons) == shape:
+            ranges = wider
+    return shape._replace(needs_signs=tuple(name for name in ranges if ranges[name] != ANY))
+
+
+def _shape_within(
+    programs: tuple[Any, Any, Any], ranges: dict[str, Interval], d: int, horizons: Interval
+) -> RuleShape:
+    """Returns a rule's shape, if each of its traced attributes lies in the range given."""
+    start, stops, remember = programs
     free, size = trends.fixed(ANY), trends.fixed(NOT_NEGATIVE)
     most = max(horizons.high / 4, 1)
     known = _Arguments(
@@ -106,10 +138,7 @@ def _shape_of(policy: Any, d: int, horizons: Interval) -> RuleShape:
         sigma=size,
         item=trends.fixed(Interval(0.0, d - 1.0)),
         memory=[],
-        traced_attributes={
-            name: trends.fixed(ZERO_TO_ONE) if name == ".delta" else size
-            for name in _traced_attributes(policy)
-        },
+        traced_attributes={name: trends.fixed(within) for name, within in ranges.items()},
     )
     known = known._replace(memory=_memory_signs(start, remember, known))
     _, cap = _follow(TrendAnalysis(), stops, known)

@@ -15,7 +15,7 @@ from jaxdg._src.assumptions.account import (
     why_mean_is_unknown,
 )
 from jaxdg._src.assumptions.noise_tails import tail_scale
-from jaxdg._src.assumptions.smoothness import FIRST_BLOCKS, RuleShape
+from jaxdg._src.assumptions.smoothness import FIRST_BLOCKS, RuleShape, has_assumed_signs
 from jaxdg._src.base import checks
 from jaxdg._src.base.precision import as_arrays, in_x64, is_traced, require_x64, rounding_error
 from jaxdg._src.compiling.jit import cached_jit
@@ -88,7 +88,9 @@ def predict(problem: Problem, policy: DoubleGreedyPolicy, horizon: Any) -> Predi
         horizon: The number of rounds T.
 
     Returns:
-        A `Prediction`: `tau`, `p`, `regret`, `half_regret`, `hardness` and `stops_from`.
+        A `Prediction`: `tau`, `p`, `regret`, `half_regret`, `hardness` and `stops_from`. All are
+        NaN if the rule was shown to be smooth only for a positive attribute, which is traced and
+        turns out negative.
 
     Warns:
         UserWarning: If noise, by deciding an item wrongly, may move the regret by over 2%, or if it
@@ -158,6 +160,9 @@ def predict_with_risk(
         hardness=local[position],
         stops_from=early_from[position],
     )
+    if shape.needs_signs:  # Only a traced attribute does, and under a trace nothing can warn.
+        is_proved = has_assumed_signs(policy, shape)
+        found = jax.tree.map(lambda x: x * jnp.where(is_proved, 1, jnp.nan), found)
     without_slope = jax.lax.stop_gradient((problem, policy, setting, run.memories, run.laws))
     rounds_left = jnp.maximum(horizon - 4 * jnp.cumsum(means.tau), 0)
     at_risk = jax.lax.stop_gradient(rounds_left @ _risks(*without_slope, shape))

@@ -38,6 +38,7 @@ from jaxdg._src.policies.base import Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.problems.problem import Problem
 from jaxdg._src.theory.predict import checked
+from jaxdg._src.theory.replay import gap_without_errors
 from jaxdg._src.theory.risk import is_wrong, tilted_drifts
 
 _RARE = 0.02  # Anything likelier is left to plain sampling.
@@ -56,8 +57,9 @@ class ExpectedRegret(NamedTuple):
     Attributes:
         mean: The estimate.
         se: Its standard error.
-        wrong_commits: The part of `mean` that is lost after exploration, in runs that decided some
-            item otherwise than its true gains would.
+        wrong_commits: The part of `mean` that is lost after exploration because some item was
+            decided otherwise than its true gains would. It is what those runs lose beyond what
+            they would have without the error, or 0 if errors help on the whole.
         approximate: None if the estimate is unbiased, and otherwise what is approximate about it.
 
     Example:
@@ -178,9 +180,8 @@ def estimate(problem: Problem, policy: Any, horizon: float, seeds: int, seed: in
     uncounted = _uncounted(assumptions, met)
     notes = "; ".join(_inexact(met, excess) + uncounted) or None
     mean, se = baseline + excess.mean(), excess.std(ddof=1) / runs**0.5  # The weights have mean 1.
-    return Estimate(
-        ExpectedRegret(float(mean), float(se), float(np.mean(weight * lost)), notes), uncounted
-    )
+    wrong_commits = max(0.0, float(np.mean(weight * lost)))
+    return Estimate(ExpectedRegret(float(mean), float(se), wrong_commits, notes), uncounted)
 
 
 def _rates(losses: np.ndarray) -> np.ndarray:
@@ -305,7 +306,9 @@ def _batch(
         items = leap.explore_items(stream, own, policy, setting, horizon, features, tilted)
         found, extra = items.found, items.found.extra
         (regret,) = leap.regret_curve(stream, own, items, horizon[None], None, not policy.fixed_set)
-        lost = extra.is_wrong.any() * (horizon - items.starts[-1]) * items.commit_gap
+        again = stream.child(counters.REPLAY)
+        gap = gap_without_errors(again, own, policy, setting, features, items, extra.is_wrong)
+        lost = extra.is_wrong.any() * (horizon - items.starts[-1]) * (items.commit_gap - gap)
         is_coarse = found.early & (found.state.walk.tau > RESOLUTION)
         is_coarse &= policy.rule_method() in ("stop", "margin")
         met = _Approximations(

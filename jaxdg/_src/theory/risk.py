@@ -18,7 +18,7 @@ from jaxdg._src.base.inheritance import overrides
 from jaxdg._src.engines.leap.reach import Tails, beyond_normal, ladder
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
-from jaxdg._src.policies.rule import Rule
+from jaxdg._src.policies.rule import GainEstimates, Rule
 
 # How many τ are looked at, evenly on a log scale. After a step, the risk may fall steeply.
 _RUNGS, _RUNGS_FOR_STEPS = 32, 128
@@ -105,6 +105,28 @@ def _blocks_to_look_at(rule: Rule, shape: RuleShape, law: BlockLaw, rungs: int) 
     return jnp.sort(jnp.append(taus, others))
 
 
+def _without_error(rule: Rule, law: BlockLaw, taus: Array) -> tuple[Array, GainEstimates]:
+    """Returns the p that the true gains get, and their estimates at the first τ that ends them."""
+    usual = Walk.origin(law)._replace(tau=taus).estimates(law)
+    usual = usual._replace(var_alpha=law.var_alpha, var_beta=law.var_beta)
+    p, done, _ = rule.conclude(usual, rule.stops(usual))
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, taus.shape)[jnp.argmax(done)], (p, usual))
+
+
+def decision_without_error(
+    rule: Rule, shape: RuleShape, law: BlockLaw
+) -> tuple[Array, GainEstimates]:
+    """Returns the p that an item's true gains get, and the estimates with which it then ends."""
+    law = law._replace(squares=())
+    return _without_error(rule, law, _blocks_to_look_at(rule, shape, law, _RUNGS))
+
+
+def stake(law: BlockLaw) -> Array:
+    """Returns roughly what a round loses if an item is decided wrongly. At a tie it is nothing."""
+    larger = jnp.maximum(jnp.abs(law.alpha), jnp.abs(law.beta))
+    return jnp.minimum(larger, jnp.abs(law.alpha - law.beta))
+
+
 def _nearest(
     rule: Rule, law: BlockLaw, tails: Tails, units: _Directions, taus: Array, looks_further: bool
 ) -> TiltedDrifts:
@@ -128,10 +150,7 @@ def _nearest(
         p, done, _ = rule.conclude(estimates, rule.stops(estimates))
         return p, done
 
-    usual = Walk.origin(law)._replace(tau=taus).estimates(law)
-    usual = usual._replace(var_alpha=law.var_alpha, var_beta=law.var_beta)
-    p, done, _ = rule.conclude(usual, rule.stops(usual))
-    right = p[jnp.argmax(done)]
+    right, _ = _without_error(rule, law, taus)
 
     def error(z: Array) -> Array:
         p, done = ending(z)
@@ -172,4 +191,4 @@ def risk(rule: Rule, shape: RuleShape, law: BlockLaw, tails: Tails) -> Array:
     taus = _blocks_to_look_at(rule, shape, law, _RUNGS_FOR_STEPS if shape.has_steps else _RUNGS)
     has_own_p = overrides(rule.policy, DoubleGreedyPolicy, "probability")
     errors = _nearest(rule, law, tails, units, taus, looks_further=has_own_p).expected_error
-    return errors.max(axis=1).sum() * jnp.maximum(jnp.abs(law.alpha), jnp.abs(law.beta))
+    return errors.max(axis=1).sum() * stake(law)

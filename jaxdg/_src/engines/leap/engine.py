@@ -14,6 +14,7 @@ from jaxdg._src.assumptions.account import (
     is_enumerated,
 )
 from jaxdg._src.assumptions.noise_tails import loudest_of_normal, tail_scale
+from jaxdg._src.assumptions.smoothness import has_assumed_signs
 from jaxdg._src.base.arithmetic import clipped_sqrt, look_up, safe_divide
 from jaxdg._src.base.control import update_if
 from jaxdg._src.base.streams import Stream
@@ -123,7 +124,9 @@ def explore_items(
         return Decision(found.p, later, record)
 
     no = jnp.array(False)
-    nothing = _Earlier(first_memory(policy, setting), jnp.zeros(()), no, Assumed(no, no, no), no)
+    is_unproved = jnp.logical_not(has_assumed_signs(policy, features.rule_shape))
+    assumed = Assumed(smooth_rule=is_unproved, normal_sums=no, known_variance=no)
+    nothing = _Earlier(first_memory(policy, setting), jnp.zeros(()), no, assumed, no)
     state, carried_p, last, (stacked, found, leapt, starts) = over_items(
         laws, decide, nothing, stream
     )

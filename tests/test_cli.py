@@ -250,3 +250,10 @@ def test_a_wrong_limit_or_influence_is_explained(jaxdg, tmp_path, line, message)
 
 def test_k_without_a_limit_says_what_regret_is_against(jaxdg):
     assert "does not limit the optimum" in jaxdg("run tie.csv --policy r-etcg --k 1 --seeds 2").out
+
+
+def test_what_an_earlier_report_left_is_named(jaxdg, tmp_path):
+    run = "run tie.csv --policy uniform --horizon 10 --keep none --out out"
+    assert "earlier report" not in jaxdg(f"{run} --seeds 2 --ratio 0.5 --figures svg").err
+    said = jaxdg(f"{run} --seeds 3").err
+    assert all(x in said for x in ("earlier report", "ratio_summary.tex", "regret_by_horizon.svg"))

@@ -178,7 +178,10 @@ def test_weights_and_costs_have_a_gradient():
         ({"adjacency": -CHANCES}, "negative weight, which no arc may have"),
         ({"adjacency": networkx.MultiDiGraph([(0, 1), (0, 1)])}, "parallel arcs"),
         ({"adjacency": "graph.txt"}, r"jaxdg\.load"),
-        ({"adjacency": networkx.path_graph("ab"), "chance": networkx.path_graph("ba")}, "order"),
+        (
+            {"adjacency": networkx.path_graph("ab"), "chance": networkx.path_graph("ac")},
+            "same nodes",
+        ),
     ],
 )
 def test_bad_input_is_refused_by_name(arguments, message):

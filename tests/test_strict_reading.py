@@ -208,7 +208,7 @@ def test_a_refusal_names_the_cause_and_offers_no_flag_that_would_not_help(load, 
     [
         ("p-median.txt", [(5, 5), (5, 4)]),
         ("no-banner-weighted.mtx", [(5, 3), (6, 3)]),
-        ("9 40\n1 2\n", [(4, 2)]),  # As a Gset file it is truncated.
+        ("9 40\n1 2\n", [(4, 2), (2, 1)]),  # As a Gset file it is truncated.
         ("0,1,0,0\n3,0,2,0\n0,0,0,3\n0,0,0,0\n", [(4, 4)]),  # It cannot be half of a graph.
         ("source\ttarget\t# of letters\na\tb\t2\nb\tc\t3\n", [(3, 2)]),
         (",a,b,c\n0,0,1,1\n1,1,0,1\n2,1,1,0\n", [(2, 1), (3, 3)]),
@@ -331,3 +331,52 @@ def test_symmetry_is_judged_to_the_rounding_of_the_type(load):
         for family in (dg.Cut, dg.LogDet):
             with pytest.raises(ValueError, match="symmetric"):
                 family(wrong)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "4 4\n10 20 0.5\n10 35 0.5\n20 35 0.25\n35 70 0.5\n",
+        "4\n0 1\n0 2\n1 3\n2 3\n3 0\n",
+        "4 9\n0 1\n0 2\n1 3\n2 3\n3 0\n",
+        "4\t5\n10\t20\n10\t35\n20\t35\n35\t70\n70\t10\n",
+        "4,3\nant,bee\nbee,cat\ncat,dog\n",
+    ],
+)
+def test_a_size_line_is_no_edge_and_the_advice_skips_it(load, text):
+    with pytest.raises(ValueError, match=r"--header\) to skip") as error:
+        load(text, directed=True)
+    *_, offer = re.findall(r"(?:pass|or) (\w+=[^(]*) \(--", str(error.value))
+    options = {k: ast.literal_eval(x) for k, x in re.findall(r"(\w+)=([^,]*)", offer)}
+    assert load(text, directed=True, **options)[0].d == 4
+
+
+def test_a_first_edge_that_counts_the_rest_by_chance_loads_with_a_warning(load):
+    f, said = load("3 2\n3 7\n7 9\n")
+    assert f.d == 4 and "could be an edge, or a header" in said
+
+
+@pytest.mark.parametrize(
+    ("comment", "is_directed"),
+    [
+        ("# Directed", True),
+        ("% directed network", True),
+        ("# Directed: true", True),
+        ("# directed: false", False),
+        ("# Undirected", False),
+        ("# directedness unknown", False),
+    ],
+)
+def test_a_comment_that_says_directed_warns(load, comment, is_directed):
+    _, said = load(f"{comment}\n0 1 0.5\n0 2 0.25\n1 3 0.75\n2 3 0.5\n")
+    assert ("--directed" in said) == is_directed
+
+
+@pytest.mark.parametrize("text", ["# a\nb 0.5\nc 2\n# b\nc 4\n", "# 0\n1\n2\n# 1\n2\n3\n"])
+def test_lgl_is_refused_by_name(load, text):
+    with pytest.raises(ValueError, match="LGL"):
+        load(text)
+
+
+def test_edges_grouped_under_their_first_node_are_no_lgl(load):
+    assert load("# a\na b\na c\n# b\nb c\n")[0].d == 3

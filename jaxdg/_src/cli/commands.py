@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
@@ -130,6 +131,13 @@ def _present(data: Any, out: Any, args: Namespace, seconds: float | None) -> Non
             data, summary, folder, args.figures or ["png"], args.ratio
         )
         output.say(f"In {out}: {', '.join(names)}", aside=as_json)
+        if others := sweep_report.other_reports(folder, names):
+            warnings.warn(
+                f"{', '.join(others)} in {out} came from an earlier report, and may show other "
+                "runs: draw them again by giving jaxdg report the same --ratio and --figures, or "
+                "delete them",
+                stacklevel=1,
+            )
 
 
 def _experiment(args: Namespace) -> tuple[Spec, Path]:

@@ -1,5 +1,6 @@
 """Experiments as plain data, from a TOML file or from the command line's flags."""
 
+import functools
 import itertools
 import os
 import re
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxdg._src.base import checks
-from jaxdg._src.base.names import GREEDY_RATIO, NOISE_NAMES
+from jaxdg._src.base.names import GREEDY_RATIO, NOISE_NAMES, WEIGHTED_CASCADE
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.functions.generators import random_functions
@@ -25,7 +26,7 @@ from jaxdg._src.problems.optimum import TYPED
 from jaxdg._src.problems.problem import Problem, with_noise
 from jaxdg._src.readers.load import read_instance
 from jaxdg._src.readers.options import Options
-from jaxdg._src.readers.source import Source
+from jaxdg._src.readers.source import Source, Use
 from jaxdg._src.report.measures import checked_ratio
 from jaxdg._src.sweep.grid import Name
 
@@ -190,20 +191,40 @@ def _problem(f: SetFunction, entry: Spec, cost_offset: float | None) -> Problem:
     return Problem(f, **given)
 
 
-def _influences(name: str, graph: SetFunction, entry: Spec) -> Iterator[tuple[str, SetFunction]]:
+def _influences(name: str, path: Path, entry: Spec) -> Iterator[tuple[str, SetFunction]]:
     """Yields the influence functions on a file's graph. A list of costs is a grid."""
     if "chance" not in entry:
         key = next(key for key in _INFLUENCE_KEYS if key in entry)
         raise ValueError(f"{key} is for an influence function, which needs a chance too")
-    if not isinstance(graph, Cut):
-        raise ValueError(f"chance is for a graph, and {entry['file']} holds none")
     fixed: Spec = {key: entry[key] for key in ("weights", "worlds") if key in entry}
-    fixed |= {"directed": graph.directed, "seed": entry.get("worlds_seed", 0)}
+    fixed |= {"seed": entry.get("worlds_seed", 0)}
+
+    @functools.cache
+    def graph_for(use: Use) -> Cut:
+        graph, _ = read_instance(path, _reading_options(entry), use)
+        if not isinstance(graph, Cut):
+            raise ValueError(f"chance is for a graph, and {entry['file']} holds none")
+        return graph
+
     for point, suffix in _points(entry, ("chance", "costs")):
-        chance = graph if point["chance"] == "weights" else checks.real("chance", point["chance"])
-        f = Influence(graph, chance, costs=point.get("costs", 0), **fixed)
+        chance = point["chance"]
+        if isinstance(chance, str) and chance != WEIGHTED_CASCADE:
+            column = None if chance == "weights" else chance
+            graph = graph_for(Use(as_chances=True, column=column))
+            chance, directed = graph, graph.directed
+        else:
+            graph = graph_for(Use(arcs_only=True))
+            directed = graph.directed or chance == WEIGHTED_CASCADE  # An edge's two ways differ.
+            chance = chance if chance == WEIGHTED_CASCADE else checks.real("chance", chance)
+        f = Influence(graph, chance, costs=point.get("costs", 0), directed=directed, **fixed)
         f.origin = graph.origin
-        yield Name.of(name + suffix, {k: v for k, v in point.items() if f" {k}=" in suffix}), f
+        varied = {k: v for k, v in point.items() if f" {k}=" in suffix}
+        values = {k: str(v) if isinstance(v, list | dict) else v for k, v in varied.items()}
+        yield Name.of(name + suffix, values), f
+
+
+def _reading_options(entry: Spec) -> Options:
+    return Options(**{key: entry[key] for key in Options._fields if key in entry})
 
 
 def _functions(entry: Spec, folder: Path) -> Iterator[tuple[str, SetFunction, float | None]]:
@@ -220,12 +241,11 @@ def _functions(entry: Spec, folder: Path) -> Iterator[tuple[str, SetFunction, fl
             raise ValueError(f"{key} must be {wanted}, not {entry[key]!r}")
     if "file" in entry:
         path = folder / Path(entry["file"]).expanduser()
-        options = {key: entry[key] for key in Options._fields if key in entry}
-        f, source = read_instance(path, Options(**options))
         name = entry.get("name", path.name)
         if entry.keys() & _INFLUENCE_KEYS:
-            yield from ((name, f, None) for name, f in _influences(name, f, entry))
+            yield from ((name, f, None) for name, f in _influences(name, path, entry))
         else:
+            f, source = read_instance(path, _reading_options(entry))
             yield name, f, source.cost_offset
     elif "values" in entry:
         yield entry.get("name", "table"), Table(entry["values"]), None

@@ -5,7 +5,15 @@ from collections.abc import Callable
 from decimal import Decimal, InvalidOperation
 
 import jaxdg
-from jaxdg._src.base.names import ENGINES, FORMATS, GREEDY_RATIO, NOISE_NAMES, POLICY_NAMES
+from jaxdg._src.base.names import (
+    ENGINES,
+    FIGURE_KINDS,
+    FORMATS,
+    GREEDY_RATIO,
+    NOISE_NAMES,
+    POLICY_NAMES,
+    WEIGHTED_CASCADE,
+)
 
 
 def _whole(text: str) -> int:
@@ -43,6 +51,13 @@ def _number_or(word: str, meaning: float | str) -> Callable[[str], float | str]:
             raise argparse.ArgumentTypeError(f"expected a number or {word}, not {text!r}") from None
 
     return read
+
+
+def _number_or_name(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _order(text: str) -> str | list[int]:
@@ -88,8 +103,8 @@ def build_parser() -> argparse.ArgumentParser:
     merge.add_argument("folders", nargs="+", metavar="DIR", help="the sweeps' --out folders")
     merge.add_argument("--out", required=True, metavar="DIR", help="a new folder")
     for sub in (run, report, merge):
-        kinds, text = ("png", "pdf", "svg"), "the figures' format; may be repeated (default: png)"
-        sub.add_argument("--figures", choices=kinds, action="append", help=text)
+        text = "the figures' format; may be repeated (default: png)"
+        sub.add_argument("--figures", choices=FIGURE_KINDS, action="append", help=text)
         text = "also report the regret against this share of the optimum: a number, or 1-1/e"
         sub.add_argument("--ratio", type=_number_or(*GREEDY_RATIO), help=text)
     check = command("check", "compare this machine's results with reference distributions")
@@ -194,10 +209,11 @@ def _add_run_flags(run: argparse.ArgumentParser) -> None:
     add = run.add_argument_group("influence on FILE's graph, in place of its cut").add_argument
     add(
         "--chance",
-        type=_number_or("weights", "weights"),
+        type=_number_or_name,
         action="append",
         metavar="P",
-        help="+ the chance that an arc passes influence on, or 'weights' to use the file's weights",
+        help="+ the chance that an arc passes influence on: a number, 'weights' for the file's "
+        f"weights, the name of a column or attribute, or '{WEIGHTED_CASCADE}' for 1 / in-degree",
     )
     add("--costs", type=float, action="append", help="+ the cost of choosing a node (default: 0)")
     add(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxdg._src.base.names import FIGURE_KINDS
 from jaxdg._src.base.text import for_spreadsheet, short_count
 from jaxdg._src.cli import output
 from jaxdg._src.report import measures
@@ -233,6 +234,13 @@ def write_files(
         table = latex_table(data, ratio=ratio)
         names.append(write("ratio_summary.tex", lambda path: path.write_text(table, "utf-8")))
     return names
+
+
+def other_reports(folder: Path, written: list[str]) -> list[str]:
+    """Returns the names of the tables and figures that an earlier report left beside these."""
+    figures = [*_FIGURES, *(f"ratio_{name}" for name in _FIGURES if name.startswith("regret"))]
+    names = ["ratio_summary.tex", *(f"{x}.{kind}" for x in figures for kind in FIGURE_KINDS)]
+    return [name for name in names if name not in written and (folder / name).is_file()]
 
 
 def _logarithmic(summary: pd.DataFrame) -> list[str]:

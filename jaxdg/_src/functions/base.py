@@ -1,5 +1,6 @@
 """The interface of a set function, and the sums and reorderings that its operators make."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -16,6 +17,7 @@ from jaxdg._src.base.precision import as_arrays, in_x64, is_key, is_traced
 from jaxdg._src.base.pytree import Module
 from jaxdg._src.base.users_code import digests_of, without_digests
 from jaxdg._src.compiling.jit import cached_jit
+from jaxdg._src.functions import named
 from jaxdg._src.functions.local import CombinedGains, FromValues, LocalGains, gains_along
 from jaxdg._src.kernels.sampling import to_masks
 
@@ -176,7 +178,8 @@ class SetFunction(Module):
         order = checks.permutation(order, self.d)
         f = _reordered(self, order)
         if isinstance(order, np.ndarray):
-            return _in_numpy(f).with_labels(np.array(self.labels, object)[order].tolist())
+            labels = named.MovedLabels(np.array(self.labels, object)[order].tolist())
+            return _in_numpy(f)._replace(_labels=labels)
         return f
 
     def __add__(self, other: "SetFunction") -> "SetFunction":
@@ -186,7 +189,7 @@ class SetFunction(Module):
             return NotImplemented
         if other.d != self.d:
             raise ValueError(f"cannot add functions of {self.d} and of {other.d} items")
-        return Sum((self, other), np.ones(2))
+        return Sum((self, _in_order_of(self, other)), np.ones(2))
 
     def __mul__(self, factor: ArrayLike) -> "SetFunction":
         factor = checks.real("a function's multiplier", factor, 0)
@@ -321,6 +324,23 @@ def _reordered(f: SetFunction, order: Array) -> SetFunction:
     # A subclass's own `project` may hold data for each item, which the family would not move.
     can_move = f._is_unchanged and not overrides(f, built_in_parent(type(f)), "project")
     return f._reordered(order) if can_move else Reordered(f, order)
+
+
+def _in_order_of(first: SetFunction, second: SetFunction) -> SetFunction:
+    """Returns the second term of a sum, with its items matched to the first's by their names."""
+    ours, theirs = first._labels, second._labels
+    is_by_place = any(isinstance(x, named.MovedLabels) for x in (ours, theirs))
+    if not (ours and theirs) or ours == theirs or is_by_place:
+        return second
+    if named.is_reordering(theirs, ours):
+        return second.reorder(named.order_of(theirs, ours)).with_labels(ours)
+    own, other = next(pair for pair in zip(ours, theirs, strict=True) if len(set(pair)) > 1)
+    warnings.warn(
+        f"the two functions name their items differently, so they are added by position, with "
+        f"{own!r} as {other!r}. If that is meant, give both the same names by with_labels.",
+        stacklevel=3,
+    )
+    return second
 
 
 def _in_numpy(f: SetFunction) -> SetFunction:

@@ -9,7 +9,8 @@ from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.pytree import pad
 from jaxdg._src.functions.local import LocalGains
 from jaxdg._src.functions.matrices import NO_MATRIX, read_only, worked_out
-from jaxdg._src.functions.rows import RowFunction, RowGains, vector
+from jaxdg._src.functions.named import axes_of, vector
+from jaxdg._src.functions.rows import RowFunction, RowGains
 from jaxdg._src.functions.through_mean import users_mean
 
 
@@ -33,7 +34,8 @@ class Coverage(RowFunction):
         if not is_traced(entries) and ((entries != 0) & (entries != 1)).any():
             raise ValueError("covers must hold only 0 and 1; give element weights as weights=")
         self._covers = entries > 0
-        self.weights = vector("weights", weights, self._shape[0])
+        elements, _ = axes_of(covers)
+        self.weights = vector("weights", weights, self._shape[0], elements)
 
     @worked_out
     def covers(self) -> Any:

@@ -34,6 +34,12 @@ class Cut(SetFunction):
     """
 
     _is_submodular = True
+    _host_only = ("_labels", "origin", "why_not_chances")
+    why_not_chances = ""
+    """What `load` did to the weights that it must not do to chances, if anything.
+
+    :meta private:
+    """
 
     def __init__(self, adjacency: Any, directed: bool | None = None) -> None:
         matrix, self.directed, self._labels = graphs.as_matrix(adjacency, directed)

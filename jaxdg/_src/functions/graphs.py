@@ -15,12 +15,17 @@ _ALL_PAIRS_UP_TO = 16  # Graphs this small store every pair, so that all of one 
 LEAST_STEP = 8  # The list of pairs has a multiple of at least this length.
 
 
+def is_networkx(graph: Any) -> bool:
+    """Tells a NetworkX graph without importing NetworkX, which is slow."""
+    return hasattr(graph, "is_directed") and hasattr(graph, "nodes")
+
+
 def as_matrix(
     graph: Any, directed: bool | None, why_not_negative: str = "and such a cut is not submodular"
 ) -> tuple[Any, bool, tuple[str, ...] | None]:
     """Returns a graph's square matrix (sparse unless traced), its direction and its labels."""
     labels = None
-    if hasattr(graph, "is_directed") and hasattr(graph, "nodes"):
+    if is_networkx(graph):
         import networkx
 
         directed = graph.is_directed() if directed is None else directed

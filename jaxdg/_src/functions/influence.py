@@ -11,12 +11,12 @@ from jaxdg._src.base import checks, waiting
 from jaxdg._src.base.arithmetic import look_up
 from jaxdg._src.base.limits import MAX_NODES_BY_WORLDS, MAX_PAIRS_BY_WORLDS
 from jaxdg._src.base.precision import is_traced
-from jaxdg._src.functions.arc_chances import USUAL_CHANCE, chances_of, read_graph
+from jaxdg._src.functions.arc_chances import USUAL_CHANCE, chances_of, read_arcs
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.influence_gains import CoinGains, MeanGains
 from jaxdg._src.functions.local import LocalGains
 from jaxdg._src.functions.matrices import matrix_of
-from jaxdg._src.functions.rows import vector
+from jaxdg._src.functions.named import vector
 from jaxdg._src.functions.worlds import WORD, closure, count_worlds, live_arcs, union, weigh_worlds
 
 
@@ -33,15 +33,18 @@ class Influence(SetFunction):
 
     In a *world*, each arc is live with its chance, and a set reaches its own nodes and all that
     live arcs lead to (Kempe, Kleinberg and Tardos, KDD 2003). f is the mean over so many worlds,
-    which are drawn once. `Cascade` is its noise.
+    which are drawn once. `Cascade` is its noise. A set that was chosen for its value here is worth
+    less on fresh worlds, so the optimum is above the graph's true best spread.
 
     Args:
         adjacency: A [d, d] matrix whose entry (i, j) is not 0 for an arc from i to j, a NetworkX
             graph, or what `load` gives for a graph file. Its weights' sizes are not used.
-        chance: One number in [0, 1], or each arc's in any of those forms. For a graph whose weights
-            are the chances, give it here too. It has no gradient.
-        weights: float[d] or one number, non-negative: what reaching a node is worth.
-        costs: float[d] or one number, non-negative. Costs make the function non-monotone.
+        chance: One number in [0, 1]; "weighted-cascade", for 1 over the in-degree of the arc's
+            head; the name of a NetworkX graph's edge attribute; a dict from pairs of nodes; or a
+            matrix or graph whose weights are the chances. It has no gradient.
+        weights: What reaching a node is worth, non-negative: one number, float[d], or a dict or
+            Series by the nodes' names.
+        costs: Non-negative, in the same forms. Costs make the function non-monotone.
         directed: If true, each arc has its own coin, and an undirected edge is two arcs. If false,
             the graph must be symmetric, and one coin serves both ways.
         worlds: How many. d × worlds may be up to 2^24, and d² × worlds up to 2^31.
@@ -67,12 +70,12 @@ class Influence(SetFunction):
         worlds: int = 1024,
         seed: int = 0,
     ) -> None:
-        graph = read_graph("adjacency", adjacency, directed)
+        graph = read_arcs(adjacency, chance, directed)
         self.d, self._labels = checks.items(graph.matrix.shape[0]), graph.labels
         self.worlds, seed = _checked_worlds(worlds, self.d), checks.seed(seed)
-        self.weights = vector("weights", weights, self.d)
-        self.costs = vector("costs", costs, self.d)
-        chances = chances_of(graph, chance, directed)
+        self.weights = vector("weights", weights, self.d, graph.labels)
+        self.costs = vector("costs", costs, self.d, graph.labels)
+        chances = chances_of(adjacency, graph, chance, directed)
         with waiting.announced("Drawing the worlds"):
             live = live_arcs(chances, bool(directed), self.worlds, seed)
             self._reach = closure(chances, live, self.worlds)

@@ -10,6 +10,7 @@ from jax import Array
 from jaxdg._src.base import checks
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.symmetry import asymmetries, dtype_of
+from jaxdg._src.functions import named
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.local import LocalGains
 
@@ -32,6 +33,9 @@ class LogDet(SetFunction):
     _is_submodular = True
 
     def __init__(self, kernel: Any) -> None:
+        rows, self._labels = named.axes_of(kernel)
+        if rows and self._labels and named.is_reordering(rows, self._labels):
+            kernel = kernel.iloc[named.order_of(rows, self._labels)]
         dtype = dtype_of(kernel)
         self.kernel = kernel = checks.real_array("kernel", kernel, 2)
         if kernel.shape[0] != kernel.shape[1]:

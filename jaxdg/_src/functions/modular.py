@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.pytree import pad
+from jaxdg._src.functions import named
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.local import LocalGains
 from jaxdg._src.functions.through_mean import users_mean
@@ -26,6 +27,7 @@ class Modular(SetFunction):
     _is_submodular = True
 
     def __init__(self, weights: Any) -> None:
+        weights, self._labels = named.items_of(weights)
         self.weights = checks.real_array("weights", weights, 1)
         self.d = checks.items(self.weights.shape[0])
 

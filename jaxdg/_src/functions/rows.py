@@ -18,6 +18,7 @@ from jaxdg._src.base.pytree import pad
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.local import LocalGains
 from jaxdg._src.functions.matrices import lacks_places, matrix_of
+from jaxdg._src.functions.named import axes_of, vector
 
 _DENSE_UP_TO = 32  # Rows this short are stored whole, so that all instances of one size stack.
 _FREE_PADDING = 1 << 14  # A matrix with so few places is cheaper padded, however empty it is.
@@ -52,12 +53,14 @@ class RowFunction(SetFunction):
         """Sets `d`, `costs` and the places of the entries, and returns the entries."""
         vars(self).pop("_rows", None)
         vars(self).pop("_moved_to", None)
+        if labels := axes_of(matrix)[1]:
+            self._labels = labels
         if not scipy.sparse.issparse(matrix):
             matrix = checks.real_array(name, matrix, 2, non_negative=True)
         if matrix.ndim != 2 or not matrix.shape[0]:
             raise ValueError(f"{name} must be a matrix with at least one row")
         self.d = checks.items(matrix.shape[1])
-        self.costs = vector("costs", 0.0 if costs is None else costs, self.d)
+        self.costs = vector("costs", 0.0 if costs is None else costs, self.d, self._labels)
         if not is_traced(matrix):
             sparse = scipy.sparse.csr_array(matrix, dtype=np.float64, copy=True)
             sparse.sum_duplicates()
@@ -280,13 +283,3 @@ class RowGains(LocalGains):
             return memo.at[places].set(new, mode="drop", unique_indices=True)
 
         return self.columns.fold(add, p, memo, item)
-
-
-def vector(name: str, values: Any, size: int) -> Any:
-    """Returns non-negative float[size], from that or from one number for all."""
-    if not isinstance(values, list | tuple) and np.ndim(values) == 0:
-        return np.ones(size) * checks.real(name, values, 0)
-    values = checks.real_array(name, values, 1, non_negative=True)
-    if values.shape != (size,):
-        raise ValueError(f"{name} must have {size} entries, not {values.shape[0]}")
-    return values

@@ -12,6 +12,7 @@ from jaxdg._src.base import checks
 from jaxdg._src.base.arithmetic import safe_power
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.pytree import pad
+from jaxdg._src.functions import named
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.local import LocalGains
 from jaxdg._src.functions.power_mean import Contour, RandomSum
@@ -37,6 +38,7 @@ class SignedPower(SetFunction):
     _is_submodular = True
 
     def __init__(self, xi: ArrayLike | list[float], nu: float) -> None:
+        xi, self._labels = named.items_of(xi)
         self.xi = checks.real_array("xi", xi, 1)
         self.nu = checks.real("nu", nu, 0, 1, above=True)
         self.d = checks.items(self.xi.shape[0])

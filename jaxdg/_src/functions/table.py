@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxdg._src.base import checks
 from jaxdg._src.base.arithmetic import look_up
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
+from jaxdg._src.functions import named
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.kernels.sampling import to_masks
 
@@ -29,6 +30,8 @@ class Table(SetFunction):
     """
 
     def __init__(self, values: ArrayLike | list[float]) -> None:
+        if hasattr(values, "to_numpy"):  # A Series may number the sets in its index.
+            values, _ = named.items_of(values)
         self.values = checks.real_array("a table's values", values, 1, non_negative=True)
         size = self.values.shape[0]
         if size < 2 or size & (size - 1):

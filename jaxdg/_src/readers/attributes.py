@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from jaxdg._src.base.text import counted
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.readers.edge_list import read_edge_list
+from jaxdg._src.readers.edges import NO_WEIGHTS
 from jaxdg._src.readers.numbers import as_digits, as_float, is_number
 from jaxdg._src.readers.options import Options
 from jaxdg._src.readers.rows import HEAD, Rows
@@ -29,7 +30,9 @@ def weights_among(
     given = collections.Counter(name for edge in edges for name in edge)
     values = ((name, text) for edge in edges for name, text in edge.items())
     numeric = collections.Counter(k for k, x in values if is_number(x) or _NOT_FINITE.fullmatch(x))
-    if options.columns:
+    if source.use.column in given:
+        key, source.has_used_column = source.use.column, True
+    elif options.columns:
         key = options.columns[2] if options.columns[2:] else None
         if key is not None and key not in given:
             raise source.error(None, f"no edge has a number called {key!r}")
@@ -42,8 +45,12 @@ def weights_among(
             source.warn(f"every edge weighs 1; for their {name!r}, pass --columns u,v,{name}")
         elif key is None and others:
             source.warn(f"every edge weighs 1, and their {others[0]!r} cannot all be weights")
+    if key is None and source.use.as_chances:
+        source.why_not_chances = NO_WEIGHTS
     if key is not None and given[key] < len(edges):
-        source.warn(f"{counted(len(edges) - given[key], 'edge')} with no {key!r} given weight 1")
+        lacking = f"{counted(len(edges) - given[key], 'edge')} with no {key!r}"
+        source.warn(f"{lacking} given weight 1")
+        source.why_not_chances = f"it has {lacking}"
     return [as_digits(edge.get(key or "", "1")) for edge in edges]
 
 

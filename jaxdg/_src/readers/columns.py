@@ -73,6 +73,18 @@ def find_layout(rows: Rows, options: Options) -> Layout:
     return Layout(start, width, columns, header)
 
 
+def with_chances(rows: Rows, layout: Layout) -> list[int] | None:
+    """Returns the columns of the two ends and the chance, if the header has the one asked for."""
+    names = [name.casefold() for name in layout.header]
+    if (wanted := rows.source.use.column) is None or names.count(wanted.casefold()) != 1:
+        return None
+    ends, place = (layout.columns or [0, 1])[:2], names.index(wanted.casefold())
+    if place in ends or (not layout.columns and layout.width != 3):
+        return None
+    rows.source.has_used_column = True
+    return [*ends, place]
+
+
 def _commented_header(rows: Rows) -> Row | None:
     """Returns the comment just above the first row, if it has a word for each column."""
     for number in [n for n in rows.comments if n < rows.head[0].number][-1:]:
@@ -120,6 +132,8 @@ def _is_header(fields: list[str]) -> bool:
 def _named_columns(rows: Rows, header: Row, below: list[Row]) -> list[int]:
     source, names, words = rows.source, header.fields, words_of(header.fields)
     ends = named_ends(names)
+    if source.use.column:  # `with_chances` adds that one.
+        return ends
     others = [k for k, word in enumerate(words) if k not in ends and not INDEX.fullmatch(word)]
     weights = [k for k in others if words[k] == "weight"]
     weights = weights or [k for k in others if _WEIGHT.fullmatch(words[k])]

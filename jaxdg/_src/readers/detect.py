@@ -1,5 +1,6 @@
 """Tells a text file's format from its head."""
 
+import bisect
 import dataclasses
 import itertools
 import re
@@ -48,6 +49,26 @@ def refuse_other_formats(source: Source, head: bytes) -> None:
                 f"this is {name}, which is not read: save the graph as a CSV edge list or as "
                 "GraphML",
             )
+
+
+def refuse_lgl(rows: Rows) -> None:
+    """Raises at LGL, in which a line `# node` is followed by that node's neighbours."""
+    marks = {line: re.fullmatch(r"#\s+(\S+)", text.strip()) for line, text in rows.comments.items()}
+    nodes = {line: mark[1] for line, mark in marks.items() if mark}
+    if not nodes or len(nodes) < len(marks) or min(nodes) > rows.head[0].number:
+        return
+    if any(len(row.fields) > 2 for row in rows.head):
+        return
+    starts = sorted(nodes)
+    edges = [(nodes[starts[bisect.bisect(starts, x.number) - 1]], x.fields[0]) for x in rows.head]
+    # A list of edges may be grouped under such comments too, but its rows then start with the node.
+    has_loops = any(node == neighbour for node, neighbour in edges)
+    is_linked = not {neighbour for _, neighbour in edges}.isdisjoint(nodes.values())
+    if ".lgl" in rows.source.path.suffixes or (is_linked and not has_loops):
+        cause = "this looks like LGL, which is not read: save the graph as a CSV edge list or as "
+        form = "edges" if len(rows.head[0].fields) == 2 else "table"
+        ways = {"a file in which # only starts comments": {"format": form}}
+        raise rows.source.error(None, f"{cause}GraphML", ways)
 
 
 def by_shape(rows: Rows, options: Options) -> str:

@@ -12,11 +12,13 @@ from jaxdg._src.readers.body import Body
 from jaxdg._src.readers.columns import Layout
 from jaxdg._src.readers.edges import Edges, build_cut, check_direction, check_size
 from jaxdg._src.readers.nodes import read_nodes
-from jaxdg._src.readers.numbers import is_number
+from jaxdg._src.readers.numbers import is_number, whole
 from jaxdg._src.readers.options import Options
 from jaxdg._src.readers.rows import Rows
 
 _UNIX_TIMES = ((3e8, 4.2e9), (3e11, 4.2e12))  # From 1979 to 2103, in seconds and in milliseconds.
+# A comment that opens with the word, unless it goes on to deny it, as "directed: false" does.
+_DIRECTION = re.compile(r"^[#%/\s]+((?:un)?directed)\b(?!\W*(?:false|no|0)\b)")
 
 
 def read_edge_list(rows: Rows, options: Options, form: str = "") -> Cut:
@@ -25,7 +27,7 @@ def read_edge_list(rows: Rows, options: Options, form: str = "") -> Cut:
     if layout.start == len(rows.head):
         raise source.error(rows.head[-1].number, "no edges follow the header")
     rows.note_titles(layout.start)
-    used = layout.columns or _unnamed_columns(rows, layout)
+    used = columns.with_chances(rows, layout) or layout.columns or _unnamed_columns(rows, layout)
     if options.comments is None:
         _refuse_edges_as_comments(rows, layout, used)
     usual = f"{layout.width} fields, as {'in the header' if layout.header else 'on most lines'}"
@@ -74,6 +76,8 @@ def _refuse_other_readings(body: Body, layout: Layout, weights: Any, options: Op
     line, first, second = head[start].number, *map(body.whole_numbers, (0, 1))
     if options.format is None and body.rows.delimiter is None and not layout.header:
         _refuse_size_line(body, first, second, weights)
+    if options.format is None and options.header is None and weights is None and not start:
+        _check_for_counts(body)
     if weights is None:
         seconds = [x.fields[1] for x in head[start:] if "." not in x.fields[0]]
         has_decimals = all(map(is_number, seconds)) and any("." in x for x in seconds)
@@ -118,6 +122,20 @@ def _refuse_size_line(body: Body, first: Any, second: Any, weights: Any) -> None
         raise body.source.error(line, cause, ways)
 
 
+def _check_for_counts(body: Body) -> None:
+    """Raises or warns if the first row counts the nodes and the rows below, whatever their ids."""
+    counts = [whole(x) for x in body.rows.head[0].fields]
+    if len(counts) != 2 or counts[0] is None or counts[1] != len(body) - 1:
+        return
+    names = [np.asarray(texts, object)[places] for places, texts in map(body.texts, (0, 1))]
+    own, below = {x[0] for x in names}, {name for x in names for name in x[1:]}
+    doubt = f"{body.source.quoted(body.line_of(0))} could be an edge, or a header 'nodes edges'"
+    if counts[0] >= len(below) > 0 and own.isdisjoint(below):
+        raise body.source.error(body.line_of(0), doubt, {"an edge": {"format": "edges"}})
+    if counts[0] == len(below):
+        body.source.warn(f"{doubt}, and is read as an edge: see --header")
+
+
 def _refuse_edges_as_comments(rows: Rows, layout: Layout, used: list[int]) -> None:
     """Raises at a comment that has the form of the file's edges."""
     if all(is_number(x) for k in used[:2] for x in rows.head[-1].fields[k : k + 1]):
@@ -143,7 +161,7 @@ def _check_claims(body: Body, layout: Layout, nodes: int, directed: bool | None)
         if word in ("type", "direction"):  # As Gephi writes it.
             kinds.update(text.lower() for text in body.texts(k)[1])
     for number, text in body.rows.comments.items():
-        kinds.update(re.findall(r"^#\s*(\w+) graph", text.lower()))
+        kinds.update(_DIRECTION.findall(text.lower()))
         if claim := re.search(r"nodes:\s*(\d{1,30})\s+edges:\s*(\d{1,30})", text.lower()):
             their_nodes, their_edges = map(int, claim.groups())
         elif konect and number <= 2 and re.fullmatch(r"%(\s*\b\d{1,30}){3}", text):

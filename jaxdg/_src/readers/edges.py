@@ -11,6 +11,8 @@ from jaxdg._src.base.text import counted
 from jaxdg._src.functions.cut import Cut, from_pairs
 from jaxdg._src.readers.source import Source
 
+NO_WEIGHTS = "none were read: give the name of the column or attribute as the chance"
+
 
 class Edges(NamedTuple):
     """Edges as listed, with nodes numbered from 0."""
@@ -48,16 +50,28 @@ def check_direction(source: Source, is_declared_directed: bool, directed: bool |
         source.warn("the file calls its edges undirected, but each is read as one arc")
 
 
+def as_used(source: Source, weights: Any) -> Any:
+    """Returns the weights, or 1 for each that is finite and not 0 if they only tell the arcs."""
+    if not source.use.arcs_only:
+        return weights
+    return np.where(np.isfinite(weights), np.not_equal(weights, 0), weights)
+
+
 def build_cut(
     source: Source, edges: Edges, labels: Sequence[str], directed: bool, is_matrix: bool = False
 ) -> Cut:
     """Drops self-loops, merges repeated edges, and reports both. A matrix lists edges both ways."""
     tails, heads = np.asarray(edges.tails, np.int32), np.asarray(edges.heads, np.int32)
+    if edges.weights is not None:
+        edges = edges._replace(weights=as_used(source, edges.weights))
+    elif source.use.as_chances:
+        source.why_not_chances = NO_WEIGHTS
     weights = (
         np.ones(len(tails), bool) if edges.weights is None else np.asarray(edges.weights, float)
     )
     for k in np.flatnonzero(~((weights >= 0) & (weights < np.inf)) & (tails != heads))[:1]:
-        cause = "negative, and such a cut is not submodular" if weights[k] < 0 else "not finite"
+        harm = "so it is no chance" if source.use.as_chances else "and such a cut is not submodular"
+        cause = f"negative, {harm}" if weights[k] < 0 else "not finite"
         where = f"between {labels[tails[k]]!r} and {labels[heads[k]]!r}"
         raise source.error(edges.line_of(k), f"the edge weight {weights[k]:g} {where} is {cause}")
     # SciPy sorts them: by the higher end, then the lower, and then one bit for the direction.

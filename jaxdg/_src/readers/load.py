@@ -10,7 +10,7 @@ from typing import Any
 
 import scipy.sparse
 
-from jaxdg._src.base.names import FORMATS
+from jaxdg._src.base.names import FORMATS, WEIGHTED_CASCADE
 from jaxdg._src.base.text import printable
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.readers import detect, marked_up, matrices, numbered, values
@@ -18,12 +18,15 @@ from jaxdg._src.readers.attributes import read_with_attributes
 from jaxdg._src.readers.columns import skip_index
 from jaxdg._src.readers.edge_list import read_edge_list
 from jaxdg._src.readers.metis import read_metis
+from jaxdg._src.readers.numbers import whole
 from jaxdg._src.readers.options import Options
 from jaxdg._src.readers.or_library import read_or_library
 from jaxdg._src.readers.rows import Rows
-from jaxdg._src.readers.source import Refusal, Source
+from jaxdg._src.readers.source import Refusal, Source, Use
 
 _MARKS = marked_up.MARKS | {"dimacs": numbered.DIMACS}
+# The ways to skip a first line that gives a size. Some files need the second, not to be Gset's.
+_SKIP_SIZE: list[dict[str, Any]] = [{"header": True}, {"format": "edges", "header": True}]
 _READERS: dict[str, Callable[[Rows, Options], SetFunction]] = {
     "edges": read_edge_list,
     "table": lambda rows, _: values.read_text_table(rows),
@@ -80,9 +83,11 @@ def load(
     return read_instance(path, Options(directed, format, header, columns, comments))[0]
 
 
-def read_instance(path: str | os.PathLike[str], options: Options) -> tuple[SetFunction, Source]:
+def read_instance(
+    path: str | os.PathLike[str], options: Options, use: Use | None = None
+) -> tuple[SetFunction, Source]:
     """Returns the function, and the report of how it was read."""
-    options, source, data = options.checked(), Source(Path(path).expanduser()), b""
+    options, source, data = options.checked(), Source(Path(path).expanduser(), use or Use()), b""
     try:
         f = _read(source, data := source.read_bytes(), options)
     except Refusal as error:
@@ -94,6 +99,8 @@ def read_instance(path: str | os.PathLike[str], options: Options) -> tuple[SetFu
     origin = "; ".join([", ".join([FORMATS[source.format], *parts]), *source.notes])
     for note in source.warnings:
         warnings.warn(printable(f"{source.path}: {note}"), stacklevel=3)
+    if source.why_not_chances:
+        f = f._replace(why_not_chances=source.why_not_chances)
     return f._replace(origin=printable(f"{source.path.name}: {origin}")), source
 
 
@@ -102,6 +109,9 @@ def _read(source: Source, data: bytes, options: Options) -> SetFunction:
     f = (_read_array if is_binary else _read_text)(source, data, options)
     if options.directed and "directed" not in source.facts:
         raise source.error(None, f"directed is for graphs, and this is {FORMATS[source.format]}")
+    if (column := source.use.column) and not source.has_used_column:
+        cause = f"the chance {column!r} is no number, and no column or attribute of the edges"
+        raise source.error(None, f"{cause}. It may also be 'weights' or {WEIGHTED_CASCADE!r}")
     return f
 
 
@@ -126,6 +136,10 @@ def _read_text(source: Source, data: bytes, options: Options) -> SetFunction:
     if source.format in ("", "edges") and (f := read_with_attributes(source, options)):
         return f
     rows = Rows(source, source.text, options.comments is not False)
+    if not source.format:
+        detect.refuse_lgl(rows)
+    first = rows.head[0].fields
+    source.may_open_with_size = len(first) <= 2 and None not in map(whole, first)
     source.format = source.format or (
         "edges" if options.columns else detect.by_shape(rows, options)
     )
@@ -139,6 +153,14 @@ def _with_advice(error: Refusal, source: Source, data: bytes, options: Options) 
     """Tries each other way to read a file, and offers those that work."""
     faults = {name: _fault(source, data, options, way) for name, way in error.ways.items()}
     offers = [f"{_as_flag(error.ways[name])} for {name}" for name, x in faults.items() if not x]
+    is_open = source.may_open_with_size and options.format is None and options.header is None
+    has_size_reading = any(
+        x.get("format") == "gset" and not faults[k] for k, x in error.ways.items()
+    )
+    for way in _SKIP_SIZE if is_open and not has_size_reading else ():
+        if not _fault(source, data, options, way):
+            offers.append(f"{_as_flag(way)} to skip the first line, if it only gives a size")
+            break
     if offers:
         return ValueError(f"{error}; pass {', or '.join(offers)}")
     # If neither of two readings works, the first one's fault says more than the doubt.
@@ -148,7 +170,7 @@ def _with_advice(error: Refusal, source: Source, data: bytes, options: Options) 
 def _fault(source: Source, data: bytes, options: Options, way: dict[str, Any]) -> Refusal | None:
     """Returns why a file does not load in this way, however any further doubt is settled."""
     try:
-        _read(Source(source.path), data, options := options._replace(**way).checked())
+        _read(Source(source.path, source.use), data, options := options._replace(**way).checked())
     except Refusal as error:
         untried = (x for x in error.ways.values() if all(getattr(options, k) is None for k in x))
         return error if all(_fault(source, data, options, x) for x in untried) else None
@@ -156,7 +178,10 @@ def _fault(source: Source, data: bytes, options: Options, way: dict[str, Any]) -
 
 
 def _as_flag(way: dict[str, Any]) -> str:
-    ((name, value),) = way.items()
-    if isinstance(value, str):
-        return f"{name}={value!r} (--{name} {shlex.quote(value)})"
-    return f"{name}={value} (--{'' if value else 'no-'}{name})"
+    def flag(name: str, value: Any) -> str:
+        if isinstance(value, str):
+            return f"--{name} {shlex.quote(value)}"
+        return f"--{'' if value else 'no-'}{name}"
+
+    arguments = ", ".join(f"{name}={value!r}" for name, value in way.items())
+    return f"{arguments} ({' '.join(flag(*each) for each in way.items())})"

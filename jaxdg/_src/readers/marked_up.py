@@ -12,7 +12,7 @@ from xml.etree import ElementTree
 from jaxdg._src.base.text import counted
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.readers.attributes import weights_among
-from jaxdg._src.readers.edges import Edges, build_cut, check_size
+from jaxdg._src.readers.edges import Edges, as_used, build_cut, check_size
 from jaxdg._src.readers.numbers import read_numbers, whole
 from jaxdg._src.readers.options import Options
 from jaxdg._src.readers.rows import TOP
@@ -51,6 +51,7 @@ def read_marked_up(source: Source, options: Options) -> Cut:
             raise source.error(None, f"node {k + 1} needs an id of its own, and has {node!r}")
     texts = weights_among(source, [x.attributes for x in links], options, ["weight", "value"])
     weights = read_numbers(source, texts, lambda k: links[k].line, "weight")
+    weights = as_used(source, weights)
     totals: dict[tuple[int, int], float] = {}
     parallel, has_arcs = 0, any(link.is_arc for link in links)
     for link, weight in zip(links, weights, strict=True):
@@ -62,6 +63,10 @@ def read_marked_up(source: Source, options: Options) -> Cut:
             totals[way] = totals.get(way, 0) + weight
     if parallel:
         source.warn(f"{counted(parallel, 'parallel edge')} summed")
+        source.why_not_chances = (
+            f"it has {counted(parallel, 'parallel edge')}: merge any two, with 1 - (1 - p)(1 - q) "
+            "for chances p and q"
+        )
     edges = Edges([a for a, _ in totals], [b for _, b in totals], list(totals.values()))
     labels = [label or node for node, label in nodes]
     labels = labels if len(set(labels)) == len(labels) else list(index)

@@ -11,7 +11,7 @@ import re
 import unicodedata
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxdg._src.base.limits import MAX_FILE_BYTES
 
@@ -40,17 +40,29 @@ class Refusal(ValueError):
     ways: dict[str, dict[str, Any]]  # Under what each would mean, an argument of `load`.
 
 
+class Use(NamedTuple):
+    """What a graph's weights are wanted for. By default they are a cut's."""
+
+    arcs_only: bool = False  # Only to tell the arcs, whose weights are not 0.
+    as_chances: bool = False
+    column: str | None = None  # The name of the column or attribute to take them from.
+
+
 @dataclasses.dataclass
 class Source:
     """A file being read, and the report of what was read from it."""
 
     path: Path
+    use: Use = dataclasses.field(default_factory=Use)
     format: str = ""
     facts: dict[str, Any] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
     warnings: list[str] = dataclasses.field(default_factory=list)  # The notes that could change f.
     cost_offset: float | None = None  # For a minimisation file: cost(S) = cost_offset - f(S).
     text: bytes = b""  # Once it is decoded.
+    may_open_with_size: bool = False  # Whether the first row is one or two whole numbers.
+    has_used_column: bool = False  # Whether the weights are those that `use` names.
+    why_not_chances: str = ""  # What was done to the weights that must not be done to chances.
 
     def warn(self, note: str) -> None:
         """Adds to the report something that could change f."""

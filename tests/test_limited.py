@@ -263,3 +263,14 @@ def test_a_flagged_mean_has_no_floor_against_greedy(data):
     assert "mathbf" in dg.latex_table(far_behind)
     against_greedy = far_behind.assign_coords(optimum_source=("instance", ["greedy"]))
     assert "mathbf" not in dg.latex_table(against_greedy)
+
+
+def test_p_is_a_chance_of_being_played_or_is_unknown():
+    problem = dg.Problem(dg.Modular([0.9, 0.1, 0.1, 0.1]), max_size=1)
+    policies = [dg.UniformRandom(), dg.Anytime(dg.UniformRandom()), dg.OGOpaque(), dg.ETCG()]
+    data = dg.sweep(problem, policies, 2, 1)
+    np.testing.assert_array_equal(data["p"].squeeze(), [[0.25] * 4] * 2 + [[np.nan] * 4] * 2)
+    assert data["policy_commits"].values.tolist() == [False, False, False, True]
+    assert np.isnan(dg.simulate(jax.random.key(0), problem, dg.OGOpaque(), 2).p).all()
+    assert np.isnan(dg.Live(dg.OGOpaque(), 4, 9, 1, 1, max_size=2).progress.p).all()
+    assert (dg.Live(dg.UniformRandom(), 4, 9, 1, 1, max_size=2).progress.p == 0.5).all()

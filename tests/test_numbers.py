@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from support import FAMILIES, cell
+import scipy.stats
+from support import FAMILIES, LEVEL, all_masks, cell
 
 import jaxdg as dg
 from jaxdg._src.base.statistics import rests_on_few
@@ -141,3 +142,59 @@ def test_growth_is_judged_only_over_a_wide_span():
     assert growth([1e6, *close], lambda t: t ** (2 / 3)).endswith("T^0.67")
     assert "as log T" in growth([1e13, 1e14, 1e15], np.log)
     assert growth([1e13, 1e14, 1e15], np.ones_like).endswith("T^0.00")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("family", ["coverage", "facility-location", "log-det"])
+def test_a_functions_own_value_in_32_bits_is_its_optimum(family):
+    for f in dg.random_functions(family, 6, 4, seed=3):
+        exact = dg.Problem(f)
+        with jax.enable_x64(False):
+            value = f(all_masks(6)[np.argmax(f.table())])
+            given = [dg.Problem(f, c=x, optimum=x) for x in (value, float(value))]
+        assert {x for problem in given for x in (problem.c, problem.optimum)} == {exact.optimum}
+
+
+def test_a_number_that_32_bits_did_not_round_is_held_to_64():
+    for most, given in ((1 / 3, 1 / 3 - 1e-8), (10_000_000, 9_999_999)):
+        with pytest.raises(ValueError, match="below the function's maximum"):
+            dg.Problem(dg.Table([0, most]), optimum=given)
+
+
+class Larger(dg.DGETC):
+    def probability(self, alpha, beta, stopped):
+        return 1.0 * (alpha > beta)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_tie_is_no_risk():
+    # One edge is cut whichever side its first end takes.
+    assert dg.predict(dg.Problem(dg.Table([0, 1, 1, 0])), Larger(), 1e15).regret < 1e11
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("policy", [dg.DGETC(), dg.RGL()], ids=str)
+def test_a_tie_that_costs_nothing_is_no_wrong_commit(policy):
+    # Double greedy loses 0.1 a round on the first two items, and the third changes nothing.
+    problem = dg.Problem(dg.Table([0, 1, 1.2, 1.1] * 2), dg.Gaussian(0.1))
+    found = dg.expected_regret(problem, policy, 1e9, seeds=64)
+    assert found.wrong_commits < 1e-6 * found.mean
+
+
+@pytest.mark.long
+def test_wrong_commits_are_what_errors_add_to_the_loss_that_is_there_without_them():
+    lossy, weak = np.array([0, 1, 1.2, 1.1]), 0.02
+    problem = dg.Problem(dg.Table([*lossy, *(lossy + weak)]), dg.Gaussian(0.1))
+
+    class Hasty(Larger):
+        def max_blocks(self, setting):
+            return 100.0
+
+        def loss_width(self, setting):
+            return 1e3
+
+    # The last item's α - β is 2 · 0.02 on average, with a standard deviation of 2 · 0.1 / √100.
+    chance, runs = scipy.stats.norm.sf(2), 16 * 1024
+    found = dg.expected_regret(problem, Hasty(), 1e9, seeds=1024)
+    error = scipy.stats.norm.isf(LEVEL / 2) * (chance / runs) ** 0.5  # Tilting only lessens it.
+    assert found.wrong_commits / (1e9 * weak) == pytest.approx(chance, abs=error)

@@ -158,3 +158,27 @@ def test_plots_show_negative_values_and_bounds(data):
     np.testing.assert_allclose(ax.lines[-1].get_ydata(), bounds.tau[1])
     ax = dg.plot.regret_by_round(one, Figure().subplots(), measure="half_regret")
     assert ax.lines[0].get_ydata()[-1] == pytest.approx(means[1])
+
+
+def test_joining_grids_keeps_every_policy():
+    learners, rules = (dg.grid(x, scale=[0.5, 1.0]) for x in (dg.GradientBandit, dg.DGETC))
+    joined, grown = learners | rules, dg.grid(dg.GradientBandit, scale=[0.5, 1.0])
+    grown |= rules
+    assert list(joined) == list(grown) == list(dict(learners) | rules)
+    assert list(joined.values()) == [*learners.values(), *rules.values()]
+    assert [(name, name.values["scale"]) for name in pickle.loads(pickle.dumps(joined))][1:3] == [
+        ("GradientBandit scale=1.0", 1.0),
+        ("DGETC scale=0.5", 0.5),
+    ]
+
+
+def test_grids_may_overlap_and_may_not_clash():
+    def build(gap, factor=1):
+        return dg.Problem(dg.FromCallable(lambda mask: factor * gap * mask.sum(), 1))
+
+    assert len(dg.grid(build, gap=[1, 2]) | dg.grid(build, gap=[2, 3])) == 3
+    assert len(dg.grid(dg.DGETC, scale=1) | dg.grid(lambda scale: dg.DGETC(), scale=1)) == 1
+    with pytest.raises(ValueError, match="both grids have a point named 'gap=1'"):
+        dg.grid(build, gap=1) | dg.grid(lambda gap: build(gap, 2), gap=1)
+    with pytest.raises(ValueError, match="would share a name"):
+        dg.grid(lambda gap: gap, gap=[1, "1"])

@@ -22,6 +22,7 @@ from jaxdg._src.base.precision import as_arrays, is_key
 from jaxdg._src.base.pytree import parameters, with_own_data
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.base.users_code import digests_of, holds_code, without_digests
+from jaxdg._src.engines.reporting import CUT_TAU, reported
 from jaxdg._src.identity import sameness
 from jaxdg._src.identity.fingerprint import fingerprint
 from jaxdg._src.identity.tracing import with_code_digest
@@ -153,7 +154,10 @@ class Live:
         """`tau`, `p`, `stopped_early` and `committed` so far, as in `Run`."""
         with jax.enable_x64(True):
             found = _progress(self._layout, self._fixed, self._leaves, self._request["since"])
-        return jax.device_get(found)
+        progress, has_cut_tau = jax.device_get(found)
+        if has_cut_tau:
+            warnings.warn(f"policy {self._name!r} {CUT_TAU}", stacklevel=2)
+        return progress
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the whole state to one file. An earlier file stays until the new one is whole."""
@@ -318,6 +322,9 @@ def _tell(layout: _Layout, fixed: list[Array], leaves: list[Array], news: Array)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _progress(layout: _Layout, fixed: list[Array], leaves: list[Array], t: Array) -> Progress:
+def _progress(
+    layout: _Layout, fixed: list[Array], leaves: list[Array], t: Array
+) -> tuple[Progress, Array]:
     policy, stream = _unedited(layout, fixed)
-    return calls.progress(policy, stream.child(t).key(), layout.state.unflatten(leaves), layout.d)
+    own = calls.progress(policy, stream.child(t).key(), layout.state.unflatten(leaves), layout.d)
+    return reported(policy, own, layout.max_size)

@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import chex
 import jax
@@ -20,6 +21,7 @@ from jaxdg._src.base.streams import Stream
 from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.engines import choice
 from jaxdg._src.engines.interface import Engine, Features, Outcome
+from jaxdg._src.engines.reporting import CUT_TAU, reported
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.policies.anytime import in_blocks
 from jaxdg._src.policies.base import Policy, Progress, Setting, too_large
@@ -40,6 +42,7 @@ class Run:
     Attributes:
         tau: int[d], the complete four-round blocks played on each item.
         p: float[d], each item's probability of being played after exploration; ½ if unfinished.
+            With `max_size`, results show NaN for a ½ that cannot be that probability.
         stopped_early: bool[d], whether the stopping rule ended the item before the cap.
         committed: bool[], whether every item was finished within the horizon.
         regret: float[], Σ f(A*) - f(A_t).
@@ -67,6 +70,14 @@ class Run:
     curve: Array
     engine: str = dataclasses.field(metadata={"static": True})
     approximate: Any = False
+
+
+class _Remarks(NamedTuple):
+    """What `simulate` must warn or raise of, once the run is made."""
+
+    assumed: Assumed
+    played_too_many: Array
+    has_cut_tau: Array
 
 
 def simulate(
@@ -117,11 +128,13 @@ def simulate(
         seconds = chosen.seconds(problem, policy, horizon)
         choice.warn_if_slow(seconds, f"a run of {horizon:g} rounds on the {chosen.name!r} engine")
     features = all_features(chosen, problem, policy, horizon)
-    found, assumed, too_many = _simulate(Stream.of(key), problem, policy, rounds, chosen, features)
+    found, remarks = _simulate(Stream.of(key), problem, policy, rounds, chosen, features)
     if problem.max_size is not None:
-        found = raise_if(too_many, too_large(policy.name, problem.max_size), found)
-    if not is_traced(assumed):
-        warn_of_assumed(assumed, "this run is")
+        found = raise_if(remarks.played_too_many, too_large(policy.name, problem.max_size), found)
+    if not is_traced(remarks):
+        warn_of_assumed(remarks.assumed, "this run is")
+        if remarks.has_cut_tau:
+            warnings.warn(f"policy {policy.name!r} {CUT_TAU}", stacklevel=2)
     return found
 
 
@@ -140,15 +153,17 @@ def _simulate(
     rounds: Array,
     engine: Engine,
     features: Features,
-) -> tuple[Run, Assumed, Array]:
+) -> tuple[Run, _Remarks]:
     problem, policy, rounds = without_gradient((problem, policy, rounds), _NO_GRADIENT)
     outcome = run(stream, problem, policy, rounds, engine, features)
-    progress, curve, assumed = outcome.progress, outcome.curve, outcome.assumed
+    progress, has_cut_tau = reported(policy, outcome.progress, problem.max_size)
+    curve, assumed = outcome.curve, outcome.assumed
     curve = without_gradient(curve, _NO_GRADIENT)  # A user's closure may carry one in.
     half_regret = curve[-1] - rounds[-1] * problem.optimum / 2
     is_approximate = jnp.any(jnp.array(assumed))
     found = Run(*progress, curve[-1], half_regret, rounds.astype(int), curve, engine.name)
-    return dataclasses.replace(found, approximate=is_approximate), assumed, outcome.played_too_many
+    remarks = _Remarks(assumed, outcome.played_too_many, has_cut_tau)
+    return dataclasses.replace(found, approximate=is_approximate), remarks
 
 
 def checked_checkpoints(checkpoints: Any) -> int | list[int]:

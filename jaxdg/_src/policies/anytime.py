@@ -12,7 +12,7 @@ from jaxdg._src.base.limits import MAX_HORIZON
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.policies import calls
 from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting
-from jaxdg._src.policies.baselines import Balancer
+from jaxdg._src.policies.baselines import Balancer, UniformRandom
 from jaxdg._src.policies.dg_etc import DGETC
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy, plays_blocks
 from jaxdg._src.policies.gradient import GradientBandit
@@ -68,7 +68,7 @@ class Anytime(Policy):
         def restart(state: State) -> State:
             epoch = state.setting._replace(horizon=2 * state.setting.horizon)
             key = (state.stream or Stream.from_seed(0)).child(epoch.horizon).key()
-            tau = self.read_progress(key, state).tau  # τ ignores the key.
+            tau = self.read_progress(key, state).tau.astype(int)  # τ ignores the key.
             inner = calls.init(self.policy, epoch, key)
             return State(epoch, jnp.zeros(()), inner, tau, state.stream)
 
@@ -106,7 +106,8 @@ def _draws_at_start(policy: Policy) -> bool:
 
 def commits(policy: Policy) -> bool:
     """Tells whether a policy is of a kind that explores once and then commits."""
-    has_phases = overrides(policy, Policy, "read_progress")
+    without_phases = UniformRandom if isinstance(policy, UniformRandom) else Policy
+    has_phases = overrides(policy, without_phases, "read_progress")
     return has_phases and not isinstance(policy, Anytime | Balancer | MSE3 | GradientBandit)
 
 

@@ -60,6 +60,7 @@ class Progress(NamedTuple):
     Attributes:
         tau: int[d], the complete four-round blocks played on each item.
         p: float[d], each item's probability of being played after exploration; ½ if unfinished.
+            With `max_size`, results show NaN for a ½ that cannot be that probability.
         stopped_early: bool[d], whether the stopping rule ended the item before the cap.
         committed: bool[], whether exploration is over.
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.arithmetic import safe_divide
+from jaxdg._src.base.inheritance import overrides
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.kernels.constants import etcg_repeats, rgl_blocks
 from jaxdg._src.kernels.sampling import sample_sets
@@ -53,6 +54,12 @@ class UniformRandom(Policy):
 
     def tell(self, state: Any, mask: Array, reward: Array) -> Any:
         return state
+
+    def read_progress(self, key: Array, state: Any) -> Progress | None:
+        if not isinstance(state, Setting) or overrides(self, UniformRandom, "ask"):
+            return None
+        share = (state.max_size or state.d) / state.d
+        return Progress.none(state.d)._replace(p=jnp.full(state.d, share, float))
 
 
 class _Greedy(NamedTuple):

@@ -57,13 +57,14 @@ def tell(
 
 
 def progress(policy: Policy, key: Array, state: Any, d: int) -> Progress:
-    """Returns what the run reports."""
+    """Returns the policy's own report. Its τ is float[d] if the policy gave floats."""
     found = methods.call(policy, "read_progress", {"key": key, "state": state})
     if found is None:
         return Progress.none(d)
     shapes = (d,), (d,), (d,), ()
     tau, p, early, committed = methods.as_tuple(policy, "read_progress", found, *shapes)
-    return Progress(tau.astype(int), p, early > 0, committed > 0)
+    is_float = jnp.issubdtype(jnp.asarray(found[0]).dtype, jnp.floating)
+    return Progress(tau if is_float else tau.astype(int), p, early > 0, committed > 0)
 
 
 def has_full_information(policy: Policy) -> bool:

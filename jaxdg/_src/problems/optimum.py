@@ -24,6 +24,9 @@ SOURCES = ("exact", "given", "best found", "upper bound", "greedy")
 TYPED = 1e-9  # A given number this near a computed one, relatively, is taken to mean it.
 _SINGLE = 5e-7  # The rounding of a user's code that returns float32.
 _UNVERIFIED = 1e-11  # The same for a given optimum that no known set attains.
+# How far a value may be off when f is worked out in 32 bits, in units of their last place.
+_FEWEST_SINGLE_ULPS, _MOST_SINGLE_ULPS = 8, 64
+_LEAST_WHOLE_SINGLE = 1 << 24  # Below it, 32 bits add whole numbers exactly.
 
 
 class Settled(NamedTuple):
@@ -65,6 +68,8 @@ def settle(f: SetFunction, c: Any, optimum: Any, max_size: int | None) -> Settle
     best, found, source, _ = allowed
     is_exact = source == "exact"
     near = max(TYPED, 2 * rounding)
+    if not is_traced(found):
+        c, optimum = (_as_meant(x, found, f) for x in (c, optimum))
     if not is_traced(found, c, optimum):
         ceiling = found if is_exact else np.inf
         if max_size is not None and optimum is not None and not is_exact:
@@ -82,6 +87,22 @@ def settle(f: SetFunction, c: Any, optimum: Any, max_size: int | None) -> Settle
         source, rounding = "given", rounding if is_exact else max(rounding, _UNVERIFIED)
     c, c_source = (c, "given") if c is not None else _bound(bound, whole, found, optimum, source)
     return Settled(c, optimum, (c_source, source), best, found, rounding * optimum)
+
+
+def _as_meant(given: Any, found: float, f: SetFunction) -> Any:
+    """Returns the value found, if a given number is that value as f gives it in 32 bits.
+
+    JAX computes in 32 bits by default, and `float(f(best))` keeps no sign of that but its digits.
+    """
+    if given is None or is_traced(given):
+        return given
+    with np.errstate(over="ignore"):
+        is_single = float(np.float32(given)) == given
+    # Rounding errors add up as a random walk.
+    ulps = min(max(f.numbers_touched() ** 0.5, _FEWEST_SINGLE_ULPS), _MOST_SINGLE_ULPS)
+    is_near = abs(given - found) <= ulps * float(np.finfo(np.float32).eps) * found
+    is_exact = given.is_integer() and found.is_integer() and given < _LEAST_WHOLE_SINGLE
+    return found if is_single and is_near and not is_exact else given
 
 
 def _bound(bound: Any, whole: _Survey, found: Any, optimum: Any, source: str) -> tuple[Any, str]:

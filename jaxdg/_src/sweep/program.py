@@ -13,6 +13,7 @@ from jaxdg._src.base import machine
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.engines.interface import Engine, Features, Needs
+from jaxdg._src.engines.reporting import reported
 from jaxdg._src.engines.simulate import run
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.problems.problem import Problem, least_possible_gap
@@ -27,7 +28,7 @@ NEEDS = Needs(random_prefix=1 << 0, slot_walk=1 << 1)
 ASSUMED = Assumed(smooth_rule=1 << 2, normal_sums=1 << 3, known_variance=1 << 4)
 BROKEN, BEATS_OPTIMUM = 1 << 5, 1 << 6
 UNVERIFIED_CODE = 1 << 7  # A worker sets it.
-TOO_LARGE = 1 << 8
+TOO_LARGE, FRACTIONAL_TAU = 1 << 8, 1 << 9
 
 
 class Batch(NamedTuple):
@@ -56,8 +57,10 @@ def run_batch(
         floor = least_possible_gap(problem) - _ROUNDING * problem.optimum
         beats = outcome.least_gap < floor
         beats |= jnp.minimum(regret, last_stretch) < floor * rounds[-1]
-        bits = (*NEEDS, *ASSUMED, BROKEN, BEATS_OPTIMUM, TOO_LARGE)
-        facts = (*outcome.needs, *outcome.assumed, is_broken, beats, outcome.played_too_many)
+        progress, is_cut = reported(policy, progress, problem.max_size)
+        bits = (*NEEDS, *ASSUMED, BROKEN, BEATS_OPTIMUM, TOO_LARGE, FRACTIONAL_TAU)
+        too_many = outcome.played_too_many
+        facts = (*outcome.needs, *outcome.assumed, is_broken, beats, too_many, is_cut)
         flags = sum(jnp.uint16(bit) * fact for bit, fact in zip(bits, facts, strict=True))
         found = progress._asdict() | {"curve": curve}
         return {name: found[name] for name in ("committed", *keep)} | {

@@ -11,6 +11,7 @@ import xarray as xr
 
 from jaxdg._src.assumptions.account import MARKS, warn_of_mark
 from jaxdg._src.engines.choice import HOUR, in_hours
+from jaxdg._src.engines.reporting import CUT_TAU
 from jaxdg._src.policies.base import too_large
 from jaxdg._src.store.layout import CELL, MARK_SEPARATOR, Mark, Place
 from jaxdg._src.sweep import program
@@ -65,6 +66,10 @@ class Remarks:
                 f"runs on {name!r} gave NaN, or a p outside [0, 1]: check its function, noise "
                 "and policy"
             )
+        cut_tau = f"policy {str(self.experiment.policy_names[policy])!r} {CUT_TAU}"
+        if flags & program.FRACTIONAL_TAU and cut_tau not in self._said:
+            self._said.add(cut_tau)
+            warnings.warn(cut_tau, stacklevel=4)
         beaten = (
             f"its optimum, {problem.optimum:.10g} ({problem.optimum_source}), so their regret is "
             "too low: give a higher optimum"
@@ -74,8 +79,8 @@ class Remarks:
         remarks = {
             program.BEATS_OPTIMUM: f"found sets worth more than {beaten}",
             program.UNVERIFIED_CODE: "came from a worker whose copy of your code cannot be shown "
-            "to be the same, as it uses a callback, or the worker has another version of JAX or "
-            "of jaxdg: make sure that it is",
+            "to be the same, as it uses a callback or another operation that jaxdg cannot inspect, "
+            "or the worker has another version of JAX or of jaxdg: make sure that it is",
         }
         for bit, remark in remarks.items():
             if flags & bit and (instance, bit) not in self._said:

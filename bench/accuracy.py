@@ -15,6 +15,7 @@ from jaxdg._src.engines.leap import tolerances
 # For each d, how many of the random cases, and the runs of each engine.
 EFFORT = {5: (18, 4096), 60: (9, 256)}
 RANDOM_RULES = 21
+RANDOM_NOISES, NOISE_RUNS = 20, 256
 
 
 def print_row(label, runs, differences):
@@ -48,6 +49,21 @@ def rules():
         facts = f"{result.engine}{', marked' * bool(result.approximate)}"
         print(f"  {name} ({facts}): {last.shift:.3f} sd, p = {last.p_value:.2g}", flush=True)
     print_row("random rules", (1024, 2048), found)
+
+
+def noises():
+    """leap against batch at T from 1e5 to 1e7, with influence and noises that see the set"""
+    import random_noises
+
+    found = []
+    for k in range(RANDOM_NOISES):
+        case = random_noises.case(k)
+        leap, mark = random_noises.columns(case, "leap", NOISE_RUNS, 1)
+        exact, _ = random_noises.columns(case, "batch", NOISE_RUNS, 2)
+        found.append(last := difference(leap, exact))
+        facts = f"{last.shift:.3f} sd, p = {last.p_value:.2g}{', marked' if mark else ''}"
+        print(f"  {case.name}: {facts}", flush=True)
+    print_row("noises that see the set", (NOISE_RUNS, NOISE_RUNS), found)
 
 
 def small():
@@ -129,4 +145,4 @@ def rare():
 
 
 if __name__ == "__main__":
-    main(__doc__, small, large, rules, shortcuts, predict, rare)
+    main(__doc__, small, large, rules, noises, shortcuts, predict, rare)

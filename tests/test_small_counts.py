@@ -5,11 +5,23 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import random_cases
+import random_noises
 import scipy.stats
-from support import LEVEL, assert_mean, assert_same_law, cell, columns, optimise
+from support import (
+    LEVEL,
+    assert_engines_agree,
+    assert_mean,
+    assert_same_law,
+    cell,
+    columns,
+    optimise,
+)
 
 import jaxdg as dg
+from jaxdg._src.base.precision import as_arrays
+from jaxdg._src.base.streams import Stream
 from jaxdg._src.conformance.engines import difference
+from jaxdg._src.engines.leap.laws.estimated import Multilinear
 from jaxdg._src.kernels.alias import alias_tables
 from jaxdg._src.kernels.binomial import binomial
 
@@ -163,3 +175,46 @@ def test_auto_agrees_with_an_exact_engine(k, d, runs):
         random_cases.columns(case, x, runs, n) for n, x in enumerate(["auto", "batch"])
     )
     assert engine == "leap" and difference(auto, exact).p_value > LEVEL, case.name
+
+
+@long
+def test_cascades_after_a_coin_are_drawn_on_each_blocks_own_prefix():
+    f = dg.Influence([[0, 1], [1, 0]], chance=0.5, costs=[0.9, 0.8])
+    found, _ = assert_engines_agree(dg.Problem(f, dg.Cascade()), dg.DGETC(), 3e5, seeds=64)
+    assert (found["p"][:, 1] == 1).all()  # Its mean gain is over ten standard errors above 0.
+
+
+@long
+def test_a_normal_noise_whose_variance_a_rare_coin_picks_is_not_taken_for_normal():
+    class Seldom(dg.DoubleGreedyPolicy):
+        def loss_width(self, setting):
+            return 0.5
+
+        def probability(self, alpha, beta, stopped, *, item):
+            return jnp.where(item == 0, 0.02, alpha > beta)
+
+    problem = dg.Problem(dg.Modular([0.5, 0.2]), random_noises.OneLoudItem(1.0))
+    assert_engines_agree(problem, Seldom(), 1e5, seeds=512)
+
+
+@long
+@pytest.mark.parametrize("k", [1, 2, 5])
+def test_leap_agrees_with_batch_where_the_noise_sees_the_set(k):
+    """A part of the sweep in bench/accuracy.py."""
+    optimise()
+    case = random_noises.case(k)
+    (leap, mark), (exact, _) = (
+        random_noises.columns(case, x, 128, n) for n, x in enumerate(["leap", "batch"])
+    )
+    assert not mark and difference(leap, exact).p_value > LEVEL, case.name
+
+
+def test_a_noise_that_sees_the_set_gets_that_sets_own_value():
+    class Mismatch(random_noises.BySize):
+        def moments(self, values, c, *, mask):
+            return values, 1 + (values - self.f(mask)) ** 2
+
+    f, p, item = dg.Modular(np.ones(3)), jnp.array([0.5, 0.5, 0]), jnp.array(2)
+    laws = Multilinear(as_arrays(dg.Problem(f, Mismatch(f, 1.0))))
+    law, _ = jax.jit(laws.block)(None, p, item, Stream.from_seed(0))
+    np.testing.assert_allclose(law.noise, 2)

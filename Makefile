@@ -1,8 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
-PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
+IN_PARALLEL := --numprocesses auto --maxprocesses 8 --dist worksteal
+PYTEST := $(BIN)/pytest $(IN_PARALLEL)
+NEWEST_PYTHON := 3.14
+NEWEST := .venv/newest
+# The tests of users' code and of compiling, which rest on the inside of Python and of JAX.
+FRAGILE := compiling identity inheritance interfaces mistakes purity smoothness users_code
 
-.PHONY: demo test test-long lint docs notebooks bench a100
+.PHONY: demo test test-long test-newest lint docs notebooks bench a100
 
 demo: .venv/.has-core
 	$(BIN)/jaxdg run --out demo
@@ -12,6 +17,10 @@ test: .venv/.has-test
 
 test-long: .venv/.has-test
 	$(PYTEST) -m long
+
+test-newest: $(NEWEST)/.has-test
+	flags=$$($(NEWEST)/bin/python tests/upgrade_flags.py) && echo "With $$flags" && \
+	env $$flags $(NEWEST)/bin/pytest $(IN_PARALLEL) -m "not long" $(FRAGILE:%=tests/test_%.py)
 
 lint: .venv/.has-dev
 	$(BIN)/ruff check .
@@ -37,6 +46,20 @@ a100: .venv/.has-test
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
+
+$(NEWEST)/bin/python: | $(BIN)/python
+	if python$(NEWEST_PYTHON) --version > /dev/null 2>&1; then \
+		python$(NEWEST_PYTHON) -m venv $(NEWEST); \
+	elif command -v micromamba > /dev/null; then \
+		micromamba create --quiet --yes --prefix $(abspath $(NEWEST)) --channel conda-forge \
+			python=$(NEWEST_PYTHON) pip; \
+	else \
+		echo "test-newest needs python$(NEWEST_PYTHON) or micromamba on the PATH" >&2; exit 1; \
+	fi
+
+$(NEWEST)/.has-test: pyproject.toml | $(NEWEST)/bin/python
+	$(NEWEST)/bin/python -m pip install --quiet --upgrade jax --editable ".[test]"
+	touch $@
 
 .venv/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"

@@ -145,4 +145,4 @@ def test_a_fraction_of_tau_is_not_cut_off_in_silence():
     for call in calls:
         with pytest.warns(UserWarning, match="not a whole number"):
             call(reporting(2.9))
-        assert (tau := call(reporting(3.0))).dtype == int and (tau == 3).all()
+        assert (tau := call(reporting(3 - 1e-12))).dtype == int and (tau == 3).all()

@@ -53,8 +53,17 @@ def test_an_index_of_numbers_names_items_that_have_no_other_names():
     assert dg.Table(pd.Series([0, 3, 2, 1]).sort_values()).values.tolist() == [0, 3, 2, 1]
 
 
+@pytest.mark.parametrize("order", [[2, 0, 1], [0, 1, 2], [1, 2, 0]])
+def test_numbers_are_names_too_in_a_sum(order):
+    cut, worth = dg.Cut(nx.empty_graph([2, 0, 1])), {k: 10.0**k for k in order}
+    for f in (cut + dg.Modular(worth), dg.Modular(worth) + cut):
+        assert f(np.eye(3, dtype=bool)).tolist() == [worth[int(name)] for name in f.labels]
+
+
 def test_a_series_with_no_names_of_its_own_is_a_list():
     assert (FAMILIES["influence costs"](pd.Series(VALUES)).costs == VALUES).all()
+    f = dg.Modular(pd.Series(VALUES)) + dg.Cut(nx.empty_graph(NAMES))
+    assert list(f.labels) == NAMES and (f(np.eye(3, dtype=bool)) == VALUES).all()
 
 
 def test_a_kernels_rows_follow_its_columns():
@@ -80,6 +89,9 @@ def test_names_that_do_not_fit_are_refused(costs, message):
     ("build", "message"),
     [
         (lambda: dg.Coverage(np.eye(3), costs=BY_NAME), "read by position"),
+        (lambda: dg.Coverage(np.eye(3), pd.Series(VALUES, [1, 2, 3])), "read by position"),
+        (lambda: dg.Cut(nx.path_graph([1, 0])) + dg.Modular(pd.Series([1, 2])), "its index"),
+        (lambda: dg.Influence(np.ones((2, 2)), nx.Graph([(1, 0, {"weight": 0.5})])), "position"),
         (
             lambda: dg.Coverage(FRAME, costs={**BY_NAME, "owl": 1}),
             "'owl', which the function lacks",
@@ -120,6 +132,17 @@ def test_an_undirected_edge_needs_its_chance_only_once(directed):
     assert (f.chance == CHANCES + CHANCES.T).all()
 
 
+def test_a_sparse_matrix_that_is_also_a_dict_is_a_matrix():
+    f = dg.Influence(np.ones((3, 3)), scipy.sparse.dok_array(CHANCES), worlds=32)
+    assert (f.chance == CHANCES).all()
+
+
+def test_repeated_entries_in_a_saved_matrix_are_no_chances(tmp_path):
+    scipy.sparse.save_npz(tmp_path / "twice.npz", TWICE)
+    with pytest.raises(ValueError, match="parallel arcs"):
+        dg.Influence(*[dg.load(tmp_path / "twice.npz", directed=True)] * 2)
+
+
 def test_the_weighted_cascade_divides_by_the_in_degree():
     f = dg.Influence(graph("weight"), "weighted-cascade", worlds=32)
     assert f.chance.tolist() == [[0, 0.5, 1], [0, 0, 0], [0, 0.5, 0]]
@@ -145,6 +168,8 @@ TWICE = scipy.sparse.coo_array(([0.5, 0.5], ([0, 0], [1, 1])), shape=(2, 2))
         ([graph(), {**ARCS, ("ant", "yak"): 1}], "no arc of the graph"),
         ([graph(), dict(BY_NAME)], "pairs of nodes"),
         ([TWICE, TWICE], "parallel arcs"),
+        ([dg.Cut(TWICE, directed=True)] * 2, "parallel arcs"),
+        ([dg.Cut(with_an_edge("weight"))] * 2, "has no chance"),
         ([nx.star_graph(2), "weighted-cascade", 1, 0, False], "one coin serves both ways"),
     ],
 )

@@ -11,6 +11,7 @@ from support import FAMILIES, LEVEL, all_masks, cell
 import jaxdg as dg
 from jaxdg._src.base.statistics import rests_on_few
 from jaxdg._src.cli.sweep_report import _growth
+from jaxdg._src.problems.problem import best_set
 
 ARC = dg.Problem(dg.Cut([[0, 0.1], [0, 0]], directed=True), dg.Gaussian(1.0))
 
@@ -152,7 +153,17 @@ def test_a_functions_own_value_in_32_bits_is_its_optimum(family):
         with jax.enable_x64(False):
             value = f(all_masks(6)[np.argmax(f.table())])
             given = [dg.Problem(f, c=x, optimum=x) for x in (value, float(value))]
-        assert {x for problem in given for x in (problem.c, problem.optimum)} == {exact.optimum}
+        assert all(problem.c >= problem.optimum == exact.optimum for problem in given)
+
+
+def test_the_error_of_32_bits_is_measured_where_it_is_large():
+    factors = np.random.default_rng(0).normal(size=(8, 4))
+    f = dg.LogDet(factors @ factors.T + 0.001 * np.eye(8))
+    exact = dg.Problem(f)
+    with jax.enable_x64(False):
+        value = float(f(best_set(exact)))
+    assert abs(value / exact.optimum - 1) > 1e-6
+    assert dg.Problem(f, optimum=value).optimum == exact.optimum
 
 
 def test_a_number_that_32_bits_did_not_round_is_held_to_64():

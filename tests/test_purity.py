@@ -5,6 +5,7 @@ import itertools
 import logging
 import random
 import types
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -93,6 +94,7 @@ IMPURE = {
     "SciPy's": (lambda: using(seeded_distribution(), lambda x: x.rvs()), "state"),
     "a counter": (lambda: using(itertools.count(), next), "state"),
     "an iterator": (lambda: using(iter(range(99)), next), "state"),
+    "one that draws on another": (lambda: using(map(abs, range(99)), next), "state"),
     "a list": (lambda: using([], lambda x: x.append(1)), "state"),
     "an array": (lambda: using(np.zeros(1), count_in_place), "state"),
     "a namespace": (lambda: using(types.SimpleNamespace(t=0), lambda x: count(x, 0)), "state.t"),
@@ -130,7 +132,17 @@ class Counting(dg.DGETC):
         return 1.0
 
 
-@pytest.mark.parametrize("policy", [Late(), Told(), Counting(), dg.Anytime(Late())], ids=repr)
+class Streak(dg.DGETC):
+    streak = 0
+
+    def stop(self, alpha, beta, tau, setting):
+        self.streak = jnp.where(super().stop(alpha, beta, tau, setting), self.streak + 1, 0)
+        return self.streak >= 3
+
+
+@pytest.mark.parametrize(
+    "policy", [Late(), Told(), Counting(), Streak(), dg.Anytime(Late())], ids=repr
+)
 def test_a_policy_that_keeps_its_state_in_itself_warns_and_fails_the_check(policy):
     with pytest.warns(UserWarning, match="not pure"):
         dg.Live(policy, 2, 10, 1, 1)
@@ -217,3 +229,17 @@ def test_a_generator_that_is_only_held_is_no_change():
     weights = rng.random(2)
     f = dg.FromCallable(lambda mask: weights @ mask + 0 * len(repr(rng)), 2)
     assert dg.Problem(f).optimum == pytest.approx(weights.sum())
+
+
+def test_a_rule_may_keep_a_memo():
+    class Squared(dg.DGETC):
+        def margin(self, alpha, beta, tau, setting):
+            self.square = self.scale**2
+            return self.square - tau
+
+    assert dg.predict(dg.Problem(F, dg.Gaussian(0)), Squared(scale=3), 1e9).tau[0].round() == 9
+
+
+def test_what_cannot_be_looked_at_stops_nothing():
+    held = [10**5000, weakref.proxy(set()), float("nan")]
+    assert dg.Problem(dg.FromCallable(lambda mask: len(held) * mask.sum(), 1)).optimum == 3

@@ -364,7 +364,7 @@ def test_a_first_edge_that_counts_the_rest_by_chance_loads_with_a_warning(load):
         ("# Directed: true", True),
         ("# directed: false", False),
         ("# Undirected", False),
-        ("# directedness unknown", False),
+        ("# Directed by hand", False),
     ],
 )
 def test_a_comment_that_says_directed_warns(load, comment, is_directed):
@@ -380,3 +380,5 @@ def test_lgl_is_refused_by_name(load, text):
 
 def test_edges_grouped_under_their_first_node_are_no_lgl(load):
     assert load("# a\na b\na c\n# b\nb c\n")[0].d == 3
+    f, said = load("# 0\n1 2\n2 3\n# 1\n3 4\n0 4\n")
+    assert f.d == 5 and "could be LGL" in said

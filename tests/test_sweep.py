@@ -3,6 +3,7 @@ import multiprocessing
 import pickle
 import typing
 
+import jax
 import numpy as np
 import pytest
 import scipy.stats
@@ -180,5 +181,14 @@ def test_grids_may_overlap_and_may_not_clash():
     assert len(dg.grid(dg.DGETC, scale=1) | dg.grid(lambda scale: dg.DGETC(), scale=1)) == 1
     with pytest.raises(ValueError, match="both grids have a point named 'gap=1'"):
         dg.grid(build, gap=1) | dg.grid(lambda gap: build(gap, 2), gap=1)
+    with pytest.raises(ValueError, match="both grids"):
+        sigmas = iter([0.1, 1.0])  # One builder may give two things for one name.
+        first, second = (dg.grid(lambda k: dg.Gaussian(next(sigmas)), k=1) for _ in range(2))
+        first.copy() | second.copy()
     with pytest.raises(ValueError, match="would share a name"):
         dg.grid(lambda gap: gap, gap=[1, "1"])
+
+
+def test_a_grid_is_a_pytree():
+    doubled = jax.tree.map(lambda x: 2 * x, dg.grid(dg.Gaussian, sigma=[0.5, 1.0]))
+    assert [(name.values["sigma"], x.sigma) for name, x in doubled.items()] == [(0.5, 1), (1, 2)]

@@ -12,7 +12,7 @@ CUT_TAU = (
     "so round it in read_progress"
 )
 _UNDECIDED = 0.5  # The p of an item that nothing has been reported of.
-_ROUNDING = 1e-9
+_ROUNDING = 1e-6  # Relatively, of a sum of chances or of a τ, even in 32 bits.
 
 
 def reported(policy: Policy, progress: Progress, max_size: int | None) -> tuple[Progress, Array]:
@@ -21,11 +21,13 @@ def reported(policy: Policy, progress: Progress, max_size: int | None) -> tuple[
     With no limit, an undecided item has p = ½. With one, that would pass for a chance of being
     played, which it cannot be, so it becomes NaN.
     """
-    tau, p = progress.tau.astype(int), progress.p
+    nearest, p = jnp.round(progress.tau), progress.p
+    is_whole = jnp.abs(progress.tau - nearest) <= _ROUNDING * jnp.abs(nearest)
+    tau = jnp.where(is_whole, nearest, progress.tau).astype(int)
     if max_size is not None:
-        is_unknown = (p.sum() > max_size + _ROUNDING) | (not _reports_p(policy))
+        is_unknown = (p.sum() > max_size * (1 + _ROUNDING)) | (not _reports_p(policy))
         p = jnp.where(is_unknown & (p == _UNDECIDED), jnp.nan, p)
-    return progress._replace(tau=tau, p=p), jnp.any(tau != progress.tau)
+    return progress._replace(tau=tau, p=p), ~is_whole.all()
 
 
 def _reports_p(policy: Policy) -> bool:

@@ -18,7 +18,6 @@ from jaxdg._src.functions.cut import Cut
 USUAL_CHANCE = 0.1  # As in Kempe, Kleinberg and Tardos's experiments.
 
 _NOT_TRACED = "cannot be traced or differentiated, as the live arcs are drawn once, when f is built"
-_MERGE = "merge them, with 1 - (1 - p)(1 - q) for chances p and q"
 
 
 class Graph(NamedTuple):
@@ -63,8 +62,8 @@ def _read_graph(name: str, graph: Any, directed: bool) -> Graph:
 
 
 def _refuse_parallel_arcs(name: str, graph: Any) -> None:
-    if graphs.is_networkx(graph) and len(set(graph.edges())) < len(graph.edges):
-        raise ValueError(f"{name} has parallel arcs: {_MERGE}")
+    if graphs.is_networkx(graph) and graphs.has_parallel_arcs(graph):
+        raise ValueError(f"{name} has parallel arcs: {graphs.MERGE_CHANCES}")
 
 
 def chances_of(adjacency: Any, graph: Graph, chance: Any, directed: bool) -> Any:
@@ -72,11 +71,12 @@ def chances_of(adjacency: Any, graph: Graph, chance: Any, directed: bool) -> Any
     chances = graph.matrix.copy()
     if getattr(chance, "ndim", 0) == 1 and hasattr(chance, "to_dict"):  # A Series, by pairs.
         if not chance.index.is_unique:
-            raise ValueError(f"chance has parallel arcs: {_MERGE}")
+            raise ValueError(f"chance has parallel arcs: {graphs.MERGE_CHANCES}")
         chance = chance.to_dict()
+    is_dict = isinstance(chance, Mapping) and not scipy.sparse.issparse(chance)  # DOK is one too.
     if isinstance(chance, str):
         chances.data[:] = _by_name(adjacency, graph, chance)
-    elif isinstance(chance, Mapping):
+    elif is_dict:
         chances.data[:] = _by_pair(graph, chance, _is_undirected(adjacency) or not directed)
     elif isinstance(chance, int | float | np.number) or getattr(chance, "shape", None) == ():
         if is_traced(chance):
@@ -89,7 +89,7 @@ def chances_of(adjacency: Any, graph: Graph, chance: Any, directed: bool) -> Any
     for k in np.flatnonzero(~((chances.data >= 0) & (chances.data <= 1)))[:1]:
         arc = _shown(graph, graph.arcs()[k])
         raise ValueError(f"chance must be in [0, 1], but arc {arc} has {chances.data[k]:g}")
-    is_by_arc = isinstance(chance, Mapping | str)  # A matrix was held to its own rounding.
+    is_by_arc = is_dict or isinstance(chance, str)  # A matrix was held to its own rounding.
     if is_by_arc and not directed and (chances != chances.T).nnz:
         raise ValueError(
             "with directed=False one coin serves both ways, but some edge has two chances: use "
@@ -171,7 +171,9 @@ def _warn_of_unused_chances(adjacency: Any, graph: Graph) -> None:
 
 def _from_weights(graph: Graph, weighted: Any, directed: bool) -> np.ndarray:
     """Returns the arcs' chances from the weights of a matrix or of another graph."""
-    _refuse_changed_weights(weighted)
+    is_cut = isinstance(weighted, Cut)
+    if cause := weighted.why_not_chances if is_cut else graphs.why_not_chances(weighted):
+        raise ValueError(f"the graph's weights cannot be chances, as {cause}")
     try:
         matrix, labels = _read_graph("chance", weighted, directed)
     except ValueError as error:
@@ -184,6 +186,12 @@ def _from_weights(graph: Graph, weighted: Any, directed: bool) -> np.ndarray:
         tails, heads = named.order_of(labels, graph.labels)[np.stack([tails, heads])]
     elif labels and graph.labels and labels != graph.labels:
         raise ValueError("chance must name the same nodes as the graph")
+    elif labels and not graph.labels and _are_shuffled_numbers(labels):
+        warnings.warn(
+            "chance is read by position, though it numbers the nodes in another order, as the "
+            "adjacency matrix has no names: give both as graphs, or both as arrays",
+            stacklevel=4,
+        )
     chances = matrix[tails, heads] if len(tails) else np.zeros(0)
     if not chances.all() and matrix.nnz > np.count_nonzero(chances):
         warnings.warn(
@@ -200,19 +208,6 @@ def _from_weights(graph: Graph, weighted: Any, directed: bool) -> np.ndarray:
     return chances
 
 
-def _refuse_changed_weights(weighted: Any) -> None:
-    """Raises where reading weights would fill one in as 1 or add two up, as no chance may be."""
-    if isinstance(weighted, Cut) and weighted.why_not_chances:
-        raise ValueError(f"the file's weights cannot be chances, as {weighted.why_not_chances}")
-    if graphs.is_networkx(weighted):
-        edges = [(u, v, own) for u, v, own in weighted.edges(data=True) if u != v]
-        if any("weight" in own for *_, own in edges):
-            for u, v, own in edges:
-                if "weight" not in own:
-                    raise ValueError(f"arc {(u, v)} has no chance, as it has no 'weight'")
-                checks.real(f"the chance of arc {(u, v)}", own["weight"])
-    elif scipy.sparse.issparse(weighted) and weighted.ndim == 2:
-        entries = weighted.tocoo()
-        pairs = np.stack(entries.coords)[:, (entries.data != 0) & (entries.row != entries.col)]
-        if np.unique(pairs, axis=1).size < pairs.size:
-            raise ValueError(f"chance has parallel arcs, which SciPy would add up: {_MERGE}")
+def _are_shuffled_numbers(labels: tuple[str, ...]) -> bool:
+    places = named.numbered(len(labels))
+    return labels != places and named.is_reordering(labels, places)

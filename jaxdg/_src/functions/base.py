@@ -332,8 +332,17 @@ def _in_order_of(first: SetFunction, second: SetFunction) -> SetFunction:
     is_by_place = any(isinstance(x, named.MovedLabels) for x in (ours, theirs))
     if not (ours and theirs) or ours == theirs or is_by_place:
         return second
+    is_counted = any(isinstance(x, named.CountedLabels) for x in (ours, theirs))
     if named.is_reordering(theirs, ours):
+        if is_counted:
+            warnings.warn(
+                "the two functions are added by their items' names, which for a Series are its "
+                "index. To add by position, build that function from an array.",
+                stacklevel=3,
+            )
         return second.reorder(named.order_of(theirs, ours)).with_labels(ours)
+    if is_counted:
+        return second
     own, other = next(pair for pair in zip(ours, theirs, strict=True) if len(set(pair)) > 1)
     warnings.warn(
         f"the two functions name their items differently, so they are added by position, with "
@@ -353,7 +362,8 @@ class Sum(SetFunction):
 
     def __init__(self, parts: tuple[SetFunction, ...], factors: Any) -> None:
         self.d, self.parts, self.factors = parts[0].d, parts, factors
-        self._labels = next((part._labels for part in parts if part._labels), None)
+        given = [part._labels for part in parts if part._labels]
+        self._labels = min(given, key=lambda x: isinstance(x, named.CountedLabels), default=None)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "weights" in state:  # Release 0.2 pickled the factors under this name.

@@ -36,7 +36,7 @@ class Cut(SetFunction):
     _is_submodular = True
     _host_only = ("_labels", "origin", "why_not_chances")
     why_not_chances = ""
-    """What `load` did to the weights that it must not do to chances, if anything.
+    """What was done to the weights as they were read that must not be done to chances, if anything.
 
     :meta private:
     """
@@ -45,6 +45,8 @@ class Cut(SetFunction):
         matrix, self.directed, self._labels = graphs.as_matrix(adjacency, directed)
         self.d = checks.items(matrix.shape[0])
         self._lo, self._hi, self.weights = graphs.to_pairs(matrix, self.directed)
+        if cause := graphs.why_not_chances(adjacency):
+            self.why_not_chances = cause
 
     @worked_out
     def adjacency(self) -> Any:

@@ -13,11 +13,36 @@ from jaxdg._src.base.symmetry import asymmetries, dtype_of
 
 _ALL_PAIRS_UP_TO = 16  # Graphs this small store every pair, so that all of one size stack.
 LEAST_STEP = 8  # The list of pairs has a multiple of at least this length.
+MERGE_CHANCES = "merge them, with 1 - (1 - p)(1 - q) for chances p and q"
 
 
 def is_networkx(graph: Any) -> bool:
     """Tells a NetworkX graph without importing NetworkX, which is slow."""
     return hasattr(graph, "is_directed") and hasattr(graph, "nodes")
+
+
+def has_parallel_arcs(graph: Any) -> bool:
+    """Tells whether a NetworkX graph or a sparse matrix lists an arc twice."""
+    if is_networkx(graph):
+        return graph.is_multigraph() and len(set(graph.edges())) < len(graph.edges)
+    if not scipy.sparse.issparse(graph) or getattr(graph, "has_canonical_format", True):
+        return False
+    entries = graph.tocoo()
+    is_arc = (entries.data != 0) & (entries.row != entries.col)
+    ends = entries.row[is_arc], entries.col[is_arc]
+    return scipy.sparse.csr_array((np.ones(is_arc.sum()), ends), graph.shape).nnz < is_arc.sum()
+
+
+def why_not_chances(graph: Any) -> str:
+    """Says which weights `as_matrix` would add up or fill in, as no chance may be, if any."""
+    if has_parallel_arcs(graph):
+        return f"it has parallel arcs: {MERGE_CHANCES}"
+    if is_networkx(graph):
+        edges = [(u, v, own) for u, v, own in graph.edges(data=True) if u != v]
+        lacking = [(u, v) for u, v, own in edges if own.get("weight") is None]
+        if 0 < len(lacking) < len(edges):
+            return f"arc {lacking[0]} has no chance: it has no 'weight'"
+    return ""
 
 
 def as_matrix(

@@ -9,10 +9,15 @@ import numpy as np
 from jaxdg._src.base import checks
 
 Labels = tuple[str, ...]
+_BY_POSITION = "To give values by position, pass an array."
 
 
 class MovedLabels(Labels):
     """The labels of a function that `reorder` has made, whose items are meant by their places."""
+
+
+class CountedLabels(Labels):
+    """The labels from an index that counts from 0, which may name the items or only list them."""
 
 
 def numbered(size: int) -> Labels:
@@ -53,13 +58,15 @@ def order_of(names: Sequence[str], labels: Sequence[str]) -> np.ndarray:
 def items_of(data: Any) -> tuple[Any, Labels | None]:
     """Returns the values of data that defines a function's items, and the items' labels.
 
-    If the names are the numbers from 0, the values are put in that order and there are no labels.
+    If the names are the numbers from 0, the values are put in that order.
     """
     if (entries := _entries(data)) is None:
         return data, None
     names, values = entries
     if is_reordering(names, places := numbered(len(names))):
-        return [values[k] for k in _places(names, places)], None
+        is_list = names == places and not isinstance(data, Mapping)
+        labels = CountedLabels(places) if is_list else places
+        return [values[k] for k in _places(names, places)], labels
     return values, names
 
 
@@ -77,7 +84,9 @@ def axes_of(matrix: Any) -> tuple[Labels | None, Labels | None]:
 def vector(name: str, values: Any, size: int, labels: Labels | None = None) -> Any:
     """Returns non-negative float[size], from that, from one number for all, or by the labels."""
     if (entries := _entries(values)) is not None:
-        values = _by_name(name, *entries, labels or numbered(size), isinstance(values, Mapping))
+        values = _by_name(
+            name, *entries, labels or CountedLabels(numbered(size)), isinstance(values, Mapping)
+        )
     if not isinstance(values, list | tuple) and np.ndim(values) == 0:
         return np.ones(size) * checks.real(name, values, 0)
     values = checks.real_array(name, values, 1, non_negative=True)
@@ -87,7 +96,7 @@ def vector(name: str, values: Any, size: int, labels: Labels | None = None) -> A
 
 
 def _by_name(name: str, names: Labels, values: Any, labels: Labels, is_dict: bool) -> Any:
-    """Returns named values in the labels' order. A Series that names none of them keeps its own."""
+    """Returns named values in the labels' order. A Series with other names keeps its own."""
     if names == labels:
         return values
     if set(names).isdisjoint(labels):
@@ -95,8 +104,10 @@ def _by_name(name: str, names: Labels, values: Any, labels: Labels, is_dict: boo
     is_numbered = not is_dict and names == numbered(len(labels))
     if is_numbered and not is_reordering(names, labels):  # pandas gives that index to any list.
         return values
-    if not is_dict and len(names) == len(labels) and set(names).isdisjoint(labels):
-        _warn(f"{name} is read by position, as it names {names[0]!r} and not {labels[0]!r}")
+    are_unnamed = isinstance(labels, CountedLabels) and not is_reordering(names, labels)
+    is_unrelated = are_unnamed or set(names).isdisjoint(labels)
+    if not is_dict and len(names) == len(labels) and is_unrelated:
+        _warn(f"{name} is read by position, as its index does not name the items")
         return values
     for each, whose in ((names, name), (labels, "the function")):
         if len(set(each)) < len(each):
@@ -104,7 +115,7 @@ def _by_name(name: str, names: Labels, values: Any, labels: Labels, is_dict: boo
     if missing := _lacking(names, labels):
         others = _lacking(labels, names)
         instead = f", and has one for {others[0]!r}, which is no name here" if others else ""
-        raise ValueError(f"{name} has no entry for {_some(missing)}{instead}")
+        raise ValueError(f"{name} has no entry for {_some(missing)}{instead}. {_BY_POSITION}")
     if unused := _lacking(labels, names):
         _warn(f"{name} has an entry for {_some(unused)}, which the function lacks")
     elif is_numbered:
@@ -123,4 +134,4 @@ def _some(names: list[str]) -> str:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(f"{message}. To give values by position, pass an array.", stacklevel=5)
+    warnings.warn(f"{message}. {_BY_POSITION}", stacklevel=5)

@@ -158,6 +158,7 @@ def _of_rule(trace: Trace, policy: Policy, setting: Setting, abstract_d: Any) ->
 
     def one_item(policy: Any, setting: Setting, d: Any, place: Any, many: Any, one: Any) -> Any:
         rule = Rule(policy, told(setting, d), place["item"], place["memory"])
+        rule.keeps_changes = True
         p = rule.probability(many, place["stopped"])
         return bool(policy.fixed_set), rule.cap, rule.margin(many), p, rule.remember(one)
 

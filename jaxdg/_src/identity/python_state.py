@@ -6,6 +6,7 @@ the user's functions that those name. The inside of a library is not looked at.
 
 import collections
 import functools
+import gc
 import inspect
 import itertools
 import random
@@ -48,10 +49,13 @@ def snapshot(owner: Any, packages: set[str]) -> Snapshot:
     waiting = collections.deque([("self", owner)])
     while waiting and len(found) < _MOST_OBJECTS:
         name, value = waiting.popleft()
-        if not isinstance(value, (*_SCALARS, jax.Array, np.ndarray)) and id(value) not in seen:
-            seen[id(value)] = value
-            waiting.extend(_members(name, value, packages))
-        summary = _summary(value)
+        try:
+            summary = _summary(value)
+            if not isinstance(value, (*_SCALARS, jax.Array, np.ndarray)) and id(value) not in seen:
+                seen[id(value)] = value
+                waiting.extend(_members(name, value, packages))
+        except Exception:  # Looking at an object may run its own code, which is free to fail.
+            summary = "unreadable"
         if name in found and _differ(found[name], summary):  # Two functions may use one name.
             name = next(x for k in itertools.count(2) if (x := f"{name} ({k})") not in found)
         found[name] = summary
@@ -81,8 +85,10 @@ def _summary(value: Any) -> Any:
     """Returns what an object holds apart from its members, as far as that can be read."""
     if isinstance(value, jax.core.Tracer):
         return value
+    if isinstance(value, int | str | bytes):
+        return value
     if isinstance(value, (*_SCALARS, itertools.count)):
-        return repr(value)
+        return repr(value)  # NaN is then equal to itself.
     if isinstance(value, np.ndarray | jax.Array):
         return _checksum(value)
     if isinstance(value, _GENERATORS):
@@ -132,6 +138,8 @@ def _members(name: str, value: Any, packages: set[str]) -> _Named:
         yield f"{name}.getter", value.fget
     elif inspect.isgenerator(value) and value.gi_frame:
         yield from _attributes(name, value.gi_frame.f_locals)
+    elif isinstance(value, Iterator) and type(value).__module__ in ("builtins", "itertools"):
+        yield from _members(name, gc.get_referents(value), packages)  # Those that it draws on.
     elif inspect.isfunction(value) and _is_users(value, packages):
         yield from _of_function(value, packages)
     elif isinstance(value, type):

@@ -45,6 +45,10 @@ class Rule:
         width: g if the rule is UpdExp's test, and otherwise None.
     """
 
+    # `stop` and `margin` are called on a copy of the policy. The watch for impure code sets this,
+    # to see what they do to it. In an engine's loop that would let traced values escape.
+    keeps_changes = False
+
     def __init__(self, policy: Any, setting: Setting, item: Array, memory: Any) -> None:
         self.policy, self.setting, self.item, self.memory = policy, setting, item, memory
         self.form, self.uses_variance = policy.rule_method(), uses_variance(policy)
@@ -100,6 +104,9 @@ class Rule:
         extras, shape = self._extras(estimates), estimates.tau.shape
         policy = self.policy._replace(_offered_keywords=extras)  # In case it calls `super()`.
         found = methods.call(policy, self.form, self._arguments(estimates), **extras)
+        if self.keeps_changes:
+            vars(self.policy).update(vars(policy))
+            del vars(self.policy)["_offered_keywords"]
         if self.form == "stop":
             return methods.as_array(policy, "stop", found, shape, bool)
         if getattr(found, "dtype", None) == np.bool_:

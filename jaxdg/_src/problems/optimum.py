@@ -24,8 +24,9 @@ SOURCES = ("exact", "given", "best found", "upper bound", "greedy")
 TYPED = 1e-9  # A given number this near a computed one, relatively, is taken to mean it.
 _SINGLE = 5e-7  # The rounding of a user's code that returns float32.
 _UNVERIFIED = 1e-11  # The same for a given optimum that no known set attains.
-# How far a value may be off when f is worked out in 32 bits, in units of their last place.
-_FEWEST_SINGLE_ULPS, _MOST_SINGLE_ULPS = 8, 64
+# Two ways to work out a value in 32 bits may differ by this share, beside its measured error.
+_SINGLE_STEPS = 4 * float(np.finfo(np.float32).eps)
+_WORST_SINGLE = 1e-3  # No error is measured for a number that is further off, relatively.
 _LEAST_WHOLE_SINGLE = 1 << 24  # Below it, 32 bits add whole numbers exactly.
 
 
@@ -69,7 +70,8 @@ def settle(f: SetFunction, c: Any, optimum: Any, max_size: int | None) -> Settle
     is_exact = source == "exact"
     near = max(TYPED, 2 * rounding)
     if not is_traced(found):
-        c, optimum = (_as_meant(x, found, f) for x in (c, optimum))
+        optimum = found if _is_in_32_bits(optimum, allowed, f) else optimum
+        c = found if _is_in_32_bits(c, allowed, f) and c < found * (1 - near) else c
     if not is_traced(found, c, optimum):
         ceiling = found if is_exact else np.inf
         if max_size is not None and optimum is not None and not is_exact:
@@ -89,20 +91,23 @@ def settle(f: SetFunction, c: Any, optimum: Any, max_size: int | None) -> Settle
     return Settled(c, optimum, (c_source, source), best, found, rounding * optimum)
 
 
-def _as_meant(given: Any, found: float, f: SetFunction) -> Any:
-    """Returns the value found, if a given number is that value as f gives it in 32 bits.
+def _is_in_32_bits(given: Any, survey: _Survey, f: SetFunction) -> bool:
+    """Tells whether a given number is the best value found, as f gives it in 32 bits.
 
     JAX computes in 32 bits by default, and `float(f(best))` keeps no sign of that but its digits.
     """
     if given is None or is_traced(given):
-        return given
-    with np.errstate(over="ignore"):
-        is_single = float(np.float32(given)) == given
-    # Rounding errors add up as a random walk.
-    ulps = min(max(f.numbers_touched() ** 0.5, _FEWEST_SINGLE_ULPS), _MOST_SINGLE_ULPS)
-    is_near = abs(given - found) <= ulps * float(np.finfo(np.float32).eps) * found
+        return False
+    found, distance = survey.found, abs(given - survey.found)
     is_exact = given.is_integer() and found.is_integer() and given < _LEAST_WHOLE_SINGLE
-    return found if is_single and is_near and not is_exact else given
+    with np.errstate(over="ignore"):
+        if is_exact or float(np.float32(given)) != given or distance > _WORST_SINGLE * found:
+            return False
+    if distance <= _SINGLE_STEPS * found:
+        return True
+    with contextlib.suppress(Exception), jax.enable_x64(False):  # A user's code may need 64 bits.
+        return distance <= _SINGLE_STEPS * found + 2 * abs(float(f(survey.best)) - found)
+    return False
 
 
 def _bound(bound: Any, whole: _Survey, found: Any, optimum: Any, source: str) -> tuple[Any, str]:

@@ -64,11 +64,19 @@ def refuse_lgl(rows: Rows) -> None:
     # A list of edges may be grouped under such comments too, but its rows then start with the node.
     has_loops = any(node == neighbour for node, neighbour in edges)
     is_linked = not {neighbour for _, neighbour in edges}.isdisjoint(nodes.values())
-    if ".lgl" in rows.source.path.suffixes or (is_linked and not has_loops):
-        cause = "this looks like LGL, which is not read: save the graph as a CSV edge list or as "
-        form = "edges" if len(rows.head[0].fields) == 2 else "table"
-        ways = {"a file in which # only starts comments": {"format": form}}
-        raise rows.source.error(None, f"{cause}GraphML", ways)
+    is_named = ".lgl" in rows.source.path.suffixes
+    if not (is_named or (is_linked and not has_loops)):
+        return
+    seconds = {x for row in rows.head for x in row.fields[1:]}
+    if not is_named and not seconds.isdisjoint(itertools.chain(*edges)):  # They are nodes too.
+        rows.source.warn("this is read as edges between comments, but could be LGL, with weights")
+        return
+    cause = (
+        "this looks like LGL, which is not read: save the graph as a CSV edge list or as GraphML"
+    )
+    form = "edges" if len(rows.head[0].fields) == 2 else "table"
+    ways = {"a file in which # only starts comments": {"format": form}}
+    raise rows.source.error(None, cause, ways)
 
 
 def by_shape(rows: Rows, options: Options) -> str:

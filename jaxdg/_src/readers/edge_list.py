@@ -17,8 +17,11 @@ from jaxdg._src.readers.options import Options
 from jaxdg._src.readers.rows import Rows
 
 _UNIX_TIMES = ((3e8, 4.2e9), (3e11, 4.2e12))  # From 1979 to 2103, in seconds and in milliseconds.
-# A comment that opens with the word, unless it goes on to deny it, as "directed: false" does.
-_DIRECTION = re.compile(r"^[#%/\s]+((?:un)?directed)\b(?!\W*(?:false|no|0)\b)")
+# A comment that says so of the graph: "Directed", "directed: true" or "Directed weighted graph".
+_DIRECTION = re.compile(
+    r"^[#%/\s]+((?:un)?directed)"
+    r"(?=\s*(?:$|[,.;(]|[:=]\s*(?:true|yes|1)\b)|\s+(?:\w+\s+)?(?:\w*graph|network|edge|arc|link))"
+)
 
 
 def read_edge_list(rows: Rows, options: Options, form: str = "") -> Cut:

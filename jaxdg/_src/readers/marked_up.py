@@ -11,6 +11,7 @@ from xml.etree import ElementTree
 
 from jaxdg._src.base.text import counted
 from jaxdg._src.functions.cut import Cut
+from jaxdg._src.functions.graphs import MERGE_CHANCES
 from jaxdg._src.readers.attributes import weights_among
 from jaxdg._src.readers.edges import Edges, as_used, build_cut, check_size
 from jaxdg._src.readers.numbers import read_numbers, whole
@@ -63,10 +64,7 @@ def read_marked_up(source: Source, options: Options) -> Cut:
             totals[way] = totals.get(way, 0) + weight
     if parallel:
         source.warn(f"{counted(parallel, 'parallel edge')} summed")
-        source.why_not_chances = (
-            f"it has {counted(parallel, 'parallel edge')}: merge any two, with 1 - (1 - p)(1 - q) "
-            "for chances p and q"
-        )
+        source.why_not_chances = f"it has {counted(parallel, 'parallel edge')}: {MERGE_CHANCES}"
     edges = Edges([a for a, _ in totals], [b for _, b in totals], list(totals.values()))
     labels = [label or node for node, label in nodes]
     labels = labels if len(set(labels)) == len(labels) else list(index)

@@ -11,6 +11,7 @@ import scipy.sparse
 
 from jaxdg._src.base.limits import MAX_FILE_BYTES
 from jaxdg._src.base.symmetry import asymmetries
+from jaxdg._src.functions import graphs
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.readers.body import Body
 from jaxdg._src.readers.edges import Edges, build_cut, check_size
@@ -132,6 +133,7 @@ def read_matrix(source: Source, matrix: Any, directed: bool | None, labels: Any 
         )
     check_size(source, None, d := matrix.shape[0])
     source.format, dtype = "adjacency", matrix.dtype
+    source.why_not_chances = graphs.why_not_chances(matrix)
     matrix = scipy.sparse.csr_array(matrix.astype(float))
     matrix.sum_duplicates()
     matrix.eliminate_zeros()

@@ -7,8 +7,11 @@ from typing import Any
 
 import jax
 
+from jaxdg._src.base.users_code import digests_of
 from jaxdg._src.identity.fingerprint import fingerprint
+from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.policies.base import Policy
+from jaxdg._src.problems.problem import Problem
 
 
 class Name(str):
@@ -24,19 +27,9 @@ class Name(str):
         return name
 
 
+@jax.tree_util.register_pytree_with_keys_class
 class Grid(dict[str, Any]):
-    """A grid's points by name. Joining two never drops a point, as joining dicts would.
-
-    Attributes:
-        builders: The function that built each point, by name.
-    """
-
-    def __init__(self, points: Any = (), builders: dict[str, Any] | None = None) -> None:
-        super().__init__(points)
-        self.builders = builders or {}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Grid, (dict(self),)  # A builder may be a lambda, which has no pickle.
+    """A grid's points by name. Joining two never drops a point, as joining dicts would."""
 
     def __or__(self, other: Any) -> "Grid":  # type: ignore[override]
         return _joined(self, other) if isinstance(other, dict) else NotImplemented
@@ -45,49 +38,59 @@ class Grid(dict[str, Any]):
         return _joined(other, self) if isinstance(other, dict) else NotImplemented
 
     def __ior__(self, other: Any) -> "Grid":  # type: ignore[override]
-        both = _joined(self, other if isinstance(other, dict) else dict(other))
+        both = _joined(self, dict(other))
         self.clear()
         self.update(both)
-        self.builders = both.builders
         return self
+
+    def copy(self) -> "Grid":
+        return Grid(self)
+
+    def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[str, ...]]:
+        names = tuple(sorted(self))  # As JAX flattens a dict.
+        return [(jax.tree_util.DictKey(name), self[name]) for name in names], names
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], points: Iterable[Any]) -> "Grid":
+        return cls(zip(names, points, strict=True))
 
 
 def _joined(first: dict[str, Any], second: dict[str, Any]) -> Grid:
     """Returns the points of both. If two clash, each policy's name gets its class's in front."""
-    ours, theirs = (getattr(each, "builders", {}) for each in (first, second))
-
-    def clashes() -> list[str]:
-        shared = (name for name in first if name in second)
-        others = (x for x in shared if x not in ours or ours[x] is not theirs.get(x))
-        return [name for name in others if not _are_equal(first[name], second[name])]
-
-    if clashes():
-        (first, ours), (second, theirs) = _with_classes(first, ours), _with_classes(second, theirs)
-    for name in clashes():
+    if _clashes(first, second):
+        first, second = _with_classes(first), _with_classes(second)
+    for name in _clashes(first, second):
         raise ValueError(
             f"both grids have a point named {name!r}, and one would be lost: give each grid "
             'another axis that tells them apart, as in grid(build, kind=["a"], ...)'
         )
-    return Grid({**first, **second}, ours | theirs)
+    return Grid({**first, **second})
 
 
-def _are_equal(a: Any, b: Any) -> bool:
-    """Tells whether two points have the same classes and data."""
-    (ours, our_layout), (theirs, their_layout) = jax.tree.flatten(a), jax.tree.flatten(b)
-    return (our_layout, fingerprint(ours)) == (their_layout, fingerprint(theirs))
+def _clashes(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
+    """Returns the names that two grids give to different points. They may also just overlap."""
+    shared = (name for name in first if name in second and first[name] is not second[name])
+    return [name for name in shared if _identity(first[name]) != _identity(second[name])]
 
 
-def _with_classes(points: dict[str, Any], builders: dict[str, Any]) -> tuple[Any, Any]:
-    """Returns a grid's points and builders, with each policy's class in front of its name."""
+def _identity(point: Any) -> Any:
+    """Returns a point's classes and data. A problem's function counts by what it computes."""
+    if isinstance(point, Problem):
+        point = point._replace(f=(fingerprint(point.f), *digests_of(with_code_digest(point.f))))
+    leaves, layout = jax.tree.flatten(point)
+    return layout, fingerprint(leaves)
 
-    def renamed(name: str) -> str:
-        prefix = f"{type(point := points.get(name)).__name__} "
+
+def _with_classes(points: dict[str, Any]) -> dict[str, Any]:
+    """Returns a grid's points, with each policy's class in front of its name."""
+
+    def renamed(name: str, point: Any) -> str:
+        prefix = f"{type(point).__name__} "
         if not (isinstance(name, Name) and isinstance(point, Policy)) or name.startswith(prefix):
             return name
         return Name.of(prefix + name, name.values)
 
-    new_points = {renamed(name): point for name, point in points.items()}
-    return new_points, {renamed(name): build for name, build in builders.items()}
+    return {renamed(name, point): point for name, point in points.items()}
 
 
 def grid(build: Callable[..., Any], /, **axes: Any) -> dict[str, Any]:
@@ -125,4 +128,4 @@ def grid(build: Callable[..., Any], /, **axes: Any) -> dict[str, Any]:
     named = {Name.of(" ".join(f"{k}={v}" for k, v in x.items()), x): x for x in points}
     if len(named) < math.prod(map(len, listed.values())):
         raise ValueError("two points of the grid would share a name, as 1 and '1' do")
-    return Grid({name: build(**x) for name, x in named.items()}, dict.fromkeys(named, build))
+    return Grid({name: build(**x) for name, x in named.items()})

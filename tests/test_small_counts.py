@@ -21,7 +21,9 @@ import jaxdg as dg
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.conformance.engines import difference
+from jaxdg._src.engines.leap.coins import Coins
 from jaxdg._src.engines.leap.laws.estimated import Multilinear
+from jaxdg._src.engines.leap.small_counts import Item
 from jaxdg._src.kernels.alias import alias_tables
 from jaxdg._src.kernels.binomial import binomial
 
@@ -218,3 +220,25 @@ def test_a_noise_that_sees_the_set_gets_that_sets_own_value():
     laws = Multilinear(as_arrays(dg.Problem(f, Mismatch(f, 1.0))))
     law, _ = jax.jit(laws.block)(None, p, item, Stream.from_seed(0))
     np.testing.assert_allclose(law.noise, 2)
+
+
+@long
+@pytest.mark.parametrize("coins", [0, 2, 7])
+def test_pooled_blocks_have_the_law_of_real_ones_where_the_noise_sees_the_set(coins):
+    f = dg.Cut(np.triu(np.arange(64.0).reshape(8, 8) % 5), directed=True)
+    problem, place = as_arrays(dg.Problem(f, random_noises.BySize(f, 0.5))), jnp.array(7)
+    p = jnp.where(jnp.arange(8) < coins, jnp.linspace(0.1, 0.8, 8), jnp.arange(8) < 7)
+    item, size = Item(problem, p, place, True, jnp.array(4.0), None, 0), 3
+    law, _ = Multilinear(problem).block(None, p, place, Stream.from_seed(0))
+    tails, known = item.tails(law, f.weights.sum()), Coins.none()
+    can_pool = item.counted_from(law, known, tails) < tails.noise_blocks
+    assert can_pool == (coins <= 6)
+
+    def both(k):
+        stream = Stream.from_seed(1).child(k)
+        real, _ = item.real(stream.child(0), law, 64 * size)
+        pooled = item.counted(stream.child(1), law, known, jnp.full(64, 1.0 * size))
+        return real.reshape(2, 64, size).sum(axis=2).T, pooled.T
+
+    if can_pool:
+        assert_same_law(*(x.reshape(-1, 2) for x in jax.jit(jax.vmap(both))(jnp.arange(64))))

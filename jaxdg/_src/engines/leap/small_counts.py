@@ -2,17 +2,18 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.assumptions.noise_tails import pays_all_or_nothing
 from jaxdg._src.base.arithmetic import clipped_sqrt, safe_divide
-from jaxdg._src.base.control import select
+from jaxdg._src.base.control import in_any_lane, select
 from jaxdg._src.base.streams import Stream
 from jaxdg._src.base.streams import counters as numbered
 from jaxdg._src.engines import blocks, counters
 from jaxdg._src.engines.leap import tolerances
-from jaxdg._src.engines.leap.coins import Coins, CoinTable
+from jaxdg._src.engines.leap.coins import Coins, CoinTable, outcomes
 from jaxdg._src.engines.leap.reach import Tails, tails_of, with_mixed_variances
 from jaxdg._src.engines.leap.tolerances import COUNTED_COINS, SLOTS
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk
@@ -22,6 +23,15 @@ from jaxdg._src.kernels.sampling import block_sets
 from jaxdg._src.noises.calls import sees_sets
 from jaxdg._src.problems import rewards
 from jaxdg._src.problems.problem import Problem
+
+
+class _Pool(NamedTuple):
+    """A pass's blocks, part of the way through the outcomes of the prefix."""
+
+    outcome: Array  # int[], the number of the next one.
+    chance_left: Array  # float[], that of this outcome and all later ones.
+    blocks_left: Array  # float[slots]
+    sums: Array  # float[2, slots], of the gains so far, less their means.
 
 
 class Item(NamedTuple):
@@ -88,16 +98,16 @@ class Item(NamedTuple):
         if_normal, has = jnp.maximum(fewest, tails.noise_blocks), self.problem.noise.has_shortcut
         if has.is_normal or not has.sample_mean:
             return if_normal
-        return jnp.where(self._mixes_noises(), if_normal, fewest)
+        return jnp.where(self._can_pool(), fewest, if_normal) if self._mixes_noises else fewest
 
-    def _mixes_noises(self) -> Array:
-        """Tells whether the noise sees sets that differ from block to block.
+    @property
+    def _mixes_noises(self) -> bool:
+        """Whether the noise sees sets that may differ between blocks. No one set stands for all."""
+        return self.has_random_prefix and sees_sets(self.problem.noise)
 
-        No one set then stands for the others, so `sample_mean` cannot pool their rewards.
-        """
-        if not (self.has_random_prefix and sees_sets(self.problem.noise)):
-            return jnp.array(False)
-        return blocks.is_random(self.p)
+    def _can_pool(self) -> Array:
+        """Tells whether the prefix has so few outcomes that each can have its own `sample_mean`."""
+        return jnp.sum(self.p * (1 - self.p) > 0) <= tolerances.POOLED_COINS
 
     def counted(self, stream: Stream, law: BlockLaw, coins: Coins, counts: Array) -> Array:
         """Draws the walk's moves [coordinates, slots] over so many blocks, from exact counts."""
@@ -109,14 +119,17 @@ class Item(NamedTuple):
         with_normal_noise = prefix + jnp.sqrt(noise[:, None] * counts[None]) * normals
         if has.is_normal or not has.sample_mean:
             return with_normal_noise
+        if self._mixes_noises:
+            return jnp.where(
+                self._can_pool(), self._by_outcome(stream, law, counts), with_normal_noise
+            )
 
         def masks() -> Array:
             return block_sets(self.p > 0.5, self.place)[:, None]
 
-        is_mixed, own = self._mixes_noises(), stream.child(counters.MEAN_REWARDS)
         values = jnp.repeat(jnp.stack(law.values)[:, None], SLOTS, axis=1)
-        rounds = jnp.where(is_mixed, 1, counts)[None]  # Draws that go unused are kept cheap.
-        drawn = rewards.draw_mean(self.problem, own, values, masks, rounds)
+        own = stream.child(counters.MEAN_REWARDS)
+        drawn = rewards.draw_mean(self.problem, own, values, masks, counts[None])
         means, (of_x, of_x_with, of_y, of_y_without) = rewards.moments(self.problem, values, masks)
         sums = jnp.stack(block_gains(drawn - means)) * counts[None]
         held = jnp.stack([of_x + of_x_with, of_y + of_y_without])
@@ -125,7 +138,39 @@ class Item(NamedTuple):
         is_whole = jnp.abs(held - whole) <= tolerances.MINOR_SHARE * whole
         rescaled = sums * clipped_sqrt(safe_divide(noise[:, None], held))
         pooled = jnp.where(is_whole, sums, prefix + rescaled)
-        return jnp.where(is_mixed | (held == 0), with_normal_noise, pooled)
+        return jnp.where(held == 0, with_normal_noise, pooled)
+
+    def _by_outcome(self, stream: Stream, law: BlockLaw, counts: Array) -> Array:
+        """Shares each slot's blocks among the prefix's outcomes, and pools the rewards of each.
+
+        Returns the centred sums [2, slots], whose law is exact.
+        """
+        is_coin = self.p * (1 - self.p) > 0
+        total = jnp.where(self._can_pool(), 1 << is_coin.sum(), 0)
+        true_gains = jnp.stack([law.alpha, law.beta])[:, None]
+
+        def add(pool: _Pool) -> _Pool:
+            prefix = outcomes(self.p, is_coin, pool.outcome[None])
+            chance = jnp.where(prefix[0], self.p, 1 - self.p).prod()
+            is_last = pool.outcome + 1 >= total  # It takes what rounding has left too.
+            share = jnp.where(is_last, 1, jnp.clip(safe_divide(chance, pool.chance_left), 0, 1))
+            uniforms = (
+                stream.child(counters.OUTCOME_COUNTS).child(pool.outcome).uniform(numbered(SLOTS))
+            )
+            taken = jnp.where(
+                is_last, pool.blocks_left, binomial(uniforms, pool.blocks_left, share)
+            )
+            sets = blocks.sets_after(prefix, self.place)
+            values = jnp.broadcast_to(self.problem.f(sets), (4, SLOTS))
+            own = stream.child(counters.MEAN_REWARDS).child(pool.outcome)
+            drawn = rewards.draw_mean(self.problem, own, values, lambda: sets, taken[None])
+            sums = pool.sums + (jnp.stack(block_gains(drawn)) - true_gains) * taken[None]
+            return _Pool(
+                pool.outcome + 1, pool.chance_left - chance, pool.blocks_left - taken, sums
+            )
+
+        start = _Pool(jnp.zeros((), int), jnp.ones(()), counts, jnp.zeros((2, SLOTS)))
+        return jax.lax.while_loop(lambda pool: in_any_lane(pool.outcome < total), add, start).sums
 
     def _of_prefix(self, stream: Stream, law: BlockLaw, coins: Coins, counts: Array) -> Array:
         """The prefix's part: binomial for the counted coins, and normal for the others."""

@@ -38,6 +38,9 @@ SINGLE_BLOCKS_AN_ITEM, SINGLE_BLOCKS_A_RUN = 1 << 22, 1 << 24
 EVALUATED_ITEMS_A_RUN, FEWEST_EVALUATED_BLOCKS = 1 << 26, 2 * RESOLUTION
 TABULATED_COINS = 10  # Up to so many, their outcomes are evaluated once for all real blocks.
 COUNTED_COINS = 4  # Those with the largest effects have their heads counted exactly.
+# Up to so many, a noise that sees the set is pooled for each of their outcomes. Those 64 draws for
+# a slot cost less than the thousands of real blocks that they stand for.
+POOLED_COINS = 6
 ALL_COUNTED = 1 - 1e-9  # They then hold all of a variance, but for rounding.
 FLIPPED_UP_TO = 64  # Items, each flipped in turn to find its effect. Past that, a gradient does it.
 # A part of the variance that may be left out to keep a lattice. It is 1% of a standard deviation.

@@ -379,6 +379,7 @@ def test_lgl_is_refused_by_name(load, text):
 
 
 def test_edges_grouped_under_their_first_node_are_no_lgl(load):
-    assert load("# a\na b\na c\n# b\nb c\n")[0].d == 3
+    f, said = load("# a\na b\na c\n# b\nb c\n")
+    assert f.d == 3 and not said
     f, said = load("# 0\n1 2\n2 3\n# 1\n3 4\n0 4\n")
     assert f.d == 5 and "could be LGL" in said

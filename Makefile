@@ -7,7 +7,7 @@ NEWEST := .venv/newest
 # The tests of users' code and of compiling, which rest on the inside of Python and of JAX.
 FRAGILE := compiling identity inheritance interfaces mistakes purity smoothness users_code
 
-.PHONY: demo test test-long test-newest lint docs notebooks bench a100
+.PHONY: demo test test-long test-longest test-newest lint docs notebooks bench a100
 
 demo: .venv/.has-core
 	$(BIN)/jaxdg run --out demo
@@ -16,7 +16,10 @@ test: .venv/.has-test
 	$(PYTEST) -m "not long"
 
 test-long: .venv/.has-test
-	$(PYTEST) -m long
+	$(PYTEST) -m "long and not longest"
+
+test-longest: .venv/.has-test
+	$(PYTEST) -m longest
 
 test-newest: $(NEWEST)/.has-test
 	flags=$$($(NEWEST)/bin/python tests/upgrade_flags.py) && echo "With $$flags" && \

@@ -15,6 +15,7 @@ from jaxdg._src.cli.experiments import read_experiment, sweep_arguments
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NAMES = [*dg.__all__, *(f"plot.{name}" for name in dg.plot.__all__)]
+HEAVY = ("extending", "walkthrough")  # Their sweeps are so long that optimising pays.
 SLOW = ("expected_regret", "ExpectedRegret", "probe", "Probe", "simulate", "Run", "tune", "Tuning")
 
 
@@ -33,10 +34,14 @@ def test_docstring(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(x, marks=[pytest.mark.longest] if x.stem in HEAVY else []) for x in PAGES],
+    ids=lambda page: page.name,
+)
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    optimise(page.stem in ("extending", "walkthrough"))
+    optimise(page.stem in HEAVY)
     text, names = page.read_text(), {"__name__": "example"}
     for link in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists(), link

@@ -21,6 +21,7 @@ LIMITS = {
 
 
 @pytest.mark.long
+@pytest.mark.longest
 @pytest.mark.parametrize("engine", ["leap", "batch", "step"])
 def test_waits_launches_and_memory(engine):
     has_plugin = PLUGIN.exists() or importlib.util.find_spec("jax_cuda13_plugin")

@@ -46,6 +46,7 @@ assert all(0.65 < exponent < 0.68 for exponent in exponents.values())
 
 
 @pytest.mark.long
+@pytest.mark.longest
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebook_runs_to_its_claims_and_is_stored_with_its_figures(path, tmp_path, monkeypatch):
     nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")

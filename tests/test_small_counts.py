@@ -200,7 +200,7 @@ def test_a_normal_noise_whose_variance_a_rare_coin_picks_is_not_taken_for_normal
 
 
 @long
-@pytest.mark.parametrize("k", [1, 2, 5])
+@pytest.mark.parametrize("k", [0, *(pytest.param(k, marks=pytest.mark.longest) for k in (1, 2, 5))])
 def test_leap_agrees_with_batch_where_the_noise_sees_the_set(k):
     """A part of the sweep in bench/accuracy.py."""
     optimise()

@@ -156,7 +156,7 @@ def test_a_functions_own_value_in_32_bits_is_its_optimum(family):
         assert all(problem.c >= problem.optimum == exact.optimum for problem in given)
 
 
-def test_the_error_of_32_bits_is_measured_where_it_is_large():
+def test_the_value_in_32_bits_counts_however_far_off_it_is():
     factors = np.random.default_rng(0).normal(size=(8, 4))
     f = dg.LogDet(factors @ factors.T + 0.001 * np.eye(8))
     exact = dg.Problem(f)
@@ -164,6 +164,15 @@ def test_the_error_of_32_bits_is_measured_where_it_is_large():
         value = float(f(best_set(exact)))
     assert abs(value / exact.optimum - 1) > 1e-6
     assert dg.Problem(f, optimum=value).optimum == exact.optimum
+
+
+def test_a_float32_is_held_to_its_own_rounding():
+    f = dg.Table([0, 1 / 3])
+    step = np.spacing(np.float32(1 / 3))
+    problem = dg.Problem(f, c=np.float32(1 / 3) - 2 * step, optimum=np.float32(1 / 3) + 2 * step)
+    assert problem.c == problem.optimum == 1 / 3
+    with pytest.raises(ValueError, match="below the function's maximum"):
+        dg.Problem(f, c=np.float32(1), optimum=float(np.float32(1 / 3) - 2 * step))
 
 
 def test_a_number_that_32_bits_did_not_round_is_held_to_64():

@@ -13,7 +13,7 @@ from jaxdg._src.base import checks
 from jaxdg._src.base.names import WEIGHTED_CASCADE
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.functions import graphs, named
-from jaxdg._src.functions.cut import Cut
+from jaxdg._src.functions.cut import Cut, why_not_chances
 
 USUAL_CHANCE = 0.1  # As in Kempe, Kleinberg and Tardos's experiments.
 
@@ -171,8 +171,7 @@ def _warn_of_unused_chances(adjacency: Any, graph: Graph) -> None:
 
 def _from_weights(graph: Graph, weighted: Any, directed: bool) -> np.ndarray:
     """Returns the arcs' chances from the weights of a matrix or of another graph."""
-    is_cut = isinstance(weighted, Cut)
-    if cause := weighted.why_not_chances if is_cut else graphs.why_not_chances(weighted):
+    if cause := why_not_chances(weighted):
         raise ValueError(f"the graph's weights cannot be chances, as {cause}")
     try:
         matrix, labels = _read_graph("chance", weighted, directed)

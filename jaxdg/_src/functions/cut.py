@@ -34,19 +34,15 @@ class Cut(SetFunction):
     """
 
     _is_submodular = True
-    _host_only = ("_labels", "origin", "why_not_chances")
-    why_not_chances = ""
-    """What was done to the weights as they were read that must not be done to chances, if anything.
-
-    :meta private:
-    """
+    _host_only = ("_labels", "origin", "_why_not_chances")
+    _why_not_chances = ""  # What was done to the weights as they were read, as to no chance.
 
     def __init__(self, adjacency: Any, directed: bool | None = None) -> None:
         matrix, self.directed, self._labels = graphs.as_matrix(adjacency, directed)
         self.d = checks.items(matrix.shape[0])
         self._lo, self._hi, self.weights = graphs.to_pairs(matrix, self.directed)
         if cause := graphs.why_not_chances(adjacency):
-            self.why_not_chances = cause
+            self._why_not_chances = cause
 
     @worked_out
     def adjacency(self) -> Any:
@@ -136,3 +132,8 @@ def from_pairs(labels: Sequence[str], lo: Any, hi: Any, weights: np.ndarray) -> 
     lo, hi, weights = graphs.padded_pairs(len(labels), lo, hi, weights)
     fields = {"d": len(labels), "_lo": lo, "_hi": hi, "weights": weights, "_labels": tuple(labels)}
     return Cut([[0]], weights.ndim > 1)._replace(**fields)
+
+
+def why_not_chances(graph: Any) -> str:
+    """Says why the weights of a cut, a graph or a matrix cannot be chances, or returns ""."""
+    return graph._why_not_chances if isinstance(graph, Cut) else graphs.why_not_chances(graph)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxdg._src.base import checks
 from jaxdg._src.base.control import with_slope_of
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import ROUNDING_ULPS, as_arrays, in_x64, is_traced, on_host
@@ -22,12 +23,8 @@ from jaxdg._src.problems.submodularity import warn_if_not_submodular
 
 SOURCES = ("exact", "given", "best found", "upper bound", "greedy")
 TYPED = 1e-9  # A given number this near a computed one, relatively, is taken to mean it.
-_SINGLE = 5e-7  # The rounding of a user's code that returns float32.
+_SINGLE = 5e-7  # The rounding of a float32, whether it is given or a user's code returns it.
 _UNVERIFIED = 1e-11  # The same for a given optimum that no known set attains.
-# Two ways to work out a value in 32 bits may differ by this share, beside its measured error.
-_SINGLE_STEPS = 4 * float(np.finfo(np.float32).eps)
-_WORST_SINGLE = 1e-3  # No error is measured for a number that is further off, relatively.
-_LEAST_WHOLE_SINGLE = 1 << 24  # Below it, 32 bits add whole numbers exactly.
 
 
 class Settled(NamedTuple):
@@ -52,9 +49,11 @@ class _Survey(NamedTuple):
 
 @in_x64
 def settle(f: SetFunction, c: Any, optimum: Any, max_size: int | None) -> Settled:
-    """Works out whichever of c and the optimum is not a number."""
+    """Checks whichever of c and the optimum is a number, and works out the other."""
     rounding, is_greedy = _rounding(f), isinstance(optimum, str)
-    optimum = None if is_greedy else optimum
+    typed_c, typed_optimum = c, None if is_greedy else optimum
+    c = None if typed_c is None else checks.real("c", typed_c, 0)
+    optimum = None if typed_optimum is None else checks.real("optimum", typed_optimum, 0)
     if is_traced(f) and c is not None and optimum is not None:
         slack, sources = max(rounding, _UNVERIFIED) * optimum, ("given", "given")
         return Settled(c, optimum, sources, np.zeros(f.d, bool), np.nan, slack)
@@ -69,10 +68,11 @@ def settle(f: SetFunction, c: Any, optimum: Any, max_size: int | None) -> Settle
     best, found, source, _ = allowed
     is_exact = source == "exact"
     near = max(TYPED, 2 * rounding)
-    if not is_traced(found):
-        optimum = found if _is_in_32_bits(optimum, allowed, f) else optimum
-        c = found if _is_in_32_bits(c, allowed, f) and c < found * (1 - near) else c
     if not is_traced(found, c, optimum):
+        if optimum is not None and abs(optimum - found) > near * found:
+            optimum = found if _is_rounded(typed_optimum, allowed, f) else optimum
+        if c is not None and c < found * (1 - near):
+            c = found if _is_rounded(typed_c, allowed, f) else c
         ceiling = found if is_exact else np.inf
         if max_size is not None and optimum is not None and not is_exact:
             with on_host():
@@ -91,22 +91,17 @@ def settle(f: SetFunction, c: Any, optimum: Any, max_size: int | None) -> Settle
     return Settled(c, optimum, (c_source, source), best, found, rounding * optimum)
 
 
-def _is_in_32_bits(given: Any, survey: _Survey, f: SetFunction) -> bool:
-    """Tells whether a given number is the best value found, as f gives it in 32 bits.
+def _is_rounded(given: Any, survey: _Survey, f: SetFunction) -> bool:
+    """Tells whether a given number is the best value found, but for the rounding of 32 bits.
 
-    JAX computes in 32 bits by default, and `float(f(best))` keeps no sign of that but its digits.
+    That is JAX's default precision. The number either has that type, or is exactly what
+    `float(f(best))` gives in it.
     """
-    if given is None or is_traced(given):
-        return False
-    found, distance = survey.found, abs(given - survey.found)
-    is_exact = given.is_integer() and found.is_integer() and given < _LEAST_WHOLE_SINGLE
-    with np.errstate(over="ignore"):
-        if is_exact or float(np.float32(given)) != given or distance > _WORST_SINGLE * found:
-            return False
-    if distance <= _SINGLE_STEPS * found:
+    is_single = getattr(given, "dtype", None) == np.float32
+    if is_single and abs(float(given) - survey.found) <= 2 * _SINGLE * survey.found:
         return True
     with contextlib.suppress(Exception), jax.enable_x64(False):  # A user's code may need 64 bits.
-        return distance <= _SINGLE_STEPS * found + 2 * abs(float(f(survey.best)) - found)
+        return float(given) == float(f(survey.best))
     return False
 
 

@@ -81,14 +81,11 @@ class Problem(Module):
         noise = Gaussian(1.0) if noise is None else noise
         checks.instance_of("f", f, SetFunction, "jaxdg.Table(values)")
         checks.instance_of("noise", noise, Noise, "jaxdg.Gaussian(0.1)")
-        c = None if c is None else checks.real("c", c, 0)
         if isinstance(optimum, str):
             if optimum != "greedy":
                 raise ValueError(f'optimum must be a number or "greedy", not {optimum!r}')
             if max_size is None:
                 raise ValueError('optimum="greedy" needs max_size, the size of greedy\'s set')
-        elif optimum is not None:
-            optimum = checks.real("optimum", optimum, 0)
         self.f = with_own_data(f)
         self.noise = _noise_for(self.f, noise)
         f = with_code_digest(self.f)

@@ -100,7 +100,7 @@ def read_instance(
     for note in source.warnings:
         warnings.warn(printable(f"{source.path}: {note}"), stacklevel=3)
     if source.why_not_chances:
-        f = f._replace(why_not_chances=source.why_not_chances)
+        f = f._replace(_why_not_chances=source.why_not_chances)
     return f._replace(origin=printable(f"{source.path.name}: {origin}")), source
 
 

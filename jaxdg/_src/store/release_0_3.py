@@ -11,7 +11,8 @@ from jaxdg._src.store.layout import Header, Mark
 CHECKED = {"revision": 4}
 _POOLED = "release 0.3 could get leap wrong for a noise that sees the set and has sample_mean"
 _FIXED_PREFIX = ("RGL(", "RETCG(")
-_DRAWS_WITH_SAMPLE_MEAN = 15  # In the record of a noise's code: 5 values, and 3 statistics of each.
+# At each of 5 values, 0.3 recorded 2 statistics of a noise's `sample`, and 1 of any `sample_mean`.
+_DRAWS_WITH_SAMPLE_MEAN = 15
 
 
 def completed(header: Header) -> Header:
@@ -31,5 +32,6 @@ def completed(header: Header) -> Header:
 def _may_pool_by_set(instance: dict[str, Any]) -> bool:
     """Tells whether an instance's noise has `sample_mean`, and is not known to ignore the set."""
     pieces = (piece for record in instance.get("noise_code", {}).values() for piece in record)
-    has_sample_mean = (len(x.get("draws", [[]])[0]) == _DRAWS_WITH_SAMPLE_MEAN for x in pieces)
+    draws = (piece["draws"] for piece in pieces if "draws" in piece)
+    has_sample_mean = (len(means) == _DRAWS_WITH_SAMPLE_MEAN for means, _errors in draws)
     return instance["noise"].startswith("Cascade(") or any(has_sample_mean)

@@ -9,6 +9,7 @@ import contextlib
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -44,6 +45,15 @@ def environment(cache=None, source=None):
     env = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     env |= {"XDG_CACHE_HOME": cache, "JAXDG_CACHE": cache} if cache else {}
     return env | ({"PYTHONPATH": source} if source else {})
+
+
+@contextlib.contextmanager
+def source_at(commit):
+    """Yields a folder with jaxdg's source as of a commit."""
+    with tempfile.TemporaryDirectory() as source:
+        archive = subprocess.check_output(["git", "archive", commit, "jaxdg"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
+        yield source
 
 
 @contextlib.contextmanager

@@ -1,17 +1,16 @@
-"""Time to the first answer, in fresh processes, against release 0.2.0: `python bench/waiting.py`.
+"""Time to the first answer, in fresh processes, against release 0.3: `python bench/waiting.py`.
 
-The release is taken from this repository's history.
+The release is taken from this repository's history. `AGAINST=COMMIT` takes another commit.
 """
 
-import contextlib
-import subprocess
+import os
 import tempfile
 
 import networkx
 import numpy as np
-from harness import ROOT, command, main, process, resident, result
+from harness import ROOT, command, main, process, resident, result, source_at
 
-RELEASE = "bb14e3d"
+RELEASE = os.environ.get("AGAINST", "bb14e3d")
 TURNS, WARM_TURNS = 3, 15
 SWEEP = (
     "import time, jaxdg as dg; dg.sweep; start = time.perf_counter(); "
@@ -20,19 +19,8 @@ SWEEP = (
 )
 
 
-@contextlib.contextmanager
-def the_release():
-    """Yields a folder with its source."""
-    with tempfile.TemporaryDirectory() as source:
-        archive = subprocess.run(
-            ["git", "archive", RELEASE, "jaxdg"], cwd=ROOT, capture_output=True, check=True
-        )
-        subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
-        yield source
-
-
 def against_the_release(what, measure, unit="s"):
-    with the_release() as source:
+    with source_at(RELEASE) as source:
         turns = [(measure(source), measure(str(ROOT))) for _ in range(TURNS)]
     old, new = map(max if unit.endswith("/s") else min, zip(*turns, strict=True))
     figures = f"{new:,.1f} {unit}, against {old:,.1f}"
@@ -42,7 +30,7 @@ def against_the_release(what, measure, unit="s"):
 def warm_against_the_release(what, setup, job):
     """Both versions stay loaded and alternate, as a machine's speed drifts within a minute."""
     with (
-        the_release() as source,
+        source_at(RELEASE) as source,
         resident(setup, job, source) as time_old,
         resident(setup, job, str(ROOT)) as time_new,
     ):

@@ -2,9 +2,9 @@
 
 from . import plot as plot
 from ._src.base.pytree import stack as stack
-from ._src.conformance.function import check_function as check_function
-from ._src.conformance.noise import check_noise as check_noise
-from ._src.conformance.policy import check_policy as check_policy
+from ._src.conformance.check_function import check_function as check_function
+from ._src.conformance.check_noise import check_noise as check_noise
+from ._src.conformance.check_policy import check_policy as check_policy
 from ._src.engines.live import Live as Live
 from ._src.engines.simulate import Run as Run
 from ._src.engines.simulate import simulate as simulate

@@ -15,13 +15,18 @@ from jax import Array
 from jaxdg._src.base import checks
 from jaxdg._src.base.limits import MAX_SEEDS
 from jaxdg._src.base.precision import as_arrays
+from jaxdg._src.cell import rewards
+from jaxdg._src.cell.instance import Instance
 from jaxdg._src.engines.choice import warn_if_slow
 from jaxdg._src.kernels.constants import confidence_width, tau_max
 from jaxdg._src.kernels.gains import estimate_gains
 from jaxdg._src.kernels.sampling import sample_sets
 from jaxdg._src.kernels.update import update_exploration
-from jaxdg._src.problems import rewards
-from jaxdg._src.problems.problem import Problem, in_fixed_order, prepared, require_no_limit
+from jaxdg._src.problems.problem import (
+    Problem,
+    prepared,
+    require_no_constraint,
+)
 
 __all__ = ["dg_etc_as_printed"]
 _SECONDS_A_ROUND = 1e-6  # Roughly, on one core, for a small function.
@@ -37,7 +42,7 @@ class _Variables(NamedTuple):
     regret: Array
 
 
-def _algorithm_2(key: Array, problem: Problem, T: Array, delta: Array) -> _Variables:
+def _algorithm_2(key: Array, problem: Instance, T: Array, delta: Array) -> _Variables:
     """One run. The numbers on the right are the paper's lines."""
     f, d = problem.f, problem.f.d  # 3
     g, cap = confidence_width(d, T, problem.c, problem.sigma, delta), tau_max(d, T)  # 4, 5
@@ -103,14 +108,14 @@ def dg_etc_as_printed(
         ([[393]], [[1.0]], [786.0])
     """
     checks.instance_of("problem", problem, Problem, "jaxdg.Problem(f)")
-    require_no_limit(problem, "dg_etc_as_printed")
+    require_no_constraint(problem, "dg_etc_as_printed")
     horizon = checks.count("horizon", horizon, 1, 2**32 - 1)  # `fold_in` takes 32 bits.
     seeds = checks.count("seeds", seeds, 1, MAX_SEEDS)
     delta = checks.real("delta", delta, 0, 1, above=True)
     warn_if_slow(_SECONDS_A_ROUND * horizon * seeds, "playing every round")
     with jax.enable_x64(True):
-        problem, position = in_fixed_order(prepared(problem), "dg_etc_as_printed")
+        instance, position = Instance.of(prepared(problem)).in_fixed_order("dg_etc_as_printed")
         keys = jax.random.split(jax.random.key(checks.seed(seed)), seeds)
-        runs = _for_each_key(keys, as_arrays(problem), float(horizon), delta)
+        runs = _for_each_key(keys, as_arrays(instance), float(horizon), delta)
         found = {"tau": runs.tau[:, position], "p": runs.p[:, position], "regret": runs.regret}
     return jax.device_get(found)

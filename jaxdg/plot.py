@@ -200,8 +200,8 @@ def regret_by_horizon(
             panel.ax.axhline(0, color="black", linewidth=0.6)
         else:
             panel.set_scale("y")
-    ylabel = measures.label(measure, ratio) + f" / {over}" * bool(over)
-    return canvas.finish("linear scale" * linear, note, xlabel="horizon T", ylabel=ylabel)
+    ylabel = measures.label(measure, ratio) + (f" / {over}" if over else "")
+    return canvas.finish("linear scale" if linear else "", note, xlabel="horizon T", ylabel=ylabel)
 
 
 def _columns(measure: str) -> list[str]:

@@ -23,8 +23,8 @@ from support import golden_problem, small_batch
 
 import jaxdg as dg
 from jaxdg._src.engines.choice import ENGINES
-from jaxdg._src.engines.interface import Features
-from jaxdg._src.store.layout import OPTIONAL
+from jaxdg._src.engines.leap.engine import Leap
+from jaxdg._src.engines.leap.whole_run import Parts
 from jaxdg._src.sweep import program
 
 # The A100 SXM with 80 GB.
@@ -108,22 +108,21 @@ def report(engines):
     gpu, found = device(), []
     for family, problem in problems().items():
         for engine in engines:
-            batch, static = small_batch(problem), (ENGINES[engine], Features(), OPTIONAL)
-            compiled = program.compile_for(gpu, batch, (1, LANES), *static)
+            compiled = program.compile_for(gpu, small_batch(problem, ENGINES[engine]), (1, LANES))
             found.append(
                 {"engine": engine, "family": family, "bytes": program.bytes_of(compiled) / LANES}
             )
             found[-1] |= counts(compiled.as_text())
             if (family, engine) == ("table", "leap"):  # What a sweep of this table really runs.
-                static = (static[0], Features(False, False), OPTIONAL)
-                compiled = program.compile_for(gpu, batch, (1, LANES), *static)
+                batch = small_batch(problem, Leap(Parts(False, False)))
+                compiled = program.compile_for(gpu, batch, (1, LANES))
                 found.append({"engine": "leap, fixed prefix", "family": family})
                 found[-1] |= counts(compiled.as_text()) | {
                     "bytes": program.bytes_of(compiled) / LANES
                 }
     if "step" in engines:  # The planner, for a device with 16 MiB.
-        batch, static = small_batch(problems()["table"]), (ENGINES["step"], Features(), OPTIONAL)
-        shape, planned = program.fitted(gpu, batch, (1, 1 << 18), 1 << 24, *static)
+        batch = small_batch(problems()["table"], ENGINES["step"])
+        shape, planned = program.fitted(gpu, batch, (1, 1 << 18), 1 << 24)
         found.append({"engine": "planner", "lanes": shape[1], "share": planned / (1 << 24)})
     return found
 

@@ -6,7 +6,7 @@ import jax
 import matplotlib
 import pytest
 
-from jaxdg._src.compiling import mappings
+from jaxdg._src.xla import mappings
 
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)

@@ -11,8 +11,7 @@ import numpy as np
 import random_cases
 
 import jaxdg as dg
-from jaxdg._src.conformance.engines import compare_with_batch
-from jaxdg._src.identity.tracing import with_code_digest
+from jaxdg._src.conformance.check_engines import compare_with_batch
 
 HORIZON = 1e12
 # Each says whether the test is made after τ blocks, given a number n of the size of τ.
@@ -88,4 +87,4 @@ def compare(k):
     name, problem, policy = case(k)
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "exploration takes up to|the runs of .* approximate")
-        return name, compare_with_batch(with_code_digest(policy, 3), problem, HORIZON, "auto")
+        return name, compare_with_batch(policy, problem, HORIZON, "auto")

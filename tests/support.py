@@ -12,10 +12,14 @@ import pytest
 import scipy.stats
 
 import jaxdg as dg
-from jaxdg._src.base.streams import Stream
+from jaxdg._src.base.precision import as_arrays
+from jaxdg._src.cell.cell import resolve
+from jaxdg._src.cell.instance import Instance
 from jaxdg._src.conformance.reference import LAWS
-from jaxdg._src.engines.simulate import checkpoint_rounds
-from jaxdg._src.sweep.program import Batch
+from jaxdg._src.engines.runs import checkpoint_rounds
+from jaxdg._src.store.layout import OPTIONAL
+from jaxdg._src.sweep.program import Shard
+from jaxdg._src.xla.streams import Stream
 
 ROOT = Path(__file__).parents[1]
 FORMULAS = json.loads((ROOT / "tests/golden/formulas.json").read_text())
@@ -48,12 +52,17 @@ def public_instance(name):
     return path
 
 
-def small_batch(problem, policy=None):
-    """The arguments of a sweep's compiled code, for one instance and seed."""
-    ids, rounds = np.zeros(1, int), checkpoint_rounds(1e12, 32)
-    return Batch(
-        Stream.from_seed(0), ids, ids, dg.stack([problem]), policy or dg.DGETC(), rounds, None
-    )
+def resolved(problem):
+    """A problem as engines see it, inside compiled code."""
+    return as_arrays(Instance.of(problem))
+
+
+def small_batch(problem, engine):
+    """The argument of a sweep's compiled code, for one instance and seed under DG-ETC."""
+    ids, cell = np.zeros(1, int), engine.readied(resolve(problem, dg.DGETC(), 1e12))
+    cell = cell._replace(instance=dg.stack([cell.instance]))
+    keep = ("regret", "half_regret", "committed", *OPTIONAL)
+    return Shard(cell, ids, ids, Stream.from_seed(0), checkpoint_rounds(1e12, 32), engine, keep)
 
 
 def all_masks(d):

@@ -11,18 +11,19 @@ import pytest
 import random_rules
 import scipy.stats
 import xarray as xr
-from support import LEVEL, ROOT, assert_mean, assert_same_law, cell, columns, optimise
+from support import LEVEL, ROOT, assert_mean, assert_same_law, cell, columns, optimise, resolved
 
 import jaxdg as dg
-from jaxdg._src.assumptions.noise_tails import tail_scale
 from jaxdg._src.base.precision import as_arrays
-from jaxdg._src.base.streams import Stream
+from jaxdg._src.cell.noise_tails import tail_scale
 from jaxdg._src.cli.main import main
-from jaxdg._src.conformance.policy import _check_rule
+from jaxdg._src.conformance.check_policy import _check_rule
 from jaxdg._src.engines.leap import tolerances
 from jaxdg._src.engines.leap.laws.variances import with_precise_variances
 from jaxdg._src.engines.leap.walk import BlockLaw
+from jaxdg._src.policies.double_greedy import rules_of
 from jaxdg._src.sweep import remarks
+from jaxdg._src.xla.streams import Stream
 
 long = pytest.mark.long
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -187,7 +188,7 @@ class RareJumps(dg.Noise):
 
 def test_tails_come_from_the_noise_and_not_from_what_policies_are_told():
     def scale(noise):
-        return tail_scale(as_arrays(dg.Problem(ONE.f, noise)))
+        return tail_scale(resolved(dg.Problem(ONE.f, noise)))
 
     assert scale(Told()) == 0.5 and scale(RareJumps(0.002)) == pytest.approx(0.5, rel=0.01)
     assert scale(RareJumps(1e-9)) > 100  # No sample shows its jumps, which may be of any size.
@@ -231,7 +232,7 @@ def variances_at_last_item(f, p):
     table, sets = np.asarray(f.table()), np.arange(1 << f.d - 1)
     chances = np.where(sets[:, None] >> np.arange(f.d - 1) & 1, p[None], 1 - p[None]).prod(axis=1)
     gains = table[sets + len(sets)] - table[sets]
-    mean, problem = chances @ gains, as_arrays(dg.Problem(f, dg.Gaussian(0)))
+    mean, problem = chances @ gains, resolved(dg.Problem(f, dg.Gaussian(0)))
     first_guess = BlockLaw((), mean, -mean, 1.0, 1.0, -1.0)
     law, is_imprecise = jax.jit(with_precise_variances)(
         problem, first_guess, np.append(p, 0), f.d - 1, Stream.from_seed(0)
@@ -396,7 +397,7 @@ def test_check_policy_asks_a_rule_only_what_a_run_can():
             return jnp.sqrt(jnp.log(setting.horizon / tau) / tau) - jnp.abs(alpha - beta)
 
     with jax.enable_x64(True):
-        _check_rule(Moss(), as_arrays(dg.Setting(2, 1e4, 1.0, 1.0)))
+        _check_rule(rules_of(Moss(), as_arrays(dg.Setting(2, 1e4, 1.0, 1.0))))
 
 
 class TTest(dg.DoubleGreedyPolicy):

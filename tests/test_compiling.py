@@ -16,10 +16,11 @@ from support import python
 
 import jaxdg as dg
 from jaxdg._src.base import waiting
-from jaxdg._src.compiling import cache, jit, mappings
-from jaxdg._src.engines.leap import engine
+from jaxdg._src.cell import rewards
+from jaxdg._src.cell.instance import Instance
+from jaxdg._src.engines.leap import whole_run
 from jaxdg._src.kernels import constants, update
-from jaxdg._src.problems import rewards
+from jaxdg._src.xla import cache, jit, mappings
 
 
 @pytest.fixture
@@ -233,7 +234,7 @@ def test_a_function_whose_prefixes_are_enumerated_is_read_from_a_table(monkeypat
         seen.append((type(problem.f), problem.f.d, is_random))
         raise InterruptedError
 
-    monkeypatch.setattr(engine, "choose_laws", noted)
+    monkeypatch.setattr(whole_run, "choose_laws", noted)
     problem = dg.Problem(dg.random_functions("concave-over-modular", 11, 1)[0])
     with pytest.raises(InterruptedError):
         dg.sweep(problem, "dg-etc", 1e6, 2, engine="leap")
@@ -270,6 +271,8 @@ def test_a_request_for_one_round_makes_one_draw(rounds, draws):
             return values
 
     problem, stream = dg.Problem(dg.Table([0, 1]), Counted()), rewards.Stream.from_seed(0)
-    mean = rewards.mean_reward(problem, stream, jnp.array(0.5), jnp.ones(1, bool), rounds)
+    mean = rewards.mean_reward(
+        Instance.of(problem), stream, jnp.array(0.5), jnp.ones(1, bool), rounds
+    )
     jax.effects_barrier()
     assert mean == 0.5 and sum(drawn) == draws

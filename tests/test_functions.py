@@ -7,9 +7,10 @@ import scipy.sparse
 from support import FAMILIES, all_masks, assert_mean, python
 
 import jaxdg as dg
-from jaxdg._src.base.streams import Stream
-from jaxdg._src.engines.leap.laws.choice import choose_laws
+from jaxdg._src.cell.instance import Instance
+from jaxdg._src.engines.leap.laws import choose_laws
 from jaxdg._src.engines.leap.walk import BlockLaw
+from jaxdg._src.xla.streams import Stream
 
 
 def chances(x):
@@ -89,7 +90,7 @@ def test_block_laws_match_enumeration(family):
     d, noise = 12, dg.Bernoulli() if family == "bernoulli" else dg.Gaussian(0.3)
     f = one(family if family in FAMILIES else "coverage", d)
     f = dg.FromCallable(f, d, f.mean) if family == "mean alone" else f
-    p, problem = np.random.default_rng(3).random(d), dg.Problem(f, noise)
+    p, problem = np.random.default_rng(3).random(d), Instance.of(dg.Problem(f, noise))
     p[[1, 4, 6]] = 1, 0.02, 0
 
     def laws(problem, p, stream):

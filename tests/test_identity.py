@@ -183,7 +183,7 @@ KEPT_WHOLE = {  # Newer JAX holds these as Python objects, and not as programs.
 @pytest.mark.parametrize("name", KEPT_WHOLE)
 def test_an_edit_inside_a_high_level_operation_is_seen(name, edit):
     f = dg.FromCallable(lambda mask: KEPT_WHOLE[name](1.0 * mask.sum()), 1)
-    problem, before = dg.Problem(f), tracing.digest_now(f, 1)
+    problem, before = dg.Problem(f), tracing.digest_now(f, None)
     edit(2.0)
     assert not before.is_opaque and (problem.optimum, dg.Problem(f).optimum) == (1, 2)
     with pytest.raises(ValueError, match="build the Problem again"):
@@ -206,7 +206,7 @@ def own_batching(x):
 def test_what_the_digest_does_not_know_is_never_taken_for_the_same(hidden):
     f = dg.FromCallable(lambda mask: hidden(1.0 * mask.sum()), 1)
     first, second = (jax.tree.structure(tracing.with_code_digest(f)) for _ in range(2))
-    assert tracing.digest_now(f, 1).is_opaque and first != second
+    assert tracing.digest_now(f, None).is_opaque and first != second
 
 
 USUAL_OPERATIONS = {
@@ -230,7 +230,7 @@ def test_every_family_has_a_digest_in_a_subclass():
     for f in (influence, *(dg.random_functions(name, 3, 1)[0] for name in FAMILIES)):
         own = object.__new__(type("Own", (type(f),), {}))
         vars(own).update(vars(f))
-        assert not tracing.digest_now(own, 3).is_opaque, type(f)
+        assert not tracing.digest_now(own, None).is_opaque, type(f)
 
 
 def test_another_jax_warns_until_it_has_added_runs(tmp_path, monkeypatch, silent):

@@ -315,8 +315,8 @@ def test_ask_and_tell_work_without_jit():
     assert (state.alpha, state.beta, state.tau.tolist()) == (1, 0.5, [1, 0])
 
 
-LAYERS = """base compiling kernels functions noises policies identity problems store assumptions
-engines theory report sweep readers conformance cli"""
+LAYERS = """base xla kernels functions noises constraints policies identity smoothness problems
+store cell engines theory report sweep readers conformance cli"""
 
 
 def test_imports_point_one_way_and_take_no_private_name():
@@ -326,9 +326,9 @@ def test_imports_point_one_way_and_take_no_private_name():
         imports[".".join(own)] = found = set()
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxdg._src"):
-                assert rank(node.module.split(".")[2]) <= rank(own[2]), (
-                    f"{path} imports {node.module}"
-                )
+                folders = node.module.split(".")[2], own[2]
+                is_upward = "compat" in folders or rank(folders[0]) <= rank(folders[1])
+                assert is_upward, f"{path} imports {node.module}"
                 assert not any(name.name.startswith("_") for name in node.names), path
                 found |= {node.module, *(f"{node.module}.{name.name}" for name in node.names)}
     graphlib.TopologicalSorter(imports).prepare()  # It raises at a cycle.

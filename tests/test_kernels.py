@@ -7,8 +7,8 @@ import scipy.stats
 from support import FORMULAS, LEVEL, all_masks, assert_mean
 
 import jaxdg as dg
-from jaxdg._src.base.streams import Stream, threefry
 from jaxdg._src.kernels import constants
+from jaxdg._src.xla.streams import Stream, threefry
 
 
 @pytest.mark.parametrize("case", FORMULAS["constants"])

@@ -19,9 +19,9 @@ from support import (
 )
 
 import jaxdg as dg
-from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk
 from jaxdg._src.engines.leap.walls import first_passage
+from jaxdg._src.xla.streams import Stream
 
 pytestmark = pytest.mark.long
 HORIZONS = {"leap": (1, 1e15), "batch": (1, 1e7), "step": (1, 2e5)}

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from support import FAMILIES, all_masks
 
 import jaxdg as dg
-from jaxdg._src.problems import limited
-from jaxdg._src.problems.problem import best_set
+from jaxdg._src.constraints import size_limit
+from jaxdg._src.problems.problem import best_of
 
 # Greedy takes item 0 and ends on 5. Items 1 and 2 together cover 6.
 TRAP = dg.Coverage(np.array([[1, 1, 0]] * 2 + [[1, 0, 1]] * 2 + [[0, 1, 0], [0, 0, 1]]))
@@ -50,7 +50,7 @@ def test_the_optimum_is_over_the_sets_allowed_and_c_over_all(family):
         problem = dg.Problem(f, max_size=k)
         assert problem.optimum == pytest.approx(values[sizes <= k].max(), rel=1e-12)
         assert problem.c == pytest.approx(values.max(), rel=1e-12)
-        assert problem.optimum_source == "exact" and best_set(problem).sum() <= k
+        assert problem.optimum_source == "exact" and best_of(problem).mask.sum() <= k
 
 
 @pytest.mark.long
@@ -77,8 +77,8 @@ def test_too_many_sets_get_the_best_found_and_exchanges_beat_greedy():
 def test_the_best_set_may_be_smaller_than_the_limit():
     f = dg.Modular(np.r_[2.0, -np.ones(29)])
     for optimum in (None, "greedy"):
-        assert best_set(dg.Problem(f, optimum=optimum, max_size=3)).tolist() == [1] + [0] * 29
-    assert len(limited._smaller_sets(30, 3)) == 1 + 30 + 435
+        assert best_of(dg.Problem(f, optimum=optimum, max_size=3)).mask.tolist() == [1] + [0] * 29
+    assert len(size_limit._smaller_sets(30, 3)) == 1 + 30 + 435
 
 
 def test_a_given_c_and_optimum_answer_to_the_sets_allowed():

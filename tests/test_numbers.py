@@ -11,7 +11,7 @@ from support import FAMILIES, LEVEL, all_masks, cell
 import jaxdg as dg
 from jaxdg._src.base.statistics import rests_on_few
 from jaxdg._src.cli.sweep_report import _growth
-from jaxdg._src.problems.problem import best_set
+from jaxdg._src.problems.problem import best_of
 
 ARC = dg.Problem(dg.Cut([[0, 0.1], [0, 0]], directed=True), dg.Gaussian(1.0))
 
@@ -161,7 +161,7 @@ def test_the_value_in_32_bits_counts_however_far_off_it_is():
     f = dg.LogDet(factors @ factors.T + 0.001 * np.eye(8))
     exact = dg.Problem(f)
     with jax.enable_x64(False):
-        value = float(f(best_set(exact)))
+        value = float(f(best_of(exact).mask))
     assert abs(value / exact.optimum - 1) > 1e-6
     assert dg.Problem(f, optimum=value).optimum == exact.optimum
 

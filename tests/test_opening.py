@@ -8,11 +8,11 @@ import scipy.stats
 from support import LEVEL, optimise
 
 import jaxdg as dg
-from jaxdg._src.base.sharing import once_if_alike
-from jaxdg._src.base.streams import Stream, counters
 from jaxdg._src.engines.leap.opening import Opening
 from jaxdg._src.engines.leap.walk import BlockLaw
 from jaxdg._src.functions import cut_gains
+from jaxdg._src.xla.sharing import once_if_alike
+from jaxdg._src.xla.streams import Stream, counters
 
 
 def opening(alpha, beta, g, variances=(1.0, 1.0, 0.0), limit=1e12):

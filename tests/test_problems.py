@@ -6,7 +6,7 @@ import scipy.sparse
 from support import assert_mean
 
 import jaxdg as dg
-from jaxdg._src.problems.problem import gap
+from jaxdg._src.cell.instance import Instance
 
 TABLE = dg.Table([0, 1, 2, 0.5])
 
@@ -50,7 +50,7 @@ def test_bad_problems_are_refused(build, cause):
 def test_float32_rounding_is_neither_a_violation_nor_regret():
     weights = jnp.array([0.1, 0.2, 0.3, 0.7], jnp.float32)
     problem = dg.Problem(dg.FromCallable(lambda mask: weights @ mask, 4))
-    assert gap(problem, np.nextafter(np.float32(problem.optimum), 0).item()) == 0
+    assert Instance.of(problem).gap(np.nextafter(np.float32(problem.optimum), 0).item()) == 0
 
 
 def test_doubtful_problems_warn():

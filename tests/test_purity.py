@@ -14,6 +14,7 @@ import pytest
 import scipy.stats
 
 import jaxdg as dg
+from jaxdg._src.constraints.base import ActionSet
 from jaxdg._src.identity.tracing import with_code_digest
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -105,7 +106,7 @@ IMPURE = {
 def test_a_change_of_state_warns_by_name_and_fails_the_check(name):
     build, what = IMPURE[name]
     with pytest.warns(UserWarning, match=f"Mine is not pure: a call changes {what}"):
-        with_code_digest(build(), 2)
+        with_code_digest(build(), ActionSet(2))
     with pytest.raises(AssertionError, match="not pure"):
         dg.check_noise(build(), F)
 

@@ -15,17 +15,17 @@ from support import (
     cell,
     columns,
     optimise,
+    resolved,
 )
 
 import jaxdg as dg
-from jaxdg._src.base.precision import as_arrays
-from jaxdg._src.base.streams import Stream
-from jaxdg._src.conformance.engines import difference
+from jaxdg._src.conformance.check_engines import difference
 from jaxdg._src.engines.leap.coins import Coins
 from jaxdg._src.engines.leap.laws.estimated import Multilinear
 from jaxdg._src.engines.leap.small_counts import Item
 from jaxdg._src.kernels.alias import alias_tables
 from jaxdg._src.kernels.binomial import binomial
+from jaxdg._src.xla.streams import Stream
 
 long = pytest.mark.long
 
@@ -217,7 +217,7 @@ def test_a_noise_that_sees_the_set_gets_that_sets_own_value():
             return values, 1 + (values - self.f(mask)) ** 2
 
     f, p, item = dg.Modular(np.ones(3)), jnp.array([0.5, 0.5, 0]), jnp.array(2)
-    laws = Multilinear(as_arrays(dg.Problem(f, Mismatch(f, 1.0))))
+    laws = Multilinear(resolved(dg.Problem(f, Mismatch(f, 1.0))))
     law, _ = jax.jit(laws.block)(None, p, item, Stream.from_seed(0))
     np.testing.assert_allclose(law.noise, 2)
 
@@ -226,7 +226,7 @@ def test_a_noise_that_sees_the_set_gets_that_sets_own_value():
 @pytest.mark.parametrize("coins", [0, 2, 7])
 def test_pooled_blocks_have_the_law_of_real_ones_where_the_noise_sees_the_set(coins):
     f = dg.Cut(np.triu(np.arange(64.0).reshape(8, 8) % 5), directed=True)
-    problem, place = as_arrays(dg.Problem(f, random_noises.BySize(f, 0.5))), jnp.array(7)
+    problem, place = resolved(dg.Problem(f, random_noises.BySize(f, 0.5))), jnp.array(7)
     p = jnp.where(jnp.arange(8) < coins, jnp.linspace(0.1, 0.8, 8), jnp.arange(8) < 7)
     item, size = Item(problem, p, place, True, jnp.array(4.0), None, 0), 3
     law, _ = Multilinear(problem).block(None, p, place, Stream.from_seed(0))

@@ -9,12 +9,11 @@ import pytest
 from jax.scipy.special import ndtri
 
 import jaxdg as dg
-from jaxdg._src.assumptions import trends
-from jaxdg._src.assumptions.account import assumptions_of
-from jaxdg._src.assumptions.intervals import ANY, NOT_NEGATIVE, Interval
-from jaxdg._src.assumptions.programs import TrendAnalysis
-from jaxdg._src.assumptions.smoothness import RuleShape
-from jaxdg._src.identity.tracing import with_code_digest
+from jaxdg._src.cell.cell import resolve
+from jaxdg._src.smoothness import trends
+from jaxdg._src.smoothness.intervals import ANY, NOT_NEGATIVE, Interval
+from jaxdg._src.smoothness.operations import TrendAnalysis
+from jaxdg._src.smoothness.proof import RuleShape
 
 PROBLEM = dg.Problem(dg.Modular([1.0, -1.0]))
 
@@ -47,7 +46,7 @@ def rule_from(holds):
 
 
 def shape(policy, horizon=1e12):
-    return assumptions_of(PROBLEM, with_code_digest(policy, 2), horizon).rule_shape
+    return resolve(PROBLEM, policy, horizon).proved().rule_shape
 
 
 def bernstein(x):

@@ -23,7 +23,7 @@ from support import ROOT, golden_problem
 
 import jaxdg as dg
 from jaxdg._src.cli.main import main
-from jaxdg._src.store import format_1
+from jaxdg._src.compat import format_1
 from jaxdg._src.sweep import workers
 
 TIE = golden_problem("averaged-tie")
@@ -41,7 +41,7 @@ def computed(monkeypatch):
     horizons, run_shard = [], workers.run_shard
 
     def noted(shard, *others):
-        horizons.extend([shard.rounds[-1]] * len(shard.seeds) * len(shard.cell_ids))
+        horizons.extend([shard.checkpoints[-1]] * len(shard.seeds) * len(shard.cell_ids))
         return run_shard(shard, *others)
 
     monkeypatch.setattr(workers, "run_shard", noted)

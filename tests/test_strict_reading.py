@@ -13,7 +13,7 @@ import scipy.sparse
 from support import ROOT
 
 import jaxdg as dg
-from jaxdg._src.readers import body, rows
+from jaxdg._src.readers import body, dialect
 
 FILES = ROOT / "tests/files/strict"
 GRAPHML = '<graphml xmlns="http://graphml.graphdrawing.org/xmlns">{}</graphml>'
@@ -289,13 +289,13 @@ def test_a_row_that_starts_a_piece_is_read_like_any_other(load, monkeypatch):
 
 
 def test_each_quoted_field_is_searched_for_its_end_about_once(load, monkeypatch):
-    searched, search = [], rows._unquoted_until
+    searched, search = [], dialect._unquoted_until
 
     def counted(text, start, end, delimiter):
         searched.append(end - start)
         return search(text, start, end, delimiter)
 
-    monkeypatch.setattr(rows, "_unquoted_until", counted)
+    monkeypatch.setattr(dialect, "_unquoted_until", counted)
     text = "from,to\n" + "".join(f'"Room # {k}",hall\n' for k in range(300))
     assert load(text)[0].d == 301 and sum(searched) < 3 * len(text)
 

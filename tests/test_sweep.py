@@ -12,7 +12,6 @@ from support import LEVEL, golden_problem, python, small_batch
 
 import jaxdg as dg
 from jaxdg._src.engines.choice import ENGINES
-from jaxdg._src.engines.interface import Features
 from jaxdg._src.sweep import program
 
 A, SMALL = golden_problem("directed-cut-5"), golden_problem("averaged-tie")
@@ -81,7 +80,7 @@ def test_a_process_pool_gives_the_same_runs():
 def test_batches_follow_an_accelerators_memory(monkeypatch):
     monkeypatch.setattr(program, "compile_for", lambda _, __, size, *___: size)
     monkeypatch.setattr(program, "bytes_of", lambda size: 2**20 * size[1])
-    batch, size = small_batch(A), (1, 1 << 18)
+    batch, size = small_batch(A, ENGINES["leap"]), (1, 1 << 18)
 
     class GPU(typing.NamedTuple):
         memory: int
@@ -91,7 +90,7 @@ def test_batches_follow_an_accelerators_memory(monkeypatch):
             return {"bytes_limit": self.memory}
 
     for bits, fits in ((27, 512), (32, 16384), (8, 1)):
-        lanes = program.batch_shape(GPU(5 << bits), batch, size, ENGINES["leap"], Features())[1]
+        lanes = program.batch_shape(batch, size, GPU(5 << bits))[1]
         assert 0.9 * fits <= lanes <= fits
 
 

@@ -1,1 +1,1 @@
-"""Pytrees, precision, argument checks and random streams."""
+"""Pytrees, precision, argument checks, and the calling of users' methods."""

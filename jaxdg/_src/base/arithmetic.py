@@ -2,8 +2,11 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -35,7 +38,7 @@ def clipped_sqrt(x: ArrayLike) -> Array:
 
 
 def safe_sqrt(x: ArrayLike) -> Array:
-    """Returns the same with a finite gradient at 0."""
+    """Returns the square root, or 0 where x is not positive, with a finite gradient."""
     positive = jnp.asarray(x) > 0
     return jnp.where(positive, jnp.sqrt(jnp.where(positive, x, 1.0)), 0.0)
 
@@ -49,3 +52,8 @@ def slope_in_log(function: Callable[[Array], Array], x: Array) -> Array:
 def short_sum(x: Array) -> Array:
     """Sums a vector. A short one is spelt out, which under `vmap` fuses and vectorises."""
     return functools.reduce(jnp.add, list(x)) if x.shape[0] <= _LONGEST_SPELT_OUT else x.sum()
+
+
+def as_bits(flags: Any) -> Any:
+    """Packs a pytree of up to 16 booleans into a uint16, with its first leaf as the lowest bit."""
+    return sum(np.uint16(1 << k) * flag for k, flag in enumerate(jax.tree.leaves(flags)))

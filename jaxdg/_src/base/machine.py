@@ -1,9 +1,12 @@
-"""The machine."""
+"""The machine's cores and devices."""
 
 import os
+import re
 from typing import Any
 
 import jax
+
+from jaxdg._src.base.text import counted
 
 _BYTES_A_THREAD = 320 << 20  # So that a sweep on 64 cores stays near 20 GB.
 
@@ -36,6 +39,41 @@ def default_platform() -> str:
 
 
 def default_device() -> Any:
-    """Returns that device itself."""
+    """Returns the device on which JAX would run a computation now."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def find_devices(name: str | None) -> list[Any]:
+    """Returns the local devices that a name such as "cpu", "gpu" or "gpu:0,2" picks."""
+    if name is None:
+        require_64_bit_device(jax.local_devices()[0].platform)
+        return list(jax.local_devices())
+    match = re.fullmatch(r"(cpu|gpu|cuda|tpu|metal)(?::(\d+(?:,\d+)*))?", str(name).lower())
+    if not match:
+        raise ValueError(f"device must look like 'cpu', 'gpu' or 'gpu:0,1', not {name!r}")
+    require_64_bit_device(match[1])
+    try:
+        devices = jax.local_devices(backend=match[1])
+    except RuntimeError:
+        raise ValueError(
+            f"JAX finds no {match[1]} device here. For NVIDIA GPUs, install jaxdg's 'cuda' extra."
+        ) from None
+    numbers = sorted(set(map(int, match[2].split(",")))) if match[2] else range(len(devices))
+    if max(numbers) >= len(devices):
+        raise ValueError(f"no device {name!r}: there are {len(devices)}, numbered from 0")
+    return [devices[number] for number in numbers]
+
+
+def thread_devices(devices: list[Any]) -> list[Any]:
+    """Returns one device for each thread. A CPU device runs several calls at once, one a core."""
+    threads = max(len(devices), cores()) if devices[0].platform == "cpu" else len(devices)
+    return [devices[k % len(devices)] for k in range(threads)]
+
+
+def describe(devices: list[Any]) -> str:
+    """Names the devices for the output."""
+    if devices[0].platform == "cpu":
+        virtual = f" as {len(devices)} devices" if len(devices) > 1 else ""
+        return f"cpu ({counted(cores(), 'core')}{virtual})"
+    return ", ".join(f"{d.platform}:{d.id} ({d.device_kind})" for d in devices)

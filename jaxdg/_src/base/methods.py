@@ -1,9 +1,8 @@
-"""Calls a method that a user may have written, checks what it returns, and names their mistakes."""
+"""Reads the signature of a user's method, checks what it returns, and names their mistakes."""
 
 import functools
 import inspect
 import traceback
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -68,32 +67,8 @@ def takes(owner: Any, name: str, count: int) -> bool:
     return True
 
 
-def call(owner: Any, name: str, arguments: dict[str, Any], **extras: Any) -> Any:
-    """Calls a method with the arguments in order, and with those extras that it asks for."""
-    method, title = method_of(owner, name), f"{type(owner).__name__}.{name}"
-    parameters = parameters_of(method)
-    asked = {extra: value for extra, value in extras.items() if asks_for(owner, name, extra)}
-    try:
-        given = inspect.Signature(parameters).bind(*arguments.values(), **asked).arguments
-    except TypeError as error:
-        offer = f", then after a * any of {', '.join(extras)}" if extras else ""
-        wanted = ", ".join(["self", *arguments])
-        raise TypeError(f"{title} must take ({wanted}){offer}: {error}") from None
-    for parameter in parameters:
-        if parameter.name in extras and parameter.name not in given:
-            warnings.warn(
-                f"{title} never receives {parameter.name}, which keeps its default. To receive "
-                f"it, make it keyword-only, as in (..., *, {parameter.name}). Otherwise rename it.",
-                stacklevel=1,
-            )
-    try:
-        return method(*arguments.values(), **asked)
-    except tuple(UNTRACEABLE) as error:
-        raise untraceable(title, error) from None  # JAX's own message lists jaxdg's operations.
-
-
 def untraceable(title: str, error: Exception) -> TypeError:
-    """Returns, for one of those errors of JAX, an error that shows the user's own line."""
+    """Turns one of JAX's errors in `UNTRACEABLE` into one that shows the user's own line."""
     advice = next(text for kind, text in UNTRACEABLE.items() if isinstance(error, kind))
     place = ""
     for frame in traceback.extract_tb(error.__traceback__):

@@ -3,21 +3,6 @@
 import math
 
 ENGINES = ("auto", "leap", "batch", "step")
-POLICY_OPTIONS: dict[str, tuple[str, ...]] = {
-    "dg-etc": ("delta", "scale"),
-    "settled-dg-etc": ("delta",),
-    "anytime-dg-etc": ("delta", "scale"),
-    "rgl": (),
-    "r-etcg": ("k",),
-    "balancer": (),
-    "uniform": (),
-    "gradient": ("scale",),
-    "etcg": (),
-    "mse3": ("scale",),
-    "og-opaque": (),
-}
-POLICY_NAMES = tuple(POLICY_OPTIONS)
-NOISE_NAMES = ("gaussian", "clipped-gaussian", "uniform", "bernoulli", "cascade")
 FIGURE_KINDS = ("png", "pdf", "svg")
 WEIGHTED_CASCADE = "weighted-cascade"  # As a chance: 1 over the in-degree of the arc's head.
 GREEDY_RATIO = ("1-1/e", 1 - 1 / math.e)  # As files and flags write it, and its value.

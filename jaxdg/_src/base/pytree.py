@@ -11,7 +11,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 import jax
 import numpy as np
 
+from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.inheritance import built_in_parent, is_built_in
+from jaxdg._src.base.precision import is_traced
 
 T = TypeVar("T")
 
@@ -33,7 +35,7 @@ class _CachedUnlessTraced(functools.cached_property[Any]):
 
     def __get__(self, instance: Any, owner: Any = None) -> Any:
         value = super().__get__(instance, owner)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+        if is_traced(value):
             del vars(instance)[self.attrname]
         return value
 
@@ -45,6 +47,7 @@ class Module:
     there share compiled code. They fall back to their class-level default after a transformation.
     """
 
+    _declared: ClassVar[Declared] = Declared()
     _host_only: ClassVar[tuple[str, ...]] = ()
     _required_attributes: ClassVar[dict[str, str]] = {}  # Each with its meaning.
 
@@ -91,6 +94,10 @@ class Module:
             vars(module)["_leaf_names"] = tuple(name for name in known if name not in fields)
         return module
 
+    def _contents(self) -> list[Any]:
+        """Returns what defines the object however it is stored. Stored fingerprints hash this."""
+        return [getattr(self, name, None) for name in declared_by(self).options]
+
     def _check_data(self) -> None:
         """Raises if something that was worked out from the module's data is out of date."""
 
@@ -121,6 +128,12 @@ class Module:
             raise AttributeError(missing)
 
 
+def declared_by(module: Module) -> Declared:
+    """Returns the declaration of a module's class, or of a user's class's built-in parent."""
+    parent: Any = built_in_parent(type(module))
+    return parent._declared
+
+
 def fields(module: Module) -> dict[str, Any]:
     """Returns the attributes that belong to a module's pytree, static or not."""
     children, layout = module._flatten()
@@ -128,7 +141,7 @@ def fields(module: Module) -> dict[str, Any]:
 
 
 def parameters(module: Module) -> dict[str, Any]:
-    """Returns the public ones, in the order in which they were set."""
+    """Returns a module's public attributes, in the order in which they were set."""
     return {k: v for k, v in vars(module).items() if k[0] != "_" and k not in module._host_only}
 
 

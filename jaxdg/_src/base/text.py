@@ -41,5 +41,5 @@ def short_count(number: float) -> str:
     digits = str(int(number))
     head = digits.rstrip("0")
     if len(digits) > 4 and len(head) <= 3:
-        return f"{head[0]}{'.' * (len(head) > 1)}{head[1:]}e{len(digits) - 1}"
+        return f"{head[0]}{'.' if len(head) > 1 else ''}{head[1:]}e{len(digits) - 1}"
     return f"{int(number):,}"

@@ -43,7 +43,7 @@ def map_users_parts(change: Callable[[Any], Any], value: T) -> T:
 
 
 def users_parts(value: Any) -> list[Any]:
-    """Returns those parts, in that order."""
+    """Returns the outermost parts that a user wrote, in the order of the attributes' names."""
     parts: list[Any] = []
 
     def note(part: Any) -> Any:
@@ -55,7 +55,7 @@ def users_parts(value: Any) -> list[Any]:
 
 
 def digests_of(value: Any) -> list[Any]:
-    """Returns the digest that each part carries, or None where it carries none."""
+    """Returns the digest that each of a user's parts carries, or None where it carries none."""
     return [vars(part).get(DIGEST) for part in users_parts(value)]
 
 

@@ -34,7 +34,7 @@ class Work:
 
     def __str__(self) -> str:
         seconds = time.monotonic() - self.began
-        parts = [self.what + " (compiling)" * bool(_compilers)]
+        parts = [self.what + (" (compiling)" if _compilers else "")]
         if self.total:
             bar = ("#" * (_BAR_LETTERS * self.done // self.total)).ljust(_BAR_LETTERS, "-")
             parts.append(f"[{bar}] {self.done:,}/{self.total:,} runs")

@@ -14,7 +14,6 @@ import numpy as np
 
 import jaxdg
 from jaxdg._src.base import checks
-from jaxdg._src.base.names import POLICY_OPTIONS
 from jaxdg._src.cli import output
 from jaxdg._src.cli.experiments import (
     SWEEP_KEYS,
@@ -25,11 +24,11 @@ from jaxdg._src.cli.experiments import (
     sweep_arguments,
 )
 from jaxdg._src.functions.base import SetFunction
-from jaxdg._src.problems.problem import Problem, best_set
+from jaxdg._src.policies.registry import all_options, policies_with, policy_options
+from jaxdg._src.problems.problem import Problem, best_of
 from jaxdg._src.problems.submodularity import warn_if_not_submodular
 from jaxdg._src.readers.load import read_instance
-from jaxdg._src.readers.options import Options
-from jaxdg._src.readers.source import Source
+from jaxdg._src.readers.source import Options, Source
 from jaxdg._src.store import location
 
 DEMONSTRATION = {
@@ -43,7 +42,6 @@ DEMONSTRATION = {
 _READING_FLAGS = Options._fields
 _FILE_FLAGS = (*_READING_FLAGS, "chance", "costs", "worlds", "worlds_seed")
 _INSTANCE_FLAGS = (*_FILE_FLAGS, "c", "optimum", "order", "max_size", "noise", "sigma")
-_POLICY_FLAGS = ("delta", "scale", "k")
 _ZONES = "Zones: 1 α ≤ 0 < β;  2 α < β/3;  3 between;  4 β < α/3;  5 β ≤ 0 < α."
 
 
@@ -76,10 +74,10 @@ def merge(args: Namespace) -> None:
 
 def check(args: Namespace) -> int:
     """Runs the reference laws and a short benchmark, and returns 1 if any law fails."""
+    from jaxdg._src.base import machine
     from jaxdg._src.conformance import reference
-    from jaxdg._src.sweep import devices
 
-    where, found = devices.describe(devices.find_devices(args.device)), []
+    where, found = machine.describe(machine.find_devices(args.device)), []
     output.say(
         f"Checking jaxdg {jaxdg.__version__} with JAX {jax.__version__} on {where}.", args.json
     )
@@ -153,7 +151,7 @@ def _experiment(args: Namespace) -> tuple[Spec, Path]:
             raise ValueError(f"--{misplaced[0].replace('_', '-')} needs a FILE")
     elif args.file.lower().endswith(".toml"):
         spec, folder = read_experiment(args.file), Path(args.file).parent
-        if misplaced := [flag for flag in (*_INSTANCE_FLAGS, *_POLICY_FLAGS) if flag in flags]:
+        if misplaced := [flag for flag in (*_INSTANCE_FLAGS, *all_options()) if flag in flags]:
             raise ValueError(f"with an experiment file, set {misplaced[0]} in the file")
     else:
         spec = {"instances": [{"file": args.file}], "horizons": [10**9]}
@@ -164,16 +162,14 @@ def _experiment(args: Namespace) -> tuple[Spec, Path]:
         if overrides.get("noise") in (["bernoulli"], ["cascade"]):
             (overrides["noise"],) = overrides["noise"]
         spec["instances"] = [spec["instances"][0] | overrides]
-    tuning = {key: flags[key] for key in _POLICY_FLAGS if key in flags}
+    tuning = {key: flags[key] for key in all_options() if key in flags}
     if args.policy or tuning:
         names = args.policy or spec.get("policies", [default_policy(spec)])
         for key in tuning:
-            if not set(names) & set(
-                takers := [k for k, keys in POLICY_OPTIONS.items() if key in keys]
-            ):
+            if not set(names) & set(takers := policies_with(key)):
                 raise ValueError(f"--{key} applies only to {', '.join(takers)}")
         spec["policies"] = [
-            {"policy": name} | {k: v for k, v in tuning.items() if k in POLICY_OPTIONS[name]}
+            {"policy": name} | {k: v for k, v in tuning.items() if k in policy_options()[name]}
             for name in names
         ]
     return spec, folder
@@ -265,7 +261,7 @@ def solve(args: Namespace) -> None:
 
     found = described(greedy.mask, greedy.value)
     is_better = problem.optimum > greedy.value * (1 + 1e-12)
-    best = described(best_set(problem), problem.optimum) if is_better else found
+    best = described(best_of(problem).mask, problem.optimum) if is_better else found
     is_exact = problem.optimum_source == "exact"
     if args.json:
         facts = {

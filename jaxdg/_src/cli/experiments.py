@@ -11,22 +11,21 @@ from pathlib import Path
 from typing import Any
 
 from jaxdg._src.base import checks
-from jaxdg._src.base.names import GREEDY_RATIO, NOISE_NAMES, WEIGHTED_CASCADE
+from jaxdg._src.base.declared import classes_in
+from jaxdg._src.base.names import GREEDY_RATIO, WEIGHTED_CASCADE
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.functions.generators import random_functions
 from jaxdg._src.functions.influence import Influence
 from jaxdg._src.functions.signed_power import SignedPower
 from jaxdg._src.functions.table import Table
-from jaxdg._src.noises.built_in import Bernoulli, ClippedGaussian, Gaussian, Noise, Uniform
-from jaxdg._src.noises.cascade import Cascade
+from jaxdg._src.noises.base import Noise
 from jaxdg._src.policies.base import Policy
-from jaxdg._src.policies.registry import make_policy
+from jaxdg._src.policies.registry import DEFAULT_POLICY, all_options, make_policy
 from jaxdg._src.problems.optimum import TYPED
 from jaxdg._src.problems.problem import Problem, with_noise
 from jaxdg._src.readers.load import read_instance
-from jaxdg._src.readers.options import Options
-from jaxdg._src.readers.source import Source, Use
+from jaxdg._src.readers.source import Options, Source, Use
 from jaxdg._src.report.measures import checked_ratio
 from jaxdg._src.sweep.grid import Name
 
@@ -43,8 +42,8 @@ _KINDS = {  # The key that marks each kind of instance, and the others that go w
     "values": (),
     "random": ("d", "count", "seed"),
 }
-_NOISES = {"gaussian": Gaussian, "clipped-gaussian": ClippedGaussian, "uniform": Uniform}
-_WITHOUT_SIGMA = {"bernoulli": Bernoulli, "cascade": Cascade}
+_NOISES = classes_in("noises")
+_WITHOUT_SIGMA = [name for name, noise in _NOISES.items() if "sigma" not in noise.declared.options]
 
 
 def read_experiment(path: str | os.PathLike[str]) -> Spec:
@@ -85,7 +84,7 @@ def sweep_arguments(spec: Spec, folder: Path) -> dict[str, Any]:
 def default_policy(spec: Spec) -> str:
     """Returns the policy of an experiment that names none."""
     entries = (spec, *_entries(spec["instances"], "file"))
-    return "etcg" if any("max_size" in entry for entry in entries) else "dg-etc"
+    return "etcg" if any("max_size" in entry for entry in entries) else DEFAULT_POLICY
 
 
 def read_ratio(ratio: Any) -> float | None:
@@ -130,19 +129,19 @@ def _points(entry: Spec, keys: tuple[str, ...]) -> Iterator[tuple[Spec, str]]:
 
 
 def _policies(entry: Spec) -> Iterator[tuple[str, Policy]]:
-    _check_keys("policy key", entry, ("policy", "name", "delta", "scale", "k"))
+    _check_keys("policy key", entry, ("policy", "name", *all_options()))
     if "policy" not in entry and "name" not in entry:
         raise ValueError('each policy needs a key such as policy = "dg-etc"')
-    for point, suffix in _points(entry, ("delta", "scale", "k")):
+    for point, suffix in _points(entry, all_options()):
         policy = make_policy(entry["policy" if "policy" in entry else "name"], **point)
         is_renamed = "policy" in entry and "name" in entry
         yield f"{entry['name']}{suffix}" if is_renamed else policy.name, policy
 
 
 def _noise(noise: str = "gaussian", sigma: float | None = None) -> Noise:
-    if checks.one_of("noise", noise, NOISE_NAMES) in _WITHOUT_SIGMA:
-        return _WITHOUT_SIGMA[noise]()
-    return _NOISES[noise](1.0 if sigma is None else sigma)
+    if checks.one_of("noise", noise, _NOISES) in _WITHOUT_SIGMA:
+        return _NOISES[noise].build()
+    return _NOISES[noise].build(1.0 if sigma is None else sigma)
 
 
 def _problems(entry: Spec, shared: Spec, folder: Path) -> Iterator[tuple[str, Problem]]:
@@ -163,7 +162,7 @@ def _problems(entry: Spec, shared: Spec, folder: Path) -> Iterator[tuple[str, Pr
         raise ValueError("bernoulli noise takes no sigma: its sigma is c / 2")
     noises, varied = {}, {}
     for point, suffix in _points(options, ("noise", "sigma")):
-        if point.get("noise") in tuple(_WITHOUT_SIGMA):
+        if point.get("noise") in _WITHOUT_SIGMA:
             suffix = suffix.split(" sigma=")[0]
         noises[suffix] = _noise(**point)
         varied[suffix] = {"noise": point["noise"]} if " noise=" in suffix else {}

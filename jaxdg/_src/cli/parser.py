@@ -5,15 +5,15 @@ from collections.abc import Callable
 from decimal import Decimal, InvalidOperation
 
 import jaxdg
+from jaxdg._src.base.declared import classes_in
 from jaxdg._src.base.names import (
     ENGINES,
     FIGURE_KINDS,
     FORMATS,
     GREEDY_RATIO,
-    NOISE_NAMES,
-    POLICY_NAMES,
     WEIGHTED_CASCADE,
 )
+from jaxdg._src.policies.registry import all_options, policies_with, policy_options
 
 
 def _whole(text: str) -> int:
@@ -62,6 +62,22 @@ def _number_or_name(text: str) -> float | str:
 
 def _order(text: str) -> str | list[int]:
     return text if text == "random" else [_whole(item) for item in text.split(",")]
+
+
+# How to read and to explain a policy's option. One that is not listed is read as any number.
+_POLICY_OPTIONS = {
+    "delta": (float, "DG-ETC's confidence level in (0, 1] (default: 1)"),
+    "scale": (
+        float,
+        "a factor on DG-ETC's confidence width, or on the learning rate of gradient and mse3 "
+        "(default: 1, which the paper's theorem needs)",
+    ),
+    "k": (
+        _whole,
+        "the size of r-etcg's set (default: random). Without --max-size, regret is still measured "
+        "against the best set of any size",
+    ),
+}
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -127,30 +143,14 @@ def _add_run_flags(run: argparse.ArgumentParser) -> None:
     )
     add(
         "--policy",
-        choices=POLICY_NAMES,
+        choices=policy_options(),
         action="append",
         help="+ the policy (default: dg-etc, or etcg with --max-size)",
     )
-    add(
-        "--delta",
-        type=float,
-        action="append",
-        help="+ DG-ETC's confidence level in (0, 1] (default: 1)",
-    )
-    add(
-        "--scale",
-        type=float,
-        action="append",
-        help="+ a factor on DG-ETC's confidence width, or on the learning rate of gradient and "
-        "mse3 (default: 1, which the paper's theorem needs)",
-    )
-    add(
-        "--k",
-        type=_whole,
-        action="append",
-        help="+ the size of r-etcg's set (default: random). Without --max-size, regret is still "
-        "measured against the best set of any size",
-    )
+    for option in all_options():
+        takers = ", ".join(policies_with(option))
+        kind, text = _POLICY_OPTIONS.get(option, (float, f"an option of {takers}"))
+        add(f"--{option.replace('_', '-')}", type=kind, action="append", help=f"+ {text}")
     add(
         "--max-size",
         type=_whole,
@@ -160,7 +160,7 @@ def _add_run_flags(run: argparse.ArgumentParser) -> None:
     )
     add(
         "--noise",
-        choices=NOISE_NAMES,
+        choices=classes_in("noises"),
         action="append",
         help="+ the noise on each reward (default: gaussian, or cascade with --chance)",
     )

@@ -114,7 +114,7 @@ def _cells(row: dict[Any, Any]) -> list[str]:
     return [
         row["policy"],
         short_count(row["horizon"]),
-        row["engine"] + "*" * bool(row["approximate"]),
+        row["engine"] + ("*" if row["approximate"] else ""),
         number("regret_mean", ".4e"),
         _MARKS.get(row["regret_flag"]) or number("regret_se", ".1e"),
         number("ratio_regret_mean" if "ratio_regret_mean" in row else "half_regret_mean", ".3e"),
@@ -171,7 +171,8 @@ def _notes(data: xr.Dataset, summary: pd.DataFrame, ratio: float | None) -> list
     if (summary["engine"] == "leap").any():
         notes.append("leap draws large sums of blocks from a normal law with their exact mean.")
     for text in summary["approximate"].unique():
-        notes += [f"* Approximate: {text}."] * bool(text)
+        if text:
+            notes.append(f"* Approximate: {text}.")
     if summary["policy"].str.startswith("balancer").any():
         notes.append("balancer has full information: it sees more than its reward.")
     if (summary["committed"] < 1).any():

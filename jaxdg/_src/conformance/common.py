@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jaxdg._src.base.precision import is_key
+from jaxdg._src.constraints.base import ActionSet
 from jaxdg._src.identity.tracing import with_code_digest
 
 LEVEL = 1e-6  # The chance that a statistical check fails something that is right.
@@ -27,9 +28,9 @@ def same(a: Any, b: Any, slack: float = 1e-12) -> bool:
     return all(np.allclose(plain(x), plain(y), 1e-9, slack, equal_nan=True) for x, y in pairs)
 
 
-def traced(module: Any, d: int, max_size: int | None = None) -> Any:
+def traced(module: Any, actions: ActionSet | None = None) -> Any:
     """Traces a user's code, and reports impurity or a wrong shape as a broken promise."""
     try:
-        return with_code_digest(module, d, max_size=max_size, strict=True)
+        return with_code_digest(module, actions, strict=True)
     except ValueError as error:
         raise AssertionError(str(error)) from error

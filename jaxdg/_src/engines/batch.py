@@ -6,22 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import batched_like
 from jaxdg._src.base.precision import is_traced
-from jaxdg._src.base.streams import Stream
+from jaxdg._src.cell import rewards
+from jaxdg._src.cell.cell import Cell
+from jaxdg._src.cell.instance import Instance
 from jaxdg._src.engines import blocks
-from jaxdg._src.engines.interface import Engine, Features, Outcome
+from jaxdg._src.engines.interface import Engine, Outcome
 from jaxdg._src.engines.items import Decision, Prefix, over_items
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import WORD
 from jaxdg._src.kernels.update import can_stop
-from jaxdg._src.noises.calls import is_additive
-from jaxdg._src.policies.anytime import rule_of
-from jaxdg._src.policies.base import Policy, Progress, Setting
-from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
-from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory, sample_variance
-from jaxdg._src.problems import rewards
-from jaxdg._src.problems.problem import Problem, gap, values_of
+from jaxdg._src.policies.base import Progress
+from jaxdg._src.policies.rule import GainEstimates, Rule, sample_variance
+from jaxdg._src.xla.control import batched_like
+from jaxdg._src.xla.streams import Stream
 
 CHUNK = 512  # Blocks, or committed rounds, drawn at once.
 _Z = 8.0  # A chunk that is only totalled hides a stop with probability under 4·exp(-Z²/2) = 5e-14.
@@ -29,7 +27,7 @@ _A_ROUND, _A_NUMBER = 1e-8, 1e-9  # Seconds on one CPU core: on a table, and for
 
 
 class _Walk(NamedTuple):
-    """One item's exploration so far, and the run's."""
+    """The current item's blocks and sums so far, with the whole run's rounds and regret."""
 
     tau: Array
     sums: tuple[Array, ...]  # Of α and β, and then of their squares if the rule needs them.
@@ -54,43 +52,37 @@ def _estimates(tau: Array, sums: tuple[Array, ...]) -> GainEstimates:
     return GainEstimates(alpha / count, beta / count, tau, *variances)
 
 
-def play(
-    stream: Stream,
-    problem: Problem,
-    policy: DoubleGreedyPolicy,
-    setting: Setting,
-    checkpoints: Array,
-    features: Features,
-) -> Outcome:
-    """Plays up to the last checkpoint."""
+def _play(stream: Stream, cell: Cell, checkpoints: Array) -> Outcome:
+    """Explores the items in turn, and then commits, up to the last checkpoint."""
+    instance, rules, fixed_set = cell.instance, cell.rules(), cell.rule.fixed_set
 
     def decide(item: Array, certain: Any, p: Array, earlier: _Earlier) -> Decision:
         """`certain` holds the four values, in case no earlier p is fractional."""
-        rule, own = Rule(policy, setting, item, earlier.memory), stream.child(item)
-        sampler = blocks.Sampler(problem, p, item, CHUNK, is_reused=not policy.fixed_set)
+        rule, own = rules.at(item, earlier.memory), stream.child(item)
+        sampler = blocks.Sampler(instance, p, item, CHUNK, is_reused=not fixed_set)
 
         def draw(stream: Stream) -> blocks.Blocks:
-            if policy.fixed_set:
+            if fixed_set:
                 return blocks.fixed_blocks(certain, p, item, CHUNK)
             return sampler.blocks(stream, certain)
 
-        explorer = _Explorer(own, problem, rule, checkpoints, draw)
+        explorer = _Explorer(own, instance, rule, checkpoints, draw)
         walk, curve = explorer.run(earlier.played, earlier.regret, earlier.curve)
         estimates = _estimates(walk.tau, walk.sums)
         chance, done, early = rule.conclude(estimates, walk.stopped)
-        if policy.fixed_set:
+        if fixed_set:
             chance = jnp.where(done, own.uniform(0) < chance, chance)
         later = _Earlier(rule.remember(estimates), walk.played, walk.regret, curve)
         return Decision(chance, later, Progress(walk.tau.astype(int), chance, early, done))
 
     zero = jnp.zeros(())
-    nothing = _Earlier(first_memory(policy, setting), zero, zero, 0 * checkpoints)
-    _, p, (_, played, regret, curve), items = over_items(Prefix(problem), decide, nothing, stream)
+    nothing = _Earlier(rules.first_memory(), zero, zero, 0 * checkpoints)
+    _, p, (_, played, regret, curve), items = over_items(Prefix(instance), decide, nothing, stream)
     ends = jnp.maximum(checkpoints - played, 0)
-    later = ends * gap(problem, values_of(problem, p > 0.5))
-    if not policy.fixed_set:
+    later = ends * instance.gap(instance.values(p > 0.5))
+    if not fixed_set:
         later = jnp.where(
-            blocks.is_random(p), _commit(stream.child(len(p)), problem, p, ends), later
+            blocks.is_random(p), _commit(stream.child(len(p)), instance, p, ends), later
         )
     progress = items._replace(committed=items.committed[-1])
     curve = jnp.where(checkpoints > played, regret + later, curve)
@@ -101,15 +93,15 @@ class _Explorer:
     """Explores one item. Chunks in which nothing can happen are only totalled."""
 
     def __init__(
-        self, stream: Stream, problem: Problem, rule: Rule, checkpoints: Array, draw: Any
+        self, stream: Stream, instance: Instance, rule: Rule, checkpoints: Array, draw: Any
     ) -> None:
-        self.stream, self.problem, self.rule = stream, problem, rule
+        self.stream, self.instance, self.rule = stream, instance, rule
         self.checkpoints, self.draw = checkpoints, draw
-        noise = problem.noise
+        noise = instance.facts.noise
         self.variance: Any = None  # Of the noise, if chunks can be totalled.
-        is_plain = rule.form in (None, "loss_width") and not rule.uses_variance
-        if is_plain and noise.has_shortcut.is_normal and is_additive(noise):
-            self.variance = rewards.moments(problem, jnp.zeros(()), NotImplemented)[1]
+        is_plain = rule.facts.has_known_shape and not rule.facts.uses_variance
+        if is_plain and noise.is_normal and noise.is_additive:
+            self.variance = rewards.moments(instance, jnp.zeros(()), NotImplemented)[1]
 
     def run(self, played: Array, regret: Array, curve: Array) -> tuple[_Walk, Array]:
         """Returns the finished walk, and the curve with the checkpoints on the way filled in."""
@@ -128,7 +120,7 @@ class _Explorer:
             return self._inspect(walk, curve)
 
         zero = jnp.zeros(())
-        sums = (zero,) * (4 if self.rule.uses_variance else 2)
+        sums = (zero,) * (4 if self.rule.facts.uses_variance else 2)
         start = batched_like(_Walk(zero, sums, jnp.array(False), played, regret), self.stream.low)
         return jax.lax.while_loop(lambda state: is_open(state[0]), advance, (start, curve))
 
@@ -147,7 +139,7 @@ class _Explorer:
         # inequality for sub-Gaussian sums, and ℓ* moves by at most 3/2 of that. The margin is
         # concave along the ray, so its two ends decide.
         tau = jnp.maximum(walk.tau, 1)
-        stray = _Z * jnp.sqrt((2 * self.variance + self.problem.c**2) * CHUNK * end / tau)
+        stray = _Z * jnp.sqrt((2 * self.variance + self.instance.c**2) * CHUNK * end / tau)
         for count in (tau, end):
             g = self.rule.width - 1.5 * stray / jnp.sqrt(count)
             quiet &= (g > 0) & ~can_stop(walk.sums[0] / tau, walk.sums[1] / tau, count, g)
@@ -163,15 +155,15 @@ class _Explorer:
             tau=walk.tau + CHUNK,
             sums=tuple(old + gain + spread * normal for old, gain, normal in parts),
             played=walk.played + 4 * CHUNK,
-            regret=walk.regret + CHUNK * sum(gap(self.problem, x / CHUNK) for x in totals),
+            regret=walk.regret + CHUNK * sum(self.instance.gap(x / CHUNK) for x in totals),
         )
 
     def _inspect(self, walk: _Walk, curve: Array) -> tuple[_Walk, Array]:
         """Plays a chunk with the stopping rule after every block, up to the item's end."""
-        problem, left = self.problem, self.checkpoints[-1] - walk.played
+        instance, left = self.instance, self.checkpoints[-1] - walk.played
         (values, masks), noise = self._next(walk)
-        alpha, beta = block_gains(rewards.draw(problem, noise.key(), jnp.stack(values), masks))
-        gaps = [gap(problem, value) for value in values]
+        alpha, beta = block_gains(rewards.draw(instance, noise.key(), jnp.stack(values), masks))
+        gaps = [instance.gap(value) for value in values]
         terms = [alpha, beta, alpha**2, beta**2][: len(walk.sums)]
         *running, before = jnp.cumsum(jnp.stack([*terms, sum(gaps)]), axis=1)
         sums = tuple(old + new for old, new in zip(walk.sums, running, strict=True))
@@ -195,14 +187,14 @@ class _Explorer:
         return _Walk(walk.tau + whole, sums, stopped, walk.played + rounds, regrets[-1]), curve
 
 
-def _commit(stream: Stream, problem: Problem, p: Array, ends: Array) -> Array:
+def _commit(stream: Stream, instance: Instance, p: Array, ends: Array) -> Array:
     """Returns the regret of a random commit after each of these numbers of rounds."""
-    sampler = blocks.Sampler(problem, p, len(p), CHUNK, is_reused=True)
+    sampler = blocks.Sampler(instance, p, len(p), CHUNK, is_reused=True)
 
     def play_span(start: Array, end: Array) -> tuple[Array, Array]:
         def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
             t, regret = state
-            gaps = gap(problem, sampler.values(stream.stored_child(t)))
+            gaps = instance.gap(sampler.values(stream.stored_child(t)))
             return t + CHUNK, regret + jnp.where(jnp.arange(CHUNK) < end - t, gaps, 0).sum()
 
         first = batched_like((start, jnp.zeros(())), stream.low)
@@ -211,34 +203,27 @@ def _commit(stream: Stream, problem: Problem, p: Array, ends: Array) -> Array:
     return jnp.cumsum(jax.lax.scan(play_span, ends[0] * 0, ends)[1])
 
 
-def seconds_for_all_rounds(problem: Problem, policy: Policy, horizon: float) -> float:
-    """Returns the time of a run that draws every round. It reads only classes and shapes."""
-    d, has_prefixes = problem.f.d, not rule_of(policy).rule.fixed_set
-    a_round = _A_NUMBER * problem.f.numbers_touched() if d > WORD and has_prefixes else _A_ROUND
-    return a_round * (horizon + 4 * d * CHUNK)
+def seconds_for_rounds(cell: Cell, rounds: float) -> float:
+    """Returns the time of a run that draws so many rounds. It reads only facts and shapes."""
+    f = cell.instance.f
+    evaluates_f = f.d > WORD and not cell.rule.fixed_set
+    a_round = _A_NUMBER * f.numbers_touched() if evaluates_f else _A_ROUND
+    return a_round * (rounds + 4 * f.d * CHUNK)
 
 
-def _seconds(problem: Problem, policy: Policy, horizon: float) -> float:
-    d, core = problem.f.d, rule_of(policy).rule
-    if not core.fixed_set:
-        return seconds_for_all_rounds(problem, policy, horizon)
-    setting = Setting(d, horizon, problem.c, problem.sigma)
-    cap = Rule(core, setting, jnp.array(0), first_memory(core, setting)).cap
-    explored = horizon if is_traced(cap) else min(horizon, 4 * d * float(cap))
-    return seconds_for_all_rounds(problem, policy, explored)
+class Batch(Engine):
+    """Draws every block of a double-greedy policy, a chunk at a time."""
 
+    name, cpu_lanes = "batch", 16
+    play = staticmethod(_play)
 
-def _numbers(problem: Problem, policy: Policy, features: Features) -> float:
-    return CHUNK * (48 + 4 * (problem.f.d > WORD) * problem.f.numbers_touched())
+    def seconds(self, cell: Cell) -> float:
+        drawn = cell.horizon
+        if cell.rule.fixed_set and not is_traced(cap := cell.rules().first_cap()):
+            drawn = min(
+                drawn, 4 * cell.instance.f.d * float(cap)
+            )  # It commits to one set, for free.
+        return seconds_for_rounds(cell, drawn)
 
-
-ENGINE = Engine(
-    "batch",
-    play,
-    obstacle=lambda problem, policy: blocks.why_not_blocks(policy),
-    seconds=_seconds,
-    numbers=_numbers,
-    cpu_lanes=16,
-    tabulates=WORD,
-    plays_rules=True,
-)
+    def numbers(self, cell: Cell) -> float:
+        return CHUNK * (48 + 4 * (cell.instance.f.d > WORD) * cell.instance.f.numbers_touched())

@@ -8,18 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.arithmetic import look_up
-from jaxdg._src.base.control import update_if
-from jaxdg._src.base.streams import Stream, counters
+from jaxdg._src.cell.instance import Instance
 from jaxdg._src.functions.base import SetFunction, local_gains_of
 from jaxdg._src.functions.local import first_values
 from jaxdg._src.functions.padding import TABULATED_UP_TO
-from jaxdg._src.functions.table import Table, values_at
+from jaxdg._src.functions.table import values_at
 from jaxdg._src.kernels import sampling
 from jaxdg._src.kernels.alias import alias_tables, draw_by_alias
-from jaxdg._src.noises.calls import Masks
-from jaxdg._src.policies.anytime import in_blocks
-from jaxdg._src.policies.base import Policy
-from jaxdg._src.problems.problem import Problem, values_of
+from jaxdg._src.noises.draws import Masks
+from jaxdg._src.xla.control import update_if
+from jaxdg._src.xla.streams import Stream, counters
 
 
 class Blocks(NamedTuple):
@@ -29,19 +27,9 @@ class Blocks(NamedTuple):
     masks: Masks  # Gives those sets as bool[4, n, d].
 
 
-def why_not_blocks(policy: Policy) -> str | None:
-    """Says why a policy cannot be played in blocks, if so."""
-    if in_blocks(policy) is not None:
-        return None
-    return (
-        f"runs only double-greedy policies, and {type(policy).__name__} plays round by round: use "
-        "engine 'step' or 'auto'"
-    )
-
-
-def is_indexed(f: SetFunction) -> bool:
-    """Tells whether f is a table whose sets can be drawn as one word."""
-    return type(f) is Table and f.d <= sampling.WORD
+def is_indexed(instance: Instance) -> bool:
+    """Tells whether the function is a table whose sets can be drawn as one word."""
+    return instance.facts.f.is_table and instance.f.d <= sampling.WORD
 
 
 def is_random(p: Array) -> Array:
@@ -58,27 +46,27 @@ class Sampler:
     """Draws n sets or blocks at a time, from the probabilities of the items before one item."""
 
     def __init__(
-        self, problem: Problem, p: Array, item: Any, n: int, is_reused: bool = False
+        self, instance: Instance, p: Array, item: Any, n: int, is_reused: bool = False
     ) -> None:
-        self.problem, self.item, self.n = problem, item, n
+        self.instance, self.item, self.n = instance, item, n
         self.p = p = jnp.where(jnp.arange(len(p)) < item, p, 0)
         self.words: Callable[[Stream], Array] = lambda s: sampling.draw_indices(
             s, p[None], counters(n)
         )
-        if is_reused and is_indexed(problem.f) and len(p) > TABULATED_UP_TO:
+        if is_reused and is_indexed(instance) and len(p) > TABULATED_UP_TO:
             tables = alias_tables(p)
             self.words = lambda stream: draw_by_alias(stream, tables, n)
 
     def values(self, stream: Stream) -> Array:
         """Returns f of n sets."""
-        if is_indexed(self.problem.f):
-            return values_at(self.problem.f, self.words(stream))
-        return values_of(self.problem, sampling.draw_masks(stream, self.p, self.n))
+        if is_indexed(self.instance):
+            return values_at(self.instance.f, self.words(stream))
+        return self.instance.values(sampling.draw_masks(stream, self.p, self.n))
 
     def blocks(self, stream: Stream, certain: Sequence[Array]) -> Blocks:
         """Returns n blocks. `certain` holds the four values in case no earlier p is fractional."""
-        f, item = self.problem.f, self.item
-        if is_indexed(f):
+        f, item = self.instance.f, self.item
+        if is_indexed(self.instance):
             words = self.words(stream)
             values = [values_at(f, index) for index in sampling.block_indices(words, item, f.d)]
             return Blocks(values, lambda: sets_after(sampling.to_masks(words, f.d), item))
@@ -87,7 +75,7 @@ class Sampler:
             return sampling.draw_masks(stream, self.p, self.n)
 
         def evaluate(_: Any) -> list[Array]:
-            return values_after(self.problem, coins(), item)
+            return values_after(self.instance, coins(), item)
 
         values = update_if(is_random(self.p), evaluate, [jnp.full(self.n, x) for x in certain])
         return Blocks(values, lambda: sets_after(coins(), item))
@@ -98,17 +86,17 @@ def sets_after(coins: Array, item: Array) -> Array:
     return jnp.moveaxis(sampling.block_sets(coins, item), -2, 0)
 
 
-def values_after(problem: Problem, coins: Array, item: Array) -> list[Array]:
+def values_after(instance: Instance, coins: Array, item: Array) -> list[Array]:
     """Returns the blocks' four values, each float[n], from their prefixes, bool[n, d]."""
 
     def whole(coins: Array) -> list[Array]:
-        return list(values_of(problem, sets_after(coins, item)))
+        return list(instance.values(sets_after(coins, item)))
 
-    if not problem.f.has_shortcut.fast_path:
+    if not instance.facts.f.fast_path:
         return whole(coins)
     # A GPU takes whole evaluations, as a loop over the items would make the host wait.
     return jax.lax.platform_dependent(
-        coins, cpu=lambda x: _walked(problem.f, x, item), default=whole
+        coins, cpu=lambda x: _walked(instance.f, x, item), default=whole
     )
 
 

@@ -1,68 +1,58 @@
-"""Which engine runs a problem."""
+"""Which engine runs a cell."""
 
 import warnings
-from typing import Any
 
-from jaxdg._src.assumptions.account import assumptions_of, has_closed_mean
-from jaxdg._src.assumptions.smoothness import FIRST_BLOCKS
 from jaxdg._src.base import checks
-from jaxdg._src.base.inheritance import overrides
 from jaxdg._src.base.names import ENGINES as NAMES
-from jaxdg._src.engines import batch, step
+from jaxdg._src.base.precision import is_traced
+from jaxdg._src.cell.cell import Cell
+from jaxdg._src.engines.batch import Batch, seconds_for_rounds
 from jaxdg._src.engines.interface import Engine
-from jaxdg._src.engines.leap import engine as leap
-from jaxdg._src.engines.leap.costs import seconds_for_laws
+from jaxdg._src.engines.leap.engine import Leap, seconds_for_laws
+from jaxdg._src.engines.leap.laws import estimates_variance
 from jaxdg._src.engines.leap.tolerances import SHORT_RUN
+from jaxdg._src.engines.step import Step
 from jaxdg._src.kernels.sampling import WORD
-from jaxdg._src.policies import calls
-from jaxdg._src.policies.anytime import in_blocks, rule_of
-from jaxdg._src.policies.base import Policy
-from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
-from jaxdg._src.problems.problem import Problem
+from jaxdg._src.smoothness.proof import FIRST_BLOCKS
 
-ENGINES = {engine.name: engine for engine in (leap.ENGINE, batch.ENGINE, step.ENGINE)}
+ENGINES = {engine.name: engine for engine in (Leap(), Batch(), Step())}  # The fastest first.
 HOUR = 3600.0
 # The most seconds for an exact run, so that the default 1,024 seeds take a minute or two. It is for
 # one run, as a cell's engine must not depend on how many seeds are asked for.
 _AFFORDABLE = 0.125
 
 
-def choose_engine(name: str, problem: Problem, policy: Policy, horizon: Any) -> Engine:
-    """Resolves "auto", and refuses an engine that cannot run the problem and policy.
+def choose_engine(name: str, cell: Cell) -> Engine:
+    """Resolves "auto", and refuses an engine that cannot run the cell.
 
-    It reads only the problem's classes and shapes, so it is the same for all of a stack.
+    Of the instance it reads only facts and shapes, so it is the same for all of a stack.
     """
-    if problem.max_size is not None or in_blocks(policy) is None:
-        calls.repeats(policy, problem.f.d, problem.max_size)  # The policy may refuse the sizes.
     if checks.one_of("engine", name, NAMES) == "auto":
-        engine = _automatic(problem, policy, horizon)
-    elif obstacle := (engine := ENGINES[name]).obstacle(problem, policy):
+        engine = _automatic(cell)
+    elif obstacle := (engine := ENGINES[name]).obstacle(cell):
         raise ValueError(f"engine {name!r} {obstacle}")
-    rule = rule_of(policy).rule if engine.plays_rules else None
-    if rule is not None and overrides(rule, DoubleGreedyPolicy, "read_progress"):
+    if engine.plays_rules and cell.rule.has_own_progress:
         warnings.warn(
-            f"{type(rule).__name__}.read_progress is never called on engine {engine.name!r}, which "
-            "reports the rule's own τ and p: to have it called, use engine 'step'",
+            f"{type(cell.rule_policy).__name__}.read_progress is never called on engine "
+            f"{engine.name!r}, which reports the rule's own τ and p: to have it called, use engine "
+            "'step'",
             stacklevel=3,
         )
     return engine
 
 
-def _automatic(problem: Problem, policy: Policy, horizon: Any) -> Engine:
-    fastest = next(x for x in ENGINES.values() if x.obstacle(problem, policy) is None)
-    if fastest is not leap.ENGINE or not isinstance(horizon, float):  # A traced horizon is long.
+def _automatic(cell: Cell) -> Engine:
+    """Returns the fastest engine that is accurate for a cell."""
+    fastest = next(x for x in ENGINES.values() if x.obstacle(cell) is None)
+    if fastest != Leap() or is_traced(cell.horizon):  # A traced horizon is taken to be long.
         return fastest
-    assumptions = assumptions_of(problem, policy, horizon)
-    exact_seconds = batch.seconds_for_all_rounds(problem, policy, horizon)
-    is_in_doubt = assumptions.rule_shape.smooth_from > FIRST_BLOCKS
-    is_in_doubt |= not assumptions.has_exact_variance
-    if horizon < SHORT_RUN or (is_in_doubt and exact_seconds <= _AFFORDABLE):
-        return batch.ENGINE
+    exact_seconds = seconds_for_rounds(cell, cell.horizon)
+    is_in_doubt = cell.proved().rule_shape.smooth_from > FIRST_BLOCKS or estimates_variance(cell)
+    if cell.horizon < SHORT_RUN or (is_in_doubt and exact_seconds <= _AFFORDABLE):
+        return Batch()
     # Leap may have to enumerate every prefix, which can take longer than real blocks.
-    may_be_slow = problem.f.d > WORD and not has_closed_mean(problem)
-    if may_be_slow and exact_seconds < seconds_for_laws(problem, policy, horizon):
-        return batch.ENGINE
-    return leap.ENGINE
+    may_be_slow = cell.d > WORD and not cell.instance.facts.has_closed_mean
+    return Batch() if may_be_slow and exact_seconds < seconds_for_laws(cell) else Leap()
 
 
 def in_hours(seconds: float) -> str:

@@ -1,34 +1,17 @@
-"""What an engine is: one record that knows what it can run and what that costs."""
+"""What an engine is: a pure function of a cell and a random stream, which knows what it costs."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 from jax import Array
 
-from jaxdg._src.assumptions.account import Assumed
-from jaxdg._src.assumptions.smoothness import RuleShape
-from jaxdg._src.policies.base import Policy, Progress
-from jaxdg._src.problems.problem import Problem
-
-
-class Features(NamedTuple):
-    """What an engine is compiled with. Only `leap` has a choice.
-
-    The first two are parts that many runs never use, and that are dear to compile. A run made
-    without a part says whether it needed it. If it did not, it is the very run that the whole
-    engine makes, so a sweep can start small and redo a batch when it must.
-    """
-
-    random_prefix: bool = True
-    slot_walk: bool = True  # For small counts, and for rules without a known crossing.
-    rule_shape: RuleShape = RuleShape()
-
-
-class Needs(NamedTuple):
-    """Which of those two parts a run needed."""
-
-    random_prefix: Any = False
-    slot_walk: Any = False
+from jaxdg._src.cell.cell import Cell
+from jaxdg._src.engines.assumed import Assumed
+from jaxdg._src.kernels.sampling import WORD
+from jaxdg._src.policies.base import Progress
+from jaxdg._src.xla.streams import Stream
 
 
 class Outcome(NamedTuple):
@@ -39,36 +22,76 @@ class Outcome(NamedTuple):
     # The least regret of a round that the engine knows of: `step` sees each round, and the others
     # only the commit phase. Under 0, it shows that the optimum is too low.
     least_gap: Array
-    needs: Needs = Needs()
+    needs: Any = np.uint16(0)  # Bits of the engine's own, which `Engine.retries` reads.
     assumed: Assumed = Assumed()
-    played_too_many: Any = False  # Whether a set had more items than the problem allows.
+    breaks_constraint: Any = False  # Whether a set that was played is not allowed.
 
 
-class Engine(NamedTuple):
-    """A way to play runs.
+@dataclasses.dataclass(frozen=True)
+class Engine:
+    """A way to play runs. Equal engines share compiled code.
+
+    The methods from `takes_padding` on let a sweep save work. By default they save none.
 
     Attributes:
-        play: Maps (stream, problem, policy, setting, checkpoints, features) to an `Outcome`. The
-            last checkpoint ends the run.
-        obstacle: Says why it cannot run a problem and policy, or gives None.
-        seconds: A rough time for one run on one CPU core, if no item stops early.
-        numbers: A generous count of the numbers that one run holds at once, beside its results.
-        cpu_lanes: The most runs to vmap on CPU. Wider batches fall out of the cache.
         tabulates: Up to this many items, it works on a table of the function.
         plays_rules: Whether it plays a double-greedy rule itself, and not `ask` and `tell`.
-        takes_padding: Whether to pad a problem. `setting.d` is then traced, and less than f's d.
         skips_curve: Whether a run is the same, and quicker, with only its last checkpoints.
-        first_features: A guess at the features that a problem, policy and horizon need.
     """
 
-    name: str
-    play: Callable[..., Outcome]
-    obstacle: Callable[[Problem, Policy], str | None]
-    seconds: Callable[[Problem, Policy, float], float]
-    numbers: Callable[[Problem, Policy, Features], float]
-    cpu_lanes: int
-    tabulates: int
-    plays_rules: bool = False
-    takes_padding: Callable[[Problem], bool] = lambda _: False
-    skips_curve: bool = False
-    first_features: Callable[[Problem, Policy, float], Features] = lambda *_: Features(False, False)
+    name: ClassVar[str]
+    tabulates: ClassVar[int] = WORD
+    plays_rules: ClassVar[bool] = True
+    skips_curve: ClassVar[bool] = False
+
+    def obstacle(self, cell: Cell) -> str | None:
+        """Says why it cannot run a cell, or returns None."""
+        if cell.facts.rule is not None or not self.plays_rules:
+            return None
+        return (
+            f"runs only double-greedy policies, and {type(cell.policy).__name__} plays round by "
+            "round: use engine 'step' or 'auto'"
+        )
+
+    def readied(self, cell: Cell) -> Cell:
+        """Returns a cell with whatever else the methods below need to know of it."""
+        return cell
+
+    def play(self, stream: Stream, cell: Cell, checkpoints: Array) -> Outcome:
+        """Plays one run up to the last checkpoint, on an instance that is already arranged."""
+        raise NotImplementedError
+
+    def seconds(self, cell: Cell) -> float:
+        """Returns a rough time for one run on one CPU core, if no item stops early."""
+        raise NotImplementedError
+
+    def numbers(self, cell: Cell) -> float:
+        """Returns a generous count of the numbers that a run holds at once, beside its results."""
+        raise NotImplementedError
+
+    @property
+    def cpu_lanes(self) -> int:
+        """The most runs to vmap on CPU. Wider batches fall out of the cache."""
+        raise NotImplementedError
+
+    @property
+    def has_uneven_runs(self) -> bool:
+        """Whether runs differ so much in length that a batch should keep to one instance."""
+        return False
+
+    @property
+    def unoptimised_seconds(self) -> float:
+        """Up to so many seconds of work, optimising its code takes longer than it saves."""
+        return 0.06
+
+    def takes_padding(self, cell: Cell) -> bool:
+        """Tells whether a cell may get idle items, so that many sizes share compiled code."""
+        return False
+
+    def first_try(self, cell: Cell) -> "Engine":
+        """Returns a form of this engine that is quicker to compile, and may do for a cell."""
+        return self
+
+    def retries(self, needs: np.ndarray) -> Iterator[tuple["Engine", np.ndarray]]:
+        """Yields each form with which runs must be made again, and those runs, from their needs."""
+        yield from ()

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import batched_like
-from jaxdg._src.base.streams import Stream
+from jaxdg._src.cell.instance import Instance
 from jaxdg._src.engines import counters
 from jaxdg._src.functions.base import local_gains_of
 from jaxdg._src.functions.local import first_values
-from jaxdg._src.problems.problem import Problem
+from jaxdg._src.xla.control import batched_like
+from jaxdg._src.xla.streams import Stream
 
 
 class SettledSets(NamedTuple):
@@ -34,13 +34,13 @@ class Prefix:
     that give a law.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.d = problem, problem.f.d
-        self.local = local_gains_of(problem.f)
+    def __init__(self, instance: Instance) -> None:
+        self.instance, self.d = instance, instance.f.d
+        self.local = local_gains_of(instance.f)
 
     def start(self) -> Any:
         """Returns the state before item 0."""
-        return SettledSets(self.local.start(), *first_values(self.problem.f))
+        return SettledSets(self.local.start(), *first_values(self.instance.f))
 
     def block(self, state: Any, p: Array, item: Array, stream: Stream) -> tuple[Any, Any]:
         """Describes an item's blocks, and returns also what `settle` needs of that work.
@@ -69,7 +69,7 @@ class Decision(NamedTuple):
 
 
 class Pass(NamedTuple):
-    """What is left after the last item."""
+    """What `over_items` ends with: the prefix's state, every p, the carry and the records."""
 
     state: Any  # The prefix's.
     p: Array

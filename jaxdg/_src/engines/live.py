@@ -20,28 +20,38 @@ from jaxdg._src.base import checks, files
 from jaxdg._src.base.limits import MAX_ITEMS
 from jaxdg._src.base.precision import as_arrays, is_key
 from jaxdg._src.base.pytree import parameters, with_own_data
-from jaxdg._src.base.streams import Stream
-from jaxdg._src.base.users_code import digests_of, holds_code, without_digests
-from jaxdg._src.engines.reporting import CUT_TAU, reported
+from jaxdg._src.base.users_code import digests_of, without_digests
+from jaxdg._src.cell.facts import PolicyFacts, policy_facts
+from jaxdg._src.compat import format_1
+from jaxdg._src.constraints.base import ActionSet
+from jaxdg._src.constraints.size_limit import at_most
+from jaxdg._src.engines.runs import CUT_TAU, reported
 from jaxdg._src.identity import sameness
 from jaxdg._src.identity.fingerprint import fingerprint
 from jaxdg._src.identity.tracing import with_code_digest
-from jaxdg._src.policies import calls
-from jaxdg._src.policies.base import Policy, Progress, Setting, too_large
+from jaxdg._src.policies import ask_tell
+from jaxdg._src.policies.base import Policy, Progress, setting_for
 from jaxdg._src.problems.pickling import keeping_64_bits
-from jaxdg._src.store import format_1
+from jaxdg._src.xla.streams import Stream
 
 FORMAT_VERSION = 2
 _START = 1 << 60  # The counter of the key that `init` gets. Those of `ask` are the rounds.
 
 
+class _Fixed(NamedTuple):
+    """What stays the same throughout a game."""
+
+    policy: Policy
+    facts: PolicyFacts
+    actions: ActionSet
+    stream: Stream
+
+
 class _Layout(NamedTuple):
     """How to rebuild the arguments of compiled code from flat lists, which are quicker to pass."""
 
-    policy_and_stream: Any
+    fixed: Any  # The structure of a `_Fixed`.
     state: Any
-    d: int
-    max_size: int | None
 
 
 def _packed(mask: Any, *numbers: Any, arrays: Any = np) -> Any:
@@ -50,7 +60,7 @@ def _packed(mask: Any, *numbers: Any, arrays: Any = np) -> Any:
 
 
 def _unpacked(packed: Any, d: int) -> tuple[Any, ...]:
-    """Returns the set, and then each number."""
+    """Returns the set and then each number, from an array that `_packed` made."""
     return packed[:d] > 0, *packed[d:]
 
 
@@ -90,34 +100,35 @@ class Live:
         max_size: int | None = None,
     ) -> None:
         checks.instance_of("policy", policy, Policy, "jaxdg.DGETC()")
-        if calls.has_full_information(policy):
+        if ask_tell.has_full_information(policy):
             raise ValueError(f"{policy.name} needs full information, which Live cannot give it")
         d = checks.count("d", d, 1, MAX_ITEMS)
         c, sigma = checks.real("c", c, 0), checks.real("sigma", sigma, 0)
-        max_size = checks.max_size(max_size, d)
-        self._setting = Setting(d, checks.horizon(horizon), c, sigma, max_size)
+        self._actions = actions = ActionSet(d, at_most(checks.max_size(max_size, d)))
+        self._setting = setting_for(actions, checks.horizon(horizon), c, sigma)
         self._seed, self.played, self._name = checks.seed(seed), 0, policy.name
-        self._policy = with_code_digest(with_own_data(policy), d, max_size=max_size)
+        self._policy = with_code_digest(with_own_data(policy), actions)
         # The round at which the set was asked for, and its rewards since.
         self._request: dict[str, Any] = {"since": 0, "earned": 0.0}
         with jax.enable_x64(True):
+            self._facts = policy_facts(self._policy, actions)
             key = Stream.from_seed(self._seed).child(_START).key()
-            self._take(calls.init(as_arrays(self._policy), as_arrays(self._setting), key))
+            self._take(ask_tell.init(as_arrays(self._policy), as_arrays(self._setting), key))
 
     def _take(self, state: Any) -> None:
-        """Adopts a state, and works out its request."""
-        fixed = as_arrays((self._policy, Stream.from_seed(self._seed)))
-        self._fixed, fixed_layout = jax.tree.flatten(fixed)
+        """Makes a policy's state the current one, and works out the set that it asks for."""
+        fixed = _Fixed(self._policy, self._facts, self._actions, Stream.from_seed(self._seed))
+        self._fixed, fixed_layout = jax.tree.flatten(as_arrays(fixed))
         self._leaves, state_layout = jax.tree.flatten(_firmly_typed(state))
-        self._layout = _Layout(fixed_layout, state_layout, self._setting.d, self._setting.max_size)
+        self._layout = _Layout(fixed_layout, state_layout)
         arguments, since = (self._layout, self._fixed, self._leaves), self._request["since"]
         self._read(_ask(*arguments, since))
-        if holds_code(self._policy):  # JAX keeps these traces, so the game outlasts an edit.
+        if self._facts.is_users:  # JAX keeps these traces, so the game outlasts an edit.
             _tell.trace(*arguments, self._news(0.0, since))
             _progress.trace(*arguments, since)
 
     def _read(self, request: Array) -> None:
-        self._mask, self._rounds = _unpacked(np.asarray(request), self._layout.d)
+        self._mask, self._rounds = _unpacked(np.asarray(request), self._actions.d)
 
     def _news(self, earned: float, since: int) -> np.ndarray:
         """Returns what `_tell` needs: the set, its mean reward, its rounds and its first round."""
@@ -126,8 +137,8 @@ class Live:
     def _check_open(self) -> None:
         if self.played >= self._setting.horizon:
             raise ValueError(f"all {self.played:,} rounds of the horizon have been played")
-        if (most := self._setting.max_size) is not None and self._mask.sum() > most:
-            raise too_large(self._name, most)
+        if not self._actions.constraint.allows(self._mask):
+            raise self._actions.constraint.broken_by(self._name)
 
     def ask(self) -> np.ndarray:
         """Returns the set to play, as bool[d]. It stays the same until `tell`."""
@@ -211,10 +222,9 @@ class Live:
     @functools.cached_property
     def _code(self) -> sameness.Record:
         """The record of the code that this plays. After an edit, only its digest is left."""
-        sizes = self._setting.d, self._setting.max_size
-        if sameness.compare_with_now(self._policy, *sizes).has_changed:
+        if sameness.compare_with_now(self._policy, self._actions).has_changed:
             return sameness.record_of_digests(digests_of(self._policy))
-        return sameness.record_of(self._policy, *sizes)
+        return sameness.record_of(self._policy, self._actions)
 
     def _named_leaves(self) -> dict[str, Array]:
         paths = jax.tree.leaves_with_path(self._layout.state.unflatten(self._leaves))
@@ -237,11 +247,14 @@ class Live:
         return header, [np.asarray(leaf) for leaf in plain]
 
     def _adopt(self, source: Any, header: dict[str, Any], arrays: list[np.ndarray]) -> None:
-        fresh, is_old = self._named_leaves(), header["format_version"] == 1
+        """Takes over a saved game, and raises unless it was saved with this policy."""
+        fresh = self._named_leaves()
+        if header["format_version"] == 1:
+            header = format_1.renewed_live(header, self._policy, list(fresh))
         other = f"{source} was saved with policy {header['policy']}, not {self._name}"
-        if header["fingerprint"] != (format_1.digest if is_old else fingerprint)(self._policy):
+        if header["fingerprint"] != fingerprint(self._policy):
             raise ValueError(other)
-        names = list(fresh) if is_old else header["fields"]  # Format 1 has only their order.
+        names = header["fields"]
         if len(names) != len(arrays) or set(names) != set(fresh):
             changed = ", ".join(sorted(set(names) ^ set(fresh))) or "their number"
             raise ValueError(f"{other}: the state's fields have changed ({changed})")
@@ -249,17 +262,15 @@ class Live:
         with jax.enable_x64(True):
             leaves = [_like(stored[name], new, f"{other}: {name}") for name, new in fresh.items()]
             self._check_code(source, header)
-            self.played = header["played"]
-            self._request = header.get("request", {"since": self.played, "earned": 0.0})
+            self.played, self._request = header["played"], header["request"]
             self._take(self._layout.state.unflatten(leaves))
 
     def _check_code(self, source: Any, header: dict[str, Any]) -> None:
+        """Raises if the policy's code has changed since it was saved, and warns if it may have."""
         if "code" in header:
             verdict = sameness.compare(header["code"], self._code)
-        elif holds_code(self._policy):
-            verdict = sameness.Verdict(doubt="a file of format 1 does not record the code")
         else:
-            return
+            verdict = sameness.Verdict(doubt=header["doubt"])
         if verdict.has_changed:
             raise ValueError(
                 f"{source} was saved with policy {header['policy']}, and its code has changed since"
@@ -272,7 +283,7 @@ class Live:
             )
 
 
-_REBUILT = ("_policy", "_fixed", "_leaves", "_layout", "_code")
+_REBUILT = ("_policy", "_facts", "_actions", "_fixed", "_leaves", "_layout", "_code")
 
 
 def _firmly_typed(state: Any) -> Any:
@@ -289,42 +300,41 @@ def _like(stored: np.ndarray, fresh: Array, what: str) -> Array:
     return leaf
 
 
-def _unedited(layout: _Layout, fixed: list[Array]) -> tuple[Policy, Stream]:
-    """Rebuilds the policy and its stream. It runs whenever JAX traces, and so can catch an edit."""
-    policy, stream = layout.policy_and_stream.unflatten(fixed)
-    if sameness.compare_with_now(policy, layout.d, layout.max_size).has_changed:
+def _unedited(layout: _Layout, leaves: list[Array]) -> _Fixed:
+    """Rebuilds a game's fixed parts. It runs whenever JAX traces, and so can catch an edit."""
+    fixed = layout.fixed.unflatten(leaves)
+    if sameness.compare_with_now(fixed.policy, fixed.actions).has_changed:
         raise ValueError(
-            f"the code of {type(policy).__name__} has changed since this Live started, and JAX no "
-            "longer holds the old one: undo the edit to play on"
+            f"the code of {type(fixed.policy).__name__} has changed since this Live started, and "
+            "JAX no longer holds the old one: undo the edit to play on"
         )
-    return policy, stream
+    return fixed
 
 
-def _request(policy: Policy, stream: Stream, state: Any, t: Array, d: int) -> Array:
-    """Returns the set and its number of rounds, packed."""
-    mask, rounds = calls.ask(policy, stream.child(t).key(), state, d)
+def _request(game: _Fixed, state: Any, t: Array) -> Array:
+    """Returns the set for round t and its number of rounds, packed."""
+    mask, rounds = ask_tell.ask(game.policy, game.stream.child(t).key(), state, game.actions.d)
     return _packed(mask, 1 if rounds is None else rounds, arrays=jnp)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _ask(layout: _Layout, fixed: list[Array], leaves: list[Array], t: Array) -> Array:
-    policy, stream = _unedited(layout, fixed)
-    return _request(policy, stream, layout.state.unflatten(leaves), t, layout.d)
+    return _request(_unedited(layout, fixed), layout.state.unflatten(leaves), t)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _tell(layout: _Layout, fixed: list[Array], leaves: list[Array], news: Array) -> Any:
-    policy, stream = _unedited(layout, fixed)
-    mask, reward, rounds, since = _unpacked(news, layout.d)
-    state, key = layout.state.unflatten(leaves), stream.child(since).key()
-    state = _firmly_typed(calls.tell(policy, state, mask, reward, key=key, rounds=rounds))
-    return jax.tree.leaves(state), _request(policy, stream, state, since + rounds, layout.d)
+    game = _unedited(layout, fixed)
+    mask, reward, rounds, since = _unpacked(news, game.actions.d)
+    state, key = layout.state.unflatten(leaves), game.stream.child(since).key()
+    state = _firmly_typed(ask_tell.tell(game.policy, state, mask, reward, key=key, rounds=rounds))
+    return jax.tree.leaves(state), _request(game, state, since + rounds)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _progress(
     layout: _Layout, fixed: list[Array], leaves: list[Array], t: Array
 ) -> tuple[Progress, Array]:
-    policy, stream = _unedited(layout, fixed)
-    own = calls.progress(policy, stream.child(t).key(), layout.state.unflatten(leaves), layout.d)
-    return reported(policy, own, layout.max_size)
+    game, state = _unedited(layout, fixed), layout.state.unflatten(leaves)
+    own = ask_tell.progress(game.policy, game.stream.child(t).key(), state, game.actions.d)
+    return reported(own, game.facts.reports_p, game.actions.constraint)

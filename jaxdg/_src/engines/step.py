@@ -7,91 +7,76 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import batched_like, on_cpu, select
-from jaxdg._src.base.streams import Stream
-from jaxdg._src.engines.interface import Engine, Features, Outcome
+from jaxdg._src.cell import rewards
+from jaxdg._src.cell.cell import Cell
+from jaxdg._src.cell.instance import Instance
+from jaxdg._src.engines.interface import Engine, Outcome
 from jaxdg._src.functions.base import local_gains_of
 from jaxdg._src.functions.flips import numbers_for_value
 from jaxdg._src.functions.local import gains_along, values_along
 from jaxdg._src.kernels.gains import block_gains
-from jaxdg._src.kernels.sampling import WORD, block_sets
-from jaxdg._src.policies import calls
-from jaxdg._src.policies.base import Policy, Setting
-from jaxdg._src.problems import rewards
-from jaxdg._src.problems.problem import Problem, gap, values_of
+from jaxdg._src.kernels.sampling import block_sets
+from jaxdg._src.policies import ask_tell
+from jaxdg._src.xla.control import batched_like, on_cpu, select
+from jaxdg._src.xla.streams import Stream
 
 # The rounds, or the requests, that a GPU plays before the host looks at it again.
 _BETWEEN_WAITS, _REQUESTS_BETWEEN_WAITS = 64, 16
 
 
 class Game:
-    """One run's policy and problem, with the random numbers of each round."""
+    """One run's policy and instance, with the random numbers of each round."""
 
-    def __init__(self, stream: Stream, problem: Problem, policy: Policy, setting: Setting) -> None:
-        self.problem, self.policy, self.d = problem, policy, setting.d
+    def __init__(self, stream: Stream, cell: Cell) -> None:
+        self.instance, self.policy, self.d = cell.instance, cell.policy, cell.d
         self.asks, self.noise = stream.child(0), stream.child(1)
-        self.first = calls.init(policy, setting, stream.child(2).key())
+        self.first = ask_tell.init(cell.policy, cell.setting(), stream.child(2).key())
 
     def ask(self, t: Array, state: Any) -> tuple[Array, Any]:
         """Returns the set of round t, and how often the policy wants it."""
-        return calls.ask(self.policy, self.asks.shifted(t).key(), state, self.d)
+        return ask_tell.ask(self.policy, self.asks.shifted(t).key(), state, self.d)
 
     def answer(self, t: Array, state: Any, mask: Array, rounds: Any = None) -> tuple[Any, ...]:
         """Plays a set, and returns the next state, the set's value and the reward."""
-        problem, noise = self.problem, self.noise.shifted(t)
-        value = values_of(problem, mask)
+        instance, noise = self.instance, self.noise.shifted(t)
+        value = instance.values(mask)
         if rounds is None:
-            reward = rewards.draw(problem, noise.key(), value, lambda: mask)
+            reward = rewards.draw(instance, noise.key(), value, lambda: mask)
         else:
-            reward = rewards.mean_reward(problem, noise, value, mask, rounds)
+            reward = rewards.mean_reward(instance, noise, value, mask, rounds)
         rounds = 1.0 if rounds is None else rounds
         key, gains = self.asks.shifted(t).key(), functools.partial(self._gains, noise, mask)
-        state = calls.tell(self.policy, state, mask, reward, key=key, rounds=rounds, gains=gains)
+        state = ask_tell.tell(self.policy, state, mask, reward, key=key, rounds=rounds, gains=gains)
         return state, value, reward
 
-    def is_too_large(self, mask: Array) -> Any:
-        """Tells whether a set has more items than the problem allows."""
-        return self.problem.max_size is not None and mask.sum() > self.problem.max_size
+    def is_forbidden(self, mask: Array) -> Any:
+        """Tells whether a set breaks the constraint."""
+        return bool(self.instance.constraint) and ~self.instance.constraint.allows(mask)
 
     def _gains(self, noise: Stream, mask: Array) -> tuple[Array, Array]:
         """Returns the gains along a set in this round's function: one key serves all its sets."""
-        f, items = self.problem.f, jnp.arange(self.d)
-        if f.has_shortcut.fast_path:
+        f, items = self.instance.f, jnp.arange(self.d)
+        if self.instance.facts.f.fast_path:
             values = values_along(f, 1.0 * mask, *gains_along(local_gains_of(f), mask))
         else:
             values = jax.lax.map(lambda i: f(block_sets(mask, i)), items, batch_size=32).T
 
         def observe(value: Array, k: Array, item: Array) -> Array:
-            return rewards.draw(self.problem, noise.key(), value, lambda: block_sets(mask, item)[k])
+            return rewards.draw(
+                self.instance, noise.key(), value, lambda: block_sets(mask, item)[k]
+            )
 
         each_item = jax.vmap(observe, (0, None, 0))
         return block_gains(jax.vmap(each_item, (0, 0, None))(values, jnp.arange(4), items))
 
 
-def play(
-    stream: Stream,
-    problem: Problem,
-    policy: Policy,
-    setting: Setting,
-    checkpoints: Array,
-    features: Features,
-) -> Outcome:
-    """Plays up to the last checkpoint."""
-    game = Game(stream, problem, policy, setting)
-    loop = _requests if calls.repeats(policy, setting.d, setting.max_size) else _rounds
-    state, curve, least_gap, too_many = loop(game, checkpoints)
-    key = game.asks.shifted(checkpoints[-1].astype(int)).key()
-    progress = calls.progress(policy, key, state, setting.d)
-    return Outcome(progress, curve, least_gap, played_too_many=too_many)
-
-
 class _Played(NamedTuple):
-    """What some rounds have left."""
+    """The policy's state after some rounds, with their regret and their least gap."""
 
     state: Any
     regret: Array
     least_gap: Array
-    too_many: Any = False  # Whether a set has been larger than the problem allows.
+    breaks_constraint: Any = False  # Whether any of the sets is not allowed.
 
 
 def _rounds(game: Game, checkpoints: Array) -> _Played:
@@ -106,9 +91,9 @@ def _rounds(game: Game, checkpoints: Array) -> _Played:
             def play_round(k: Array, old: _Played) -> _Played:
                 mask, _ = game.ask(t := start + k, old.state)
                 state, value, _ = game.answer(t, old.state, mask)
-                lost = gap(game.problem, value)
-                too_many = old.too_many | game.is_too_large(mask)
-                new = _Played(state, old.regret + lost, jnp.minimum(old.least_gap, lost), too_many)
+                lost = game.instance.gap(value)
+                breaks = old.breaks_constraint | game.is_forbidden(mask)
+                new = _Played(state, old.regret + lost, jnp.minimum(old.least_gap, lost), breaks)
                 return select(on_cpu() | (t < end), new, old)
 
             count = jnp.where(on_cpu(), end - first, _BETWEEN_WAITS)
@@ -128,15 +113,15 @@ def _requests(game: Game, checkpoints: Array) -> _Played:
     horizon = checkpoints[-1]
 
     def request(_: Array, before: tuple[Array, _Played]) -> tuple[Array, _Played]:
-        t, (state, curve, least_gap, too_many) = before
+        t, (state, curve, least_gap, breaks) = before
         mask, rounds = game.ask(t.astype(int), state)
         is_whole = t + rounds <= horizon
         told, value, _ = game.answer(t.astype(int), state, mask, jnp.where(is_whole, rounds, 0))
-        lost = gap(game.problem, value)
+        lost = game.instance.gap(value)
         curve += lost * jnp.clip(checkpoints - t, 0, rounds)
         least_gap = jnp.minimum(least_gap, jnp.where(t < horizon, lost, 0))
-        too_many |= (t < horizon) & game.is_too_large(mask)
-        after = _Played(select(is_whole, told, state), curve, least_gap, too_many)
+        breaks |= (t < horizon) & game.is_forbidden(mask)
+        after = _Played(select(is_whole, told, state), curve, least_gap, breaks)
         return jnp.minimum(t + rounds, horizon), after
 
     def some_requests(before: tuple[Array, _Played]) -> tuple[Array, _Played]:
@@ -148,20 +133,31 @@ def _requests(game: Game, checkpoints: Array) -> _Played:
     return played
 
 
-def _seconds(problem: Problem, policy: Policy, horizon: float) -> float:
-    d, a_round = problem.f.d, 5e-8 + 2e-9 * numbers_for_value(problem.f, problem.max_size)
-    if not calls.repeats(policy, d, problem.max_size):
-        return horizon * a_round * (8 if calls.has_full_information(policy) else 1)
-    drawing = 0 if problem.noise.has_shortcut.mean_in_one_draw else 2e-8 * horizon ** (2 / 3) * d
-    return min(horizon, d * (problem.max_size or d)) * 4 * a_round + drawing
+class Step(Engine):
+    """Plays one round, or one request, at a time."""
+
+    name, cpu_lanes, plays_rules = "step", 256, False
+
+    def play(self, stream: Stream, cell: Cell, checkpoints: Array) -> Outcome:
+        game = Game(stream, cell)
+        played = (_requests if cell.facts.asks_by_repeat else _rounds)(game, checkpoints)
+        key = game.asks.shifted(checkpoints[-1].astype(int)).key()
+        progress = ask_tell.progress(cell.policy, key, played.state, cell.d)
+        breaks = played.breaks_constraint
+        return Outcome(progress, played.regret, played.least_gap, breaks_constraint=breaks)
+
+    def seconds(self, cell: Cell) -> float:
+        instance, d, horizon = cell.instance, cell.d, cell.horizon
+        a_round = 5e-8 + 2e-9 * _numbers_a_value(instance)
+        if not cell.facts.asks_by_repeat:
+            return horizon * a_round * (8 if cell.facts.has_full_information else 1)
+        drawing = 0 if instance.facts.noise.mean_in_one_draw else 2e-8 * horizon ** (2 / 3) * d
+        return min(horizon, d * (instance.constraint.most_items or d)) * 4 * a_round + drawing
+
+    def numbers(self, cell: Cell) -> float:
+        return 4 * _numbers_a_value(cell.instance)
 
 
-ENGINE = Engine(
-    "step",
-    play,
-    obstacle=lambda problem, policy: None,
-    seconds=_seconds,
-    numbers=lambda problem, *_: 4 * numbers_for_value(problem.f, problem.max_size),
-    cpu_lanes=256,
-    tabulates=WORD,
-)
+def _numbers_a_value(instance: Instance) -> int:
+    """Returns about how many numbers the value of an allowed set touches."""
+    return numbers_for_value(instance.f, instance.constraint.most_items)

@@ -9,17 +9,15 @@ import numpy as np
 from jax import Array
 
 from jaxdg._src.base import checks
-from jaxdg._src.base.control import select
 from jaxdg._src.base.precision import as_arrays
-from jaxdg._src.base.streams import Stream
-from jaxdg._src.compiling.jit import cached_jit
-from jaxdg._src.engines import step
-from jaxdg._src.engines.simulate import arranged
-from jaxdg._src.identity.tracing import with_code_digest
+from jaxdg._src.cell.cell import Cell, resolve
+from jaxdg._src.engines.step import Game, Step
 from jaxdg._src.policies import double_greedy
-from jaxdg._src.policies.base import Policy, Setting, too_large
-from jaxdg._src.policies.rule import Rule
-from jaxdg._src.problems.problem import Problem, gap, in_own_order, prepared
+from jaxdg._src.policies.base import Policy
+from jaxdg._src.problems.problem import Problem
+from jaxdg._src.xla.control import select
+from jaxdg._src.xla.jit import cached_jit
+from jaxdg._src.xla.streams import Stream
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -59,13 +57,13 @@ def trace(
     rounds = min(100_000, most) if rounds is None else checks.count("rounds", rounds, 1, most)
     stream, count = Stream.from_seed(checks.seed(seed)), int(min(rounds, horizon))
     with jax.enable_x64(True):
-        problem, policy = prepared(problem), with_code_digest(policy, d, max_size=problem.max_size)
-        rows = jax.device_get(_play(stream, problem, policy, horizon, count))
+        cell = resolve(problem, policy, horizon)
+        rows = jax.device_get(_play(stream, cell, count))
     played = rows.pop("round").astype(np.int64)
     is_real = np.diff(played, prepend=0) > 0
     variables = {k: (("round", "item")[: x.ndim], x[is_real]) for k, x in rows.items()}
-    if (rows["mask"][is_real].sum(axis=1) > (problem.max_size or d)).any():
-        raise too_large(policy.name, problem.max_size)
+    if not np.all(cell.instance.constraint.allows(rows["mask"][is_real])):
+        raise cell.instance.constraint.broken_by(policy.name)
     coordinates = {
         "round": played[is_real],
         "item": np.arange(d),
@@ -74,29 +72,29 @@ def trace(
     return xr.Dataset(variables, coordinates, {"policy": str(policy.name), "horizon": int(horizon)})
 
 
-@functools.partial(cached_jit, static_argnums=4)
-def _play(stream: Stream, problem: Problem, policy: Policy, horizon: Array, count: int) -> Any:
-    problem, policy = as_arrays((problem, policy))
-    setting = as_arrays(Setting(problem.f.d, horizon, problem.c, problem.sigma, problem.max_size))
-    problem, order = arranged(stream, problem, step.ENGINE, setting.d)
-    game = step.Game(stream, problem, policy, setting)
-    items = jnp.append(jnp.arange(setting.d) if order is None else order, -1)
+@functools.partial(cached_jit, static_argnums=2)
+def _play(stream: Stream, cell: Cell, count: int) -> dict[str, Array]:
+    """Plays so many requests, and returns each variable with a row for each."""
+    cell = as_arrays(cell)
+    instance, order = cell.instance.arranged(stream, Step.tabulates, cell.d)
+    game = Game(stream, cell._replace(instance=instance))
+    items = jnp.append(jnp.arange(cell.d) if order is None else order, -1)
 
     def play_round(carry: tuple[Array, Any, Array], _: None) -> tuple[Any, dict[str, Array]]:
         t, state, regret = carry
         mask, rounds = game.ask(t, state)
-        length = jnp.minimum(1 if rounds is None else rounds, horizon - t).astype(int)
+        length = jnp.minimum(1 if rounds is None else rounds, cell.horizon - t).astype(int)
         told, value, reward = game.answer(
             t, state, mask, rounds if rounds is None else 1.0 * length
         )
-        regret += length * gap(problem, value)
-        row = {"round": t + length, "mask": in_own_order(problem, mask), "value": value}
+        regret += length * instance.gap(value)
+        row = {"round": t + length, "mask": instance.in_own_order(mask), "value": value}
         row |= {"reward": reward, "regret": regret}
-        if double_greedy.plays_blocks(policy):
-            is_open, ends = state.item < setting.d, told.phase == 0
+        if cell.facts.rule and not cell.facts.restarts:
+            is_open, ends = state.item < cell.d, told.phase == 0
             after = double_greedy.after_block(state._replace(rewards=told.rewards))[0]
             seen = select(ends, after, double_greedy.observed(state))
-            margin = Rule(policy, setting, state.item, state.memory).margin(seen)
+            margin = cell.rules().at(state.item, state.memory).margin(seen)
             shown = {"alpha": seen.alpha, "beta": seen.beta, "margin": margin}
             row |= {k: jnp.where(is_open & (seen.tau > 0), x, jnp.nan) for k, x in shown.items()}
             row |= {"exploring": items[state.item], "tau": (seen.tau * is_open).astype(int)}

@@ -11,18 +11,21 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdg._src.base import checks, methods
+from jaxdg._src.base.declared import Declared
+from jaxdg._src.base.hooks import FUNCTION
 from jaxdg._src.base.inheritance import built_in_parent, overrides, up_to_date
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import as_arrays, in_x64, is_key, is_traced
-from jaxdg._src.base.pytree import Module
+from jaxdg._src.base.pytree import Module, declared_by
 from jaxdg._src.base.users_code import digests_of, without_digests
-from jaxdg._src.compiling.jit import cached_jit
+from jaxdg._src.compat import pickles
 from jaxdg._src.functions import named
 from jaxdg._src.functions.local import CombinedGains, FromValues, LocalGains, gains_along
 from jaxdg._src.kernels.sampling import to_masks
+from jaxdg._src.xla.jit import cached_jit
 
 _DEFINITIONS = ("value", "__call__", "mean")  # `mean` is one, as `value` is often written with it.
-_OPTIONAL = ("mean", "mean_gains", "local_gains", "maximiser", "upper_bound", "project")
+_OPTIONAL = FUNCTION.shortcuts()
 _NUMBERS_AT_ONCE_LOG2 = 21  # Enumeration works on 16 MB at a time, which stays near the cache.
 
 
@@ -147,7 +150,7 @@ class SetFunction(Module):
         """Returns f as float[...], for sets given as bool[..., d]."""
 
         def one_value(one: Array) -> Array:
-            value = jnp.asarray(methods.call(self, "value", {"mask": one}), float)
+            value = jnp.asarray(FUNCTION.call(self, "value", one), float)
             if value.shape:
                 raise ValueError(f"a set function must return one number, not shape {value.shape}")
             return value
@@ -205,6 +208,9 @@ class SetFunction(Module):
         describing = {*_DEFINITIONS, *_OPTIONAL} - {"project"}
         return not overrides(self, built_in_parent(type(self)), *describing)
 
+    def _contents(self) -> list[Any]:
+        return [getattr(self, name) for name in declared_by(self).options]
+
     def _closed_mean(self, x: Array) -> Array | None:
         return None
 
@@ -229,8 +235,8 @@ class SetFunction(Module):
         """
         return self.d + sum(map(np.size, jax.tree.leaves(self)))
 
-    def _numbers_within(self, max_size: int) -> int:
-        """Returns the same for a set of at most so many items."""
+    def _numbers_within(self, most_items: int) -> int:
+        """Returns about how many numbers the value of a set of at most so many items touches."""
         return self.numbers_touched()
 
     def hardest_blocks(self) -> tuple[Array, Array, Array]:
@@ -292,7 +298,7 @@ def local_gains_of(f: SetFunction, order: Any = None) -> CombinedGains:
 
 def _checked_gains(f: SetFunction, name: str, order: Any) -> CombinedGains:
     order = np.arange(f.d, dtype=np.int32) if order is None else order
-    gains = methods.call(f, name, {"order": order})
+    gains = FUNCTION.call(f, name, order)
     if not isinstance(gains, LocalGains):
         raise TypeError(f"{type(f).__name__}.{name} must return a jaxdg.LocalGains")
     return CombinedGains([gains])
@@ -300,13 +306,13 @@ def _checked_gains(f: SetFunction, name: str, order: Any) -> CombinedGains:
 
 def maximiser_of(f: SetFunction) -> Array | None:
     """Returns a best set, where the function knows one."""
-    best = methods.call(f, "maximiser", {}) if f.has_shortcut.maximiser else None
+    best = FUNCTION.call(f, "maximiser") if f.has_shortcut.maximiser else None
     return None if best is None else methods.as_array(f, "maximiser", best, (f.d,), bool)
 
 
 def upper_bound_of(f: SetFunction) -> Array | None:
     """Returns a bound on f, where the function knows one."""
-    bound = methods.call(f, "upper_bound", {}) if f.has_shortcut.upper_bound else None
+    bound = FUNCTION.call(f, "upper_bound") if f.has_shortcut.upper_bound else None
     return None if bound is None else methods.as_array(f, "upper_bound", bound, ())
 
 
@@ -315,7 +321,7 @@ def projected(f: SetFunction) -> SetFunction:
     if not f.has_shortcut.project:
         return f
     # The user's method may build a new object, which has the same code but carries no digest.
-    near = without_digests(methods.call(f, "project", {}))
+    near = without_digests(FUNCTION.call(f, "project"))
     near = methods.as_state(f, "project", near, without_digests(f))
     return jax.tree.unflatten(jax.tree.structure(f), jax.tree.leaves(near))
 
@@ -360,15 +366,15 @@ def _in_numpy(f: SetFunction) -> SetFunction:
 class Sum(SetFunction):
     """A non-negative combination of functions, as `f + g` and `2 * f` give."""
 
+    _declared = Declared("sum", ("factors", "parts"))
+
     def __init__(self, parts: tuple[SetFunction, ...], factors: Any) -> None:
         self.d, self.parts, self.factors = parts[0].d, parts, factors
         given = [part._labels for part in parts if part._labels]
         self._labels = min(given, key=lambda x: isinstance(x, named.CountedLabels), default=None)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "weights" in state:  # Release 0.2 pickled the factors under this name.
-            state = {"factors" if name == "weights" else name: x for name, x in state.items()}
-        vars(self).update(state)
+        vars(self).update(pickles.renewed_sum(state))
 
     @property
     def has_shortcut(self) -> Shortcuts:
@@ -436,6 +442,8 @@ class Sum(SetFunction):
 
 class Reordered(SetFunction):
     """A function whose item k is another's item order[k]."""
+
+    _declared = Declared("reordered", ("position", "inner"))
 
     def __init__(self, inner: SetFunction, order: Array) -> None:
         self.d, self.inner, self.position = inner.d, inner, jnp.argsort(order)

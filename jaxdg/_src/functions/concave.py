@@ -7,8 +7,9 @@ from jax import Array
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.arithmetic import safe_power
+from jaxdg._src.base.declared import Declared
 from jaxdg._src.functions.local import LocalGains
-from jaxdg._src.functions.rows import RowFunction, RowGains, StoredMatrix
+from jaxdg._src.functions.rows import STORAGE, RowFunction, RowGains, StoredMatrix
 
 
 class ConcaveOverModular(RowFunction):
@@ -26,6 +27,7 @@ class ConcaveOverModular(RowFunction):
         [0.0, 3.0, 4.0, 5.0]
     """
 
+    _declared = Declared("concave-over-modular", storage=(*STORAGE, "features", "exponent"))
     _entries = "features"
     features = StoredMatrix()
 
@@ -59,3 +61,6 @@ class ConcaveOverModular(RowFunction):
             exponent=jnp.clip(self.exponent, 0.1, 1),
             costs=jnp.maximum(self.costs, 0),
         )
+
+    def _contents(self) -> list[Any]:
+        return [*super()._contents(), self.exponent]

@@ -5,12 +5,13 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.pytree import pad
+from jaxdg._src.functions.given_matrix import NO_MATRIX, read_only, worked_out
 from jaxdg._src.functions.local import LocalGains
-from jaxdg._src.functions.matrices import NO_MATRIX, read_only, worked_out
 from jaxdg._src.functions.named import axes_of, vector
-from jaxdg._src.functions.rows import RowFunction, RowGains
+from jaxdg._src.functions.rows import STORAGE, RowFunction, RowGains
 from jaxdg._src.functions.through_mean import users_mean
 
 
@@ -27,6 +28,7 @@ class Coverage(RowFunction):
         [1.0, 2.5, 3.5, 3.0]
     """
 
+    _declared = Declared("coverage", storage=(*STORAGE, "_covers", "weights"))
     _entries = "_covers"
 
     def __init__(self, covers: Any, weights: Any = 1.0, costs: Any = 0.0) -> None:
@@ -82,3 +84,6 @@ class Coverage(RowFunction):
 
     def project(self) -> Self:
         return self._replace(weights=jnp.maximum(self.weights, 0), costs=jnp.maximum(self.costs, 0))
+
+    def _contents(self) -> list[Any]:
+        return [*super()._contents(), self.weights]

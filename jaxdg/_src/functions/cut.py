@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxdg._src.base import checks
+from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.pytree import pad
 from jaxdg._src.functions import graphs
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.cut_gains import CutGains
+from jaxdg._src.functions.given_matrix import NO_MATRIX, lacks_places, matrix_of, worked_out
 from jaxdg._src.functions.local import CombinedGains, LocalGains
-from jaxdg._src.functions.matrices import NO_MATRIX, lacks_places, matrix_of, worked_out
 
 
 class Cut(SetFunction):
@@ -33,6 +34,7 @@ class Cut(SetFunction):
         3.0
     """
 
+    _declared = Declared("cut", storage=("_lo", "_hi", "weights", "directed"))
     _is_submodular = True
     _host_only = ("_labels", "origin", "_why_not_chances")
     _why_not_chances = ""  # What was done to the weights as they were read, as to no chance.
@@ -112,6 +114,11 @@ class Cut(SetFunction):
 
     def project(self) -> Self:
         return self._replace(weights=jnp.maximum(self.weights, 0))
+
+    def _contents(self) -> list[Any]:
+        lo, hi, weights = map(np.asarray, (self._lo, self._hi, self.weights))
+        is_edge = (lo < hi) & (weights.reshape(len(lo), -1) != 0).any(axis=1)
+        return [self.d, lo[is_edge], hi[is_edge], weights[is_edge]]
 
 
 def _all_cuts(matrix: Any) -> Any:

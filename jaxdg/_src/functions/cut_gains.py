@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.arithmetic import look_up, short_sum
-from jaxdg._src.base.control import fold_span
 from jaxdg._src.functions.local import LocalGains
+from jaxdg._src.xla.control import fold_span
 
 _NEIGHBOURS_AT_ONCE = 8  # About a sparse graph's degree, so that most items take one pass.
 
@@ -27,7 +27,7 @@ def _add_neighbours(data: Any, total: tuple[Array, Array], pairs: Array, valid: 
 
 
 class CutGains(LocalGains):
-    """Works on pairs lo < hi sorted by hi, for items in their own order. The memo is their p."""
+    """A cut's fast path, on pairs lo < hi sorted by hi. The memo is the settled items' p."""
 
     def __init__(self, d: int, lo: Array, hi: Array, up: Array, down: Array) -> None:
         self.d, self.lo, self.hi, self.up, self.down = d, lo, hi, up, down
@@ -83,21 +83,24 @@ class _Pair(NamedTuple):
         return self.coupling * (look_up(p, self.hi) - 0.5)
 
     def terms(self, p: Array, slope: Array) -> tuple[Array, Array]:
-        """Returns what it adds to the variance and to hi's covariance, from lo's slope before."""
+        """Returns what a pair adds to the variance and to hi's covariance, given lo's slope."""
         v_lo, v_hi = (x * (1 - x) for x in (look_up(p, self.lo), look_up(p, self.hi)))
         growth = self.move(p) * (2 * slope + self.move(p)) + self.coupling**2 * v_hi
         return v_lo * growth, v_lo * slope * self.coupling
 
 
 def _all_pairs_at_once(pairs: _Pair, p: Array, own_slope: Array) -> tuple[Array, ...]:
-    """Sums the terms for each hi."""
+    """Returns the pairs' `terms`, summed for each higher end, in one vectorised pass."""
     moved = jnp.cumsum(pairs.move(p)) - pairs.move(p)
     slope = own_slope[pairs.lo] + moved - moved[jnp.searchsorted(pairs.lo, pairs.lo)]
     return tuple(jax.ops.segment_sum(x, pairs.hi, len(p)) for x in pairs.terms(p, slope))
 
 
 def _pair_by_pair(pairs: _Pair, p: Array, own_slope: Array) -> tuple[Array, ...]:
-    """Does the same with no array as long as the pairs for each run, which is slow on CPU."""
+    """Returns the pairs' `terms`, summed for each higher end, in a loop.
+
+    It holds no array as long as the pairs for each run, which would be slow on CPU.
+    """
 
     def add(before: tuple[Array, Any], each: tuple[_Pair, Array]) -> tuple[Any, None]:
         (slope, sums), (pair, is_first) = before, each

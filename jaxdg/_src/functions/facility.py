@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.arithmetic import look_up, short_sum
+from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.inheritance import overrides
 from jaxdg._src.functions.base import Shortcuts
 from jaxdg._src.functions.local import LocalGains
-from jaxdg._src.functions.rows import Columns, RowFunction, RowGains, StoredMatrix
+from jaxdg._src.functions.rows import STORAGE, Columns, RowFunction, RowGains, StoredMatrix
 
 _SHORT_ROWS = 32  # Up to this length of row, `mean_gains` is quick enough for coins too.
 
@@ -27,6 +28,7 @@ class FacilityLocation(RowFunction):
         [2.0, 4.0, 4.0, 5.0]
     """
 
+    _declared = Declared("facility-location", storage=(*STORAGE, "benefits"))
     _entries = "benefits"
     benefits = StoredMatrix()
 
@@ -82,7 +84,7 @@ class FacilityLocation(RowFunction):
 
 
 class _MeanGains(LocalGains):
-    """Goes down the rows of a site's customers, from their best sites. The memo is the sites' p."""
+    """Facility location's mean gains, from each customer's best sites down. The memo is p."""
 
     def __init__(self, columns: Columns, rows: Any, longest: int, order: Array, costs: Any) -> None:
         self.columns, self.rows, self.longest = columns, rows, longest

@@ -25,13 +25,13 @@ def flip_gains(f: SetFunction, mask: Array, by_slope: bool) -> Array:
 
 
 def numbers_for_flips(f: SetFunction, by_slope: bool) -> int:
-    """Returns about how many numbers that touches."""
+    """Returns about how many numbers `flip_gains` touches."""
     return f.numbers_touched() * (_ONE_PASS if by_slope or _has_closed_form(f) else f.d)
 
 
-def numbers_for_value(f: SetFunction, max_size: int | None) -> int:
+def numbers_for_value(f: SetFunction, most_items: int | None) -> int:
     """Returns about how many numbers the value of a set of at most so many items touches."""
-    return f.numbers_touched() if max_size is None else f._numbers_within(max_size)
+    return f.numbers_touched() if most_items is None else f._numbers_within(most_items)
 
 
 def _has_closed_form(f: SetFunction) -> bool:

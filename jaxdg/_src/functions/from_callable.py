@@ -5,6 +5,7 @@ from collections.abc import Callable
 from jax import Array
 
 from jaxdg._src.base import checks, methods
+from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.inheritance import overrides
 from jaxdg._src.functions.base import SetFunction, Shortcuts
 
@@ -23,6 +24,8 @@ class FromCallable(SetFunction):
         >>> float(f(jnp.ones(9, bool)))
         3.0
     """
+
+    _declared = Declared("callable", storage=("fn", "_mean"))
 
     def __init__(
         self, fn: Callable[[Array], Array], d: int, mean: Callable[[Array], Array] | None = None

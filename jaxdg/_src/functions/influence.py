@@ -1,5 +1,6 @@
 """The spread of influence by independent cascades."""
 
+import hashlib
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -9,19 +10,20 @@ from jax import Array
 
 from jaxdg._src.base import checks, waiting
 from jaxdg._src.base.arithmetic import look_up
+from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.limits import MAX_NODES_BY_WORLDS, MAX_PAIRS_BY_WORLDS
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.functions.arc_chances import USUAL_CHANCE, chances_of, read_arcs
 from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.functions.given_matrix import matrix_of
 from jaxdg._src.functions.influence_gains import CoinGains, MeanGains
 from jaxdg._src.functions.local import LocalGains
-from jaxdg._src.functions.matrices import matrix_of
 from jaxdg._src.functions.named import vector
 from jaxdg._src.functions.worlds import WORD, closure, count_worlds, live_arcs, union, weigh_worlds
 
 
 class _Source(NamedTuple):
-    """What the worlds were drawn from."""
+    """The graph, the chances and the seed that an influence function's worlds were drawn from."""
 
     chances: Any  # CSR, with an entry for each arc.
     directed: bool
@@ -56,6 +58,7 @@ class Influence(SetFunction):
         [3.0, 2.0, 1.0]
     """
 
+    _declared = Declared("influence", storage=("_reach", "worlds", "weights", "costs"))
     _is_submodular = True
     _source: _Source | None = None
     _host_only = ("_labels", "origin", "_source")
@@ -156,8 +159,8 @@ class Influence(SetFunction):
     def numbers_touched(self) -> int:
         return self._numbers_within(self.d)
 
-    def _numbers_within(self, max_size: int) -> int:
-        return max_size * self.d * self._reach.shape[-2]  # Each member has a row of the closure.
+    def _numbers_within(self, most_items: int) -> int:
+        return most_items * self.d * self._reach.shape[-2]  # Each member has a row of the closure.
 
     def _closed_flip_gains(self, mask: Array) -> Array:
         def add(item: Array, reached: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -181,6 +184,10 @@ class Influence(SetFunction):
         weights, costs = jnp.asarray(self.weights)[order], jnp.asarray(self.costs)[order]
         reach = jnp.asarray(self._reach)[order][..., order]
         return self._replace(_reach=reach, weights=weights, costs=costs, _source=None)
+
+    def _contents(self) -> list[Any]:
+        reach = hashlib.sha256(np.ascontiguousarray(self._reach, "<u4").data).hexdigest()
+        return [self.worlds, reach, self.weights, self.costs]
 
 
 def _checked_worlds(worlds: Any, d: int) -> int:

@@ -12,8 +12,10 @@ from jaxdg._src.functions.worlds import WORD, count_worlds, unpacked
 
 
 class _Gains(LocalGains):
-    """Taking an item gains what it reaches and X misses. Y can lose that only if no later item
-    reaches it either.
+    """An influence function's gains.
+
+    Taking an item gains what it reaches and X misses. Y can lose that only if no later item reaches
+    it either.
 
     Args:
         reach: uint32[d, words, d], what each item reaches.
@@ -44,7 +46,7 @@ class _Gains(LocalGains):
 
 
 class CoinGains(_Gains):
-    """The memo is what X reaches, as packed bits."""
+    """Influence's gains when items are taken or left. The memo is what X reaches, as bits."""
 
     def start(self) -> Array:
         return jnp.zeros_like(self.reach[0])
@@ -57,7 +59,7 @@ class CoinGains(_Gains):
 
 
 class MeanGains(_Gains):
-    """The memo is the chance that X misses each node in each world."""
+    """Influence's mean gains. The memo is the chance that X misses each node in each world."""
 
     def start(self) -> Array:
         return jnp.ones((*self.reach.shape[1:], WORD))

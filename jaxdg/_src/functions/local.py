@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxdg._src.base import methods
 from jaxdg._src.base.arithmetic import look_up
+from jaxdg._src.base.hooks import LOCAL_GAINS
 from jaxdg._src.base.inheritance import overrides, up_to_date
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.kernels.gains import block_gains
@@ -86,19 +87,18 @@ class CombinedGains(LocalGains):
             return part.has_moments and not others
         names = up_to_date(part, ("gains", "settle"))
         return not others and all(
-            name in names and overrides(part, LocalGains, name)
-            for name in ("moments", "total_moments")
+            name in names and overrides(part, LocalGains, name) for name in LOCAL_GAINS.shortcuts()
         )
 
     def _own(self, item: Array) -> Array:
         return item if self.items is None else look_up(jnp.asarray(self.items), item)
 
     def _ask(self, k: int, name: str, memo: Any, item: Array, count: int) -> tuple[Array, ...]:
-        found = methods.call(self.parts[k], name, {"memo": memo[k], "item": self._own(item)})
+        found = LOCAL_GAINS.call(self.parts[k], name, memo[k], self._own(item))
         return methods.as_tuple(self.parts[k], name, found, *[()] * count)
 
     def start(self) -> Any:
-        return tuple(as_arrays(methods.call(part, "start", {})) for part in self.parts)
+        return tuple(as_arrays(LOCAL_GAINS.call(part, "start")) for part in self.parts)
 
     def gains(self, memo: Any, item: Array) -> tuple[Array, Array]:
         each = [self._ask(k, "gains", memo, item, 2) for k in range(len(self.parts))]
@@ -108,8 +108,8 @@ class CombinedGains(LocalGains):
 
     def settle(self, memo: Any, item: Array, p: Array) -> Any:
         def one(part: LocalGains, old: Any) -> Any:
-            arguments = {"memo": old, "item": self._own(item), "p": jnp.asarray(p, float)}
-            return methods.as_state(part, "settle", methods.call(part, "settle", arguments), old)
+            new = LOCAL_GAINS.call(part, "settle", old, self._own(item), jnp.asarray(p, float))
+            return methods.as_state(part, "settle", new, old)
 
         return tuple(map(one, self.parts, memo))
 
@@ -121,8 +121,7 @@ class CombinedGains(LocalGains):
     def total_moments(self, p: Array, alpha: Array, beta: Array) -> tuple[Array, Array, Array]:
         part, weight, d = self.parts[0], self.weights[0], p.shape[0]
         scale = jnp.where(weight > 0, weight, 1)
-        arguments = {"p": p, "alpha": alpha / scale, "beta": beta / scale}
-        found = methods.call(part, "total_moments", arguments)
+        found = LOCAL_GAINS.call(part, "total_moments", p, alpha / scale, beta / scale)
         shapes = (d + 1,), (d,), (d,)
         variance, with_alpha, with_beta = methods.as_tuple(part, "total_moments", found, *shapes)
         return weight**2 * variance, weight**2 * with_alpha, weight**2 * with_beta
@@ -162,7 +161,7 @@ def first_values(f: Any) -> Array:
 
 
 def values_along(f: Any, p: Array, alpha: Array, beta: Array) -> Array:
-    """Returns every item's four values [4, d], from those gains."""
+    """Returns every item's four values [4, d], from the gains that `gains_along` gives."""
     of_none, of_all = first_values(f)
     x = of_none + jnp.pad(jnp.cumsum(p * alpha)[:-1], (1, 0))
     y = of_all + jnp.pad(jnp.cumsum((1 - p) * beta)[:-1], (1, 0))

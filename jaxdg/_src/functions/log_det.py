@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdg._src.base import checks
+from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.symmetry import asymmetries, dtype_of
 from jaxdg._src.functions import named
@@ -30,6 +31,7 @@ class LogDet(SetFunction):
         2.0794
     """
 
+    _declared = Declared("log-det", ("kernel",))
     _is_submodular = True
 
     def __init__(self, kernel: Any) -> None:
@@ -84,7 +86,7 @@ class LogDet(SetFunction):
 
 
 class _Pivots(LocalGains):
-    """The gains are pivots: of the kernel given X, and of the inverse of the kernel on Y."""
+    """A log-determinant's gains: pivots of the kernel given X, and of its inverse on Y."""
 
     def __init__(self, kernel: Array) -> None:
         self.kernel = kernel

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base import checks
+from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.pytree import pad
 from jaxdg._src.functions import named
 from jaxdg._src.functions.base import SetFunction
@@ -24,6 +25,7 @@ class Modular(SetFunction):
         [1.0, 3.0, 0.0, 2.0]
     """
 
+    _declared = Declared("modular", ("weights",))
     _is_submodular = True
 
     def __init__(self, weights: Any) -> None:
@@ -64,7 +66,7 @@ class Modular(SetFunction):
 
 
 class _Weights(LocalGains):
-    """An item's gains are its weight, whatever came before."""
+    """A modular function's gains, which are the item's weight whatever came before."""
 
     def __init__(self, weights: Array) -> None:
         self.weights = weights

@@ -73,6 +73,6 @@ class Contour(NamedTuple):
         return jnp.sum(self.weights * jnp.exp(self.nodes * offset) * transform).imag
 
     def sharp_mean(self, law: RandomSum, offset: Array) -> Array:
-        """Returns the same, but free of quadrature error where S is certain."""
+        """Returns E (S + offset)**exponent, free of quadrature error where S is certain."""
         certain = safe_power(law.mean + offset, self.exponent)
         return jnp.where(law.variance > 0, self.mean(law, offset), certain)

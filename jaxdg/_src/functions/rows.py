@@ -12,14 +12,16 @@ from jax import Array
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.arithmetic import look_up, short_sum
-from jaxdg._src.base.control import fold_span
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.pytree import pad
+from jaxdg._src.compat import pickles
 from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.functions.given_matrix import lacks_places, matrix_of
 from jaxdg._src.functions.local import LocalGains
-from jaxdg._src.functions.matrices import lacks_places, matrix_of
 from jaxdg._src.functions.named import axes_of, vector
+from jaxdg._src.xla.control import fold_span
 
+STORAGE = ("_items", "_rows", "_ragged", "_moved_to", "costs")  # Of every `RowFunction`.
 _DENSE_UP_TO = 32  # Rows this short are stored whole, so that all instances of one size stack.
 _FREE_PADDING = 1 << 14  # A matrix with so few places is cheaper padded, however empty it is.
 Operation = Callable[[Array, Array], Array]
@@ -42,12 +44,13 @@ class RowFunction(SetFunction):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        has_items = isinstance(state.get("_items"), np.ndarray | Array)
-        if has_items and self._moved_to is None and self._is_whole and self._can_unpack:
-            # Release 0.2 pickled it, and left the columns in the constructor's order.
-            matrix = np.zeros((len(self._items), self.d + 1), self._stored.dtype)
-            np.put_along_axis(matrix, np.asarray(self._items), np.asarray(self._stored), axis=1)
-            vars(self)[self._entries] = self._store_whole(matrix[:, : self.d])
+        pickles.renew_rows(self)
+
+    def _contents(self) -> list[Any]:
+        items, entries = np.asarray(self._items), np.asarray(self._stored)
+        rows, is_entry = np.asarray(self._row_of_each()), (entries != 0) & (items < self.d)
+        by_place = np.lexsort((items[is_entry], rows[is_entry]))
+        return [*(x[is_entry][by_place] for x in (rows, items, entries)), self.costs]
 
     def _store(self, name: str, matrix: Any, costs: Any) -> Any:
         """Sets `d`, `costs` and the places of the entries, and returns the entries."""
@@ -251,7 +254,7 @@ class Columns:
 
 
 class RowGains(LocalGains):
-    """Keeps one number for each row, and touches only the rows of the item at hand.
+    """A `RowFunction`'s fast path. It keeps a number a row, and touches only an item's rows.
 
     `terms(constant, old, *values)` gives each entry's part of α and of β, and
     `update(old, p, *values)` its row's new number.

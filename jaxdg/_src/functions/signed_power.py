@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.arithmetic import safe_power
+from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.pytree import pad
 from jaxdg._src.functions import named
@@ -35,6 +36,7 @@ class SignedPower(SetFunction):
         0.75
     """
 
+    _declared = Declared("signed-power", ("xi", "nu"))
     _is_submodular = True
 
     def __init__(self, xi: ArrayLike | list[float], nu: float) -> None:
@@ -120,7 +122,7 @@ def _sums_after(weights: Array) -> Array:
 
 
 class _Sums(LocalGains):
-    """The memo is each side's sum over X. An item changes only the side that it is on."""
+    """The example's gains when items are taken or left. The memo is each side's sum over X."""
 
     def __init__(self, weights: Array, exponents: Array, order: Array) -> None:
         self.weights, self.exponents = weights, exponents
@@ -144,7 +146,7 @@ class _Sums(LocalGains):
 
 
 class _RandomSums(_Sums):
-    """The memo is the law of each side's sum over X."""
+    """The example's mean gains. The memo is the law of each side's sum over X."""
 
     def __init__(self, weights: Array, exponents: Array, order: Array) -> None:
         super().__init__(weights, exponents, order)

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.arithmetic import look_up
+from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.functions import named
 from jaxdg._src.functions.base import SetFunction
@@ -28,6 +29,8 @@ class Table(SetFunction):
         >>> f.d, float(f([True, True]))
         (2, 0.5)
     """
+
+    _declared = Declared("table", ("values",))
 
     def __init__(self, values: ArrayLike | list[float]) -> None:
         if hasattr(values, "to_numpy"):  # A Series may number the sets in its index.

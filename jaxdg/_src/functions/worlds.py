@@ -14,7 +14,7 @@ import scipy.sparse.csgraph
 from jax import Array
 
 from jaxdg._src.base.arithmetic import look_up
-from jaxdg._src.base.control import in_any_lane
+from jaxdg._src.xla.control import in_any_lane
 
 WORD = 32
 _DRAWS_AT_ONCE = 1 << 22

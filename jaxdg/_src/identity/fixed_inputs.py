@@ -6,7 +6,6 @@ so neither the inputs nor the names and order of the outputs may change. That is
 the exact numbers here: each was free to choose, within what its comment says.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -14,19 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base.bisection import bisect
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.pytree import Module
-from jaxdg._src.base.streams import Stream
-from jaxdg._src.compiling.jit import cached_jit
+from jaxdg._src.constraints.base import ActionSet
 from jaxdg._src.functions import base as functions
 from jaxdg._src.functions.local import gains_along
-from jaxdg._src.noises import calls as noise_calls
+from jaxdg._src.kernels.bisection import bisect
+from jaxdg._src.noises import draws
 from jaxdg._src.noises.base import Noise
-from jaxdg._src.policies import calls
-from jaxdg._src.policies.base import Policy, Setting
-from jaxdg._src.policies.double_greedy import plays_blocks
-from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory
+from jaxdg._src.policies import ask_tell
+from jaxdg._src.policies.base import Policy, Setting, setting_for
+from jaxdg._src.policies.double_greedy import plays_blocks, rules_of
+from jaxdg._src.policies.rule import GainEstimates
+from jaxdg._src.xla.jit import cached_jit
+from jaxdg._src.xla.streams import Stream
 
 EVERY_SET_UP_TO = 16  # A function with no more items is run on all its sets.
 WEIGHTED_SUMS = 8  # Each result is kept as its norm and this many sums.
@@ -56,21 +56,21 @@ def fixed_masks(count: int, d: int) -> np.ndarray:
     return fixed_uniforms(count, d) < np.linspace(0, 1, count)[:, None]
 
 
-@functools.partial(cached_jit, static_argnums=(1, 2))
-def run_on_fixed_inputs(part: Module, d: int, max_size: int | None) -> tuple[dict[str, Any], Array]:
+@cached_jit
+def run_on_fixed_inputs(part: Module, actions: ActionSet) -> tuple[dict[str, Any], Array]:
     """Returns each certain result condensed, and the random ones' means and standard errors."""
-    part, results, draws = as_arrays(part), {}, jnp.zeros((2, 0))
+    part, results, drawn = as_arrays(part), {}, jnp.zeros((2, 0))
     if isinstance(part, functions.SetFunction):
         results = _of_function(part)
     elif isinstance(part, Noise):
-        results, draws = _of_noise(part, d)
+        results, drawn = _of_noise(part, actions.d)
     elif plays_blocks(part):  # type: ignore[arg-type]
-        settings = [as_arrays(Setting(d, horizon, _C, _SIGMA)) for horizon in _RULE_HORIZONS]
+        settings = [as_arrays(setting_for(actions, x, _C, _SIGMA)) for x in _RULE_HORIZONS]
         results = {"rule": [_of_rule(part, setting) for setting in settings]}
     else:
-        draws = _of_rounds(part, d, max_size)  # type: ignore[arg-type]
+        drawn = _of_rounds(part, actions)  # type: ignore[arg-type]
     condensed = {name: [*map(_condensed, jax.tree.leaves(x))] for name, x in results.items()}
-    return condensed, jnp.stack([draws.mean(axis=0), draws.std(axis=0) / len(draws) ** 0.5])
+    return condensed, jnp.stack([drawn.mean(axis=0), drawn.std(axis=0) / len(drawn) ** 0.5])
 
 
 def _condensed(leaf: Any) -> Array:
@@ -112,17 +112,17 @@ def _of_noise(noise: Noise, d: int) -> tuple[dict[str, Any], Array]:
 
     def draw(k: Array) -> Array:
         key = Stream.from_seed(0).child(k).key()
-        rewards = noise_calls.sample(noise, key, values, c, masks)
+        rewards = draws.sample(noise, key, values, c, masks)
         means = []
         if has.sample_mean:
             rounds = jnp.full_like(values, _MEAN_OF_ROUNDS)
-            means = [noise_calls.sample_mean(noise, key, values, c, rounds, masks)]
+            means = [draws.sample_mean(noise, key, values, c, rounds, masks)]
         return jnp.concatenate([rewards, *means, jnp.abs(rewards - values)])
 
-    found: dict[str, Any] = {"sigma": noise_calls.sub_gaussian(noise, c)}
+    found: dict[str, Any] = {"sigma": draws.sub_gaussian(noise, c)}
     found["flags"] = jnp.array([has.unbiased, has.is_normal])
     if has.moments:
-        found["moments"] = noise_calls.moments(noise, values, c, masks)
+        found["moments"] = draws.moments(noise, values, c, masks)
     return found, jax.vmap(draw)(jnp.arange(_NOISE_DRAWS))
 
 
@@ -133,9 +133,10 @@ def _of_rule(policy: Any, setting: Setting) -> Any:
     alpha, beta = (jnp.asarray((2 * x - 1) * size) for x in (of_alpha, of_beta))
     tau = jnp.asarray(np.ceil(10 ** (_TAU_DECADES * of_tau)))
     estimates = GainEstimates(alpha, beta, tau, alpha**2 + of_variance, beta**2 + of_variance)
+    rules = rules_of(policy, setting)
 
     def one_item(memory: Any, item: Array) -> tuple[Any, Any]:
-        rule = Rule(policy, setting, item, memory)
+        rule = rules.at(item, memory)
 
         def stops(log_tau: Array) -> Array:
             return rule.stops(estimates._replace(tau=jnp.exp(log_tau)))
@@ -147,26 +148,26 @@ def _of_rule(policy: Any, setting: Setting) -> Any:
         return memory, (rule.cap, first_stop, chances, jnp.array(policy.fixed_set))
 
     items = np.unique(np.linspace(0, setting.d - 1, _RULE_ITEMS).astype(int))
-    return jax.lax.scan(one_item, first_memory(policy, setting), jnp.asarray(items))
+    return jax.lax.scan(one_item, rules.first_memory(), jnp.asarray(items))
 
 
-def _of_rounds(policy: Policy, d: int, max_size: int | None) -> Array:
+def _of_rounds(policy: Policy, actions: ActionSet) -> Array:
     """Plays some runs, and sums up the sets of each stretch of requests, and their lengths."""
-    setting = as_arrays(Setting(d, _POLICY_HORIZON, _C, _SIGMA, max_size))
+    d, setting = actions.d, as_arrays(setting_for(actions, _POLICY_HORIZON, _C, _SIGMA))
     weights = jnp.asarray(fixed_uniforms(d) - 0.5)
 
     def one_request(state: Any, stream: Stream) -> tuple[Any, Array]:
-        mask, rounds = calls.ask(policy, stream.key(), state, d)
+        mask, rounds = ask_tell.ask(policy, stream.key(), state, d)
         reward = 0.5 + weights @ mask / d + _SIGMA * stream.child(0).uniform(0)
         extras: Any = {"key": stream.key(), "rounds": 1.0, "gains": lambda: (weights, -weights)}
-        state = calls.tell(policy, state, mask, reward, **extras)
+        state = ask_tell.tell(policy, state, mask, reward, **extras)
         length = 0 if rounds is None else jnp.minimum(rounds, _POLICY_HORIZON)
         return state, jnp.stack([weights @ mask, length])
 
     def one_run(k: Array) -> Array:
         run = Stream.from_seed(0).child(k)
         streams = jax.vmap(run.child)(jnp.arange(_STRETCHES * _REQUESTS_A_STRETCH) + 1)
-        _, played = jax.lax.scan(one_request, calls.init(policy, setting, run.key()), streams)
+        _, played = jax.lax.scan(one_request, ask_tell.init(policy, setting, run.key()), streams)
         return played.reshape(_STRETCHES, _REQUESTS_A_STRETCH, -1).mean(axis=1).ravel()
 
     return jax.lax.map(one_run, jnp.arange(_RUNS))

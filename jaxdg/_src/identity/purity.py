@@ -9,9 +9,9 @@ from typing import Any
 import jax
 
 from jaxdg._src.base.pytree import Module
-from jaxdg._src.identity.digest import ProgramHasher
-from jaxdg._src.identity.programs import Call, Program, abstractly
+from jaxdg._src.identity.hook_calls import Call, Program, abstractly
 from jaxdg._src.identity.python_state import Snapshot, differences, packages_of, snapshot
+from jaxdg._src.xla.digest import ProgramHasher
 
 
 class Watcher:

@@ -10,12 +10,14 @@ import jax
 import numpy as np
 
 from jaxdg._src.base.users_code import digests_of, users_parts
+from jaxdg._src.constraints.base import ActionSet
+from jaxdg._src.constraints.size_limit import at_most
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.identity.fixed_inputs import EVERY_SET_UP_TO, WEIGHTED_SUMS, run_on_fixed_inputs
 from jaxdg._src.identity.tracing import CodeDigest, digest_now
 
 Record = list[dict[str, Any]]  # One dict for each piece of users' code in a module.
-BySize = dict[str, Record]  # Under the key of some `Sizes`, or one of the two below.
+BySize = dict[str, Record]  # Under the key of an action set, or one of the two below.
 _ANY_SIZE, _REFERENCE_SIZE = "any", "reference"
 _REFERENCE_ITEMS = 3  # Small enough for a policy that keeps a number for each set.
 # Relative tolerances for results on fixed inputs: for code that was rewritten, and for another
@@ -31,32 +33,31 @@ class Verdict(NamedTuple):
     doubt: str = ""  # Why neither can be shown.
 
 
-class Sizes(NamedTuple):
-    """The whole numbers that a policy's code is traced for."""
+def key_of(actions: ActionSet) -> str:
+    """Returns an action set's name in a record: "20", or "20/4" for at most 4 of 20 items."""
+    return "/".join(map(str, [actions.d, *actions.constraint.as_arguments().values()]))
 
-    d: int
-    max_size: int | None = None
 
-    @property
-    def key(self) -> str:
-        """Their name in a record: "20", or "20/4" for at most 4 of 20 items."""
-        return "/".join(str(x) for x in self if x is not None)
+def actions_of(key: str) -> ActionSet:
+    """Returns the action set that has this name in a record."""
+    d, *limit = map(int, key.split("/"))
+    return ActionSet(d, at_most(*limit))
 
 
 def record_of_digests(digests: Iterable[CodeDigest]) -> Record:
-    """Returns the record that needs no compiling."""
+    """Returns a record of users' code from its digests alone, which needs no compiling."""
     return [
         {"toolchain": x.toolchain, "program": x.program, "callback": x.is_opaque} for x in digests
     ]
 
 
-def record_of(module: Any, d: int, max_size: int | None = None) -> Record:
+def record_of(module: Any, actions: ActionSet) -> Record:
     """Returns the record, with results on fixed inputs, of a module that carries its digests."""
     record = record_of_digests(digests_of(module))
     for entry, part in zip(record, users_parts(module), strict=True):
         with jax.enable_x64(True):
-            results, draws = jax.device_get(run_on_fixed_inputs(part, d, max_size))
-        entry["complete"] = isinstance(part, SetFunction) and d <= EVERY_SET_UP_TO
+            results, draws = jax.device_get(run_on_fixed_inputs(part, actions))
+        entry["complete"] = isinstance(part, SetFunction) and actions.d <= EVERY_SET_UP_TO
         entry["results"] = {name: np.concatenate(x).tolist() for name, x in results.items() if x}
         entry["draws"] = draws.tolist()
     return record
@@ -64,23 +65,22 @@ def record_of(module: Any, d: int, max_size: int | None = None) -> Record:
 
 def record_for_other_sizes(policy: Any) -> BySize:
     """Returns what two jobs can compare, even if they share no number of items."""
-    for key, d in ((_ANY_SIZE, None), (_REFERENCE_SIZE, _REFERENCE_ITEMS)):
+    for key, actions in ((_ANY_SIZE, None), (_REFERENCE_SIZE, ActionSet(_REFERENCE_ITEMS))):
         try:
-            return {key: record_of_digests(digest_now(x, d) for x in users_parts(policy))}
+            return {key: record_of_digests(digest_now(x, actions) for x in users_parts(policy))}
         except Exception:  # A policy is free to need a concrete d, or one size alone.
             continue
     return {}
 
 
-def sizes_in(records: BySize) -> set[Sizes]:
-    """Returns the sizes for which there is a full record."""
-    keys = records.keys() - {_ANY_SIZE, _REFERENCE_SIZE}
-    return {Sizes(*map(int, key.split("/"))) for key in keys}
+def sizes_in(records: BySize) -> set[str]:
+    """Returns the keys of the action sets for which there is a full record."""
+    return records.keys() - {_ANY_SIZE, _REFERENCE_SIZE}
 
 
-def compare_with_now(module: Any, d: int, max_size: int | None = None) -> Verdict:
+def compare_with_now(module: Any, actions: ActionSet) -> Verdict:
     """Traces a module's code again, and compares it with the digests that it carries."""
-    now = (digest_now(part, d, max_size) for part in users_parts(module))
+    now = (digest_now(part, actions) for part in users_parts(module))
     return compare(record_of_digests(digests_of(module)), record_of_digests(now))
 
 
@@ -97,7 +97,7 @@ def compare_by_size(first: BySize, second: BySize) -> Verdict:
         return Verdict(has_changed=True)
     ours, theirs = sizes_in(first), sizes_in(second)
     if ours <= theirs or theirs <= ours:
-        return worst([compare(first[x], second[x]) for x in sorted(x.key for x in ours & theirs)])
+        return worst([compare(first[x], second[x]) for x in sorted(ours & theirs)])
     common = sorted(first.keys() & second.keys())
     verdicts = [compare(first[key], second[key]) for key in common]
     if _ANY_SIZE not in common:
@@ -111,7 +111,7 @@ def union(first: BySize, second: BySize) -> BySize:
 
 
 def worst(verdicts: Sequence[Verdict]) -> Verdict:
-    """Returns a change if there is one, and otherwise a doubt if there is one."""
+    """Returns a verdict of change if there is one, and otherwise one of doubt if there is one."""
     return max(verdicts, key=lambda x: (x.has_changed, bool(x.doubt)), default=Verdict())
 
 

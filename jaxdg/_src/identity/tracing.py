@@ -21,11 +21,12 @@ import numpy as np
 from jaxdg._src.base import checks
 from jaxdg._src.base.pytree import Module
 from jaxdg._src.base.users_code import DIGEST, map_users_parts, without_digests
+from jaxdg._src.constraints.base import ActionSet
 from jaxdg._src.functions.base import SetFunction
-from jaxdg._src.identity.digest import ProgramHasher, derivative_of, hash_of
-from jaxdg._src.identity.programs import Trace, programs_of, traced
+from jaxdg._src.identity.hook_calls import Trace, programs_of, traced
 from jaxdg._src.identity.purity import Watcher
 from jaxdg._src.identity.unused import warn_of_unused_methods
+from jaxdg._src.xla.digest import ProgramHasher, derivative_of, hash_of
 
 T = TypeVar("T")
 
@@ -42,20 +43,18 @@ class CodeDigest(NamedTuple):
 
 def with_code_digest(
     value: T,
-    d: int | None = None,
+    actions: ActionSet | None = None,
     known: dict[Any, Any] | None = None,
     *,
-    max_size: int | None = None,
     strict: bool = False,
 ) -> T:
     """Returns a function, noise or policy that shares compiled code only with its equals.
 
     Args:
         value: The function, noise or policy. If it holds no user's code, it is returned as it is.
-        d: The number of items, for a noise or a policy.
+        actions: The sets that may be played, for a noise or a policy.
         known: An empty dict to pass along while no code can change, as within one sweep. Objects
             that differ only in their data are then traced once.
-        max_size: The limit that a policy is told. Its code may branch on that, as on d.
         strict: Whether code that changes Python's state is refused. Otherwise it gets a warning.
 
     Raises:
@@ -64,32 +63,32 @@ def with_code_digest(
     digests = {} if known is None else known
 
     def add_digest(part: Module) -> Module:
-        leaves, layout = jax.tree.flatten(part := without_digests(part))
+        leaves, layout = jax.tree.flatten((part := without_digests(part), actions))
         shapes = tuple((np.shape(x), getattr(x, "dtype", type(x))) for x in leaves)
-        form = d, max_size, layout, shapes
+        form = layout, shapes
         if form not in digests:
-            digests[form] = _checked_digest(part, d, max_size, strict)
+            digests[form] = _checked_digest(part, actions, strict)
         return part._replace(**{DIGEST: digests[form]})
 
     return map_users_parts(add_digest, value)
 
 
-def digest_now(part: Module, d: int | None, max_size: int | None = None) -> CodeDigest:
+def digest_now(part: Module, actions: ActionSet | None) -> CodeDigest:
     """Traces one piece of a user's code, as this process has it now."""
-    return _digest_with(ProgramHasher(), part, d, max_size)
+    return _digest_with(ProgramHasher(), part, actions)
 
 
 def _digest_with(
-    hasher: ProgramHasher, part: Module, d: int | None, max_size: int | None, trace: Trace = traced
+    hasher: ProgramHasher, part: Module, actions: ActionSet | None, trace: Trace = traced
 ) -> CodeDigest:
     # With a structure that JAX has never met, the object's own jitted methods are traced again too.
-    programs = programs_of(part._replace(**{DIGEST: object()}), d, max_size, trace)
+    programs = programs_of(part._replace(**{DIGEST: object()}), actions, trace)
     program = hash_of(*map(hasher.digest, programs))
     return CodeDigest(program, toolchain(), hasher.met_opaque)
 
 
 def _beyond_results(hasher: ProgramHasher) -> str:
-    """Hashes the rest of what the hasher met. What has no hash is told apart from everything."""
+    """Hashes the own derivatives that a hasher met. If it met opaque code, the hash is new."""
     if not (hasher.met_opaque or hasher.met_debugging):
         of_slopes = ProgramHasher()
         with contextlib.suppress(Exception):  # A derivative need not trace unless it is used.
@@ -108,15 +107,15 @@ def toolchain() -> str:
     return f"{jax.__version__} {source.hexdigest()[:12]}"
 
 
-def _checked_digest(part: Module, d: int | None, max_size: int | None, strict: bool) -> CodeDigest:
+def _checked_digest(part: Module, actions: ActionSet | None, strict: bool) -> CodeDigest:
     if isinstance(part, SetFunction):
         if not isinstance(part.d, numbers.Integral):
             raise TypeError(f"{type(part).__name__}.d must be a Python int, not {part.d!r}")
         checks.items(part.d)
     before = _generator_positions()
-    digest = _digest_with(hasher := ProgramHasher(), part, d, max_size)
+    digest = _digest_with(hasher := ProgramHasher(), part, actions)
     watcher = Watcher(part)  # It watches the second trace, by when any memo outside is filled.
-    again = _digest_with(ProgramHasher(), part, d, max_size, watcher.trace)
+    again = _digest_with(ProgramHasher(), part, actions, watcher.trace)
     if digest != again or before != _generator_positions():
         raise ValueError(
             f"{type(part).__name__} is not pure: it gives another result each time, as code that "
@@ -134,7 +133,7 @@ def _checked_digest(part: Module, d: int | None, max_size: int | None, strict: b
         if strict:
             raise ValueError(message)
         warnings.warn(message, stacklevel=1)
-    warn_of_unused_methods(part, d, max_size)
+    warn_of_unused_methods(part, actions)
     return digest._replace(beyond_results=_beyond_results(hasher))
 
 

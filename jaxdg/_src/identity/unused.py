@@ -6,19 +6,16 @@ import inspect
 import warnings
 from typing import Any
 
+from jaxdg._src.base import hooks
 from jaxdg._src.base.inheritance import built_in_parent, overrides, up_to_date
 from jaxdg._src.base.methods import parameters_of
 from jaxdg._src.base.pytree import Module
-from jaxdg._src.identity.programs import programs_of
+from jaxdg._src.constraints.base import ActionSet
+from jaxdg._src.identity.hook_calls import programs_of
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 
-_HOOKS = (
-    *("value", "mean", "mean_gains", "local_gains", "maximiser", "upper_bound", "project"),
-    *("sample", "sub_gaussian", "moments", "sample_mean", "for_function"),
-    *("init", "ask", "tell", "read_progress"),
-    *("stop", "margin", "loss_width", "max_blocks", "probability", "init_memory", "update_memory"),
-)
+_HOOKS = hooks.FUNCTION | hooks.NOISE | hooks.POLICY | hooks.RULE
 _MISSPELLING = 0.85  # The likeness of names a letter or two apart, as maximizer and maximiser are.
 _TELLING_PARAMETERS = 3  # Fewer, such as (mask) or (setting), suit any helper too.
 
@@ -27,7 +24,7 @@ class _Called(BaseException):
     """Ends a trace at the call that was looked for. No `except Exception` stops it."""
 
 
-def warn_of_unused_methods(part: Module, d: int | None, max_size: int | None) -> None:
+def warn_of_unused_methods(part: Module, actions: ActionSet | None) -> None:
     """Traces a user's code once more for each suspect method, to see whether it is called."""
 
     def end_trace(*arguments: Any, **keywords: Any) -> None:
@@ -35,7 +32,7 @@ def warn_of_unused_methods(part: Module, d: int | None, max_size: int | None) ->
 
     for name, advice in (_misnamed(part) | _bypassed(part)).items():
         with contextlib.suppress(_Called):
-            programs_of(part._replace(**{name: end_trace}), d, max_size)
+            programs_of(part._replace(**{name: end_trace}), actions)
             warnings.warn(f"{type(part).__name__}.{name} is never called: {advice}", stacklevel=1)
 
 
@@ -46,8 +43,7 @@ def _positional(method: Any) -> list[str]:
 def _misnamed(part: Module) -> dict[str, str]:
     """Returns, with advice, the user's methods that resemble one that their class leaves out."""
     parent, found = built_in_parent(type(part)), {}
-    hooks = (name for name in _HOOKS if hasattr(parent, name))
-    interface = {name: _positional(getattr(parent, name)) for name in hooks}
+    interface = {name: hook.arguments for name, hook in _HOOKS.items() if hasattr(parent, name)}
     changes_nothing = isinstance(part, Policy) and not overrides(part, parent, *interface)
     changes_nothing &= type(part).__init__ is parent.__init__  # type: ignore[misc]
     for cls in (cls for cls in type(part).__mro__ if cls not in parent.__mro__):

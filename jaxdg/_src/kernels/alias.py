@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array
 
 from jaxdg._src.base.arithmetic import look_up
-from jaxdg._src.base.control import computed_once
-from jaxdg._src.base.streams import Stream, counters
+from jaxdg._src.xla.control import computed_once
+from jaxdg._src.xla.streams import Stream, counters
 
 _BITS = np.arange(256)[:, None] >> np.arange(8) & 1 == 1
 

@@ -6,7 +6,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxdg._src.base.arithmetic import safe_divide
-from jaxdg._src.base.control import computed_once, in_any_lane, on_cpu
+from jaxdg._src.xla.control import computed_once, in_any_lane, on_cpu
 
 _SMALL_MEAN = 48
 _TERMS = 104  # A count with a mean of 48 passes this with a chance under 1e-12.

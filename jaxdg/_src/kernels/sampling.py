@@ -7,9 +7,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdg._src.base.arithmetic import safe_divide
-from jaxdg._src.base.control import computed_once
 from jaxdg._src.base.precision import has_x64
-from jaxdg._src.base.streams import Stream, counters
+from jaxdg._src.xla.control import computed_once
+from jaxdg._src.xla.streams import Stream, counters
 
 WORD = 16  # Items that share one 64-bit draw.
 

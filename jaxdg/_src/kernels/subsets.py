@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.arithmetic import look_up
-from jaxdg._src.base.control import computed_once
-from jaxdg._src.base.streams import Stream
+from jaxdg._src.xla.control import computed_once
+from jaxdg._src.xla.streams import Stream
 
 T = TypeVar("T")
 _UNROLLED_DRAWS = 8  # Up to so many, a loop costs more to run than its copies do to compile.

@@ -10,10 +10,11 @@ from jax.scipy.stats import norm
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.arithmetic import safe_divide
+from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.precision import has_x64
-from jaxdg._src.base.streams import Stream, counters
 from jaxdg._src.kernels.binomial import binomial
 from jaxdg._src.noises.base import Noise
+from jaxdg._src.xla.streams import Stream, counters
 
 
 def _uniforms(key: Array, shape: tuple[int, ...]) -> Array:
@@ -41,6 +42,7 @@ class Gaussian(Noise):
         0.5
     """
 
+    _declared = Declared("gaussian", ("sigma",))
     unbiased = is_normal = True
 
     def __init__(self, sigma: float) -> None:
@@ -67,6 +69,7 @@ class Uniform(Noise):
         True
     """
 
+    _declared = Declared("uniform", ("sigma",), hashed_as="uniform noise")
     unbiased = True
 
     def __init__(self, sigma: float) -> None:
@@ -87,6 +90,7 @@ class Bernoulli(Noise):
         1.5
     """
 
+    _declared = Declared("bernoulli")
     unbiased = True
 
     def sample(self, key: Array, values: Array, c: Array) -> Array:
@@ -116,6 +120,8 @@ class ClippedGaussian(Noise):
         >>> round(dg.ClippedGaussian(0.1).moments(0.0, 1.0)[0].item(), 3)  # The mean reward at 0.
         0.04
     """
+
+    _declared = Declared("clipped-gaussian", ("sigma",))
 
     def __init__(self, sigma: float) -> None:
         self.sigma = checks.real("sigma", sigma, 0)

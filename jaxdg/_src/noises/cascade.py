@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.arithmetic import look_up, safe_divide, safe_sqrt
+from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.inheritance import overrides
-from jaxdg._src.base.streams import Stream
 from jaxdg._src.functions.influence import Influence
 from jaxdg._src.noises.base import Noise
+from jaxdg._src.xla.streams import Stream
 
 # A mean of n cascades counts as normal once n is this many times their kurtosis. Its skewness is
 # then under 1/16, and a rare large cascade is expected 256 times among them.
@@ -33,6 +34,7 @@ class Cascade(Noise):
         [1.0, 2.0]
     """
 
+    _declared = Declared("cascade", storage=("_f",))  # A problem's fingerprint covers its function.
     unbiased = True
     _f: Influence | None = None
 

@@ -6,17 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base import checks, methods
-from jaxdg._src.base.control import update_if
-from jaxdg._src.base.inheritance import overrides
+from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.limits import MAX_HORIZON
-from jaxdg._src.base.streams import Stream
-from jaxdg._src.policies import calls
+from jaxdg._src.policies import ask_tell
 from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting
-from jaxdg._src.policies.baselines import Balancer, UniformRandom
 from jaxdg._src.policies.dg_etc import DGETC
-from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy, plays_blocks
-from jaxdg._src.policies.gradient import GradientBandit
-from jaxdg._src.policies.limited import MSE3
+from jaxdg._src.xla.control import update_if
+from jaxdg._src.xla.streams import Stream
 
 # A shorter epoch ends before most items have had a block. The choice matters little otherwise:
 # halving it adds one short epoch. Policies' names leave this value out, so it cannot change.
@@ -48,17 +44,21 @@ class Anytime(Policy):
         'anytime-dg-etc'
     """
 
+    _declared = Declared(
+        "anytime", ("first_epoch", "policy"), commits=False, around="dg-etc", place=2
+    )
+
     def __init__(self, policy: Policy | None = None, first_epoch: int = _FIRST_EPOCH) -> None:
         self.policy = DGETC() if policy is None else policy
         checks.instance_of("policy", self.policy, Policy, "jaxdg.DGETC()")
-        if calls.has_full_information(self.policy):
+        if ask_tell.has_full_information(self.policy):
             raise ValueError("Anytime restarts bandit policies, not those with full information")
         self.first_epoch = float(checks.count("first_epoch", first_epoch, 1, MAX_HORIZON))
 
     def init(self, setting: Setting, *, key: Array | None = None) -> State:
         epoch = setting._replace(horizon=jnp.asarray(self.first_epoch, float))
         stream = Stream.from_seed(0) if key is None else Stream.of(key)
-        inner = calls.init(self.policy, epoch, stream.child(epoch.horizon).key())
+        inner = ask_tell.init(self.policy, epoch, stream.child(epoch.horizon).key())
         kept = stream if _draws_at_start(self.policy) else None
         return State(epoch, jnp.zeros(()), inner, jnp.zeros(setting.d, int), kept)
 
@@ -69,14 +69,14 @@ class Anytime(Policy):
             epoch = state.setting._replace(horizon=2 * state.setting.horizon)
             key = (state.stream or Stream.from_seed(0)).child(epoch.horizon).key()
             tau = self.read_progress(key, state).tau.astype(int)  # τ ignores the key.
-            inner = calls.init(self.policy, epoch, key)
+            inner = ask_tell.init(self.policy, epoch, key)
             return State(epoch, jnp.zeros(()), inner, tau, state.stream)
 
         return update_if(state.played >= state.setting.horizon, restart, state)
 
     def ask(self, key: Array, state: State) -> Array | Repeat:
         state = self._current(state)
-        mask, rounds = calls.ask(self.policy, key, state.inner, state.setting.d)
+        mask, rounds = ask_tell.ask(self.policy, key, state.inner, state.setting.d)
         left = state.setting.horizon - state.played
         return mask if rounds is None else Repeat(mask, jnp.minimum(rounds, left))
 
@@ -84,11 +84,11 @@ class Anytime(Policy):
         self, state: State, mask: Array, reward: Array, *, rounds: Any = 1, key: Array | None = None
     ) -> State:
         state = self._current(state)
-        inner = calls.tell(self.policy, state.inner, mask, reward, key=key, rounds=rounds)
+        inner = ask_tell.tell(self.policy, state.inner, mask, reward, key=key, rounds=rounds)
         return state._replace(played=state.played + rounds, inner=inner)
 
     def read_progress(self, key: Array, state: State) -> Progress:
-        progress = calls.progress(self.policy, key, state.inner, state.setting.d)
+        progress = ask_tell.progress(self.policy, key, state.inner, state.setting.d)
         return progress._replace(tau=progress.tau + state.earlier_tau)
 
     def _default_name(self) -> str:
@@ -102,34 +102,3 @@ def _draws_at_start(policy: Policy) -> bool:
     if isinstance(policy, Anytime):
         return _draws_at_start(policy.policy)
     return methods.asks_for(policy, "init", "key")
-
-
-def commits(policy: Policy) -> bool:
-    """Tells whether a policy is of a kind that explores once and then commits."""
-    without_phases = UniformRandom if isinstance(policy, UniformRandom) else Policy
-    has_phases = overrides(policy, without_phases, "read_progress")
-    return has_phases and not isinstance(policy, Anytime | Balancer | MSE3 | GradientBandit)
-
-
-class InBlocks(NamedTuple):
-    """What the fast engines run in a policy's place."""
-
-    rule: DoubleGreedyPolicy
-    first_epoch: Any  # Its length, or None if the rule never restarts.
-
-
-def in_blocks(policy: Policy) -> InBlocks | None:
-    """Returns that, or None for a policy that plays round by round."""
-    first_epoch = None
-    if isinstance(policy, Anytime) and not overrides(policy, Anytime, "init", "ask", "tell"):
-        policy, first_epoch = policy.policy, policy.first_epoch
-    if isinstance(policy, DoubleGreedyPolicy) and plays_blocks(policy):
-        return InBlocks(policy, first_epoch)
-    return None
-
-
-def rule_of(policy: Policy) -> InBlocks:
-    """Returns the same for a policy that is known to play in blocks."""
-    found = in_blocks(policy)
-    assert found is not None
-    return found

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.inheritance import is_built_in
-from jaxdg._src.base.pytree import Module, parameters, without_addresses
-
-_DEFAULTS = {"delta": 1, "scale": 1}  # A built-in policy's name leaves these out.
+from jaxdg._src.base.methods import parameters_of
+from jaxdg._src.base.pytree import Module, declared_by, parameters, without_addresses
+from jaxdg._src.constraints.base import ActionSet
 
 
 class Setting(Module):
@@ -37,6 +37,11 @@ class Setting(Module):
             self.max_size = int(max_size)
 
 
+def setting_for(actions: ActionSet, horizon: Any = 1, c: Any = 1, sigma: Any = 1) -> Setting:
+    """Returns what a policy is told. The default numbers serve where only shapes are read."""
+    return Setting(actions.d, horizon, c, sigma, **actions.constraint.as_arguments())
+
+
 def refuse_limit(policy: "Policy", setting: Setting, reason: str) -> None:
     """Raises if sets have a largest size, which this policy cannot keep to."""
     if setting.max_size is not None:
@@ -44,14 +49,6 @@ def refuse_limit(policy: "Policy", setting: Setting, reason: str) -> None:
             f"{type(policy).__name__} cannot keep to max_size = {setting.max_size}, as {reason}: "
             "use ETCG, MSE3 or OGOpaque, or a problem with no limit"
         )
-
-
-def too_large(name: str, max_size: int | None) -> ValueError:
-    """Returns the error for a policy that has played more items than it may."""
-    return ValueError(
-        f"policy {str(name)!r} played a set of more than max_size = {max_size} items: its init "
-        "can read the limit as setting.max_size"
-    )
 
 
 class Progress(NamedTuple):
@@ -126,8 +123,6 @@ class Policy(Module):
         >>> dg.check_policy(OneDraw())
     """
 
-    _short_name = ""  # A built-in policy's name in files and on the command line.
-
     def init(self, setting: Setting) -> Any:
         """Returns the state before the first round: any pytree of arrays.
 
@@ -156,11 +151,14 @@ class Policy(Module):
         return None
 
     def _default_name(self) -> str:
-        if not (self._short_name and is_built_in(type(self))):
+        """Returns the class's name, with those parameters that are not at their defaults."""
+        name = declared_by(self).name
+        if not (name and is_built_in(type(self))):
             return without_addresses(repr(self)).removesuffix("()")
-        given = {k: v for k, v in sorted(parameters(self).items()) if v != _DEFAULTS.get(k)}
+        defaults = {x.name: x.default for x in parameters_of(self.__init__)}  # type: ignore[misc]
+        given = {k: v for k, v in sorted(parameters(self).items()) if v != defaults.get(k)}
         changed = [f"{k}={v if isinstance(v, int) else float(v)!r}" for k, v in given.items()]
-        return f"{self._short_name}({', '.join(changed)})" if changed else self._short_name
+        return f"{name}({', '.join(changed)})" if changed else name
 
     def __getattr__(self, attribute: str) -> Any:
         # Not a property, so that a subclass is free to assign `name`.

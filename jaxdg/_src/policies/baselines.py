@@ -7,13 +7,14 @@ from jax import Array
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.arithmetic import safe_divide
+from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.inheritance import overrides
-from jaxdg._src.base.streams import Stream
 from jaxdg._src.kernels.constants import etcg_repeats, rgl_blocks
 from jaxdg._src.kernels.sampling import sample_sets
 from jaxdg._src.kernels.subsets import draw_subset
 from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting, refuse_limit
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
+from jaxdg._src.xla.streams import Stream
 
 
 class RGL(DoubleGreedyPolicy):
@@ -27,7 +28,7 @@ class RGL(DoubleGreedyPolicy):
         [22100.0, 22100.0]
     """
 
-    _short_name = "rgl"
+    _declared = Declared("rgl", commits=True, place=3)
     fixed_set = True
 
     def max_blocks(self, setting: Setting) -> Array:
@@ -42,7 +43,7 @@ class UniformRandom(Policy):
         'step'
     """
 
-    _short_name = "uniform"
+    _declared = Declared("uniform", place=6)
 
     def init(self, setting: Setting) -> Array | Setting:
         return jnp.full(setting.d, 0.5) if setting.max_size is None else setting
@@ -89,7 +90,7 @@ class RETCG(Policy):
         [0.0, 1.0, 1.0]
     """
 
-    _short_name = "r-etcg"
+    _declared = Declared("r-etcg", ("k",), commits=True, place=4)
 
     def __init__(self, k: int | None = None) -> None:
         self.k = None if k is None else checks.count("k", k, 0)
@@ -148,7 +149,7 @@ class Balancer(Policy):
         [1.0, 0.0]
     """
 
-    _short_name = "balancer"
+    _declared = Declared("balancer", commits=False, place=5)
 
     def init(self, setting: Setting) -> _Balance:
         refuse_limit(self, setting, "online double greedy tosses a coin for every item")

@@ -3,6 +3,7 @@
 from jax import Array
 
 from jaxdg._src.base import checks
+from jaxdg._src.base.declared import Declared
 from jaxdg._src.kernels import constants
 from jaxdg._src.kernels.update import final_probability, smallest_loss
 from jaxdg._src.policies.base import Setting
@@ -22,7 +23,7 @@ class DGETC(DoubleGreedyPolicy):
         ('dg-etc', 'dg-etc(delta=0.05)')
     """
 
-    _short_name = "dg-etc"
+    _declared = Declared("dg-etc", ("delta", "scale"), commits=True, place=0)
 
     def __init__(self, delta: float = 1.0, scale: float = 1.0) -> None:
         self.delta = checks.real("delta", delta, 0, 1, above=True)
@@ -52,7 +53,7 @@ class SettledDGETC(DoubleGreedyPolicy):
         [392.0, 392.0]
     """
 
-    _short_name = "settled-dg-etc"
+    _declared = Declared("settled-dg-etc", ("delta",), commits=True, place=1)
     fixed_set = True
 
     def __init__(self, delta: float = 1.0) -> None:

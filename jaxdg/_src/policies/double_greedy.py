@@ -7,22 +7,16 @@ from jax import Array
 
 from jaxdg._src.base import methods
 from jaxdg._src.base.arithmetic import look_up
-from jaxdg._src.base.control import select, update_if, update_in_place_if
+from jaxdg._src.base.declared import Declared
+from jaxdg._src.base.hooks import RULE, VARIANCES
 from jaxdg._src.base.inheritance import overrides, up_to_date
 from jaxdg._src.kernels import constants
 from jaxdg._src.kernels.gains import estimate_gains
 from jaxdg._src.kernels.sampling import sample_sets
 from jaxdg._src.kernels.update import greedy_probability, loss_margin
 from jaxdg._src.policies.base import Policy, Progress, Setting, refuse_limit
-from jaxdg._src.policies.rule import (
-    GainEstimates,
-    Rule,
-    first_memory,
-    sample_variance,
-    uses_variance,
-)
-
-_RULE_ARGUMENTS = ("alpha", "beta", "tau", "setting")  # Those of `stop` and of `margin`.
+from jaxdg._src.policies.rule import GainEstimates, RuleFacts, Rules, sample_variance
+from jaxdg._src.xla.control import select, update_if, update_in_place_if
 
 
 class State(NamedTuple):
@@ -73,6 +67,7 @@ class DoubleGreedyPolicy(Policy):
         [100.0, 400.0]
     """
 
+    _declared = Declared(commits=True)
     fixed_set: ClassVar[bool] = False
     # On the engines' copy, what `stop` and `margin` may pass on as keyword-only arguments.
     _offered_keywords: ClassVar[dict[str, Any]] = {}
@@ -85,18 +80,15 @@ class DoubleGreedyPolicy(Policy):
         """
         if not overrides(self, DoubleGreedyPolicy, "loss_width"):
             return jnp.ones(jnp.shape(alpha))
-        known = {
-            name: x for name, x in self._offered_keywords.items() if name in ("item", "memory")
-        }
-        g = methods.call(self, "loss_width", {"setting": setting}, **known)
+        g = RULE.call(self, "loss_width", setting, **self._offered_keywords)
         return loss_margin(alpha, beta, tau, g)
 
     def stop(self, alpha: Array, beta: Array, tau: Array, setting: Setting) -> Array:
         """Says the same as bool[...], for a rule with no margin. By default none ever stops."""
-        arguments = dict(zip(_RULE_ARGUMENTS, (alpha, beta, tau, setting), strict=True))
+        arguments = alpha, beta, tau, setting
         if not methods.takes(self, "margin", len(arguments)):  # The name has another use.
             return DoubleGreedyPolicy.margin(self, alpha, beta, tau, setting) <= 0
-        return methods.call(self, "margin", arguments, **self._offered_keywords) <= 0
+        return RULE.call(self, "margin", *arguments, **self._offered_keywords) <= 0
 
     def loss_width(self, setting: Setting) -> Array:
         """Returns g, for a rule of UpdExp's shape, ℓ*(α, β) + g/√τ ≤ 0. These run fastest."""
@@ -129,14 +121,14 @@ class DoubleGreedyPolicy(Policy):
         """
         chain = ["stop", "margin", "loss_width"]
         is_before_width = "margin" not in up_to_date(self, ["loss_width"])
-        if is_before_width and not methods.takes(self, "margin", len(_RULE_ARGUMENTS)):
+        if is_before_width and not methods.takes(self, "margin", len(RULE["margin"].arguments)):
             chain.remove("margin")  # A parent's helper of that name, which cannot be the rule.
         return next((name for name in chain if overrides(self, DoubleGreedyPolicy, name)), None)
 
     def init(self, setting: Setting) -> State:
         if plays_blocks(self):
             refuse_limit(self, setting, "double greedy starts by playing every item at once")
-        nothing, zero = Progress.none(setting.d), jnp.zeros(())
+        rules, nothing, zero = rules_of(self, setting), Progress.none(setting.d), jnp.zeros(())
         return State(
             setting,
             item=jnp.zeros((), int),
@@ -148,8 +140,8 @@ class DoubleGreedyPolicy(Policy):
             phase=jnp.zeros((), int),
             rewards=jnp.zeros(4),
             last_set=jnp.zeros(setting.d, bool),
-            squares=(zero, zero) if uses_variance(self) else None,
-            memory=first_memory(self, setting),
+            squares=(zero, zero) if rules.facts.uses_variance else None,
+            memory=rules.first_memory(),
         )
 
     def ask(self, key: Array, state: State) -> Array:
@@ -176,7 +168,7 @@ class DoubleGreedyPolicy(Policy):
         """Lines 21 to 24: updates the estimates, and leaves the item if the rule says so."""
         is_current = jnp.arange(state.setting.d) == state.item
         estimates, squares = after_block(state)
-        rule = Rule(self, state.setting, state.item, state.memory)
+        rule = rules_of(self, state.setting).at(state.item, state.memory)
         p, done, early = rule.conclude(estimates, rule.stops(estimates))
         return state._replace(
             item=state.item + done,
@@ -216,7 +208,7 @@ def observed(state: State) -> GainEstimates:
 
 
 def after_block(state: State) -> tuple[GainEstimates, Any]:
-    """Returns the same once the block in `rewards` is added, and the new `squares`."""
+    """Returns the item's estimates once the block in `rewards` is added, and its `squares`."""
     alpha, beta, tau = estimate_gains(state.alpha, state.beta, observed(state).tau, state.rewards)
     if state.squares is None:
         return GainEstimates(alpha, beta, tau), None
@@ -230,3 +222,19 @@ def plays_blocks(policy: Policy) -> bool:
     if not isinstance(policy, DoubleGreedyPolicy):
         return False
     return not overrides(policy, DoubleGreedyPolicy, "init", "ask", "tell")
+
+
+def rule_facts(policy: Any) -> RuleFacts:
+    """Inspects a `DoubleGreedyPolicy`."""
+    return RuleFacts(
+        method=policy.rule_method(),
+        uses_variance=RULE.any_asks_for(policy, *VARIANCES),
+        fixed_set=bool(policy.fixed_set),
+        has_own_probability=overrides(policy, DoubleGreedyPolicy, "probability"),
+        has_own_progress=overrides(policy, DoubleGreedyPolicy, "read_progress"),
+    )
+
+
+def rules_of(policy: Any, setting: Setting) -> Rules:
+    """Returns a `DoubleGreedyPolicy`'s rules, for code that has no resolved cell to ask."""
+    return Rules(policy, rule_facts(policy), setting)

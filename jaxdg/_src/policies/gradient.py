@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.arithmetic import safe_divide
+from jaxdg._src.base.declared import Declared
 from jaxdg._src.kernels.sampling import sample_sets
 from jaxdg._src.policies.base import Policy, Progress, Setting, refuse_limit
 
@@ -39,7 +40,7 @@ class GradientBandit(Policy):
         [1.0, 0.0]
     """
 
-    _short_name = "gradient"
+    _declared = Declared("gradient", ("scale",), commits=False, place=7)
 
     def __init__(self, scale: float = 1.0) -> None:
         self.scale = checks.real("scale", scale, 0, above=True)

@@ -8,11 +8,12 @@ from jax import Array
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.arithmetic import safe_divide
-from jaxdg._src.base.control import computed_once
-from jaxdg._src.base.streams import Stream, counters
+from jaxdg._src.base.declared import Declared
 from jaxdg._src.kernels.subsets import draw_by_weight, in_turn
 from jaxdg._src.policies.base import Policy, Progress, Setting
 from jaxdg._src.policies.baselines import RETCG
+from jaxdg._src.xla.control import computed_once
+from jaxdg._src.xla.streams import Stream, counters
 
 
 def _max_size(policy: Policy, setting: Setting) -> int:
@@ -36,7 +37,7 @@ class ETCG(RETCG):
         [0.0, 1.0, 1.0]
     """
 
-    _short_name = "etcg"
+    _declared = Declared("etcg", commits=True, place=8)
 
     def __init__(self) -> None:
         pass
@@ -68,7 +69,7 @@ class MSE3(Policy):
         [0.0, 1.0, 0.0]
     """
 
-    _short_name = "mse3"
+    _declared = Declared("mse3", ("scale",), commits=False, place=9)
 
     def __init__(self, scale: float = 1.0) -> None:
         self.scale = checks.real("scale", scale, 0, above=True)
@@ -133,7 +134,7 @@ class OGOpaque(Policy):
         True
     """
 
-    _short_name = "og-opaque"
+    _declared = Declared("og-opaque", place=10)
 
     def init(self, setting: Setting) -> _Slots:
         d, k, horizon = setting.d, _max_size(self, setting), setting.horizon

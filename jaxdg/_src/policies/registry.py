@@ -1,35 +1,41 @@
-"""The built-in policies, by the names that files and the command line use."""
+"""The built-in policies by their declared names. Listing them imports no library."""
 
-from collections.abc import Callable
+import functools
 from typing import Any
 
-from jaxdg._src.base import checks
-from jaxdg._src.base.names import POLICY_OPTIONS
-from jaxdg._src.policies.anytime import Anytime
-from jaxdg._src.policies.base import Policy
-from jaxdg._src.policies.baselines import RETCG, RGL, Balancer, UniformRandom
-from jaxdg._src.policies.dg_etc import DGETC, SettledDGETC
-from jaxdg._src.policies.gradient import GradientBandit
-from jaxdg._src.policies.limited import ETCG, MSE3, OGOpaque
+from jaxdg._src.base.declared import classes_in
 
-POLICIES: dict[str, Callable[..., Policy]] = {
-    "dg-etc": DGETC,
-    "settled-dg-etc": SettledDGETC,
-    "anytime-dg-etc": lambda **options: Anytime(DGETC(**options)),
-    "rgl": RGL,
-    "r-etcg": RETCG,
-    "balancer": Balancer,
-    "uniform": UniformRandom,
-    "gradient": GradientBandit,
-    "etcg": ETCG,
-    "mse3": MSE3,
-    "og-opaque": OGOpaque,
-}
+DEFAULT_POLICY = "dg-etc"
 
 
-def make_policy(name: str, **options: Any) -> Policy:
+@functools.cache
+def policy_options() -> dict[str, tuple[str, ...]]:
+    """Returns each policy's name with its options, in the order of their declared places."""
+    options, classes = {}, classes_in("policies")
+    for name in sorted(classes, key=lambda name: classes[name].declared.place):
+        inner = classes[name].declared.around
+        options[f"{name}-{inner}" if inner else name] = classes[inner or name].declared.options
+    return options
+
+
+def all_options() -> tuple[str, ...]:
+    """Returns every option that some policy takes."""
+    return tuple(dict.fromkeys(key for keys in policy_options().values() for key in keys))
+
+
+def policies_with(option: str) -> list[str]:
+    """Returns the names of the policies that take an option."""
+    return [name for name, options in policy_options().items() if option in options]
+
+
+def make_policy(name: str, **options: Any) -> Any:
     """Builds a built-in policy from its name and its options."""
-    build = POLICIES[checks.one_of("policy", name, POLICIES)]
-    if unused := [option for option in options if option not in POLICY_OPTIONS[name]]:
+    from jaxdg._src.base import checks  # It imports JAX.
+
+    taken = policy_options()[checks.one_of("policy", name, policy_options())]
+    if unused := [option for option in options if option not in taken]:
         raise ValueError(f"policy {name!r} takes no {unused[0]}")
-    return build(**options)
+    if name in (classes := classes_in("policies")):
+        return classes[name].build(**options)
+    wrapper, _, inner = name.partition("-")
+    return classes[wrapper].build(classes[inner].build(**options))

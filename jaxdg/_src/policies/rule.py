@@ -1,16 +1,19 @@
 """A double-greedy policy's rule for one item, as every engine, `predict` and `Live` apply it."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxdg._src.base import methods
-from jaxdg._src.base.control import with_slope_of
+from jaxdg._src.base.hooks import RULE
 from jaxdg._src.base.precision import as_arrays, rounding_error
 from jaxdg._src.kernels.update import loss_margin
 from jaxdg._src.policies.base import Setting
+from jaxdg._src.xla.control import with_slope_of
 
 _LARGEST_CAP = 1e300  # An infinite cap would have a gradient of NaN.
 
@@ -25,22 +28,47 @@ class GainEstimates(NamedTuple):
     var_beta: Array | None = None
 
 
-def uses_variance(policy: Any) -> bool:
-    """Tells whether any part of the rule asks for the sample variances."""
-    names = ("stop", "margin", "probability", "update_memory")
-    return any(methods.asks_for(policy, name, "var_alpha", "var_beta") for name in names)
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class RuleFacts:
+    """Which parts of a double-greedy rule a policy states, and what they ask for."""
+
+    method: str | None  # The one that says when to stop: "stop", "margin", "loss_width" or none.
+    uses_variance: bool  # Whether any part asks for the sample variances.
+    fixed_set: bool
+    has_own_probability: bool
+    has_own_progress: bool
+
+    @property
+    def has_known_shape(self) -> bool:
+        """Whether the rule is UpdExp's test or never stops, so that it needs no proof."""
+        return self.method not in ("stop", "margin")
 
 
-def first_memory(policy: Any, setting: Setting) -> Any:
-    """Returns the rule's memory before the first item."""
-    return as_arrays(methods.call(policy, "init_memory", {"setting": setting}))
+class Rules(NamedTuple):
+    """A double-greedy policy in one setting. It gives each item's rule."""
+
+    policy: Any
+    facts: RuleFacts
+    setting: Setting
+
+    def first_memory(self) -> Any:
+        """Returns the memory before the first item."""
+        return as_arrays(RULE.call(self.policy, "init_memory", self.setting))
+
+    def at(self, item: Array, memory: Any) -> "Rule":
+        """Returns the rule for the item in this place, given the memory of those before it."""
+        return Rule(self, item, memory)
+
+    def first_cap(self) -> Array:
+        """Returns the most blocks that the first item gets."""
+        return self.at(jnp.array(0), self.first_memory()).cap
 
 
 class Rule:
-    """The rule for the item in this place, given the memory of those before it.
+    """When one item ends, and with which p.
 
     Attributes:
-        form: The method that states the rule: "stop", "margin", "loss_width", or None.
         cap: The most blocks that the item gets, as a whole float.
         width: g if the rule is UpdExp's test, and otherwise None.
     """
@@ -49,12 +77,11 @@ class Rule:
     # to see what they do to it. In an engine's loop that would let traced values escape.
     keeps_changes = False
 
-    def __init__(self, policy: Any, setting: Setting, item: Array, memory: Any) -> None:
-        self.policy, self.setting, self.item, self.memory = policy, setting, item, memory
-        self.form, self.uses_variance = policy.rule_method(), uses_variance(policy)
+    def __init__(self, rules: Rules, item: Array, memory: Any) -> None:
+        (self.policy, self.facts, self.setting), self.item, self.memory = rules, item, memory
         most = self._number("max_blocks")
         self.cap = with_slope_of(jnp.maximum(jnp.ceil(most), 1), jnp.clip(most, 1, _LARGEST_CAP))
-        self.width = self._number("loss_width") if self.form == "loss_width" else None
+        self.width = self._number("loss_width") if self.facts.method == "loss_width" else None
 
     @property
     def reachable_cap(self) -> Array:
@@ -62,8 +89,7 @@ class Rule:
         return jnp.minimum(self.cap, jnp.ceil(self.setting.horizon))
 
     def _number(self, name: str) -> Array:
-        arguments = {"setting": self.setting}
-        found = methods.call(self.policy, name, arguments, item=self.item, memory=self.memory)
+        found = RULE.call(self.policy, name, self.setting, item=self.item, memory=self.memory)
         return methods.as_array(self.policy, name, found, ())
 
     def _tidy(self, estimates: GainEstimates) -> GainEstimates:
@@ -85,29 +111,29 @@ class Rule:
         variances = {"var_alpha": estimates.var_alpha, "var_beta": estimates.var_beta}
         return {"item": self.item, "memory": self.memory} | variances
 
-    def _arguments(self, estimates: GainEstimates) -> dict[str, Any]:
-        gains = {"alpha": estimates.alpha, "beta": estimates.beta}
-        return gains | {"tau": estimates.tau, "setting": self.setting}
+    def _arguments(self, estimates: GainEstimates) -> tuple[Any, ...]:
+        """Returns what `stop`, `margin` and `update_memory` are given by position."""
+        return estimates.alpha, estimates.beta, estimates.tau, self.setting
 
     def margin(self, estimates: GainEstimates) -> Array:
         """Returns a number that is 0 or less where the rule stops. For `stop` it is ±1."""
         estimates = self._tidy(estimates)
-        if self.form is None:
+        if self.facts.method is None:
             return jnp.ones_like(estimates.tau)
         if self.width is not None:
             return loss_margin(estimates.alpha, estimates.beta, estimates.tau, self.width)
         found = self._answer(estimates)
-        return jnp.where(found, -1.0, 1.0) if self.form == "stop" else found
+        return jnp.where(found, -1.0, 1.0) if self.facts.method == "stop" else found
 
     def _answer(self, estimates: GainEstimates) -> Array:
         """Returns what the policy's own `stop` or `margin` does."""
         extras, shape = self._extras(estimates), estimates.tau.shape
         policy = self.policy._replace(_offered_keywords=extras)  # In case it calls `super()`.
-        found = methods.call(policy, self.form, self._arguments(estimates), **extras)
+        found = RULE.call(policy, str(self.facts.method), *self._arguments(estimates), **extras)
         if self.keeps_changes:
             vars(self.policy).update(vars(policy))
             del vars(self.policy)["_offered_keywords"]
-        if self.form == "stop":
+        if self.facts.method == "stop":
             return methods.as_array(policy, "stop", found, shape, bool)
         if getattr(found, "dtype", None) == np.bool_:
             raise ValueError(
@@ -118,7 +144,7 @@ class Rule:
 
     def stops(self, estimates: GainEstimates) -> Array:
         """Tells whether to leave the item."""
-        if self.form == "stop":
+        if self.facts.method == "stop":
             return self._answer(self._tidy(estimates))
         return self.margin(estimates) <= 0
 
@@ -126,9 +152,9 @@ class Rule:
         """Returns the p of an item that ends here."""
         estimates = self._tidy(estimates)
         stopped = jnp.broadcast_to(stopped, estimates.tau.shape)
-        arguments = {"alpha": estimates.alpha, "beta": estimates.beta, "stopped": stopped}
+        arguments = estimates.alpha, estimates.beta, stopped
         extras = {"tau": estimates.tau, "setting": self.setting} | self._extras(estimates)
-        found = methods.call(self.policy, "probability", arguments, **extras)
+        found = RULE.call(self.policy, "probability", *arguments, **extras)
         return methods.as_array(self.policy, "probability", found, stopped.shape)
 
     def conclude(self, estimates: GainEstimates, stopped: Array) -> tuple[Array, Array, Array]:
@@ -141,8 +167,8 @@ class Rule:
         """Returns the memory for the next item."""
         estimates = self._tidy(estimates._replace(tau=jnp.maximum(estimates.tau, 1)))
         extras = self._extras(estimates)
-        arguments = {"memory": extras.pop("memory")} | self._arguments(estimates)
-        new = methods.call(self.policy, "update_memory", arguments, **extras)
+        arguments = self.memory, *self._arguments(estimates)
+        new = RULE.call(self.policy, "update_memory", *arguments, **extras)
         return methods.as_state(self.policy, "update_memory", new, self.memory)
 
 

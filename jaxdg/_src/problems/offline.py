@@ -10,11 +10,11 @@ from jax import Array
 
 from jaxdg._src.base import checks, waiting
 from jaxdg._src.base.precision import as_arrays, in_x64
-from jaxdg._src.base.streams import Stream
-from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.functions.base import SetFunction, local_gains_of
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.kernels.update import greedy_probability
+from jaxdg._src.xla.jit import cached_jit
+from jaxdg._src.xla.streams import Stream
 
 MAX_REPEATS = 10**7
 _NUMBERS_AT_ONCE = 1 << 22

@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxdg._src.base import checks
-from jaxdg._src.base.control import with_slope_of
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import ROUNDING_ULPS, as_arrays, in_x64, is_traced, on_host
 from jaxdg._src.base.users_code import holds_code
-from jaxdg._src.compiling.jit import cached_jit
+from jaxdg._src.constraints.base import Constraint
 from jaxdg._src.functions.base import SetFunction, maximiser_of, table_of, upper_bound_of
 from jaxdg._src.functions.padding import TABULATED_UP_TO, with_shared_size
-from jaxdg._src.problems import limited
 from jaxdg._src.problems.search import search
 from jaxdg._src.problems.submodularity import warn_if_not_submodular
+from jaxdg._src.xla.control import with_slope_of
+from jaxdg._src.xla.jit import cached_jit
 
 SOURCES = ("exact", "given", "best found", "upper bound", "greedy")
 TYPED = 1e-9  # A given number this near a computed one, relatively, is taken to mean it.
@@ -48,7 +48,7 @@ class _Survey(NamedTuple):
 
 
 @in_x64
-def settle(f: SetFunction, c: Any, optimum: Any, max_size: int | None) -> Settled:
+def settle(f: SetFunction, c: Any, optimum: Any, constraint: Constraint) -> Settled:
     """Checks whichever of c and the optimum is a number, and works out the other."""
     rounding, is_greedy = _rounding(f), isinstance(optimum, str)
     typed_c, typed_optimum = c, None if is_greedy else optimum
@@ -59,10 +59,10 @@ def settle(f: SetFunction, c: Any, optimum: Any, max_size: int | None) -> Settle
         return Settled(c, optimum, sources, np.zeros(f.d, bool), np.nan, slack)
     with contextlib.nullcontext() if is_traced(f) else on_host():
         is_given, has_bound = optimum is not None, c is not None or f.has_shortcut.upper_bound
-        # With a limit on size, a search of all sets can serve only to find c.
-        allowed = whole = _survey(f, is_only_a_check=is_given if max_size is None else has_bound)
-        if max_size is not None:
-            allowed = _survey_within(f, max_size, whole.table, is_greedy, is_only_a_check=is_given)
+        # Under a constraint, a search of all sets can serve only to find c.
+        allowed = whole = _survey(f, is_only_a_check=has_bound if constraint else is_given)
+        if constraint:
+            allowed = _survey_within(f, constraint, whole.table, is_greedy, is_given)
         needs_bound = c is None and whole.source != "exact"
         bound = _upper_bound(f, skip_optimisation=True) if needs_bound else None
     best, found, source, _ = allowed
@@ -74,10 +74,10 @@ def settle(f: SetFunction, c: Any, optimum: Any, max_size: int | None) -> Settle
         if c is not None and c < found * (1 - near):
             c = found if _is_rounded(typed_c, allowed, f) else c
         ceiling = found if is_exact else np.inf
-        if max_size is not None and optimum is not None and not is_exact:
+        if constraint and optimum is not None and not is_exact:
             with on_host():
-                ceiling = float(limited.upper_bound_within(f, max_size))
-        _check_given(allowed, ceiling, max_size, c, optimum, near)
+                ceiling = float(constraint.upper_bound(f))
+        _check_given(allowed, ceiling, constraint, c, optimum, near)
     if optimum is None:
         optimum = found
     elif is_traced(found, optimum):
@@ -164,20 +164,16 @@ def _survey(f: SetFunction, is_only_a_check: bool) -> _Survey:
 
 
 def _survey_within(
-    f: SetFunction, max_size: int, table: Any, is_greedy: bool, is_only_a_check: bool
+    f: SetFunction, constraint: Constraint, table: Any, is_greedy: bool, is_only_a_check: bool
 ) -> _Survey:
-    """Looks for the best set of at most so many items."""
+    """Looks for the best set that a constraint allows."""
     fixed = jax.lax.stop_gradient(f) if is_traced(f) else f
     if is_greedy:
-        best, source = limited.greedy(fixed, max_size), "greedy"
-    elif f.d <= MAX_ENUMERATED_ITEMS:
-        table = table_of(f) if table is None else table
-        xp: Any = jnp if is_traced(table) else np
-        is_allowed = xp.bitwise_count(xp.arange(1 << f.d, dtype=np.int32)) <= max_size
-        best = xp.where(is_allowed, table, -np.inf).argmax() >> np.arange(f.d) & 1 == 1
-        source = "exact"
+        best, source = constraint.greedy_set(fixed), "greedy"
     else:
-        best, is_exact = limited.best_within(fixed, max_size, is_only_a_check)
+        if table is None and f.d <= MAX_ENUMERATED_ITEMS:
+            table = table_of(f)
+        best, is_exact = constraint.best_set(fixed, table, is_only_a_check)
         source = "exact" if is_exact else "best found"
     if is_traced(found := _evaluate(f, best, skip_optimisation=True)):
         return _Survey(best, found, source)
@@ -202,11 +198,11 @@ _upper_bound = cached_jit(lambda f: upper_bound_of(as_arrays(f)))
 
 
 def _check_given(
-    survey: _Survey, ceiling: float, max_size: int | None, c: Any, optimum: Any, near: float
+    survey: _Survey, ceiling: float, constraint: Constraint, c: Any, optimum: Any, near: float
 ) -> None:
     """Holds c and the optimum to the best set found, and to what no allowed set can pass."""
     found, is_exact = survey.found, survey.source == "exact"
-    most = "the function's maximum" if max_size is None else f"the most for max_size = {max_size}"
+    most = f"the most for {constraint}" if constraint else "the function's maximum"
     for name, value in (("c", c), ("optimum", optimum)):
         if value is not None and value < found * (1 - near):
             what = most if is_exact else "a value that was found"

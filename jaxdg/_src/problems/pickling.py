@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.pytree import rebuilt
-from jaxdg._src.base.users_code import without_digests
 
 T = TypeVar("T")
 
@@ -31,13 +31,8 @@ def keeping_64_bits(tree: T) -> T:
     """Returns a copy that is fit only to be pickled."""
 
     def wrap(leaf: Any) -> Any:
-        is_array = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+        is_array = isinstance(leaf, jax.Array) and not is_traced(leaf)
         is_wide = is_array and leaf.dtype.name in ("float64", "int64", "uint64")
         return _WideArray(leaf) if is_wide else leaf
 
     return rebuilt(tree, wrap)
-
-
-def from_release_0_2(tree: T) -> T:
-    """Drops the digests that release 0.2 left in users' code."""
-    return without_digests(tree, attribute="_program")

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.precision import as_arrays
-from jaxdg._src.base.streams import Stream
-from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.flips import flip_gains, numbers_for_flips
 from jaxdg._src.problems.offline import run_double_greedy
+from jaxdg._src.xla.jit import cached_jit
+from jaxdg._src.xla.streams import Stream
 
 _CHAINS = 8
 _SWEEPS, _FEWEST_SWEEPS = 1500, 20

@@ -9,10 +9,10 @@ import numpy as np
 from jaxdg._src.base import checks
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import in_x64
-from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.functions.base import SetFunction, table_of
 from jaxdg._src.functions.table import second_differences
 from jaxdg._src.identity.tracing import with_code_digest
+from jaxdg._src.xla.jit import cached_jit
 
 _SAMPLES = 4096  # They find a fault that one case in a thousand shows, with a chance of 98%.
 _SAMPLES_AT_ONCE = 64  # Their four sets each fit in memory at the largest d.

@@ -8,12 +8,11 @@ from collections.abc import Sequence
 
 from jaxdg._src.base.text import counted
 from jaxdg._src.functions.cut import Cut
+from jaxdg._src.readers.dialect import HEAD, Rows
 from jaxdg._src.readers.edge_list import read_edge_list
 from jaxdg._src.readers.edges import NO_WEIGHTS
 from jaxdg._src.readers.numbers import as_digits, as_float, is_number
-from jaxdg._src.readers.options import Options
-from jaxdg._src.readers.rows import HEAD, Rows
-from jaxdg._src.readers.source import Source
+from jaxdg._src.readers.source import Options, Source
 
 _DICT = rb"\{([^\n]*:.*|)\}[,; \t]*(?:#.*)?$"
 _QUOTED = r"""'[^']*'|"[^"]*\""""

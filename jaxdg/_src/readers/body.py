@@ -10,8 +10,8 @@ import pandas as pd
 
 from jaxdg._src.base.interrupts import map_in_threads
 from jaxdg._src.base.machine import cores
+from jaxdg._src.readers.dialect import Row, Rows
 from jaxdg._src.readers.numbers import read_numbers, whole
-from jaxdg._src.readers.rows import Row, Rows
 
 _PIECE_BYTES = 1 << 20  # Larger pieces leave a core's cache, and smaller ones cost more calls.
 _COLUMN_BYTES = 1 << 13  # Each column of each piece costs as much as parsing this many.
@@ -56,7 +56,7 @@ class Body:
         self.frame = pd.concat([x for x in frames if len(x)] or frames, ignore_index=True)
 
     def _parse_piece(self, piece: slice, may_have_ids: bool = True) -> pd.DataFrame:
-        """Names are read as numbers only if all in the piece are plain whole ones."""
+        """Parses some rows. Names are read as numbers only if all of them are plain whole ones."""
         rows, columns = self.rows, range(-self.rows.skipped, self.width)
         ids = self.name_columns - self.text_columns if may_have_ids else set()
         # A row of zeros goes first. pandas would let the first row be too long, and would take a
@@ -94,7 +94,7 @@ class Body:
         return next(itertools.islice(self._rows(), row, None), self.rows.head[-1]).number
 
     def refuse(self, is_bad: Any) -> None:
-        """Refuses the first of these rows, if there is one."""
+        """Raises at the first row that a mask marks, if there is one."""
         for row in np.flatnonzero(is_bad)[:1]:
             hint = " (is the file truncated?)" if 0 < row == len(self) - 1 else ""
             quoted = self.source.quoted(line := self.line_of(row))
@@ -124,7 +124,7 @@ class Body:
         return self.as_numbers(self.frame[column].to_numpy(), what, self.line_of)
 
     def as_numbers(self, cells: np.ndarray, what: str, line_of: Callable[[int], int]) -> np.ndarray:
-        """Does the same for any of the table's cells."""
+        """Returns any of the table's cells as finite numbers, or names the line of a bad one."""
         if cells.dtype.kind in "iuf" and np.isfinite(cells).all():
             return cells.astype(float, copy=False)
         places, distinct = pd.factorize(cells, use_na_sentinel=False)

@@ -4,9 +4,9 @@ import itertools
 import re
 from typing import NamedTuple
 
+from jaxdg._src.readers.dialect import TOP, Row, Rows, usual_width
 from jaxdg._src.readers.numbers import is_number, whole
-from jaxdg._src.readers.options import Options
-from jaxdg._src.readers.rows import TOP, Row, Rows, usual_width
+from jaxdg._src.readers.source import Options
 
 _ENDS = (
     (
@@ -46,7 +46,8 @@ def find_layout(rows: Rows, options: Options) -> Layout:
     """Returns the layout, and reports the columns that it ignores."""
     head, width = rows.head, usual_width(rows.head)
     if konect_kind(rows) and not options.columns:
-        rows.source.notes += ["KONECT's times ignored"] * (width > 3)
+        if width > 3:
+            rows.source.notes.append("KONECT's times ignored")
         return Layout(0, max(2, width), [0, 1, 2][: max(2, width)], [])
     if options.columns and isinstance(options.columns[0], str):
         return _by_name(rows, options.columns)

@@ -9,13 +9,12 @@ from copy import copy
 import numpy as np
 
 from jaxdg._src.readers.columns import konect_kind, named_ends
+from jaxdg._src.readers.dialect import HEAD, TOP, Rows, usual_width
 from jaxdg._src.readers.matrices import find_square
 from jaxdg._src.readers.metis import read_metis
 from jaxdg._src.readers.numbered import BANNER
 from jaxdg._src.readers.numbers import is_number, whole
-from jaxdg._src.readers.options import Options
-from jaxdg._src.readers.rows import HEAD, TOP, Rows, usual_width
-from jaxdg._src.readers.source import Source
+from jaxdg._src.readers.source import Options, Source
 from jaxdg._src.readers.values import is_indexed_header, is_value_header
 
 _MOST_COLUMNS = 3  # Of an edge list with no header.
@@ -107,7 +106,9 @@ def _is_matrix(rows: Rows) -> bool:
     is_like_a_graph = is_hollow or (square.size > 2 and (corner == corner.T).all())
     if is_large == is_like_a_graph:
         return is_large
-    cause = "this could be a list of edges, or an adjacency matrix" + " with self-loops" * is_large
+    cause = "this could be a list of edges, or an adjacency matrix" + (
+        " with self-loops" if is_large else ""
+    )
     edges = {"columns": "0,1,2"} if is_large else {"format": "edges"}
     ways = {} if is_large and square.has_row_labels else {"edges": edges}
     raise rows.source.error(line, cause, ways | {"a matrix": {"format": "adjacency"}})
@@ -142,7 +143,7 @@ def _is_metis(rows: Rows) -> bool:
 
 
 def by_first_numbers(rows: Rows) -> str:
-    """Returns the name of any other format."""
+    """Returns the name of a format that `by_shape` did not find, from the first numeric rows."""
     if rows.header is not None:
         return "edges"
     start = rows.first_of_numbers()

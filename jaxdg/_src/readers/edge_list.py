@@ -10,11 +10,11 @@ from jaxdg._src.functions.cut import Cut
 from jaxdg._src.readers import columns
 from jaxdg._src.readers.body import Body
 from jaxdg._src.readers.columns import Layout
+from jaxdg._src.readers.dialect import Rows
 from jaxdg._src.readers.edges import Edges, build_cut, check_direction, check_size
 from jaxdg._src.readers.nodes import read_nodes
 from jaxdg._src.readers.numbers import is_number, whole
-from jaxdg._src.readers.options import Options
-from jaxdg._src.readers.rows import Rows
+from jaxdg._src.readers.source import Options
 
 _UNIX_TIMES = ((3e8, 4.2e9), (3e11, 4.2e12))  # From 1979 to 2103, in seconds and in milliseconds.
 # A comment that says so of the graph: "Directed", "directed: true" or "Directed weighted graph".
@@ -48,7 +48,7 @@ def read_edge_list(rows: Rows, options: Options, form: str = "") -> Cut:
 
 
 def _unnamed_columns(rows: Rows, layout: Layout) -> list[int]:
-    """Takes the columns for `node node [weight]`."""
+    """Returns the columns to use where no header names them: `node node [weight]`."""
     if layout.width not in (2, 3):
         line = min(rows.head[layout.start :], key=lambda x: len(x.fields) != layout.width).number
         form = "'node node [weight]', or a header that names source and target"
@@ -115,7 +115,10 @@ def _refuse_size_line(body: Body, first: Any, second: Any, weights: Any) -> None
     if first is None or second is None or first[0] < max(2, first.max(), second[1:].max(initial=0)):
         return
     nodes, count, rest = first[0], second[0], len(body) - 1
-    size, other = "a header 'nodes edges'" + " of a truncated file" * bool(count > rest), "gset"
+    size, other = (
+        "a header 'nodes edges'" + (" of a truncated file" if count > rest else ""),
+        "gset",
+    )
     is_size = count == rest or (count > max(rest, nodes + 1) and weights is None)
     if weights is not None and count == nodes and weights[0] >= rest > 0:
         size, other, is_size = "a Matrix Market size with no banner above", "matrix-market", True

@@ -90,7 +90,8 @@ def build_cut(
         ends = (higher[k], lower[k]) if is_down[k] else (lower[k], higher[k])
         raise _clash(source, edges._replace(tails=tails, heads=heads), labels, ends, directed)
     loops, merged, repeats = (int(np.count_nonzero(x)) for x in (~is_kept, is_twin, is_repeat))
-    source.notes += [f"{counted(loops, 'self-loop')} dropped"] * bool(loops)
+    if loops:
+        source.notes.append(f"{counted(loops, 'self-loop')} dropped")
     if merged > repeats and not is_matrix:
         source.warn(f"{counted(merged - repeats, 'reversed edge')} merged")
     if repeats:

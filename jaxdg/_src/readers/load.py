@@ -16,13 +16,12 @@ from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.readers import detect, marked_up, matrices, numbered, values
 from jaxdg._src.readers.attributes import read_with_attributes
 from jaxdg._src.readers.columns import skip_index
+from jaxdg._src.readers.dialect import Rows
 from jaxdg._src.readers.edge_list import read_edge_list
 from jaxdg._src.readers.metis import read_metis
 from jaxdg._src.readers.numbers import whole
-from jaxdg._src.readers.options import Options
 from jaxdg._src.readers.or_library import read_or_library
-from jaxdg._src.readers.rows import Rows
-from jaxdg._src.readers.source import Refusal, Source, Use
+from jaxdg._src.readers.source import Options, Refusal, Source, Use
 
 _MARKS = marked_up.MARKS | {"dimacs": numbered.DIMACS}
 # The ways to skip a first line that gives a size. Some files need the second, not to be Gset's.

@@ -13,11 +13,10 @@ from jaxdg._src.base.text import counted
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.functions.graphs import MERGE_CHANCES
 from jaxdg._src.readers.attributes import weights_among
+from jaxdg._src.readers.dialect import TOP
 from jaxdg._src.readers.edges import Edges, as_used, build_cut, check_size
 from jaxdg._src.readers.numbers import read_numbers, whole
-from jaxdg._src.readers.options import Options
-from jaxdg._src.readers.rows import TOP
-from jaxdg._src.readers.source import Source
+from jaxdg._src.readers.source import Options, Source
 
 MARKS = {
     "gml": rb'(?i)(?:\s*+(?:#|Creator|Version).*\n)*\s*(?:Creator "[^"]*"\s*)?graph\s*\[',
@@ -103,7 +102,7 @@ def _gml(source: Source, text: str) -> _Graph:
         return [value for key, value in pairs if key == name and isinstance(value, list)]
 
     def fields(pairs: list[Any]) -> dict[str, str]:
-        """A key that is given twice keeps both values, and so is no number."""
+        """Returns a node's or an edge's attributes. A repeated key's values are joined as text."""
         if parts(pairs, "node") or parts(pairs, "edge"):
             raise source.error(None, "nested graphs are not read")
         return {key: " ".join(str(x) for k, x in pairs if k == key) for key, _ in pairs}

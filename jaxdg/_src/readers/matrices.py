@@ -14,11 +14,10 @@ from jaxdg._src.base.symmetry import asymmetries
 from jaxdg._src.functions import graphs
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.readers.body import Body
+from jaxdg._src.readers.dialect import TOP, Rows
 from jaxdg._src.readers.edges import Edges, build_cut, check_size
 from jaxdg._src.readers.numbers import as_digits, as_float, is_number, whole
-from jaxdg._src.readers.options import Options
-from jaxdg._src.readers.rows import TOP, Rows
-from jaxdg._src.readers.source import Source
+from jaxdg._src.readers.source import Options, Source
 
 
 class Square(NamedTuple):
@@ -139,7 +138,8 @@ def read_matrix(source: Source, matrix: Any, directed: bool | None, labels: Any 
     matrix.eliminate_zeros()
     if not directed:
         if not asymmetries(matrix, dtype).nnz:
-            source.notes += ["symmetric to rounding, and averaged"] * bool((matrix != matrix.T).nnz)
+            if (matrix != matrix.T).nnz:
+                source.notes.append("symmetric to rounding, and averaged")
             matrix = (matrix + matrix.T) / 2
         elif directed is None:
             ways = {"arcs": {"directed": True}, "an undirected graph": {"directed": False}}

@@ -4,10 +4,10 @@ import bisect
 import itertools
 
 from jaxdg._src.functions.cut import Cut
+from jaxdg._src.readers.dialect import Rows
 from jaxdg._src.readers.edges import Edges, build_cut, check_size
 from jaxdg._src.readers.numbers import read_numbers, whole
-from jaxdg._src.readers.options import Options
-from jaxdg._src.readers.rows import Rows
+from jaxdg._src.readers.source import Options
 
 
 def read_metis(rows: Rows, options: Options) -> Cut:

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxdg._src.readers.body import Body
 from jaxdg._src.readers.edges import check_size
 from jaxdg._src.readers.numbers import is_number, whole
-from jaxdg._src.readers.options import Options
+from jaxdg._src.readers.source import Options
 
 _DIGITS = re.compile(r"([0-9]{1,30})")
 _DENSE_IDS = 8  # With up to so many ids an edge, a table of them all beats hashing.

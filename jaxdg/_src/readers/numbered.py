@@ -6,11 +6,10 @@ import numpy as np
 
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.readers.body import Body
+from jaxdg._src.readers.dialect import TOP, Rows, usual_width, without_comments
 from jaxdg._src.readers.edges import Edges, build_cut, check_direction, check_size
 from jaxdg._src.readers.numbers import whole
-from jaxdg._src.readers.options import Options
-from jaxdg._src.readers.rows import TOP, Rows, usual_width, without_comments
-from jaxdg._src.readers.source import Source
+from jaxdg._src.readers.source import Options, Source
 
 BANNER = re.compile(r"%+\s*matrixmarket\b", re.IGNORECASE)
 _GRAPH_MATRIX = re.compile(
@@ -46,7 +45,7 @@ def _body(rows: Rows, start: int, lead: str = "", has_weights: bool | None = Non
     """Reads `node node [weight]` rows, each perhaps after one more field."""
     if has_weights is None:
         has_weights = usual_width(rows.head[start:]) != 2 + bool(lead)
-    form = f"{lead} node node{' weight' * has_weights}".split()
+    form = f"{lead} node node{' weight' if has_weights else ''}".split()
     return Body(rows, start, len(form), repr(" ".join(form)))
 
 
@@ -59,7 +58,8 @@ def _edges(body: Body, nodes: int, column: int = 0) -> tuple[Edges, list[str]]:
     for row, side in np.argwhere(((ends < first) | (ends >= nodes + first)).T)[:1]:
         cause = f"node {ends[side, row]:.15g} is outside {first} to {nodes + first - 1}"
         raise body.source.error(body.line_of(row), cause)
-    body.source.notes += ["nodes numbered from 0"] * (first == 0)
+    if first == 0:
+        body.source.notes.append("nodes numbered from 0")
     weights = body.numbers(column + 2, "weight") if body.width > column + 2 else None
     del body.frame  # Sorting needs its memory.
     tails, heads = ends.astype(np.int32) - first
@@ -121,7 +121,7 @@ def read_matrix_market(rows: Rows, options: Options) -> Cut:
     rows.note_titles(top := rows.first_of_numbers() or 0)
     line, fields = rows.head[top]
     nodes, columns, *count = _counts(
-        source, line, fields, "rows columns" + " entries" * (not is_dense)
+        source, line, fields, "rows columns" + (" entries" if not is_dense else "")
     )
     if nodes != columns:
         raise source.error(line, f"a graph's matrix is square, not {nodes} by {columns}")

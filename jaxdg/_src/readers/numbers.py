@@ -65,7 +65,8 @@ def read_numbers(
         text = texts[k := doubtful[0]]
         why = f"write {re.sub('[.,]', '', text)} for thousands, or {text}0 for decimals"
     else:
-        source.notes += ["decimal commas"] * bool(commas)
+        if commas:
+            source.notes.append("decimal commas")
         return values
     raise source.error(line_of(k), f"the {what} {texts[k]!r} is ambiguous: {why}")
 

@@ -5,9 +5,9 @@ import itertools
 import numpy as np
 
 from jaxdg._src.functions.facility import FacilityLocation
+from jaxdg._src.readers.dialect import Rows
 from jaxdg._src.readers.edges import check_size
 from jaxdg._src.readers.numbers import read_numbers, whole
-from jaxdg._src.readers.rows import Rows
 
 
 def read_or_library(rows: Rows) -> FacilityLocation:

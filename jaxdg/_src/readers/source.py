@@ -10,10 +10,13 @@ import lzma
 import re
 import unicodedata
 import zlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from jaxdg._src.base import checks
 from jaxdg._src.base.limits import MAX_FILE_BYTES
+from jaxdg._src.base.names import FORMATS
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -97,7 +100,8 @@ class Source:
         with self.path.open("rb") as file:
             is_too_large = self.path.stat().st_size > MAX_FILE_BYTES
             kind = next((k for k, (x, _) in _COMPRESSED.items() if re.match(x, file.peek())), None)
-            self.notes += ["gzipped" if kind == "gzip" else f"compressed by {kind}"] * bool(kind)
+            if kind:
+                self.notes.append("gzipped" if kind == "gzip" else f"compressed by {kind}")
             try:
                 stream = _COMPRESSED[kind][1](file) if kind else file
                 data = b"" if is_too_large else stream.read(MAX_FILE_BYTES + 1)
@@ -140,3 +144,29 @@ class Source:
                 raise self.error(line, cause) from None
             self.warn("not UTF-8, so read as Windows-1252")
             return data.decode("cp1252", errors="replace")
+
+
+class Options(NamedTuple):
+    """The arguments of `load`. None leaves each to the file."""
+
+    directed: bool | None = None
+    format: str | None = None
+    header: bool | None = None
+    columns: Any = None
+    comments: bool | None = None
+
+    def checked(self) -> "Options":
+        """Returns the options with the columns as a tuple of names, or of positions."""
+        if self.format is not None:
+            checks.one_of("format", self.format, FORMATS)
+        if self.columns is None:
+            return self
+        columns = self.columns.split(",") if isinstance(self.columns, str) else self.columns
+        names = [str(x).strip() for x in columns] if isinstance(columns, Sequence) else []
+        if len(names) not in (2, 3) or len(set(names)) < len(names) or not all(names):
+            raise ValueError(
+                "columns must give the two ends and perhaps the weight, by name or by position "
+                f"from 0, as in 'from,to,km' or '1,2'; got {self.columns!r}"
+            )
+        is_placed = all(x.isascii() and x.isdigit() for x in names)
+        return self._replace(columns=tuple(map(int, names) if is_placed else names))

@@ -7,8 +7,8 @@ import numpy as np
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.functions.table import Table
 from jaxdg._src.readers.body import Body
+from jaxdg._src.readers.dialect import Row, Rows
 from jaxdg._src.readers.numbers import is_number, read_numbers
-from jaxdg._src.readers.rows import Row, Rows
 from jaxdg._src.readers.source import Source
 
 _VALUE_HEADERS = ("value", "values", "f(s)", "f(a)")
@@ -93,7 +93,11 @@ def read_text_table(rows: Rows) -> Table:
         values = read_numbers(source, fields, lambda _: line, "value", rows.delimiter)
         return _table(source, values, lambda _: line)
     if not is_indexed:
-        form = "one value a line" + " and a remark" * has_remarks + ", or a header 'index,value'"
+        form = (
+            "one value a line"
+            + (" and a remark" if has_remarks else "")
+            + ", or a header 'index,value'"
+        )
         body = Body(rows, start, 1 + has_remarks, form)
         body.require_filled([0])
         return _table(source, body.numbers(0, "value"), body.line_of)

@@ -51,7 +51,7 @@ def grid_of_axes(panels: int, figure: Any = None) -> list[Axes]:
 
 
 class Series(NamedTuple):
-    """One line's names."""
+    """The instance and the policy that one line of a figure shows."""
 
     instance: str
     policy: str
@@ -106,9 +106,9 @@ class Canvas:
         if any(own.is_approximate for *_, own in chosen):
             self._notes.append("* approximate")
         for n, panel, own in chosen:
-            parts = [own.instance] * is_shared + [own.policy]
+            parts = ([own.instance] if is_shared else []) + [own.policy]
             label = " · ".join(for_figure(part) for part in parts if part)
-            style = of_policy[own.policy] | {"label": label + "*" * own.is_approximate}
+            style = of_policy[own.policy] | {"label": label + ("*" if own.is_approximate else "")}
             if is_shared:
                 style |= styles.instance_style(of_instance[own.instance])
             yield n, panel, style
@@ -124,7 +124,7 @@ class Canvas:
         return axes
 
     def cells(self, all_horizons: bool = False) -> Iterator[tuple[Cell, Panel, dict[str, Any]]]:
-        """Does the same with a series for each instance and policy, and yields its cell."""
+        """Makes the panels, and yields each instance's and policy's cell, panel and style."""
         instances, policies = (self.data[dim].values for dim in ("instance", "policy"))
         cells = [(i, j, self._k) for i, j in np.ndindex(len(instances), len(policies))]
         series = []
@@ -163,7 +163,7 @@ class Canvas:
 
     def finish(self, detail: str, note: str, has_own_legends: bool = False, **labels: str) -> Axes:
         """Adds the labels, the titles and the legends, and returns the first panel's axes."""
-        banner = "\nUNFINISHED SWEEP" * is_unfinished(self.data)
+        banner = "\nUNFINISHED SWEEP" if is_unfinished(self.data) else ""
         note = "; ".join(filter(None, [*self._notes, note]))
         for panel in self.panels:
             lines = textwrap.wrap(

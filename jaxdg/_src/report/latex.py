@@ -92,12 +92,12 @@ def latex_table(
             hides_an_error |= own[f"{measure}_se"] > 0 and r"\pm" not in cell
     lines.append(r"\bottomrule")
     notes = [note for sign, note in _NOTES.items() if sign in numbers]
-    notes += [_HIDDEN_LEAD] * hides_a_lead + [_SMALL_ERRORS] * bool(hides_an_error)
+    notes += ([_HIDDEN_LEAD] if hides_a_lead else []) + ([_SMALL_ERRORS] if hides_an_error else [])
     if measure != "exploration" and any(own["optimum_source"] == "greedy" for own in summary.flat):
         notes.insert(0, _GREEDY)
     if ratio is not None:
         notes.insert(0, f"Regret is against {ratio:.6g} of the optimum.")
-    for note in notes + [_UNFINISHED] * is_unfinished(data):
+    for note in notes + ([_UNFINISHED] if is_unfinished(data) else []):
         across = rf"\multicolumn{{{data.sizes['policy'] + 2}}}{{l}}"
         lines.append(_row([rf"{across}{{\footnotesize {note}}}"]))
     text = "\n".join([*lines, r"\end{tabular}", ""])
@@ -166,6 +166,9 @@ def _cell(row: dict[str, Any], measure: str, digits: int, is_best: bool) -> str:
     text = rf"\mathbf{{{text}}}" if is_best else text
     if float(shown := f"{error / 10**exponent:.{decimals}f}") > 0:
         text = rf"({text} \pm {shown})" if exponent else rf"{text} \pm {shown}"
-    text += rf" \times 10^{{{exponent}}}" * (exponent != 0)
-    text += r"\,{}^\dagger" * math.isnan(error) + r"\,{}^*" * bool(row["approximate"])
+    if exponent != 0:
+        text += rf" \times 10^{{{exponent}}}"
+    text += (r"\,{}^\dagger" if math.isnan(error) else "") + (
+        r"\,{}^*" if row["approximate"] else ""
+    )
     return f"${text}$"

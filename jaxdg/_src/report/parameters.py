@@ -20,7 +20,7 @@ def with_series_names(
     record = record if set(table[along]) <= set(record) else {}  # A join keeps only its first's.
 
     def kind(name: str) -> str:
-        """The name without its values, or the family if there is no more to it than those."""
+        """Returns a name without its values, or the family if there is no more to it than those."""
         bare = re.sub(r"\(.*\)|\w+=\S+|#\d+|^\d+$", "", name).strip()
         entry = record.get(name, {})
         return bare or entry.get("family") or entry.get("policy", "").partition("(")[0]

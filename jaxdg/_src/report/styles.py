@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Iterable
 from typing import Any
 
-from jaxdg._src.base.names import POLICY_NAMES
+from jaxdg._src.policies.registry import policy_options
 
 # Okabe and Ito's colours, which most colour-blind readers can tell apart, without their yellow, and
 # then eight of Tol's muted ones. The lists' lengths share no factor, so pairs seldom recur.
@@ -31,7 +31,7 @@ def policies_drawn(experiment: str) -> dict[str, None]:
 
 def policy_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
     """Returns each policy's style. A built-in's is fixed, and the others take the rest in turn."""
-    numbers = {name: k for k, name in enumerate(POLICY_NAMES)}
+    numbers = {name: k for k, name in enumerate(policy_options())}
     free = itertools.count(len(numbers))
     return {
         name: _style(numbers[name] if name in numbers else next(free))

@@ -10,12 +10,12 @@ from matplotlib.patches import Wedge
 
 from jaxdg._src.base.precision import in_x64
 from jaxdg._src.base.text import for_figure
-from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.report import legends
 from jaxdg._src.theory.hardness import hardness
 from jaxdg._src.theory.objectives import path_gains
+from jaxdg._src.xla.jit import cached_jit
 
 PLACES = {"path": "on DG-ETC's path", "hardest": "at the hardest prefixes"}
 # The zones' borders, as directions (α, β) from the origin. Zone k lies between two in turn.

@@ -121,7 +121,7 @@ class Chunks:
             bits = np.unpackbits(np.frombuffer(zlib.decompress(base64.b64decode(packed)), np.uint8))
             done = bits[: np.prod(self.shape)].reshape(self.shape).astype(bool)
             self.entries[tuple(key)] = Entry(done, sums)
-        return [f"{LEDGER} is altered"] * (len(whole) < len(lines))
+        return [f"{LEDGER} is altered"] if len(whole) < len(lines) else []
 
     def rewrite_ledger(self) -> None:
         """Replaces the ledger by one line for each entry."""

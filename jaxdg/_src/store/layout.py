@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,23 +27,27 @@ class Variable(NamedTuple):
     dims: tuple[str, ...]
     dtype: type
     missing: Any  # Held by runs that are not done.
+    is_optional: bool = False  # Whether `keep` may leave it out.
+    no_such_item: Any = None  # What pads an instance that has fewer items than another.
 
 
-# `done` comes last, as it must be written last.
+# Every stored variable. `engines/runs.py` works them out under these names. `done` is the store's
+# own, and comes last as it must be written last.
 VARIABLES = {
     "regret": Variable(RUN, np.float64, np.nan),
     "half_regret": Variable(RUN, np.float64, np.nan),
     "committed": Variable(RUN, np.bool_, False),
-    "tau": Variable((*RUN, "item"), np.int64, -1),
-    "p": Variable((*RUN, "item"), np.float64, np.nan),
-    "stopped_early": Variable((*RUN, "item"), np.bool_, False),
-    "curve": Variable((*RUN, "checkpoint"), np.float64, np.nan),
+    "tau": Variable((*RUN, "item"), np.int64, -1, is_optional=True, no_such_item=0),
+    "p": Variable((*RUN, "item"), np.float64, np.nan, is_optional=True, no_such_item=np.nan),
+    "stopped_early": Variable(
+        (*RUN, "item"), np.bool_, False, is_optional=True, no_such_item=False
+    ),
+    "curve": Variable((*RUN, "checkpoint"), np.float64, np.nan, is_optional=True),
     "done": Variable(RUN, np.bool_, False),
 }
-OPTIONAL = ("tau", "p", "stopped_early", "curve")
+OPTIONAL = tuple(name for name, variable in VARIABLES.items() if variable.is_optional)
 # The names that a parameter's coordinate cannot have. The last two are columns of a summary.
 TAKEN = (*DERIVED, *VARIABLES, *FACTS, "checkpoint", "rounds", "label", "engine", "runs", "seeds")
-NO_SUCH_ITEM = {"tau": 0, "p": np.nan, "stopped_early": False}  # Pads the smaller instances.
 
 
 class Place(NamedTuple):
@@ -51,7 +56,7 @@ class Place(NamedTuple):
     instances: np.ndarray
     policy: int
     horizon: int
-    seeds: np.ndarray
+    seeds: Any
 
 
 class Mark(NamedTuple):
@@ -71,7 +76,7 @@ class Header:
     """All of a result but its runs.
 
     Attributes:
-        record: As plain data, all that decides the runs, and their marks.
+        record: All that decides the runs, and their marks, as the JSON that docs/results.md lists.
         coordinates: Those that describe the cells and items. A damaged one may be absent.
         made_by: The `devices` and `versions` that made runs, each a list joined by "; ".
     """
@@ -103,7 +108,7 @@ class Header:
     @property
     def variables(self) -> dict[str, Variable]:
         """The variables that are kept."""
-        return {k: v for k, v in VARIABLES.items() if k not in OPTIONAL or k in self.record["keep"]}
+        return variables_kept(self.record["keep"])
 
     @property
     def chunk(self) -> tuple[int, int]:
@@ -128,19 +133,19 @@ class Header:
         texts = np.full([len(names) for names in places], "", object)
         for *names, text in sorted(self.marks):
             cell = tuple(known[name] for known, name in zip(places, names, strict=True))
-            texts[cell] += MARK_SEPARATOR * bool(texts[cell]) + text
+            texts[cell] += (MARK_SEPARATOR if texts[cell] else "") + text
         return texts
 
     @property
     def origin(self) -> dict[str, np.generic]:
-        """How the runs were seeded. Each value is spread over them all, so that a join keeps it."""
+        """The root seed and the pairing. Each is spread over all runs, so that a join keeps it."""
         return {
             "seed_root": np.int64(self.record["seed"]),
             "seed_paired": np.bool_(self.record["paired"]),
         }
 
     def all_coordinates(self) -> Coordinates:
-        """Returns those that index the dimensions, and then the others."""
+        """Returns every coordinate: first the dimensions' indices, and then the others."""
         kinds = {"instance": object, "policy": object, "horizon": np.int64}
         own = {dim: np.array(names, kinds[dim]) for dim, names in self.axes.items()}
         own |= {"seed": np.arange(*self.record["seeds"]), "item": np.arange(self.sizes["item"])}
@@ -165,6 +170,11 @@ class Header:
         }
 
 
+def variables_kept(keep: Sequence[str]) -> dict[str, Variable]:
+    """Returns the variables of a result that keeps these optional ones."""
+    return {name: x for name, x in VARIABLES.items() if name in keep or not x.is_optional}
+
+
 def runs_a_chunk(items: int, checkpoints: int) -> int:
     """Returns the power of two of runs whose results make a few megabytes."""
     return 1 << max(0, (_RESULT_NUMBERS // max(items, checkpoints, 32)).bit_length() - 1)
@@ -185,8 +195,10 @@ def outer(rows: np.ndarray, columns: np.ndarray) -> tuple[Any, Any]:
 def with_items(results: Results, items: int) -> Results:
     """Gives results so many items, by adding padding or by taking it off."""
     padded = dict(results)
-    for name, filler in NO_SUCH_ITEM.items():
-        if name in results and (missing := items - results[name].shape[-1]):
-            widths = ((0, 0), (0, 0), (0, max(missing, 0)))
-            padded[name] = np.pad(results[name][..., :items], widths, constant_values=filler)
+    for name, variable in VARIABLES.items():
+        if name in results and "item" in variable.dims:
+            padded[name] = values = results[name][..., :items]
+            if missing := items - values.shape[-1]:
+                widths = ((0, 0), (0, 0), (0, missing))
+                padded[name] = np.pad(values, widths, constant_values=variable.no_such_item)
     return padded

@@ -30,7 +30,7 @@ def set_aside(store: Path) -> Path:
 
 
 def draft(store: Path) -> Path:
-    """Returns where that new one is built."""
+    """Returns where a store's replacement is built."""
     return store.with_name(f".{store.name}.new")
 
 

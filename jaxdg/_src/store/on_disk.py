@@ -4,15 +4,12 @@ import contextlib
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from jaxdg._src.base import files
-from jaxdg._src.policies.base import Policy
-from jaxdg._src.problems.problem import Problem
-from jaxdg._src.store import format_1, location, records, release_0_2
+from jaxdg._src.store import location, records
 from jaxdg._src.store import root as roots
 from jaxdg._src.store.build import build
 from jaxdg._src.store.dataset import lazy_dataset
@@ -30,18 +27,14 @@ from jaxdg._src.store.lock import only_writer
 from jaxdg._src.store.stored import Stored, describe
 from jaxdg._src.store.writer import Writer, writing
 
-
-class Request(NamedTuple):
-    """What a sweep asks for."""
-
-    header: Header
-    problems: dict[str, Problem]
-    policies: dict[str, Policy]
+# Given the stored header, if there is one, it returns the header that a sweep asks for. With that
+# comes why the stored runs' code cannot be shown to be the same, as `records.doubts` gives it.
+Describe = Callable[[Header | None], tuple[Header, dict[str, str]]]
 
 
 @contextlib.contextmanager
-def on_disk(folder: Path, request: Callable[[Header | None], Request]) -> Iterator["OnDisk"]:
-    """Opens a folder's store as its only writer. `request` is given the stored header, if any."""
+def on_disk(folder: Path, asked_for: Describe) -> Iterator["OnDisk"]:
+    """Opens a folder's store as its only writer."""
     if folder.exists() and not folder.is_dir():
         raise ValueError(f"{folder} is a file, and the results need a folder")
     path = location.locate(folder)
@@ -51,7 +44,7 @@ def on_disk(folder: Path, request: Callable[[Header | None], Request]) -> Iterat
             stack.enter_context(only_writer(path))
             location.recover(path)
         old = Stored(path).verified() if path.exists() else None
-        sink = OnDisk(path, old, request(old.header if old else None))
+        sink = OnDisk(path, old, *asked_for(old.header if old else None))
         try:
             yield sink
         except BaseException as error:
@@ -70,9 +63,11 @@ class OnDisk:
     store as it was.
     """
 
-    def __init__(self, path: Path, old: Stored | None, request: Request) -> None:
-        self.path, self.old, self.stored, self.asked = path, old, old, request.header
-        self.header = self.asked if old is None else _reconciled(old, request)
+    def __init__(
+        self, path: Path, old: Stored | None, asked: Header, doubts: dict[str, str]
+    ) -> None:
+        self.path, self.old, self.stored, self.asked = path, old, old, asked
+        self.header = self.asked if old is None else _reconciled(old, asked, doubts)
         self.index = records.places(self.asked, self.header)
         self.writer: Writer | None = None
         self.has_written = False
@@ -99,7 +94,7 @@ class OnDisk:
         return ~self.stored.take("done", records.moved(place, self.index))
 
     def room(self, place: Place) -> None:
-        """Offers no arrays to compute into."""
+        """Returns None, as a store has no arrays for a shard to compute into."""
 
     def mark(self, marks: set[Mark]) -> None:
         """Records marks. Their coordinate, which only plain xarray reads, waits for the end."""
@@ -187,11 +182,9 @@ class OnDisk:
         return lazy_dataset(Stored(self.path)).isel(chosen).assign_attrs(status="finished")
 
 
-def _reconciled(old: Stored, request: Request) -> Header:
-    """Holds a request to what is stored, and returns the header of both together."""
-    stored, (asked, problems, policies) = old.header, request
-    doubts = format_1.renew(stored, asked, problems, policies)
-    doubts |= release_0_2.renew(stored, asked, problems)
+def _reconciled(old: Stored, asked: Header, doubts: dict[str, str]) -> Header:
+    """Holds a sweep's header to what is stored, and returns the header of both together."""
+    stored = old.header
     if found := records.difference(stored.record, asked.record):
         raise ValueError(
             f"{old.path} holds a different experiment: {found}. Use another name or folder."

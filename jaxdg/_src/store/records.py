@@ -88,8 +88,9 @@ def warn_of(doubts: dict[str, str], stacklevel: int) -> None:
     """Warns once for each reason, of all the instances and policies that it concerns."""
     for reason in dict.fromkeys(doubts.values()):
         first, *others = (name for name, own in doubts.items() if own == reason)
+        more = f" and {len(others)} more" if others else ""
         warnings.warn(
-            f"cannot show that the code of {first}{f' and {len(others)} more' * bool(others)} is "
+            f"cannot show that the code of {first}{more} is "
             f"the same in all its runs, as {reason}. Make sure that neither it nor the globals and "
             "helpers that it reads have changed, or use another folder.",
             stacklevel=stacklevel,
@@ -103,7 +104,7 @@ def renew_fingerprint(entry: dict[str, Any], new: dict[str, Any], key: str, then
 
 
 def have_same_layout(a: Header, b: Header) -> bool:
-    """Compares all but what is recorded of code, which is rewritten only along with new runs."""
+    """Tells whether two headers agree on all but their records of users' code."""
 
     def without_code(record: dict[str, Any]) -> dict[str, Any]:
         def strip(entry: dict[str, Any]) -> dict[str, Any]:
@@ -193,7 +194,7 @@ def places(part: Header, whole: Header) -> dict[str, np.ndarray]:
 
 
 def moved(place: Place, index: dict[str, np.ndarray]) -> Place:
-    """Returns the same runs' place in that other header."""
+    """Returns a place's runs in another header, given the index that `places` returns."""
     instances, policies, horizons = (index[dim] for dim in CELL)
     return Place(
         instances[place.instances], policies[place.policy], horizons[place.horizon], place.seeds

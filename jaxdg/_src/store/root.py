@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxdg._src.base import files, interrupts
-from jaxdg._src.store import format_1, release_0_2, release_0_3
+from jaxdg._src.compat import format_1, release_0_2, release_0_3
 from jaxdg._src.store.chunks import LEVEL, checksum, with_unix_line_ends
 from jaxdg._src.store.layout import DERIVED, FORMAT_VERSION, RUN, VARIABLES, Coordinates, Header
 from jaxdg._src.store.location import LEDGER, ROOT, SPARE
@@ -46,15 +46,16 @@ def read_root(path: Path) -> tuple[dict[str, Any], list[str]]:
     if root and not spare and format_1.is_root(root):
         return root, []
     if (is_whole := _is_whole(text)) and version <= FORMAT_VERSION:
-        return root, [f"{SPARE} is missing or altered"] * (not _is_whole(spare))
+        return root, [f"{SPARE} is missing or altered"] if not _is_whole(spare) else []
     newer = f"has format version {version}: upgrade jaxdg to open it"
     if is_whole:
         raise ValueError(f"{path} {newer}")
+    unless = f"{newer}. Or else it " if version > FORMAT_VERSION else ""
     way_out = "Use another folder"
     if _is_whole(spare):
         way_out = "Delete that one file and run the sweep again, to restore it from its spare copy"
     raise ValueError(
-        f"{path} {f'{newer}. Or else it ' * (version > FORMAT_VERSION)}is damaged, or is not a "
+        f"{path} {unless}is damaged, or is not a "
         f"jaxdg result: its runs cannot be recovered with its {ROOT} as it is. {way_out}."
     )
 

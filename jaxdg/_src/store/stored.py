@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from jaxdg._src.base.interrupts import map_in_threads
-from jaxdg._src.store import format_1, location, release_0_2
+from jaxdg._src.compat import format_1, release_0_2
+from jaxdg._src.store import location
 from jaxdg._src.store import root as roots
 from jaxdg._src.store.chunks import Chunks, Key
 from jaxdg._src.store.layout import RUN, VARIABLES, Place, Results, outer
@@ -23,7 +24,9 @@ def describe(faults: list[str]) -> str:
     """Names the first few damaged files."""
     faults = list(dict.fromkeys(faults))
     others = len(faults) - _NAMED_FAULTS
-    return "; ".join(faults[:_NAMED_FAULTS] + [f"and {others:,} more files"] * (others > 0))
+    return "; ".join(
+        faults[:_NAMED_FAULTS] + ([f"and {others:,} more files"] if others > 0 else [])
+    )
 
 
 class Stored:

@@ -8,15 +8,21 @@ from typing import Any
 import numpy as np
 
 from jaxdg._src.base.pytree import Module, parameters, without_addresses
-from jaxdg._src.base.users_code import digests_of, holds_code
-from jaxdg._src.engines.simulate import checkpoint_rounds
+from jaxdg._src.base.users_code import digests_of
+from jaxdg._src.cell.facts import commits
+from jaxdg._src.compat import format_1, release_0_2, release_0_3
+from jaxdg._src.constraints.base import ActionSet
+from jaxdg._src.engines.runs import checkpoint_rounds
 from jaxdg._src.identity.fingerprint import fingerprint
-from jaxdg._src.identity.sameness import Sizes, record_for_other_sizes, record_of, sizes_in
-from jaxdg._src.policies.anytime import commits
-from jaxdg._src.problems.problem import Problem
-from jaxdg._src.store import release_0_3
+from jaxdg._src.identity.sameness import (
+    actions_of,
+    key_of,
+    record_for_other_sizes,
+    record_of,
+    sizes_in,
+)
+from jaxdg._src.problems.problem import constraint_of
 from jaxdg._src.store.layout import CELL, FACTS, TAKEN, Coordinates, Header
-from jaxdg._src.store.on_disk import Request
 from jaxdg._src.store.records import with_names_apart
 from jaxdg._src.sweep.experiment import Experiment
 
@@ -27,15 +33,21 @@ def header_of(experiment: Experiment, devices: str) -> Header:
     return Header(_record(experiment), _coordinates(experiment), made_by)
 
 
-def request_to_store(experiment: Experiment, devices: str, stored: Header | None) -> Request:
-    """Fits the experiment to a store's header, if there is one, and describes it."""
-    if stored is not None:
-        experiment.adopt(stored)
-    return Request(
-        header=_header_with_code(experiment, devices, stored),
-        problems=dict(zip(map(str, experiment.names), experiment.problems, strict=True)),
-        policies=dict(zip(map(str, experiment.policy_names), experiment.policies, strict=True)),
-    )
+def header_to_store(
+    experiment: Experiment, devices: str, stored: Header | None
+) -> tuple[Header, dict[str, str]]:
+    """Fits an experiment to a store's header, if there is one, and returns its own header.
+
+    It also renews what an earlier release left in the stored one, and returns its doubts of that.
+    """
+    if stored is None:
+        return _header_with_code(experiment, devices, None), {}
+    experiment.adopt(stored)
+    asked = _header_with_code(experiment, devices, stored)
+    problems = dict(zip(map(str, experiment.names), experiment.problems, strict=True))
+    policies = dict(zip(map(str, experiment.policy_names), experiment.policies, strict=True))
+    doubts = format_1.renew(stored, asked, problems, policies)
+    return asked, doubts | release_0_2.renew(stored, asked, problems)
 
 
 def _header_with_code(experiment: Experiment, devices: str, stored: Header | None) -> Header:
@@ -45,21 +57,21 @@ def _header_with_code(experiment: Experiment, devices: str, stored: Header | Non
     """
     header = header_of(experiment, devices)
     noises: dict[Any, Any] = {}
-    for entry, problem in zip(header.record["instance"].values(), experiment.problems, strict=True):
-        d = problem.f.d
-        if holds_code(problem.f):
-            entry["code"] = {str(d): record_of(problem.f, d)}
-        if holds_code(problem.noise):
-            noise = entry["noise_fingerprint"], d, *digests_of(problem.noise)
-            noises[noise] = noises.get(noise) or record_of(problem.noise, d)
-            entry["noise_code"] = {str(d): noises[noise]}
-    sizes = {Sizes(problem.f.d, problem.max_size) for problem in experiment.problems}
+    for i, entry in enumerate(header.record["instance"].values()):
+        f, noise, facts = (instance := experiment.instance(i)).f, instance.noise, instance.facts
+        if facts.f.is_users:
+            entry["code"] = {str(f.d): record_of(f, ActionSet(f.d))}
+        if facts.noise.is_users:
+            known = entry["noise_fingerprint"], f.d, *digests_of(noise)
+            noises[known] = noises.get(known) or record_of(noise, ActionSet(f.d))
+            entry["noise_code"] = {str(f.d): noises[known]}
+    sizes = {key_of(stacked.actions) for _, stacked in experiment.stacks}
     for j, (name, entry) in enumerate(header.record["policy"].items()):
-        if holds_code(policy := experiment.policies[j]):
+        if experiment.cell(0, j, 0).facts.is_users:
             before = stored.record["policy"].get(name, {}).get("code", {}) if stored else {}
-            every_size = sorted(sizes | sizes_in(before), key=lambda x: x.key)
-            entry["code"] = {x.key: record_of(experiment.policy(j, *x), *x) for x in every_size}
-            entry["code"] |= record_for_other_sizes(policy)
+            each = {key: actions_of(key) for key in sorted(sizes | sizes_in(before))}
+            entry["code"] = {k: record_of(experiment.policy_for(j, x), x) for k, x in each.items()}
+            entry["code"] |= record_for_other_sizes(experiment.policies[j])
     return header
 
 
@@ -76,7 +88,7 @@ def _record(e: Experiment) -> dict[str, Any]:
             "optimum": float(problem.optimum),
             "order": np.asarray(problem.order).tolist(),
             "id": int(e.instance_ids[i]),
-        } | _limit_of(problem)
+        } | constraint_of(problem).as_arguments()
     for j, (name, policy) in enumerate(zip(e.policy_names, e.policies, strict=True)):
         policies[str(name)] = {
             "policy": without_addresses(repr(policy)),
@@ -114,7 +126,7 @@ def _coordinates(e: Experiment) -> Coordinates:
         dtype = object if name.endswith("source") else np.float64
         found[name] = (("instance",), np.array([getattr(x, name) for x in e.problems], dtype))
     of_instances = [
-        _limit_of(problem) | getattr(name, "values", {})
+        constraint_of(problem).as_arguments() | getattr(name, "values", {})
         for name, problem in zip(e.names, e.problems, strict=True)
     ]
     of_policies = [
@@ -133,10 +145,6 @@ def _coordinates(e: Experiment) -> Coordinates:
                 raise ValueError(f"the parameter {key!r} cannot name a coordinate")
             own[dim][f"{dim}_{key}" if key in TAKEN else key] = ((dim,), values)
     return found | own["instance"] | with_names_apart(own["policy"], own["instance"])
-
-
-def _limit_of(problem: Problem) -> dict[str, int]:
-    return {} if problem.max_size is None else {"max_size": problem.max_size}
 
 
 def _own_values(policy: Module) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""A checked sweep request."""
+"""A sweep's arguments, checked and resolved into cells."""
 
 import collections
 from collections.abc import Iterable, Mapping
@@ -10,14 +10,18 @@ from jaxdg._src.base import checks
 from jaxdg._src.base.limits import MAX_SEEDS
 from jaxdg._src.base.pytree import stack_by_shape, without_addresses
 from jaxdg._src.base.users_code import digests_of
+from jaxdg._src.cell.cell import Cell, cell_on
+from jaxdg._src.cell.instance import Instance
+from jaxdg._src.compat.release_0_2 import seed_fingerprint
+from jaxdg._src.constraints.base import ActionSet
 from jaxdg._src.engines.choice import ENGINES, choose_engine
-from jaxdg._src.engines.simulate import checked_checkpoints
+from jaxdg._src.engines.runs import checked_checkpoints
 from jaxdg._src.identity.fingerprint import fingerprint, fingerprint_number
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.policies.registry import make_policy
-from jaxdg._src.problems.problem import Problem, prepared
-from jaxdg._src.store.layout import OPTIONAL, Header
+from jaxdg._src.problems.problem import Problem, constraint_of, prepared
+from jaxdg._src.store.layout import OPTIONAL, Header, Place
 from jaxdg._src.sweep.grid import Name
 
 
@@ -25,7 +29,8 @@ class Experiment:
     """Instances × policies × horizons × seeds.
 
     Attributes:
-        stacks: For each shape of problem, the instances that have it and their stack.
+        stacks: For each shape of problem, the instances that have it, and their resolved stack.
+        stack_of: int[instance], the number of each one's stack.
         engines: str[instance, policy, horizon], each cell's engine.
         instance_ids, policy_ids: Numbers that pick each cell's random numbers. They come from its
             contents, so cells are independent and blind to their neighbours.
@@ -56,41 +61,62 @@ class Experiment:
         self._digests: dict[Any, Any] = {}
         self.problems = [prepared(problem, self._digests) for problem in self.problems]
         self.items = max(problem.f.d for problem in self.problems)
-        self.stacks = stack_by_shape(self.problems)
+        self._stack()
+        self._cells: dict[tuple[int, int], Cell] = {}  # By stack and policy.
         self.engines = np.empty(self.shape[:3], object)
-        for members, _ in self.stacks:
-            first = self.problems[members[0]]
-            for j, k in np.ndindex(len(self.policies), len(self.horizons)):
-                policy = self.policy(j, first.f.d, first.max_size)
-                chosen = choose_engine(engine, first, policy, self.horizons[k])
-                self.engines[members, j, k] = chosen.name
+        for number, (members, _) in enumerate(self.stacks):
+            for j, policy in enumerate(self.policies):
+                first = self.instance(members[0])
+                self._cells[number, j] = cell_on(first, policy, None, self._digests)
+                for k in range(len(self.horizons)):
+                    chosen = choose_engine(engine, self.cell(members[0], j, k))
+                    self.engines[members, j, k] = chosen.name
         self._identify()
 
-    def policy(self, j: int, d: int, max_size: int | None) -> Policy:
-        """Returns a policy, ready to be compiled for these sizes."""
-        return with_code_digest(self.policies[j], d, self._digests, max_size=max_size)
+    def _stack(self) -> None:
+        """Stacks the problems by shape, and resolves each stack by its first problem."""
+        self.stacks, self.stack_of = [], np.zeros(len(self.problems), int)
+        for number, (members, stacked) in enumerate(stack_by_shape(self.problems)):
+            facts = Instance.of(self.problems[members[0]]).facts
+            self.stacks.append((members, Instance.of(stacked, facts)))
+            self.stack_of[members] = number
+
+    def instance(self, i: int) -> Instance:
+        """Returns the problem that has this number, resolved."""
+        _, stacked = self.stacks[self.stack_of[i]]
+        return Instance.of(self.problems[i], stacked.facts)
+
+    def cell(self, i: int, j: int, k: int) -> Cell:
+        """Returns the cell of the instance, the policy and the horizon that have these numbers."""
+        cell = self._cells[self.stack_of[i], j]
+        return cell._replace(instance=self.instance(i), horizon=self.horizons[k])
+
+    def policy_for(self, j: int, actions: ActionSet) -> Policy:
+        """Returns a policy with its code's digests for any action set, even one of no cell."""
+        return with_code_digest(self.policies[j], actions, self._digests)
 
     def _identify(self) -> None:
+        """Works out the fingerprints, and the numbers that pick the cells' random numbers."""
         self.fingerprints = [fingerprint(problem.f) for problem in self.problems]
         self.noise_fingerprints = [fingerprint(problem.noise) for problem in self.problems]
         noises = dict(zip(self.noise_fingerprints, self.problems, strict=True))
-        noise_ids = {key: _seed_fingerprint(problem.noise) for key, problem in noises.items()}
+        noise_ids = {key: seed_fingerprint(problem.noise) for key, problem in noises.items()}
         self.instance_ids = np.zeros(len(self.problems), np.int64)
         for i, (name, problem) in enumerate(zip(self.names, self.problems, strict=True)):
             f, noise = self.fingerprints[i], noise_ids[self.noise_fingerprints[i]]
             code = _code_of(problem.f, name) + _code_of(problem.noise, name)
-            limit = [] if problem.max_size is None else [problem.max_size]
+            limit = constraint_of(problem).as_arguments().values()
             self.instance_ids[i] = fingerprint_number(f, code, noise, problem.order, *limit)
-        self.policy_ids = np.array(
-            [fingerprint_number(_seed_fingerprint(x)) for x in self.policies]
-        )
+        self.policy_ids = np.array([fingerprint_number(seed_fingerprint(x)) for x in self.policies])
 
-    def cell_ids(self, instances: np.ndarray, j: int, k: int) -> np.ndarray:
-        """Returns the numbers that pick the random numbers of some cells of one shape."""
-        first = self.problems[instances[0]]
-        code = _code_of(self.policy(j, first.f.d, first.max_size), self.policy_names[j])
+    def cell_ids(self, place: Place) -> np.ndarray:
+        """Returns the numbers that pick the random numbers of a place's cells, all of one stack."""
+        j, horizon = place.policy, self.horizons[place.horizon]
+        code = _code_of(
+            self._cells[self.stack_of[place.instances[0]], j].policy, self.policy_names[j]
+        )
         policy = ["paired"] if self.paired else [int(self.policy_ids[j]), *code]
-        return self.instance_ids[instances] ^ fingerprint_number(*policy, self.horizons[k])
+        return self.instance_ids[place.instances] ^ fingerprint_number(*policy, horizon)
 
     def adopt(self, stored: Header) -> None:
         """Takes over from a store what another release or machine might have settled otherwise.
@@ -112,7 +138,7 @@ class Experiment:
                     self.problems[i] = self.problems[i]._replace(**{key: entry[key]})
                     has_changed = True
         if has_changed:
-            self.stacks = stack_by_shape(self.problems)
+            self._stack()
         if "engine" in stored.coordinates and self.engine == stored.record["engine"]:
             self._adopt_engines(stored.coordinates["engine"][1], places)
 
@@ -121,16 +147,12 @@ class Experiment:
         index = [np.array([known.get(name, -1) for name in names]) for known, names in axes]
         then = np.pad(engines, (0, 1), constant_values="")[np.ix_(*index)]
         for i, j, k in np.argwhere((then != "") & (then != self.engines)):
-            if obstacle := ENGINES[then[i, j, k]].obstacle(self.problems[i], self.policies[j]):
+            if obstacle := ENGINES[then[i, j, k]].obstacle(self.cell(i, j, k)):
                 raise ValueError(
                     f"the stored runs of {self.names[i]!r} cannot be trusted: they are from engine "
                     f"{then[i, j, k]!r}, which {obstacle}. Store the new runs in another folder."
                 )
             self.engines[i, j, k] = then[i, j, k]
-
-
-def _seed_fingerprint(module: Any) -> str:
-    return fingerprint(module, "")  # With the empty string, built-in cells keep 0.2's keys.
 
 
 def _code_of(module: Any, name: str) -> list[str]:

@@ -1,186 +1,185 @@
 """Cuts the runs that are not yet done into shards."""
 
 import collections
+import dataclasses
 import functools
-import operator
+import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
 
-from jaxdg._src.base import machine
 from jaxdg._src.base.pytree import stack
-from jaxdg._src.base.users_code import holds_code
+from jaxdg._src.cell.cell import Cell
+from jaxdg._src.cell.instance import Instance
 from jaxdg._src.engines.choice import ENGINES
 from jaxdg._src.engines.interface import Engine
-from jaxdg._src.engines.simulate import checkpoint_rounds
+from jaxdg._src.engines.runs import checkpoint_rounds
 from jaxdg._src.functions.padding import TABULATED_UP_TO
-from jaxdg._src.problems.problem import Problem, padded, tabulated_on_host
-from jaxdg._src.store.layout import Place, runs_a_chunk
+from jaxdg._src.store.layout import Place, runs_a_chunk, variables_kept
 from jaxdg._src.sweep import program
 from jaxdg._src.sweep.experiment import Experiment
-from jaxdg._src.sweep.shard import Shard
+from jaxdg._src.sweep.program import Shape, Shard
+from jaxdg._src.xla.streams import Stream
 
 _SHARD_SECONDS = 1.0  # About how much work a kill may lose, unless one batch takes longer.
 # Up to so many instances and runs, compiling takes longer than running, so shapes are made alike.
 _FEW_INSTANCES, _FEW_RUNS = 16, 1 << 16
-# Up to so many seconds of work in a group and in the sweep, code is compiled without optimising.
-# The code for a random prefix takes three times as long to compile, so it may do as much more.
-_LITTLE_WORK, _LITTLE_IN_ALL = 0.06, 1.0
+_LITTLE_IN_ALL = 1.0  # Seconds of work. The code of a longer sweep is always optimised.
+_CHUNKS_ON_A_GPU = 16  # Of the store's, in a shard. The worker splits one that does not fit.
 
-
-class _Group(NamedTuple):
-    """Instances of one shape, under one policy, horizon and engine."""
-
-    instances: np.ndarray
-    policy: int
-    horizon: int
-    engine: Engine
-    seconds_a_run: float
-    stack: int  # Which of the experiment's stacks holds them.
+Pending = Callable[[Place], np.ndarray]  # Gives bool[instances, seeds]: the runs still to do.
 
 
 class Plan:
-    """The shards of an experiment, for so many workers on one kind of device."""
+    """The shards of an experiment, for so many workers on one kind of device.
+
+    Attributes:
+        groups: Each place whose runs share a stack, a policy, a horizon and an engine, with a rough
+            time for one of them. Its seeds are a range.
+        core_seconds: A rough time for the whole experiment on one core.
+    """
 
     def __init__(
         self, experiment: Experiment, shard_size: int | None, workers: int, platform: str
     ) -> None:
         self.experiment, self.shard_size = experiment, shard_size
-        self.workers, self.platform = workers, platform
-        self._forms: dict[tuple[int, bool], Problem] = {}
-        self._blocks: dict[int, tuple[Any, Problem]] = {}
-        self.groups = []
-        for index, (members, stacked) in enumerate(experiment.stacks):
+        self.workers, self.is_cpu = workers, platform == "cpu"
+        self._stack = functools.cache(self._stack_to_send)
+        self._last_part: dict[int, tuple[Any, Instance]] = {}
+        self.groups: list[tuple[Place, float]] = []
+        for members, stacked in experiment.stacks:
             # Rewards vary most rarely, and so cost `leap` most, where f is least beside its bound.
-            problem = experiment.problems[members[np.argmin(stacked.optimum - stacked.c)]]
-            for j, k in np.ndindex(experiment.shape[1:3]):
-                engines = experiment.engines[members, j, k]
-                for name in sorted(set(engines)):
-                    policy = experiment.policy(j, problem.f.d, problem.max_size)
-                    engine = ENGINES[name]
-                    seconds = engine.seconds(problem, policy, experiment.horizons[k])
-                    self.groups.append(
-                        _Group(members[engines == name], j, k, engine, seconds, index)
+            dearest = members[np.argmin(stacked.optimum - stacked.c)]
+            for j, k in np.ndindex(len(experiment.policies), len(experiment.horizons)):
+                names = experiment.engines[members, j, k]
+                for name in sorted(set(names)):
+                    a_run = ENGINES[name].seconds(
+                        ENGINES[name].readied(experiment.cell(dearest, j, k))
                     )
+                    self.groups.append(
+                        (Place(members[names == name], j, k, experiment.seeds), a_run)
+                    )
+        self.core_seconds = sum(a_run * _count(group) for group, a_run in self.groups)
 
-    @functools.cached_property
-    def _work(self) -> float:
-        a_seed = sum(group.seconds_a_run * len(group.instances) for group in self.groups)
-        return a_seed * len(self.experiment.seeds)
-
-    @property
-    def seconds(self) -> float:
-        """A rough time for the whole experiment."""
-        return self._work / self.workers
-
-    def _form(self, index: int, is_padded: bool) -> Problem:
-        """Returns a stack as it is sent to the workers."""
-        if (index, is_padded) not in self._forms:
-            members, stacked = self.experiment.stacks[index]
-            problems = [self.experiment.problems[i] for i in members]
-            if is_padded:
-                stacked = padded(self._form(index, False)) or self._form(index, False)
-            elif stacked.f.d <= TABULATED_UP_TO and len(members) <= _FEW_INSTANCES:
-                stacked = stack([tabulated_on_host(problem) for problem in problems])
-            self._forms[index, is_padded] = stacked
-        return self._forms[index, is_padded]
-
-    def _shapes(self, group: _Group, a_run: float) -> tuple[tuple[int, int], tuple[int, int]]:
-        """Returns the (instances, seeds) that fix the batch shape, and those of a shard."""
-        e, count, seeds = self.experiment, len(group.instances), len(self.experiment.seeds)
-        if self.shard_size is not None:
-            return (_split(self.shard_size, count, seeds),) * 2
-        share = -(-count * seeds // self.workers)  # So that every worker gets a part.
-        lanes = machine.cpu_lanes(group.engine.cpu_lanes, a_run)
-        most = runs_a_chunk(e.items, len(checkpoint_rounds(1.0, e.checkpoints)))
-        if self.platform != "cpu":  # The worker splits a shard that its device cannot hold.
-            lanes = 16 * most
-        batch = _split(min(lanes, share), count, seeds)
-        runs = min(most, share, int(_SHARD_SECONDS / group.seconds_a_run))
-        times = 1 << max(0, (runs // (batch[0] * batch[1])).bit_length() - 1)
-        if batch[1] < seeds:
-            return batch, (1, batch[1] * times)
-        return batch, (batch[0] * times, batch[1])
-
-    def shards(self, pending: Callable[[Place], np.ndarray]) -> Iterator[tuple[Place, Shard]]:
-        """Yields the shards in turn. `pending` gives bool[instances, seeds] for a place."""
+    def shards(self, pending: Pending) -> Iterator[tuple[Place, Shard]]:
+        """Yields the shards in turn, each with its place in the results."""
         # Each group's first shard goes first, so that a partial report soon has every cell. Those
         # that need new code lead, so that the workers compile side by side.
         seen: collections.Counter[Any] = collections.Counter()
         ranks = []
-        for group in self.groups:
-            d = self.experiment.problems[group.instances[0]].f.d
-            seen[kind := (group.engine.name, group.policy, d <= TABULATED_UP_TO)] += 1
+        for group, _ in self.groups:
+            is_table = self.experiment.problems[group.instances[0]].f.d <= TABULATED_UP_TO
+            seen[kind := (self._engine(group), group.policy, is_table)] += 1
             ranks.append(seen[kind])
-        generators = [
-            self._shards(self.groups[k], pending) for k in np.argsort(ranks, kind="stable")
-        ]
-        for generator in generators:
-            if (first := next(generator, None)) is not None:
-                yield first
-        for generator in generators:
-            yield from generator
+        ranked = (self.groups[k] for k in np.argsort(ranks, kind="stable").tolist())
+        each = [self._shards(group, a_run, pending) for group, a_run in ranked]
+        for shards in each:
+            yield from itertools.islice(shards, 1)
+        yield from itertools.chain(*each)
+
+    def _engine(self, group: Place) -> Engine:
+        return ENGINES[self.experiment.engines[group.instances[0], group.policy, group.horizon]]
 
     def _shards(
-        self, group: _Group, pending: Callable[[Place], np.ndarray]
+        self, group: Place, seconds_a_run: float, pending: Pending
     ) -> Iterator[tuple[Place, Shard]]:
-        e, j, k, engine = self.experiment, group.policy, group.horizon, group.engine
-        members, whole_stack = e.stacks[group.stack]
-        policy = e.policy(j, d := whole_stack.f.d, whole_stack.max_size)
-        rounds = checkpoint_rounds(e.horizons[k], e.checkpoints)
-        if engine.skips_curve and "curve" not in e.keep:
-            rounds = rounds[-2:]  # The last stretch can still show that the optimum is too low.
-        is_few = len(members) <= _FEW_INSTANCES and len(members) * len(e.seeds) <= _FEW_RUNS
-        plain = self._form(group.stack, False)
-        is_padded = is_few and self.platform == "cpu" and engine.takes_padding(plain)
-        stacked = self._form(group.stack, is_padded and not holds_code((policy, plain)))
-        features = engine.first_features(jax.tree.map(lambda x: x[0], plain), policy, e.horizons[k])
-        first_problem = jax.tree.map(lambda x: x[0], stacked)
-        a_run = program.guessed_bytes(first_problem, policy, engine, len(rounds))
-        batch, (rows, columns) = self._shapes(group, a_run)
-        work = group.seconds_a_run * len(group.instances) * len(e.seeds)
-        skip_optimisation = work <= _LITTLE_WORK * (3 if features.random_prefix else 1)
-        skip_optimisation &= self._work <= _LITTLE_IN_ALL
-        shard = functools.partial(
-            Shard,
-            policy=policy,
-            d=None if stacked is plain else d,
-            rounds=rounds,
-            engine=engine.name,
-            features=features,
-            skip_optimisation=skip_optimisation,
-            keep=e.keep,
-            root_seed=e.seed,
-            full_shape=batch,
-        )
+        """Yields the shards of one group."""
+        e, whole = self.experiment, self._whole(group, seconds_a_run)
+        members, _ = e.stacks[e.stack_of[group.instances[0]]]
+        whole, (rows, columns) = self._sized(whole, group, seconds_a_run)
         for row in range(0, len(group.instances), rows):
             for first in range(e.seeds.start, e.seeds.stop, columns):
                 seeds = np.arange(first, min(first + columns, e.seeds.stop))
-                whole = Place(group.instances[row : row + rows], j, k, seeds)
-                for place in _rectangles(whole, pending):
-                    problems = self._block(stacked, np.searchsorted(members, place.instances))
-                    cell_ids = e.cell_ids(place.instances, j, k)
-                    yield place, shard(problems=problems, cell_ids=cell_ids, seeds=place.seeds)
+                block = group._replace(instances=group.instances[row : row + rows], seeds=seeds)
+                for place in _rectangles(block, pending):
+                    part = self._part(
+                        whole.cell.instance, np.searchsorted(members, place.instances)
+                    )
+                    cell, cell_ids = whole.cell._replace(instance=part), e.cell_ids(place)
+                    yield (
+                        place,
+                        dataclasses.replace(whole, cell=cell, cell_ids=cell_ids, seeds=place.seeds),
+                    )
 
-    def _block(self, stacked: Problem, rows: np.ndarray) -> Problem:
+    def _whole(self, group: Place, seconds_a_run: float) -> Shard:
+        """Returns what a group's shards share, with its whole stack and as yet no seeds."""
+        e, engine, first = self.experiment, self._engine(group), group.instances[0]
+        number = e.stack_of[first]
+        cell = engine.readied(e.cell(first, group.policy, group.horizon))
+        cell = cell._replace(instance=self._stack(number, False).row(0))
+        engine, stacked = engine.first_try(cell), self._stack(number, False)
+        if self._may_pad(cell, engine, len(stacked.c)) and (padded := self._stack(number, True)):
+            cell, stacked = cell._replace(real_items=np.int64(cell.d)), padded
+        checkpoints = checkpoint_rounds(cell.horizon, e.checkpoints)
+        if engine.skips_curve and "curve" not in e.keep:
+            checkpoints = checkpoints[-2:]  # The last stretch can still show too low an optimum.
+        is_little = seconds_a_run * _count(group) <= engine.unoptimised_seconds
+        return Shard(
+            cell=cell._replace(instance=stacked),
+            cell_ids=None,
+            seeds=None,
+            root=Stream.from_seed(e.seed),
+            checkpoints=checkpoints,
+            engine=engine,
+            keep=tuple(name for name in variables_kept(e.keep) if name != "done"),
+            skip_optimisation=is_little and self.core_seconds <= _LITTLE_IN_ALL,
+        )
+
+    def _may_pad(self, cell: Cell, engine: Engine, instances: int) -> bool:
+        """Tells whether idle items would let a small job share the compiled code of other sizes."""
+        is_few = instances <= _FEW_INSTANCES and instances * len(self.experiment.seeds) <= _FEW_RUNS
+        facts = cell.instance.facts
+        is_users = cell.facts.is_users or facts.f.is_users or facts.noise.is_users
+        return is_few and self.is_cpu and not is_users and engine.takes_padding(cell)
+
+    def _stack_to_send(self, number: int, is_padded: bool) -> Any:
+        """Returns a stack as workers get it: as tables, if it is small. Padded, it may be None."""
+        if is_padded:
+            return self._stack(number, False).padded()
+        members, stacked = self.experiment.stacks[number]
+        if stacked.f.d > TABULATED_UP_TO or len(members) > _FEW_INSTANCES:
+            return stacked
+        return stack([self.experiment.instance(i).tabulated_on_host() for i in members])
+
+    def _sized(self, whole: Shard, group: Place, seconds_a_run: float) -> tuple[Shard, Shape]:
+        """Returns a group's shard with the shape of its batches, and the shape of its shards."""
+        e, sizes = self.experiment, (len(group.instances), len(group.seeds))
+        share = -(-_count(group) // self.workers)  # So that every worker gets a part.
+        chunk = runs_a_chunk(e.items, len(checkpoint_rounds(1.0, e.checkpoints)))
+        lanes = whole.engine.cpu_lanes if self.is_cpu else _CHUNKS_ON_A_GPU * chunk
+        most = _block(self.shard_size or min(lanes, share), *sizes)
+        rows, columns = batch = program.batch_shape(whole, most) if self.is_cpu else most
+        whole = dataclasses.replace(whole, batch_shape=batch)
+        if self.shard_size is not None:
+            return whole, most
+        runs = min(chunk, share, int(_SHARD_SECONDS / seconds_a_run))
+        batches = 1 << max(0, (runs // (rows * columns)).bit_length() - 1)
+        if columns < len(group.seeds):
+            return whole, (rows, columns * batches)
+        return whole, (rows * batches, columns)
+
+    def _part(self, stacked: Instance, rows: np.ndarray) -> Instance:
         """Returns some rows of a stack. Asked again, it gives the same object, to be sent once."""
         if len(rows) == len(stacked.c):
             return stacked
-        last, block = self._blocks.get(id(stacked), (None, stacked))
-        if not np.array_equal(last, rows):
-            block = jax.tree.map(operator.itemgetter(rows), stacked)
-            self._blocks[id(stacked)] = rows, block
-        return block
+        last_rows, part = self._last_part.get(id(stacked), (None, stacked))
+        if not np.array_equal(last_rows, rows):
+            self._last_part[id(stacked)] = rows, (part := stacked.row(rows))
+        return part
 
 
-def _split(runs: int, instances: int, seeds: int) -> tuple[int, int]:
-    """Returns a block of (instances, seeds) with at most this many runs."""
+def _count(place: Place) -> int:
+    """Returns the number of runs in a place."""
+    return len(place.instances) * len(place.seeds)
+
+
+def _block(runs: int, instances: int, seeds: int) -> Shape:
+    """Returns the shape of at most so many runs, with all the seeds before a second instance."""
     return max(1, min(instances, runs // seeds)), min(seeds, runs)
 
 
-def _rectangles(place: Place, pending: Callable[[Place], np.ndarray]) -> Iterator[Place]:
+def _rectangles(place: Place, pending: Pending) -> Iterator[Place]:
     """Splits a place's pending runs by which seeds each instance lacks."""
     lacking = collections.defaultdict(list)
     for instance, row in zip(place.instances, pending(place), strict=True):

@@ -1,109 +1,163 @@
-"""The compiled code of a batch of runs, and the memory that it takes."""
+"""A shard of a sweep, the compiled code of its batches, and how many runs a batch holds."""
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.assumptions.account import Assumed
 from jaxdg._src.base import machine
-from jaxdg._src.base.streams import Stream
-from jaxdg._src.compiling.jit import cached_jit
-from jaxdg._src.engines.interface import Engine, Features, Needs
-from jaxdg._src.engines.reporting import reported
-from jaxdg._src.engines.simulate import run
-from jaxdg._src.policies.base import Policy
-from jaxdg._src.problems.problem import Problem, least_possible_gap
+from jaxdg._src.base.arithmetic import as_bits
+from jaxdg._src.cell.cell import Cell
+from jaxdg._src.cell.instance import Instance
+from jaxdg._src.engines.interface import Engine
+from jaxdg._src.engines.runs import Findings, results_of, run
+from jaxdg._src.xla.jit import cached_jit
+from jaxdg._src.xla.streams import Stream
 
+Shape = tuple[int, int]  # So many instances, each with so many seeds.
 _ACCELERATOR_LANES = 1 << 18
 _ACCELERATOR_SHARE = 0.8  # Of the device's memory.
-_REAL_LANES = 64  # On CPU, where blocks may be real. A batch waits for its slowest run.
-_ROUNDING = 1e-9  # A mean value that passes the optimum by less, relatively, does not beat it.
-
-# What a run may have to report, as bits.
-NEEDS = Needs(random_prefix=1 << 0, slot_walk=1 << 1)
-ASSUMED = Assumed(smooth_rule=1 << 2, normal_sums=1 << 3, known_variance=1 << 4)
-BROKEN, BEATS_OPTIMUM = 1 << 5, 1 << 6
-UNVERIFIED_CODE = 1 << 7  # A worker sets it.
-TOO_LARGE, FRACTIONAL_TAU = 1 << 8, 1 << 9
+_FINDINGS: Any = jax.tree.structure(Findings())
+_STATIC = {"static": True}
 
 
-class Batch(NamedTuple):
-    """The arguments of the compiled code: every seed runs on every problem."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Shard:
+    """Some seeds, each run on some instances of one shape, under one policy and horizon.
 
-    root: Stream
-    cell_ids: Any  # [instances]
+    It holds all that a worker needs. A *batch* is a shard that is run in one compiled call.
+
+    Attributes:
+        cell: The cell, whose instance is a stack.
+        cell_ids: int[instances], which pick the cells' random numbers, with the root stream.
+        seeds: int[seeds], the runs' numbers.
+        checkpoints: float[checkpoints], the rounds at which the regret is recorded.
+        keep: The names of the results to return.
+        batch_shape: That of its batches. Smaller ones are padded, to share their compiled code.
+        skip_optimisation: Whether to compile in haste, which pays where there is very little work.
+    """
+
+    cell: Cell
+    cell_ids: Any
     seeds: Any
-    problems: Problem  # Stacked, [instances].
-    policy: Policy
-    rounds: Any  # The checkpoints.
-    d: Any  # The true number of items, if the problems are padded.
+    root: Stream
+    checkpoints: Any
+    engine: Engine = dataclasses.field(metadata=_STATIC)
+    keep: tuple[str, ...] = dataclasses.field(metadata=_STATIC)
+    batch_shape: Shape = dataclasses.field(default=(1, 1), metadata=_STATIC)
+    skip_optimisation: bool = dataclasses.field(default=False, metadata=_STATIC)
+
+    def of_instances(self, rows: Any) -> "Shard":
+        """Returns the shard with only some rows of its stack."""
+        cell = self.cell._replace(instance=self.cell.instance.row(rows))
+        return dataclasses.replace(self, cell=cell, cell_ids=self.cell_ids[rows])
 
 
-def run_batch(
-    batch: Batch, engine: Engine, features: Features, keep: tuple[str, ...]
-) -> dict[str, Array]:
-    """Returns the results as [instances, seeds, ...], with each run's `flags`."""
-    root, cell_ids, seeds, problems, policy, rounds, d = batch
+def run_batch(batch: Shard) -> dict[str, Array]:
+    """Returns the results as [instances, seeds, ...].
 
-    def one(stream: Stream, problem: Problem) -> dict[str, Array]:
-        outcome = run(stream, problem, policy, rounds, engine, features, d)
-        progress, curve, regret = outcome.progress, outcome.curve, outcome.curve[-1]
-        is_broken = jnp.isnan(regret) | ~jnp.all((progress.p >= 0) & (progress.p <= 1))
-        last_stretch = regret - (curve[-2] if len(rounds) > 1 else 0)
-        floor = least_possible_gap(problem) - _ROUNDING * problem.optimum
-        beats = outcome.least_gap < floor
-        beats |= jnp.minimum(regret, last_stretch) < floor * rounds[-1]
-        progress, is_cut = reported(policy, progress, problem.max_size)
-        bits = (*NEEDS, *ASSUMED, BROKEN, BEATS_OPTIMUM, TOO_LARGE, FRACTIONAL_TAU)
-        too_many = outcome.played_too_many
-        facts = (*outcome.needs, *outcome.assumed, is_broken, beats, too_many, is_cut)
-        flags = sum(jnp.uint16(bit) * fact for bit, fact in zip(bits, facts, strict=True))
-        found = progress._asdict() | {"curve": curve}
-        return {name: found[name] for name in ("committed", *keep)} | {
-            "regret": regret,
-            "half_regret": regret - rounds[-1] * problem.optimum / 2,
-            "flags": flags,
-        }
+    Among them are each run's `flags`: its findings as bits, and above those its engine's needs.
+    """
 
-    def one_instance(cell_id: Array, problem: Problem) -> dict[str, Array]:
-        cell = root.child(cell_id)
-        return jax.vmap(lambda k: one(cell.child(k), problem))(seeds)
+    def one_run(stream: Stream, cell: Cell) -> dict[str, Array]:
+        outcome = run(stream, cell, batch.checkpoints, batch.engine)
+        results, findings = results_of(cell, outcome)
+        flags = as_bits(findings) | jnp.uint16(outcome.needs) << _FINDINGS.num_leaves
+        return {name: results[name] for name in batch.keep} | {"flags": flags}
 
-    if cell_ids.shape == (1,):  # Indexing is cheaper when the problem has no batch axis.
-        only = jax.tree.map(lambda x: x[0], (cell_ids, problems))
-        return jax.tree.map(lambda x: x[None], one_instance(*only))
-    return jax.vmap(one_instance)(cell_ids, problems)
+    def one_instance(cell_id: Array, instance: Instance) -> dict[str, Array]:
+        stream, cell = batch.root.child(cell_id), batch.cell._replace(instance=instance)
+        return jax.vmap(lambda seed: one_run(stream.child(seed), cell))(batch.seeds)
+
+    if len(batch.cell_ids) == 1:  # Indexing is cheaper when the instance has no batch axis.
+        only = one_instance(batch.cell_ids[0], batch.cell.instance.row(0))
+        return jax.tree.map(lambda x: x[None], only)
+    return jax.vmap(one_instance)(batch.cell_ids, batch.cell.instance)
 
 
-compiled_batch = cached_jit(run_batch, static_argnums=(1, 2, 3))
-_fitted: dict[Any, tuple[int, int]] = {}
+compiled_batch = cached_jit(run_batch)
 
 
-def shapes(tree: Any) -> Any:
-    """Returns all of a pytree that decides its compiled code."""
-    leaves, layout = jax.tree.flatten(tree)
-    return layout, tuple(map(np.shape, leaves))
+def findings_in(flags: int) -> Findings:
+    """Returns the findings that a run's flags hold."""
+    return _FINDINGS.unflatten([bool(flags >> k & 1) for k in range(_FINDINGS.num_leaves)])
 
 
-def compile_for(device: Any, batch: Batch, size: tuple[int, int], *static: Any) -> Any:
-    """Compiles a batch of so many instances and seeds for a device, which need not be present."""
-    place = jax.sharding.SingleDeviceSharding(device)
+def needs_in(flags: np.ndarray) -> np.ndarray:
+    """Returns the bits of some runs' flags that their engine's `retries` reads."""
+    return flags >> _FINDINGS.num_leaves
 
-    def abstract(leaf: Any, lead: int | None = None) -> jax.ShapeDtypeStruct:
+
+def batch_shape(shard: Shard, most: Shape, device: Any = None) -> Shape:
+    """Returns how many instances and seeds to vmap at once, on a device or else on a CPU core."""
+    engine, (instances, seeds) = shard.engine, most
+    cell = shard.cell._replace(instance=shard.cell.instance.row(0))
+    a_run = _guessed_bytes(cell, engine, len(shard.checkpoints))
+    is_cpu = device is None or device.platform == "cpu"
+    if is_cpu and engine.has_uneven_runs:  # It is rounded up to a power of two, which more share.
+        return 1, machine.cpu_lanes(min(engine.cpu_lanes, 2 * seeds - 1), a_run)
+    if instances > 1:  # Each brings four copies of its data, and perhaps its table.
+        d = cell.instance.f.d
+        data = 4 * sum(map(np.size, jax.tree.leaves(cell.instance)))
+        a_run += 8 * (data + (16 << d if d <= engine.tabulates else 0)) / seeds
+    if is_cpu:
+        return _evenly(most, machine.cpu_lanes(engine.cpu_lanes, a_run))
+    room = _ACCELERATOR_SHARE * (device.memory_stats() or {}).get("bytes_limit", 4 << 30)
+    rows, columns = shape = _evenly(most, _ACCELERATOR_LANES)
+    if 64 * a_run * rows * columns < room:  # Only a batch that might not fit is measured.
+        return shape
+    leaves, layout = jax.tree.flatten((cell, shard.checkpoints))
+    key = device, layout, tuple(map(np.shape, leaves)), most, engine, shard.keep
+    if key not in _fitted_shapes:
+        _fitted_shapes[key], _ = fitted(device, shard, most, room)
+    return _fitted_shapes[key]
+
+
+_fitted_shapes: dict[Any, Shape] = {}
+
+
+def _guessed_bytes(cell: Cell, engine: Engine, checkpoints: int) -> float:
+    """Returns a generous guess at the memory of one more run, with no compiling."""
+    d = cell.instance.f.d
+    numbers = engine.numbers(cell) + 32 * d + 16 * checkpoints + 256
+    if cell.instance.has_order and d <= engine.tabulates:  # It may have a table of its own.
+        numbers += 4 << min(d, 16)
+    return 8 * numbers
+
+
+def fitted(device: Any, shard: Shard, most: Shape, room: float) -> tuple[Shape, int]:
+    """Returns the widest shape that the compiler itself fits in so many bytes, and its bytes.
+
+    Memory is not proportional to the width, as XLA fuses differently at each.
+    """
+    rows, columns = shape = _evenly(most, _ACCELERATOR_LANES)
+    while (taken := bytes_of(compile_for(device, shard, shape))) > room and max(shape) > 1:
+        rows, columns = shape = _evenly(most, max(1, int(0.97 * rows * columns * room / taken)))
+    return shape, taken
+
+
+def compile_for(device: Any, shard: Shard, shape: Shape) -> Any:
+    """Compiles a batch of a shard for a device, which need not be present."""
+    place, (instances, seeds) = jax.sharding.SingleDeviceSharding(device), shape
+
+    def abstract(leaf: Any, length: int | None = None) -> jax.ShapeDtypeStruct:
         leaf = leaf if hasattr(leaf, "dtype") else np.asarray(leaf)
-        shape = leaf.shape if lead is None else (lead, *leaf.shape[1:])
-        return jax.ShapeDtypeStruct(shape, leaf.dtype, sharding=place)
+        resized = leaf.shape if length is None else (length, *leaf.shape[1:])
+        return jax.ShapeDtypeStruct(resized, leaf.dtype, sharding=place)
 
-    each = jax.tree.map(functools.partial(abstract, lead=size[0]), (batch.cell_ids, batch.problems))
-    resized = jax.tree.map(abstract, batch)._replace(
-        cell_ids=each[0], problems=each[1], seeds=abstract(batch.seeds, size[1])
-    )
+    batch = jax.tree.map(abstract, shard)
+    stacked = batch.cell_ids, batch.cell.instance
+    cell_ids, instance = jax.tree.map(functools.partial(abstract, length=instances), stacked)
+    cell, numbers = batch.cell._replace(instance=instance), abstract(batch.seeds, seeds)
+    batch = dataclasses.replace(batch, cell=cell, cell_ids=cell_ids, seeds=numbers)
     with jax.enable_x64(True):
-        return jax.jit(run_batch, static_argnums=(1, 2, 3)).lower(resized, *static).compile()
+        return jax.jit(run_batch).lower(batch).compile()
 
 
 def bytes_of(compiled: Any) -> int:
@@ -112,59 +166,12 @@ def bytes_of(compiled: Any) -> int:
     return found.argument_size_in_bytes + found.output_size_in_bytes + found.temp_size_in_bytes
 
 
-def guessed_bytes(
-    problem: Problem, policy: Policy, engine: Engine, checkpoints: int, slot_walk: bool = False
-) -> float:
-    """Returns a generous guess at the memory of one more run, with no compiling."""
-    d = problem.f.d
-    numbers = engine.numbers(problem, policy, Features(True, slot_walk))
-    numbers += 32 * d + 16 * checkpoints + 256
-    return 8 * (numbers + (problem.order is not None and d <= engine.tabulates) * (4 << min(d, 16)))
-
-
-def batch_shape(
-    device: Any,
-    batch: Batch,
-    size: tuple[int, int],
-    engine: Engine,
-    features: Features,
-    *static: Any,
-) -> tuple[int, int]:
-    """Returns how many of a shard's instances and seeds to vmap at once on a device."""
-    problem = jax.tree.map(lambda x: x[0], batch.problems)
-    a_run = guessed_bytes(problem, batch.policy, engine, len(batch.rounds), features.slot_walk)
-    if device.platform == "cpu" and features.slot_walk:
-        return 1, machine.cpu_lanes(min(_REAL_LANES, 2 * size[1] - 1), a_run)
-    # Each instance brings its data, and perhaps its table.
-    table = 16 << problem.f.d if problem.f.d <= engine.tabulates else 0
-    a_run += (size[0] > 1) * 8 * (table + 4 * sum(map(np.size, jax.tree.leaves(problem)))) / size[1]
-    if device.platform == "cpu":
-        return _evenly(size, machine.cpu_lanes(engine.cpu_lanes, a_run))
-    room = _ACCELERATOR_SHARE * (device.memory_stats() or {}).get("bytes_limit", 4 << 30)
-    shape = _evenly(size, _ACCELERATOR_LANES)
-    if 64 * a_run * shape[0] * shape[1] < room:  # Only a batch that might not fit is measured.
-        return shape
-    key = (device, shapes((problem, batch.policy, batch.rounds)), size, engine, features, static)
-    if key not in _fitted:
-        _fitted[key] = fitted(device, batch, size, room, engine, features, *static)[0]
-    return _fitted[key]
-
-
-def fitted(
-    device: Any, batch: Batch, size: tuple[int, int], room: float, *static: Any
-) -> tuple[tuple[int, int], int]:
-    """Returns the widest shape that the compiler itself fits in so many bytes, and its bytes.
-
-    Memory is not proportional to the width, as XLA fuses differently at each.
-    """
-    shape = _evenly(size, _ACCELERATOR_LANES)
-    while (taken := bytes_of(compile_for(device, batch, shape, *static))) > room and max(shape) > 1:
-        shape = _evenly(size, max(1, int(0.97 * shape[0] * shape[1] * room / taken)))
-    return shape, taken
-
-
-def _evenly(size: tuple[int, int], lanes: int) -> tuple[int, int]:
+def _evenly(most: Shape, lanes: int) -> Shape:
     """Cuts instances × seeds into equal batches of at most so many runs."""
-    columns = -(-size[1] // -(-size[1] // lanes))
-    rows = min(size[0], lanes // columns)
-    return -(-size[0] // -(-size[0] // rows)), columns
+
+    def equal_part(count: int, largest: int) -> int:
+        return math.ceil(count / math.ceil(count / largest))
+
+    instances, seeds = most
+    columns = equal_part(seeds, lanes)
+    return equal_part(instances, lanes // columns), columns

@@ -9,34 +9,40 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import xarray as xr
 
-from jaxdg._src.assumptions.account import MARKS, warn_of_mark
+from jaxdg._src.engines.assumed import marks_of, warn_of_mark
 from jaxdg._src.engines.choice import HOUR, in_hours
-from jaxdg._src.engines.reporting import CUT_TAU
-from jaxdg._src.policies.base import too_large
+from jaxdg._src.engines.runs import CUT_TAU, Findings
+from jaxdg._src.problems.problem import constraint_of
 from jaxdg._src.store.layout import CELL, MARK_SEPARATOR, Mark, Place
-from jaxdg._src.sweep import program
 from jaxdg._src.sweep.experiment import Experiment
+from jaxdg._src.sweep.program import findings_in
 
 _FIRST_LOOK = 300.0  # Seconds, after which compiling is mostly over.
+_UNVERIFIED = (
+    "came from a worker whose copy of your code cannot be shown to be the same, as it uses a "
+    "callback or another operation that jaxdg cannot inspect, or the worker has another version of "
+    "JAX or of jaxdg: make sure that it is"
+)
 
 
 class Remarks:
-    """Reads the runs' flags. It refuses NaN and oversized sets, and warns once of the rest."""
+    """Reads the runs' flags. It refuses NaN and forbidden sets, and warns once of the rest."""
 
     def __init__(self, experiment: Experiment) -> None:
         self.experiment = experiment
-        self._said: set[tuple[int, int] | str] = set()
+        self._said: set[str] = set()
 
     def inspect(self, place: Place, flags: np.ndarray) -> set[Mark]:
         """Returns the marks that a shard's cells need, from its flags [instances, seeds]."""
         e, marks = self.experiment, set()
-        flags = np.bitwise_or.reduce(flags, axis=1) & ~np.uint16(sum(program.NEEDS))
-        for row in np.flatnonzero(flags):
-            instance = int(place.instances[row])
-            self._remark_on(instance, place.policy, flags[row])
-            cell = str(e.names[instance]), str(e.policy_names[place.policy])
-            for bit, text in zip(program.ASSUMED, MARKS, strict=True):
-                if flags[row] & bit:
+        of_cells = np.bitwise_or.reduce(flags, axis=1)
+        for bits in np.unique(of_cells):  # Most of the cells have the same, and nothing to say.
+            if (findings := findings_in(bits)) == Findings():
+                continue
+            for instance in place.instances[of_cells == bits].tolist():
+                self._remark_on(instance, place.policy, findings)
+                cell = str(e.names[instance]), str(e.policy_names[place.policy])
+                for text in marks_of(findings.assumed):
                     marks.add(mark := Mark(*cell, int(e.horizons[place.horizon]), text))
                     self._warn_of(mark, stacklevel=4)
         return marks
@@ -57,19 +63,16 @@ class Remarks:
             subject = f"the runs of {cell}, like any others marked in data['approximate'], are"
             warn_of_mark(mark.text, subject, stacklevel)
 
-    def _remark_on(self, instance: int, policy: int, flags: int) -> None:
+    def _remark_on(self, instance: int, policy: int, findings: Findings) -> None:
+        """Raises or warns of what was found in some runs of an instance under a policy."""
         name, problem = str(self.experiment.names[instance]), self.experiment.problems[instance]
-        if flags & program.TOO_LARGE:
-            raise too_large(self.experiment.policy_names[policy], problem.max_size)
-        if flags & program.BROKEN:
+        if findings.breaks_constraint:
+            raise constraint_of(problem).broken_by(self.experiment.policy_names[policy])
+        if findings.is_broken:
             raise ValueError(
                 f"runs on {name!r} gave NaN, or a p outside [0, 1]: check its function, noise "
                 "and policy"
             )
-        cut_tau = f"policy {str(self.experiment.policy_names[policy])!r} {CUT_TAU}"
-        if flags & program.FRACTIONAL_TAU and cut_tau not in self._said:
-            self._said.add(cut_tau)
-            warnings.warn(cut_tau, stacklevel=4)
         beaten = (
             f"its optimum, {problem.optimum:.10g} ({problem.optimum_source}), so their regret is "
             "too low: give a higher optimum"
@@ -77,15 +80,14 @@ class Remarks:
         if problem.optimum_source == "greedy":
             beaten = f"c = {problem.c:.10g}, which policies take as a bound: give a higher c"
         remarks = {
-            program.BEATS_OPTIMUM: f"found sets worth more than {beaten}",
-            program.UNVERIFIED_CODE: "came from a worker whose copy of your code cannot be shown "
-            "to be the same, as it uses a callback or another operation that jaxdg cannot inspect, "
-            "or the worker has another version of JAX or of jaxdg: make sure that it is",
+            f"policy {str(self.experiment.policy_names[policy])!r} {CUT_TAU}": findings.has_cut_tau,
+            f"runs on {name!r} found sets worth more than {beaten}": findings.beats_optimum,
+            f"runs on {name!r} {_UNVERIFIED}": findings.has_unverified_code,
         }
-        for bit, remark in remarks.items():
-            if flags & bit and (instance, bit) not in self._said:
-                self._said.add((instance, bit))
-                warnings.warn(f"runs on {name!r} {remark}", stacklevel=4)
+        for remark, holds in remarks.items():
+            if holds and remark not in self._said:
+                self._said.add(remark)
+                warnings.warn(remark, stacklevel=4)
 
 
 @contextlib.contextmanager

@@ -14,12 +14,12 @@ import xarray as xr
 from jaxdg._src.base import checks, waiting
 from jaxdg._src.base.precision import on_host
 from jaxdg._src.engines.choice import warn_if_slow
-from jaxdg._src.engines.simulate import CHECKPOINTS
+from jaxdg._src.engines.runs import CHECKPOINTS
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.problems.problem import Problem
 from jaxdg._src.store.layout import OPTIONAL
 from jaxdg._src.store.on_disk import on_disk
-from jaxdg._src.sweep.description import request_to_store
+from jaxdg._src.sweep.description import header_to_store
 from jaxdg._src.sweep.experiment import Experiment
 from jaxdg._src.sweep.in_memory import InMemory
 from jaxdg._src.sweep.plan import Plan
@@ -97,11 +97,11 @@ def sweep(
             sink = InMemory(experiment, workers.description)
         else:
             folder = Path(out).expanduser().absolute()
-            request = functools.partial(request_to_store, experiment, workers.description)
-            sink = stack.enter_context(on_disk(folder, request))
+            describe = functools.partial(header_to_store, experiment, workers.description)
+            sink = stack.enter_context(on_disk(folder, describe))
         plan = Plan(experiment, shard_size, workers.count, workers.platform)
         total, done = int(np.prod(experiment.shape)), sink.count_done()
-        expected_seconds = plan.seconds * (1 - done / total)
+        expected_seconds = plan.core_seconds / workers.count * (1 - done / total)
         warn_if_slow(expected_seconds, "this sweep")
         work.expect(total, done)
         shards = stack.enter_context(

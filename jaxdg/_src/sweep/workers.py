@@ -4,6 +4,7 @@ import atexit
 import collections
 import concurrent.futures as futures
 import contextlib
+import dataclasses
 import itertools
 import os
 import queue
@@ -12,15 +13,15 @@ import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Any
 
-from jaxdg._src.base import interrupts
+from jaxdg._src.base import interrupts, machine
 from jaxdg._src.base.machine import cores, require_64_bit_device
 from jaxdg._src.store.layout import Place, Results
-from jaxdg._src.sweep import devices
-from jaxdg._src.sweep.shard import Shard, run_on_worker, run_shard
+from jaxdg._src.sweep.batches import run_on_worker, run_shard
+from jaxdg._src.sweep.program import Shard
 
 _THREAD = "jaxdg worker"
 _WAIT_SECONDS = 0.5  # For a shard, before Ctrl-C and new workers are looked for.
-_KEPT = 256  # Problems and policies that a Dask cluster holds at once.
+_KEPT = 256  # Stacks and policies that a Dask cluster holds at once.
 
 
 @atexit.register
@@ -53,9 +54,9 @@ class Workers:
     def __init__(self, device: str | None, executor: Any) -> None:
         self._name, self._executor = device, executor
         if executor is None:
-            local = devices.find_devices(device)
-            self._threads = devices.thread_devices(local)
-            self.platform, self.description = local[0].platform, devices.describe(local)
+            local = machine.find_devices(device)
+            self._threads = machine.thread_devices(local)
+            self.platform, self.description = local[0].platform, machine.describe(local)
             return
         if not hasattr(executor, "submit"):
             raise TypeError("executor must be a Dask client or a concurrent.futures executor")
@@ -101,8 +102,9 @@ class Workers:
             return sent[id(value)][1]
 
         def submit(shard: Shard, room: Results | None) -> Any:
-            light = shard._replace(problems=None, policy=None)  # type: ignore[arg-type]
-            heavy = shared(shard.problems), shared(shard.policy)
+            bare = shard.cell._replace(instance=None, policy=None)  # type: ignore[arg-type]
+            light = dataclasses.replace(shard, cell=bare)
+            heavy = shared(shard.cell.instance), shared(shard.cell.policy)
             return executor.submit(run_on_worker, light, *heavy, self._name)
 
         return submit

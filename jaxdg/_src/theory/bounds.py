@@ -9,13 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.assumptions.account import assumptions_of, is_told_too_little
 from jaxdg._src.base import checks
 from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.precision import in_x64, is_traced
+from jaxdg._src.cell.instance import Instance
+from jaxdg._src.cell.noise_tails import is_told_too_little
 from jaxdg._src.kernels import constants
 from jaxdg._src.policies.dg_etc import DGETC, SettledDGETC
-from jaxdg._src.problems.problem import Problem, in_fixed_order, prepared, require_no_limit
+from jaxdg._src.problems.problem import (
+    Problem,
+    prepared,
+    require_no_constraint,
+)
 from jaxdg._src.theory.hardness import hardness
 
 
@@ -58,14 +63,15 @@ class Bounds:
     policy: str = dataclasses.field(default="dg-etc", metadata={"static": True})
 
 
-def _warn_if_unproved(problem: Problem, policy: DGETC | SettledDGETC, horizon: Any) -> None:
+def _warn_if_unproved(instance: Instance) -> None:
+    """Warns if the noise breaks an assumption of the proofs."""
     reason = None
-    if not assumptions_of(problem, policy, horizon).is_unbiased:
+    if not instance.facts.noise.unbiased:
         reason = "may shift the mean reward, as it does not declare unbiased = True"
-    elif is_told_too_little(problem):
+    elif is_told_too_little(instance):
         reason = "has a standard deviation above the σ that its sub_gaussian gives"
     if reason:
-        name = type(problem.noise).__name__
+        name = type(instance.noise).__name__
         warnings.warn(
             f"these bounds are not proved, and runs may break them: {name} {reason}", stacklevel=4
         )
@@ -101,7 +107,7 @@ def bounds(
         [23500.0, 2611.0]
     """
     checks.instance_of("problem", problem, Problem, "jaxdg.Problem(f)")
-    require_no_limit(problem, "bounds")
+    require_no_constraint(problem, "bounds")
     delta = checks.real("delta", delta, 0, 1, above=True)
     if policy is not None:
         scale = getattr(policy, "scale", 1.0)
@@ -115,8 +121,8 @@ def bounds(
         horizon = np.vectorize(checks.horizon)(np.array(horizon, object))
     horizon = jnp.asarray(horizon, float)
     f, order = problem.f, problem.order
-    problem, position = in_fixed_order(prepared(problem), "bounds")
-    _warn_if_unproved(problem, policy or DGETC(), horizon.max())
+    instance, position = Instance.of(prepared(problem)).in_fixed_order("bounds")
+    _warn_if_unproved(instance)
     d, h = problem.f.d, hardness(f if order is None else f.reorder(order))
     setting = (d, horizon, problem.c, problem.sigma, delta)
     g, gamma = constants.confidence_width(*setting), constants.estimation_width(*setting)

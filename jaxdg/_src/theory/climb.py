@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxdg._src.base.control import select
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.users_code import holds_code
@@ -15,6 +14,7 @@ from jaxdg._src.functions.base import SetFunction, projected, table_of
 from jaxdg._src.functions.table import second_differences
 from jaxdg._src.theory.normalising import Multiple, is_parameter, normalised
 from jaxdg._src.theory.objectives import Objective
+from jaxdg._src.xla.control import select
 
 # A symmetric start, such as a graph with equal weights, has no gradient. So the first step also
 # moves each parameter at random, by this share of itself: a third of a default step.

@@ -11,13 +11,13 @@ from jaxdg._src.base import checks
 from jaxdg._src.base.arithmetic import safe_divide, safe_power
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import as_arrays, in_x64, is_traced, rounding_error
-from jaxdg._src.base.streams import Stream
-from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.functions.base import SetFunction, local_gains_of, table_of
 from jaxdg._src.functions.local import gains_along
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import block_sets, draw_masks, to_masks
+from jaxdg._src.xla.jit import cached_jit
+from jaxdg._src.xla.streams import Stream
 
 _PATHS = 1024
 _BUDGET = 4e9  # Numbers that mutation may touch.
@@ -163,8 +163,11 @@ def _gains_at(f: SetFunction, prefix: Array) -> tuple[Array, Array]:
 
 
 def _search(f: SetFunction) -> Array:
-    """Returns a hard prefix for each item: the hardest on random paths through all the items, then
-    mutated at many rates for as long as the work allows."""
+    """Returns a hard prefix for each item.
+
+    It takes the hardest on random paths through all the items, and then mutates that at many rates
+    for as long as the work allows.
+    """
     stream, local = Stream.from_seed(0), local_gains_of(f)
     count = _PATHS if f.has_shortcut.fast_path else 32
     densities, rates = jnp.linspace(0, 1, count), jnp.geomspace(0.5, 1 / f.d, 8)

@@ -7,24 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.assumptions.account import Assumed, has_exact_variance
-from jaxdg._src.assumptions.smoothness import RuleShape
 from jaxdg._src.base.arithmetic import safe_divide, slope_in_log
-from jaxdg._src.base.bisection import bisect
-from jaxdg._src.base.control import select, with_slope_of, without_gradient
-from jaxdg._src.base.streams import Stream
+from jaxdg._src.cell.cell import Cell
 from jaxdg._src.engines import counters
+from jaxdg._src.engines.assumed import Assumed
 from jaxdg._src.engines.blocks import is_random
 from jaxdg._src.engines.items import Decision, over_items
-from jaxdg._src.engines.leap.laws.choice import choose_laws
+from jaxdg._src.engines.leap.laws import choose_laws, estimates_variance
 from jaxdg._src.engines.leap.laws.variances import with_precise_variances
 from jaxdg._src.engines.leap.tolerances import SINGLE_BLOCKS_AN_ITEM
 from jaxdg._src.engines.leap.walk import BlockLaw
+from jaxdg._src.kernels.bisection import bisect
 from jaxdg._src.kernels.update import smallest_loss
-from jaxdg._src.policies.base import Setting
-from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
-from jaxdg._src.policies.rule import GainEstimates, Rule, first_memory, uses_variance
-from jaxdg._src.problems.problem import Problem, gap, values_of
+from jaxdg._src.policies.rule import GainEstimates, Rule, Rules
+from jaxdg._src.smoothness.proof import RuleShape
+from jaxdg._src.xla.control import select, with_slope_of, without_gradient
+from jaxdg._src.xla.streams import Stream
 
 BRANCHING_UP_TO = 16  # Up to this d, a fixed-set policy's draws are all followed,
 _PATHS = 256  # and beyond it, this many.
@@ -66,13 +64,11 @@ class _Earlier(NamedTuple):
     weight: Array
 
 
-def mean_field(
-    problem: Problem, policy: DoubleGreedyPolicy, setting: Setting, shape: RuleShape
-) -> MeanField:
+def mean_field(cell: Cell) -> MeanField:
     """Follows the items, averaging over the draws of a policy that fixes each before the next."""
-    if not policy.fixed_set:
-        return _follow(problem, policy, setting, shape)
-    is_all = setting.d <= BRANCHING_UP_TO
+    if not cell.rule.fixed_set:
+        return _follow(cell)
+    is_all = cell.d <= BRANCHING_UP_TO
 
     def path(k: Array) -> MeanField:
         def draw(item: Array, p: Array) -> tuple[Array, Array]:
@@ -82,9 +78,9 @@ def mean_field(
             # A sampled path weighs 1, with the slope that makes the mean's gradient unbiased.
             return 1.0 * takes, chance if is_all else chance / jax.lax.stop_gradient(chance)
 
-        return _follow(problem, policy, setting, shape, draw)
+        return _follow(cell, draw)
 
-    paths = jax.vmap(path)(jnp.arange(1 << setting.d if is_all else _PATHS))
+    paths = jax.vmap(path)(jnp.arange(1 << cell.d if is_all else _PATHS))
     weights = paths.weight / paths.weight.sum()
     means, commit = jax.tree.map(lambda x: weights @ x, (paths.means, paths.commit_regret))
     laws, memories = jax.tree.map(lambda x: x[jnp.argmax(weights)], (paths.laws, paths.memories))
@@ -92,30 +88,27 @@ def mean_field(
     return MeanField(means, commit, laws, memories, weights.sum(), assumed)
 
 
-def _follow(
-    problem: Problem,
-    policy: DoubleGreedyPolicy,
-    setting: Setting,
-    shape: RuleShape,
-    draw: Any = None,
-) -> MeanField:
+def _follow(cell: Cell, draw: Any = None) -> MeanField:
     """Follows one path. An item sees the mean over the earlier coins, unless `draw` fixes them."""
-    reads_variance, stream = uses_variance(policy), Stream.from_seed(0)
-    laws = choose_laws(problem, draw is None, reads_variance)
-    needs_precision = draw is None and reads_variance and not has_exact_variance(problem)
+    instance, rules, shape, stream = (
+        cell.instance,
+        cell.rules(),
+        cell.rule_shape,
+        Stream.from_seed(0),
+    )
+    laws = choose_laws(instance, draw is None, cell.rule.uses_variance)
+    needs_precision = estimates_variance(cell)
 
     def decide(item: Array, law: BlockLaw, p: Array, earlier: _Earlier) -> Decision:
         (memory, left, weight), is_imprecise = earlier, jnp.array(False)
         if needs_precision:
             law, is_imprecise = with_precise_variances(
-                problem, law, p, item, stream.child(counters.law_of(item))
+                instance, law, p, item, stream.child(counters.law_of(item))
             )
-        own_policy, own_setting = policy, setting
-        if policy.rule_method() == "stop":
-            law, own_policy, own_setting, memory = without_gradient(
-                (law, policy, setting, memory), _NO_GRADIENT
-            )
-        rule = Rule(own_policy, own_setting, item, memory)
+        own = rules
+        if cell.rule.method == "stop":
+            law, own, memory = without_gradient((law, rules, memory), _NO_GRADIENT)
+        rule = own.at(item, memory)
         needed, stopped = _blocks(rule, shape, law)
         done, estimates = 4 * needed <= left, _estimates(law, needed)
         tau = jnp.where(done, needed, left / 4)
@@ -123,21 +116,21 @@ def _follow(
         if draw is not None:
             outcome, factor = draw(item, chance)
             weight *= factor
-        regret = tau * sum(gap(problem, value) for value in law.values)
+        regret = tau * sum(instance.gap(value) for value in law.values)
         is_untested = (tau > SINGLE_BLOCKS_AN_ITEM) & (shape.smooth_from > SINGLE_BLOCKS_AN_ITEM)
         assumed = Assumed(is_untested, jnp.array(False), is_imprecise & (tau > 0))
         later = _Earlier(rule.remember(estimates), left - 4 * tau, weight)
         means = Means(tau, chance, regret, law.alpha, law.beta)
         return Decision(outcome, later, record=(means, law, memory, assumed))
 
-    nothing = _Earlier(first_memory(policy, setting), setting.horizon, jnp.ones(()))
+    nothing = _Earlier(rules.first_memory(), cell.horizon, jnp.ones(()))
     state, p, last, records = over_items(laws, decide, nothing, stream, for_gradient=True)
     means, stacked, memories, assumed = records
     # T multiplies any error in the committed value, so a certain set goes to f itself.
-    value = values_of(problem, p > 0.5)
+    value = instance.values(p > 0.5)
     if draw is None:
         value = jnp.where(is_random(p), laws.finish(state, p, stacked, stream).mean, value)
-    commit = last.rounds_left * gap(problem, value)
+    commit = last.rounds_left * instance.gap(value)
     return MeanField(means, commit, stacked, memories, last.weight, jax.tree.map(jnp.any, assumed))
 
 
@@ -150,7 +143,7 @@ def _estimates(law: BlockLaw, tau: Any) -> GainEstimates:
 def _blocks(rule: Rule, shape: RuleShape, law: BlockLaw) -> tuple[Array, Array]:
     """Returns the real number of blocks that an item gets, and whether the rule ends it."""
     cap = rule.reachable_cap
-    if rule.form is None:
+    if rule.facts.method is None:
         return cap, jnp.array(False)
     if rule.width is None:
         first = min(shape.smooth_from, SINGLE_BLOCKS_AN_ITEM)
@@ -173,13 +166,11 @@ def _blocks(rule: Rule, shape: RuleShape, law: BlockLaw) -> tuple[Array, Array]:
     return jnp.where(stopped, jnp.maximum(needed, 1), cap), stopped
 
 
-def stops_from(
-    policy: DoubleGreedyPolicy, setting: Setting, item: Array, memory: Any, law: BlockLaw
-) -> Array:
+def stops_from(rules: Rules, item: Array, memory: Any, law: BlockLaw) -> Array:
     """Returns the horizon from which a smooth rule holds by the cap, or infinity."""
 
     def margin(horizon: Array) -> Array:
-        rule = Rule(policy, setting._replace(horizon=horizon), item, memory)
+        rule = rules._replace(setting=rules.setting._replace(horizon=horizon)).at(item, memory)
         return rule.margin(_estimates(law, jnp.where(rule.cap < jnp.inf, rule.cap, horizon / 4)))
 
     horizon = _some_root(margin, jnp.log(_SHORTEST), jnp.log(_LONGEST))

@@ -79,7 +79,7 @@ def normalised(f: SetFunction) -> SetFunction:
 
 
 def in_own_parameters(multiple: Multiple) -> tuple[SetFunction, Array]:
-    """Scales all the parameters alike, and tells whether that gave the multiple on every set.
+    """Scales all a multiple's parameters alike, and tells whether that gives its values.
 
     It does for a function that is homogeneous in them, as one of weights and costs is.
     """

@@ -13,9 +13,9 @@ from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import as_arrays, in_x64, is_traced
 from jaxdg._src.base.pytree import with_own_data
-from jaxdg._src.base.streams import Stream
+from jaxdg._src.cell.instance import Instance
 from jaxdg._src.engines.items import Decision, over_items
-from jaxdg._src.engines.leap.laws.choice import choose_laws
+from jaxdg._src.engines.leap.laws import choose_laws
 from jaxdg._src.engines.leap.walk import BlockLaw
 from jaxdg._src.functions.base import SetFunction, table_of
 from jaxdg._src.functions.padding import TABULATED_UP_TO
@@ -23,10 +23,11 @@ from jaxdg._src.kernels.update import smallest_loss
 from jaxdg._src.noises.base import Noise
 from jaxdg._src.noises.built_in import Gaussian
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
-from jaxdg._src.problems.problem import Problem, tabulated
+from jaxdg._src.problems.problem import Problem
 from jaxdg._src.theory.hardness import from_gap, hardness, smooth_gap
 from jaxdg._src.theory.normalising import Multiple
 from jaxdg._src.theory.predict import predict
+from jaxdg._src.xla.streams import Stream
 
 Objective = Callable[[SetFunction], Array]
 _TYPICAL_ITEMS = 8  # The default temperature suits the gains of a function of so many items.
@@ -91,13 +92,13 @@ def path_gains(f: SetFunction) -> tuple[Array, Array]:
             f"past 24 items probe needs exact mean gains, and {family} has none: a subclass can "
             "give them by defining mean or mean_gains"
         )
-    problem = tabulated(as_arrays(Problem(f, Gaussian(0.0), c=1.0, optimum=1.0)), TABULATED_UP_TO)
+    noiseless = Instance.of(Problem(f, Gaussian(0.0), c=1.0, optimum=1.0))
 
     def decide(item: Array, law: BlockLaw, p: Array, carried: None) -> Decision:
         best, _ = smallest_loss(law.alpha, law.beta)
         return Decision(best, None, (law.alpha, law.beta))
 
-    laws = choose_laws(problem, random_prefix=True)
+    laws = choose_laws(as_arrays(noiseless).tabulated(TABULATED_UP_TO), random_prefix=True)
     return over_items(laws, decide, None, Stream.from_seed(0), for_gradient=True).records
 
 

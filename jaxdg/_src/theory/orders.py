@@ -6,12 +6,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdg._src.assumptions.account import assumptions_of
 from jaxdg._src.base import checks, waiting
-from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
-from jaxdg._src.problems.problem import Problem, in_order
-from jaxdg._src.theory.predict import checked, predict_with_risk
+from jaxdg._src.problems.problem import Problem
+from jaxdg._src.theory.predict import predict_with_risk, theory_cell
+from jaxdg._src.xla.jit import cached_jit
 
 _CANDIDATES = 64
 
@@ -66,14 +65,13 @@ def search_order(
         True
     """
     with jax.enable_x64(True):
-        problem, policy = checked(problem, policy, "search_order")
-        shape = assumptions_of(problem, policy, checks.horizon(horizon)).rule_shape
+        cell = theory_cell(problem, policy, horizon, "search_order")
     checks.one_of("objective", objective, ["exploration", "regret"])
-    horizon, d = checks.horizon(horizon), problem.f.d
+    instance, d = cell.instance, cell.d
     rng = np.random.default_rng(checks.seed(seed))
 
     def cost(order: Array) -> Array:
-        run = predict_with_risk(in_order(problem, order), policy, horizon, shape).prediction
+        run = predict_with_risk(cell._replace(instance=instance.in_order(order))).prediction
         return run.regret if objective == "regret" else run.tau.sum()
 
     def neighbour(order: np.ndarray) -> np.ndarray:
@@ -82,8 +80,7 @@ def search_order(
             items.insert(rng.integers(d), items.pop(rng.integers(d)))
         return np.array(items)
 
-    has_order = not (problem.order is None or isinstance(problem.order, str))
-    best = problem.order if has_order else np.arange(d)
+    best = np.arange(d) if instance.order is None else instance.order
     lanes = max(1, min(_CANDIDATES, (1 << 22) >> d if d <= 16 else 1 if policy.fixed_set else 16))
     evaluate = cached_jit(lambda orders: jax.lax.map(cost, orders, batch_size=lanes))
     history = []

@@ -8,34 +8,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.assumptions.account import (
-    Assumed,
-    assumptions_of,
-    warn_of_assumed,
-    why_mean_is_unknown,
-)
-from jaxdg._src.assumptions.noise_tails import tail_scale
-from jaxdg._src.assumptions.smoothness import FIRST_BLOCKS, RuleShape, has_assumed_signs
 from jaxdg._src.base import checks
 from jaxdg._src.base.precision import as_arrays, in_x64, is_traced, require_x64, rounding_error
-from jaxdg._src.compiling.jit import cached_jit
+from jaxdg._src.cell.cell import Cell, resolve
+from jaxdg._src.cell.noise_tails import tail_scale
+from jaxdg._src.engines.assumed import Assumed, warn_of_assumed
+from jaxdg._src.engines.leap.laws import why_mean_is_unknown
 from jaxdg._src.engines.leap.reach import max_prefix_effects, tails_of
 from jaxdg._src.engines.leap.walk import BlockLaw
 from jaxdg._src.functions.padding import TABULATED_UP_TO
-from jaxdg._src.identity.tracing import with_code_digest
-from jaxdg._src.policies.base import Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy, plays_blocks
-from jaxdg._src.policies.rule import Rule
 from jaxdg._src.problems.problem import (
     Problem,
-    in_fixed_order,
-    prepared,
-    require_no_limit,
-    tabulated,
+    require_no_constraint,
 )
+from jaxdg._src.smoothness.proof import FIRST_BLOCKS, has_assumed_signs
 from jaxdg._src.theory import hardness
 from jaxdg._src.theory.mean_field import BRANCHING_UP_TO, mean_field, stops_from
 from jaxdg._src.theory.risk import risk
+from jaxdg._src.xla.jit import cached_jit
 
 _ACCURACY = 0.02  # What `predict` promises of the regret, relatively.
 _ITEMS_AT_ONCE = 64  # The search for an item's risk holds up to 40,000 points.
@@ -101,12 +92,8 @@ def predict(problem: Problem, policy: DoubleGreedyPolicy, horizon: Any) -> Predi
         >>> dg.predict(problem, dg.DGETC(), 1e6).tau.round().tolist()
         [12791.0, 24390.0]
     """
-    problem, policy = checked(problem, policy, "predict")
-    horizon, is_little = checks.horizon(horizon), problem.f.d <= TABULATED_UP_TO
-    shape = assumptions_of(problem, policy, horizon).rule_shape
-    found, at_risk, assumed = predict_with_risk(
-        problem, policy, horizon, shape, skip_optimisation=is_little
-    )
+    cell = theory_cell(problem, policy, horizon, "predict")
+    found, at_risk, assumed = predict_with_risk(cell, skip_optimisation=cell.d <= TABULATED_UP_TO)
     if not is_traced(found, at_risk, assumed):
         warn_of_assumed(assumed, "this prediction is")
         if at_risk > _ACCURACY * abs(found.regret):
@@ -118,67 +105,61 @@ def predict(problem: Problem, policy: DoubleGreedyPolicy, horizon: Any) -> Predi
     return found
 
 
-def checked(problem: Problem, policy: DoubleGreedyPolicy, caller: str) -> tuple[Problem, Any]:
-    """Refuses what has no mean-field run, and readies the rest."""
+def theory_cell(problem: Problem, policy: DoubleGreedyPolicy, horizon: Any, caller: str) -> Cell:
+    """Resolves a caller's arguments into a proved cell. It refuses one with no mean-field run."""
     require_x64(f"{caller} under jit, vmap or grad")
     checks.instance_of("problem", problem, Problem, "jaxdg.Problem(f)")
-    require_no_limit(problem, caller)
+    require_no_constraint(problem, caller)
     checks.instance_of("policy", policy, DoubleGreedyPolicy, "jaxdg.DGETC()")
     if not plays_blocks(policy):
         raise ValueError(
             f"{caller} cannot follow a policy that overrides init, ask or tell: use sweep"
         )
-    problem, policy = prepared(problem), with_code_digest(policy, problem.f.d)
-    if obstacle := why_mean_is_unknown(problem, policy.fixed_set):
+    cell = resolve(problem, policy, checks.horizon(horizon))
+    if obstacle := why_mean_is_unknown(cell):
         raise ValueError(f"{caller} needs the exact mean reward, but {obstacle}")
-    return problem, policy
+    return cell.proved()
 
 
-@functools.partial(cached_jit, static_argnums=3)
-def predict_with_risk(
-    problem: Problem, policy: DoubleGreedyPolicy, horizon: Array, shape: RuleShape
-) -> PredictionWithRisk:
-    """Predicts on checked arguments."""
-    problem, policy = as_arrays((problem, policy))
-    setting = as_arrays(Setting(problem.f.d, horizon, problem.c, problem.sigma))
-    size = BRANCHING_UP_TO if policy.fixed_set else TABULATED_UP_TO
-    problem, position = in_fixed_order(tabulated(problem, size), "predict")
-    problem, items = tabulated(problem, size), jnp.arange(setting.d)
-    run = mean_field(problem, policy, setting, shape)
+@cached_jit
+def predict_with_risk(cell: Cell) -> PredictionWithRisk:
+    """Predicts a proved cell's means, and what wrong decisions may add to them."""
+    cell, shape = as_arrays(cell), cell.rule_shape
+    size = BRANCHING_UP_TO if cell.rule.fixed_set else TABULATED_UP_TO
+    instance, position = cell.instance.tabulated(size).in_fixed_order("predict")
+    run = mean_field(cell := cell._replace(instance=instance.tabulated(size)))
     means, regret = run.means, run.means.regret.sum() + run.commit_regret
     gains = run.laws._replace(alpha=means.alpha, beta=means.beta)
-    for_each_item = jax.vmap(functools.partial(stops_from, policy, setting))
-    early_from = for_each_item(items, run.memories, gains)
+    for_each_item = jax.vmap(functools.partial(stops_from, cell.rules()))
+    early_from = for_each_item(jnp.arange(cell.d), run.memories, gains)
     if shape.smooth_from > FIRST_BLOCKS:  # Whether it holds at the cap then tells nothing.
-        early_from = jnp.full(setting.d, jnp.nan)
-    local = hardness.from_gap(hardness.gap(means.alpha, means.beta, rounding_error(problem.c)))
+        early_from = jnp.full(cell.d, jnp.nan)
+    local = hardness.from_gap(hardness.gap(means.alpha, means.beta, rounding_error(instance.c)))
     found = Prediction(
         tau=means.tau[position],
         p=means.p[position],
         regret=regret,
-        half_regret=regret - horizon * problem.optimum / 2,
+        half_regret=cell.half_regret(regret),
         hardness=local[position],
         stops_from=early_from[position],
     )
     if shape.needs_signs:  # Only a traced attribute does, and under a trace nothing can warn.
-        is_proved = has_assumed_signs(policy, shape)
+        is_proved = has_assumed_signs(cell.policy, shape)
         found = jax.tree.map(lambda x: x * jnp.where(is_proved, 1, jnp.nan), found)
-    without_slope = jax.lax.stop_gradient((problem, policy, setting, run.memories, run.laws))
-    rounds_left = jnp.maximum(horizon - 4 * jnp.cumsum(means.tau), 0)
-    at_risk = jax.lax.stop_gradient(rounds_left @ _risks(*without_slope, shape))
+    without_slope = jax.lax.stop_gradient((cell, run.memories, run.laws))
+    rounds_left = jnp.maximum(cell.horizon - 4 * jnp.cumsum(means.tau), 0)
+    at_risk = jax.lax.stop_gradient(rounds_left @ _risks(*without_slope))
     return PredictionWithRisk(found, at_risk, run.assumed)
 
 
-def _risks(
-    problem: Problem, policy: Any, setting: Setting, memories: Any, laws: BlockLaw, shape: RuleShape
-) -> Array:
+def _risks(cell: Cell, memories: Any, laws: BlockLaw) -> Array:
     """Returns what each item's wrong decisions add to the regret of a later round."""
-    noise_scale = tail_scale(problem)
-    effects = None if policy.fixed_set else max_prefix_effects(problem)
+    instance, rules, noise_scale = cell.instance, cell.rules(), tail_scale(cell.instance)
+    effects = None if cell.rule.fixed_set else max_prefix_effects(instance)
 
     def of_item(item: Array, memory: Any, law: BlockLaw, effect: Array | None) -> Array:
-        tails = tails_of(law, noise_scale, problem.c, effect)
-        return risk(Rule(policy, setting, item, memory), shape, law, tails)
+        tails = tails_of(law, noise_scale, instance.c, effect)
+        return risk(rules.at(item, memory), cell.rule_shape, law, tails)
 
-    each = (jnp.arange(setting.d), memories, laws, effects)
-    return jax.lax.map(lambda own: of_item(*own), each, batch_size=min(setting.d, _ITEMS_AT_ONCE))
+    each = (jnp.arange(cell.d), memories, laws, effects)
+    return jax.lax.map(lambda own: of_item(*own), each, batch_size=min(cell.d, _ITEMS_AT_ONCE))

@@ -16,7 +16,6 @@ from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import rounding_error
 from jaxdg._src.base.pytree import stack, unstack
 from jaxdg._src.base.users_code import holds_code, without_digests
-from jaxdg._src.compiling.jit import cached_jit
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.problems.submodularity import find_violation
@@ -30,6 +29,7 @@ from jaxdg._src.theory.objectives import (
     has_path,
     path_gains,
 )
+from jaxdg._src.xla.jit import cached_jit
 
 _FIRST_RATE = 0.03  # Over 200 steps of a cosine decay, a parameter can move three times its size.
 # Adam's memory of a gradient's size. The first ones, beside a tie, are vast, and the usual 0.999
@@ -236,4 +236,4 @@ def _warn_if_unmoved(found: _Search) -> None:
 
 def _from(which: Any) -> str:
     others = int(which.sum()) - 1
-    return f"from start {which.argmax()}" + f" and {others} more" * (others > 0)
+    return f"from start {which.argmax()}" + (f" and {others} more" if others > 0 else "")

@@ -13,33 +13,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.assumptions.account import Assumed, Assumptions, assumptions_of, marks_of
-from jaxdg._src.assumptions.smoothness import FIRST_BLOCKS
 from jaxdg._src.base import checks, machine, waiting
 from jaxdg._src.base.arithmetic import safe_divide
-from jaxdg._src.base.control import select
 from jaxdg._src.base.interrupts import map_in_threads
 from jaxdg._src.base.limits import MAX_SEEDS
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.statistics import rests_on_few
-from jaxdg._src.base.streams import Stream
-from jaxdg._src.compiling.jit import cached_jit
+from jaxdg._src.cell.cell import Cell
 from jaxdg._src.engines import counters
+from jaxdg._src.engines.assumed import Assumed, marks_of
 from jaxdg._src.engines.choice import warn_if_slow
-from jaxdg._src.engines.interface import Features
-from jaxdg._src.engines.leap import engine as leap
+from jaxdg._src.engines.leap.engine import Leap
 from jaxdg._src.engines.leap.explore import Explored, explore, is_small
 from jaxdg._src.engines.leap.reach import Tails
 from jaxdg._src.engines.leap.task import Task
 from jaxdg._src.engines.leap.tolerances import RESOLUTION
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk
-from jaxdg._src.engines.simulate import arranged
-from jaxdg._src.policies.base import Setting
+from jaxdg._src.engines.leap.whole_run import Parts, explore_items, regret_curve
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.problems.problem import Problem
-from jaxdg._src.theory.predict import checked
+from jaxdg._src.smoothness.proof import FIRST_BLOCKS
+from jaxdg._src.theory.predict import theory_cell
 from jaxdg._src.theory.replay import gap_without_errors
 from jaxdg._src.theory.risk import is_wrong, tilted_drifts
+from jaxdg._src.xla.control import select
+from jaxdg._src.xla.jit import cached_jit
+from jaxdg._src.xla.streams import Stream
 
 _RARE = 0.02  # Anything likelier is left to plain sampling.
 _TEMPER = 0.75  # Flattens the drifts' weights, as their chances are only estimates.
@@ -74,7 +73,7 @@ class ExpectedRegret(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """The same, and why it may lack some wrong commits."""
+    """An `ExpectedRegret`, and the reasons why it may lack some wrong commits."""
 
     regret: ExpectedRegret
     uncounted: list[str]
@@ -98,7 +97,7 @@ class _Extra(NamedTuple):
 
 
 class _Approximations(NamedTuple):
-    """What some runs met, each as a boolean."""
+    """Which approximations some tilted runs met, each as a boolean."""
 
     normal_tails: Any
     real_blocks: Any
@@ -143,26 +142,23 @@ def expected_regret(
     """
     horizon, seeds = checks.horizon(horizon), checks.count("seeds", seeds, 2, MAX_SEEDS)
     with jax.enable_x64(True), waiting.announced("Estimating the expected regret"):
-        problem, policy = checked(problem, policy, "expected_regret")
-        return estimate(problem, policy, horizon, seeds, checks.seed(seed)).regret
+        cell = theory_cell(problem, policy, horizon, "expected_regret")
+        return estimate(cell, seeds, checks.seed(seed)).regret
 
 
-def estimate(problem: Problem, policy: Any, horizon: float, seeds: int, seed: int) -> Estimate:
-    """Does the work, on checked arguments."""
-    d, root = problem.f.d, Stream.from_seed(seed)
-    assumptions = assumptions_of(problem, policy, horizon)
+def estimate(cell: Cell, seeds: int, seed: int) -> Estimate:
+    """Estimates a proved cell's expected regret from so many seeds."""
+    d, root = cell.d, Stream.from_seed(seed)
     runs = seeds * min(_MOST_RUNS_A_SEED, max(1, _ITEMS_A_SEED // d))
-    seconds = runs * leap.ENGINE.seconds(problem, policy, horizon) / machine.cores()
-    warn_if_slow(seconds, "this estimate")
-    bytes_a_run = 8 * leap.ENGINE.numbers(problem, policy, Features())
+    warn_if_slow(runs * Leap().seconds(cell) / machine.cores(), "this estimate")
+    bytes_a_run = 8 * Leap().numbers(cell)
     lanes = min(runs, machine.cpu_lanes(_LANES, bytes_a_run))
 
     def sample(first: int, rates: _ForItem) -> _Sample:
         indices = first + np.arange(lanes)
         with jax.enable_x64(True):
-            for slot_walk in (policy.rule_method() in ("stop", "margin"), True):
-                features = Features(True, slot_walk, assumptions.rule_shape)
-                found = _batch(root, indices, problem, policy, horizon, rates, features)
+            for slot_walk in (not cell.rule.has_known_shape, True):
+                found = _batch(root, indices, cell, rates, Parts(slot_walk=slot_walk))
                 if slot_walk or not found.needs_slot_walk:
                     break
             return jax.device_get(found)
@@ -177,7 +173,7 @@ def estimate(problem: Problem, policy: Any, horizon: float, seeds: int, seed: in
     if not np.isfinite(regret * weight).all():
         raise ValueError("the runs gave NaN: check the function, the noise and the policy")
     excess, met = weight * (regret - baseline), jax.tree.map(np.any, found.met)
-    uncounted = _uncounted(assumptions, met)
+    uncounted = _uncounted(cell, met)
     notes = "; ".join(_inexact(met, excess) + uncounted) or None
     mean, se = baseline + excess.mean(), excess.std(ddof=1) / runs**0.5  # The weights have mean 1.
     wrong_commits = max(0.0, float(np.mean(weight * lost)))
@@ -201,11 +197,11 @@ def _inexact(met: _Approximations, excess: np.ndarray) -> list[str]:
     return [reason for reason, holds in reasons.items() if holds] + marks_of(met.assumed)
 
 
-def _uncounted(assumptions: Assumptions, met: _Approximations) -> list[str]:
-    has_gaps = assumptions.rule_shape.smooth_from > FIRST_BLOCKS
+def _uncounted(cell: Cell, met: _Approximations) -> list[str]:
+    has_gaps = cell.rule_shape.smooth_from > FIRST_BLOCKS
     reasons = {
         "rare wrong stops are not counted for items with few blocks": met.real_blocks,
-        "rare wrong stops from a low sample variance are not counted": assumptions.reads_variance,
+        "rare wrong stops from a low sample variance are not counted": cell.rule.uses_variance,
         "the rule is not smooth in τ, so its rare wrong stops may not be counted": has_gaps,
     }
     return [reason for reason, holds in reasons.items() if holds]
@@ -267,7 +263,7 @@ def _tilted(task: Task, rates: _ForItem) -> Explored:
     p, size = found.p, jnp.maximum(jnp.abs(law.alpha), jnp.abs(law.beta))
     wrong, unlikely = is_wrong(p, tilts.right), jnp.minimum(p, 1 - p)
     losses = _ForItem(wrong_stop=size * rare_errors.sum(), unlikely_coin=size * unlikely)
-    if task.rule.policy.fixed_set:  # Its coin is tossed here, with an unlikely side made likelier.
+    if task.rule.facts.fixed_set:  # Its coin is tossed here, with an unlikely side made likelier.
         is_rare = (unlikely > 0) & (unlikely < _RARE)
         raised = jnp.where(is_rare, jnp.maximum(rates.unlikely_coin / 2, unlikely), unlikely)
         flips = found.done & (stream.uniform(counters.COIN) < raised)
@@ -285,32 +281,27 @@ def _tilted(task: Task, rates: _ForItem) -> Explored:
     return found._replace(p=p, extra=extra)
 
 
-@functools.partial(cached_jit, static_argnums=6)
-def _batch(
-    root: Stream,
-    indices: Array,
-    problem: Problem,
-    policy: DoubleGreedyPolicy,
-    horizon: Array,
-    rates: _ForItem,
-    features: Features,
-) -> _Sample:
-    problem, policy = as_arrays((problem, policy))
-    setting = as_arrays(Setting(problem.f.d, horizon, problem.c, problem.sigma))
+@functools.partial(cached_jit, static_argnums=4)
+def _batch(root: Stream, indices: Array, cell: Cell, rates: _ForItem, parts: Parts) -> _Sample:
+    """Makes the tilted runs that have these numbers."""
+    cell = as_arrays(cell)
+    horizon, is_random = cell.horizon, not cell.rule.fixed_set
 
     def tilted(task: Task) -> Explored:
         return _tilted(task, jax.tree.map(lambda x: x[task.rule.item], rates))
 
     def one(stream: Stream) -> _Sample:
-        own, _ = arranged(stream, problem, leap.ENGINE, setting.d)
-        items = leap.explore_items(stream, own, policy, setting, horizon, features, tilted)
+        instance, _ = cell.instance.arranged(stream, Leap.tabulates, cell.d)
+        items = explore_items(
+            stream, own := cell._replace(instance=instance), horizon, parts, tilted
+        )
         found, extra = items.found, items.found.extra
-        (regret,) = leap.regret_curve(stream, own, items, horizon[None], None, not policy.fixed_set)
+        (regret,) = regret_curve(stream, instance, items, horizon[None], None, is_random)
         again = stream.child(counters.REPLAY)
-        gap = gap_without_errors(again, own, policy, setting, features, items, extra.is_wrong)
+        gap = gap_without_errors(again, own, parts, items, extra.is_wrong)
         lost = extra.is_wrong.any() * (horizon - items.starts[-1]) * (items.commit_gap - gap)
         is_coarse = found.early & (found.state.walk.tau > RESOLUTION)
-        is_coarse &= policy.rule_method() in ("stop", "margin")
+        is_coarse &= not cell.rule.has_known_shape
         met = _Approximations(
             normal_tails=~extra.is_normal,
             real_blocks=~extra.is_tilted,

@@ -4,26 +4,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.precision import rounding_error
-from jaxdg._src.base.streams import Stream
+from jaxdg._src.cell.cell import Cell
 from jaxdg._src.engines import counters
-from jaxdg._src.engines.interface import Features
-from jaxdg._src.engines.leap import engine as leap
 from jaxdg._src.engines.leap.explore import Explored
 from jaxdg._src.engines.leap.task import State, Task
-from jaxdg._src.policies.base import Setting
-from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
-from jaxdg._src.problems.problem import Problem
+from jaxdg._src.engines.leap.whole_run import Items, Parts, explore_items
 from jaxdg._src.theory.risk import decision_without_error
+from jaxdg._src.xla.streams import Stream
 
 
 def gap_without_errors(
-    stream: Stream,
-    problem: Problem,
-    policy: DoubleGreedyPolicy,
-    setting: Setting,
-    features: Features,
-    run: leap.Items,
-    is_wrong: Array,
+    stream: Stream, cell: Cell, parts: Parts, run: Items, is_wrong: Array
 ) -> Array:
     """Returns what a round after exploration would lose, had a run decided no item wrongly.
 
@@ -32,10 +23,8 @@ def gap_without_errors(
 
     Args:
         stream: Random numbers that the run did not use.
-        problem: The problem, in the order in which the run met its items.
-        policy: The run's rule.
-        setting: What the rule was told.
-        features: Those of the run.
+        cell: The cell, with its items in the order in which the run met them.
+        parts: The parts of `leap` that the run had.
         run: The run's items.
         is_wrong: bool[d], the items that it decided otherwise than their true gains would.
     """
@@ -43,10 +32,10 @@ def gap_without_errors(
     def decide(task: Task) -> Explored:
         item, law = task.rule.item, task.law
         p, estimates = decision_without_error(task.rule, task.rule_shape, law)
-        if policy.fixed_set:
+        if cell.rule.fixed_set:
             p = 1.0 * (task.stream.uniform(counters.COIN) < p)
         moved = jnp.abs(law.alpha - run.laws.alpha[item]) + jnp.abs(law.beta - run.laws.beta[item])
-        is_kept = ~is_wrong[item] & (moved <= rounding_error(problem.c))
+        is_kept = ~is_wrong[item] & (moved <= rounding_error(cell.instance.c))
         yes, no = jnp.array(True), jnp.array(False)
         return Explored(
             state=State.origin(law),
@@ -57,7 +46,4 @@ def gap_without_errors(
             needs_slot_walk=no,
         )
 
-    replayed = leap.explore_items(
-        stream, problem, policy, setting, setting.horizon, features, decide
-    )
-    return replayed.commit_gap
+    return explore_items(stream, cell, cell.horizon, parts, decide).commit_gap

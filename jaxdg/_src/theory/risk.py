@@ -11,14 +11,12 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jaxdg._src.assumptions.smoothness import FIRST_BLOCKS, RuleShape
 from jaxdg._src.base.arithmetic import safe_divide
-from jaxdg._src.base.bisection import bisect
-from jaxdg._src.base.inheritance import overrides
 from jaxdg._src.engines.leap.reach import Tails, beyond_normal, ladder
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk
-from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
+from jaxdg._src.kernels.bisection import bisect
 from jaxdg._src.policies.rule import GainEstimates, Rule
+from jaxdg._src.smoothness.proof import FIRST_BLOCKS, RuleShape
 
 # How many τ are looked at, evenly on a log scale. After a step, the risk may fall steeply.
 _RUNGS, _RUNGS_FOR_STEPS = 32, 128
@@ -163,7 +161,10 @@ def _nearest(
     expected_error = chance * error(outside + mean_excess)
 
     def or_further(step: Array, largest: Array) -> Array:
-        """A p that leaves 0 or 1 smoothly does its harm far beyond where it first errs."""
+        """Returns the larger of an expected error so far and that at one more distance.
+
+        A p that leaves 0 or 1 smoothly does its harm far beyond where it first errs.
+        """
         p, done = ending(jnp.full_like(tau, z := step * _Z_STEP))
         counts = done & is_new & (right * (1 - right) < _ALL_BUT_CERTAIN)
         return jnp.maximum(largest, jnp.where(counts, ndtr(-z) * jnp.abs(p - right), 0))
@@ -186,9 +187,9 @@ def risk(rule: Rule, shape: RuleShape, law: BlockLaw, tails: Tails) -> Array:
 
     Where the sums are not normal, it takes a bound on their tails, and so errs high.
     """
-    units = _with_low_variances() if rule.uses_variance else _circle(_FINE)
+    units = _with_low_variances() if rule.facts.uses_variance else _circle(_FINE)
     law = law._replace(squares=())
     taus = _blocks_to_look_at(rule, shape, law, _RUNGS_FOR_STEPS if shape.has_steps else _RUNGS)
-    has_own_p = overrides(rule.policy, DoubleGreedyPolicy, "probability")
+    has_own_p = rule.facts.has_own_probability
     errors = _nearest(rule, law, tails, units, taus, looks_further=has_own_p).expected_error
     return errors.max(axis=1).sum() * stake(law)

@@ -9,14 +9,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdg._src.assumptions.account import assumptions_of
-from jaxdg._src.assumptions.smoothness import RuleShape
 from jaxdg._src.base import checks, pytree, waiting
-from jaxdg._src.compiling.jit import cached_jit
+from jaxdg._src.cell.cell import Cell
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.problems.problem import Problem
-from jaxdg._src.theory.predict import checked, predict_with_risk
+from jaxdg._src.theory.predict import predict_with_risk, theory_cell
 from jaxdg._src.theory.rare import estimate
+from jaxdg._src.xla.jit import cached_jit
 
 # The predicted risk is a rough figure, so the search counts it this many times. The later weights
 # are tried if the simulation finds more risk than that allowed for.
@@ -84,18 +83,18 @@ def tune(
     """
     horizon = checks.horizon(horizon)
     with jax.enable_x64(True), waiting.announced("Tuning"):
-        problem, digested = checked(problem, policy, "tune")
+        cell = theory_cell(problem, policy, horizon, "tune")
         floats = {k: v for k, v in pytree.parameters(policy).items() if isinstance(v, float)}
         names = [parameters] if isinstance(parameters, str) else parameters
         names = [k for k in floats if k != "delta"] if names is None else list(names)
         if not names:
             raise ValueError(f"{policy.name} has no float parameter to tune: name one")
         given = {k: floats[checks.one_of("float parameter", k, floats)] for k in names}
-        shape = assumptions_of(problem, digested, horizon).rule_shape
-        predict = _predictor(problem, digested, horizon, shape, list(given))
+        predict = _predictor(cell, list(given))
 
         def simulated(values: dict[str, float]) -> _Trial:
-            found, uncounted = estimate(problem, digested._replace(**values), horizon, _SEEDS, 0)
+            moved = cell._replace(policy=cell.policy._replace(**values))
+            found, uncounted = estimate(moved.proved(), _SEEDS, 0)
             if found.se > _LARGEST_ERROR * abs(found.mean):
                 uncounted.append(f"the simulated regret has a standard error of {found.se:.2g}")
             _, (predicted,) = predict(np.array([list(values.values())]))
@@ -141,13 +140,13 @@ class _Trial(NamedTuple):
 _Predictor = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def _predictor(
-    problem: Problem, policy: Any, horizon: float, shape: RuleShape, names: list[str]
-) -> _Predictor:
+def _predictor(cell: Cell, names: list[str]) -> _Predictor:
+    """Returns the predictor for a cell whose policy has these parameters moved."""
+
     @cached_jit
     def at(point: Array) -> tuple[Array, Array]:
-        moved = policy._replace(**dict(zip(names, point, strict=True)))
-        found = predict_with_risk(problem, moved, horizon, shape)
+        moved = cell.policy._replace(**dict(zip(names, point, strict=True)))
+        found = predict_with_risk(cell._replace(policy=moved))
         return found.prediction.regret, found.risk
 
     def at_each(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.arithmetic import look_up, safe_divide
-from jaxdg._src.base.control import in_any_lane
-from jaxdg._src.base.streams import Stream, counters
+from jaxdg._src.cell import rewards
+from jaxdg._src.cell.instance import Instance
 from jaxdg._src.engines import blocks
 from jaxdg._src.engines.leap import tolerances
 from jaxdg._src.engines.leap.reach import blocks_to_normal, prefix_variance
@@ -16,8 +16,8 @@ from jaxdg._src.engines.leap.tolerances import COUNTED_COINS, PREFIXES_AT_ONCE, 
 from jaxdg._src.engines.leap.walk import BlockLaw
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import block_sets, draw_indices
-from jaxdg._src.problems import rewards
-from jaxdg._src.problems.problem import Problem
+from jaxdg._src.xla.control import in_any_lane
+from jaxdg._src.xla.streams import Stream, counters
 
 
 def outcomes(p: Array, coins: Array, numbers: Array) -> Array:
@@ -29,13 +29,13 @@ def outcomes(p: Array, coins: Array, numbers: Array) -> Array:
     return jnp.where(coins[None], numbers[:, None] >> place[None] & 1 == 1, p[None] > 0.5)
 
 
-def mean_effects(problem: Problem, p: Array, item: Array) -> Array | None:
+def mean_effects(instance: Instance, p: Array, item: Array) -> Array | None:
     """Returns what taking each item adds to α and β on average, [2, d], from the slope of f's mean.
 
     It is None if a user's loop or callback has no gradient.
     """
     try:
-        return jnp.stack(block_gains(jax.vmap(jax.grad(problem.f.mean))(block_sets(p, item))))
+        return jnp.stack(block_gains(jax.vmap(jax.grad(instance.f.mean))(block_sets(p, item))))
     except (ValueError, NotImplementedError):
         return None
 
@@ -51,18 +51,18 @@ class Coins(NamedTuple):
 
     @classmethod
     def none(cls) -> "Coins":
-        """Returns those of a fixed prefix."""
+        """Returns the coins of a fixed prefix, which has none."""
         zero = jnp.zeros(())
         return cls(jnp.zeros((2, COUNTED_COINS)), jnp.zeros(COUNTED_COINS), zero, zero, zero)
 
     @classmethod
-    def of(cls, problem: Problem, p: Array, item: Array) -> "Coins":
+    def of(cls, instance: Instance, p: Array, item: Array) -> "Coins":
         """Finds each coin's own effect, and the gains with none of the coins and with all."""
         d, likeliest = len(p), p > 0.5
-        slopes = mean_effects(problem, p, item) if d > tolerances.FLIPPED_UP_TO else None
+        slopes = mean_effects(instance, p, item) if d > tolerances.FLIPPED_UP_TO else None
         flipped = likeliest[None] ^ jnp.eye(d if slopes is None else 0, d, dtype=bool)
         sets = blocks.sets_after(jnp.vstack([p >= 1, p > 0, likeliest, flipped]), item)
-        means, _ = rewards.moments(problem, problem.f(sets), lambda: sets)
+        means, _ = rewards.moments(instance, instance.f(sets), lambda: sets)
         with_none, with_all, usual, each = jnp.split(jnp.stack(block_gains(means)), [1, 2, 3], 1)
         jumps = each - usual if slopes is None else jnp.where(likeliest[None], -slopes, slopes)
         jumps = jnp.pad(jumps * (p * (1 - p) > 0)[None], ((0, 0), (0, COUNTED_COINS)))
@@ -106,8 +106,8 @@ class CoinTable(NamedTuple):
     is_filled: Array
 
     @classmethod
-    def of(cls, problem: Problem, p: Array, item: Array, is_wanted: Array) -> "CoinTable":
-        """Fills it if it is wanted, and few enough of the earlier items are fractional."""
+    def of(cls, instance: Instance, p: Array, item: Array, is_wanted: Array) -> "CoinTable":
+        """Returns an item's table. It is filled only if it is wanted, and the coins are few."""
         coins = p * (1 - p) > 0
         is_filled = is_wanted & (coins.sum() <= TABULATED_COINS)
         count = jnp.where(is_filled, 1 << coins.sum(), 0)
@@ -115,7 +115,7 @@ class CoinTable(NamedTuple):
         def fill(state: tuple[Array, Array]) -> tuple[Array, Array]:
             first, values = state
             prefixes = outcomes(p, coins, first + jnp.arange(PREFIXES_AT_ONCE))
-            more = jnp.stack(blocks.values_after(problem, prefixes, item))
+            more = jnp.stack(blocks.values_after(instance, prefixes, item))
             values = jax.lax.dynamic_update_slice_in_dim(values, more, first, axis=1)
             return first + PREFIXES_AT_ONCE, values
 

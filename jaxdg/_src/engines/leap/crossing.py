@@ -13,15 +13,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.arithmetic import safe_divide, slope_in_log
-from jaxdg._src.base.bisection import bisect
-from jaxdg._src.base.control import batched_like, computed_once, select, update_if
-from jaxdg._src.base.sharing import once_if_alike
 from jaxdg._src.engines import counters
 from jaxdg._src.engines.leap import tolerances
 from jaxdg._src.engines.leap.reach import clear_span, ladder
 from jaxdg._src.engines.leap.task import Task
 from jaxdg._src.engines.leap.tolerances import TILT
 from jaxdg._src.engines.leap.walk import Walk, overshoot
+from jaxdg._src.kernels.bisection import bisect
+from jaxdg._src.xla.control import batched_like, computed_once, select, update_if
+from jaxdg._src.xla.sharing import once_if_alike
 
 # Gives the margin at τ of the mean walk, or of one that is tilted along a coordinate.
 _Margin = Callable[[Array, int | None], Array]
@@ -46,7 +46,7 @@ def _aim(task: Task) -> _Aim:
 
     first = jnp.where(margin(rungs, None) <= 0, rungs, jnp.inf).min()
     top = jnp.minimum(first, rungs[-1])
-    if rule.form == "stop" or task.rule_shape.has_steps:
+    if rule.facts.method == "stop" or task.rule_shape.has_steps:
         centre, moves = _by_halving(margin, top, count)
     else:
         centre, moves = _by_slope(margin, jnp.where(rungs < top, rungs, 1).max(), top, count)
@@ -67,7 +67,7 @@ def _by_halving(margin: _Margin, top: Array, count: int) -> tuple[Array, list[Ar
 
 
 def _by_slope(margin: _Margin, low: Array, high: Array, count: int) -> tuple[Array, list[Array]]:
-    """Does the same by secants in √τ."""
+    """Finds the mean walk's stop, and by what share each tilt moves it, by secants in √τ."""
     bounds = jnp.sqrt(low), jnp.sqrt(high)
 
     def secant(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.arithmetic import clipped_sqrt, look_up, safe_divide
-from jaxdg._src.base.control import computed_once, update_if
-from jaxdg._src.base.streams import Stream, counters
+from jaxdg._src.cell.instance import Instance
 from jaxdg._src.engines.blocks import is_indexed, is_random
 from jaxdg._src.engines.counters import CUT_OFF_SETS
 from jaxdg._src.functions.table import values_at
 from jaxdg._src.kernels import sampling
-from jaxdg._src.problems.problem import Problem, gap, values_of
+from jaxdg._src.xla.control import computed_once, update_if
+from jaxdg._src.xla.streams import Stream, counters
 
 _COMPARED_AT_ONCE = 32  # Up to so many items, comparing with all is quicker than a binary search,
 _SELECTED_UP_TO = 10  # and up to so many, a chain of choices is quicker than a look-up.
@@ -39,7 +39,7 @@ def mean_regret(gaps: Sequence[Array], rounds: Array) -> Array:
 
 def regret_at(
     stream: Stream,
-    problem: Problem,
+    instance: Instance,
     p: Array,
     stretches: Stretches,
     checkpoints: Array,
@@ -85,15 +85,15 @@ def regret_at(
 
         cut_off = jnp.where(index < d, offset - 4 * jnp.floor(offset / 4), 0)
         sets_stream = stream.child(CUT_OFF_SETS)
-        if is_indexed(problem.f):
+        if is_indexed(instance):
             words = sampling.draw_indices(sets_stream, p[None], checkpoints - cut_off)
             *before_the_last, _ = sampling.block_indices(words, index, d)
             for k, played in enumerate(before_the_last):
-                residual = gap(problem, values_at(problem.f, played)) - gaps[k]
+                residual = instance.gap(values_at(instance.f, played)) - gaps[k]
                 regret += jnp.where(k < cut_off, residual, 0)
         elif is_short is not None:
             sets = sampling.block_sets(sampling.draw_masks(sets_stream, p, 1)[0], index[-1])
-            residual = gap(problem, values_of(problem, sets)) - jnp.stack([x[-1] for x in gaps])
+            residual = instance.gap(instance.values(sets)) - jnp.stack([x[-1] for x in gaps])
             last = jnp.sum(residual * (jnp.arange(4) < cut_off[-1]))
             regret += jnp.where(is_short & (checkpoints == checkpoints[-1]), last, 0)
         normals = stream.normal_pair(counters(len(checkpoints)))[0]

@@ -1,246 +1,177 @@
-"""A whole run: each item in turn, the commit phase, and the regret of both."""
+"""`leap` as an `Engine`: what it can run, which parts it compiles, and its rough costs."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxdg._src.assumptions.account import (
-    Assumed,
-    has_exact_variance,
-    has_stated_moments,
-    is_enumerated,
-)
-from jaxdg._src.assumptions.noise_tails import loudest_of_normal, tail_scale
-from jaxdg._src.assumptions.smoothness import has_assumed_signs
-from jaxdg._src.base.arithmetic import clipped_sqrt, look_up, safe_divide
-from jaxdg._src.base.control import update_if
-from jaxdg._src.base.streams import Stream
-from jaxdg._src.engines import blocks, counters
-from jaxdg._src.engines.interface import Engine, Features, Needs, Outcome
-from jaxdg._src.engines.items import Decision, over_items
-from jaxdg._src.engines.leap import costs, tolerances
-from jaxdg._src.engines.leap.curve import Stretches, regret_at
-from jaxdg._src.engines.leap.explore import Explored, explore_and_draw
-from jaxdg._src.engines.leap.laws.choice import choose_laws
-from jaxdg._src.engines.leap.laws.variances import with_precise_variances
-from jaxdg._src.engines.leap.reach import Tails, max_prefix_effects
-from jaxdg._src.engines.leap.small_counts import Item
-from jaxdg._src.engines.leap.task import Task
-from jaxdg._src.engines.leap.tolerances import FEW_BLOCKS, SHORT_RUN
-from jaxdg._src.engines.leap.walk import BlockLaw, Walk
-from jaxdg._src.functions.padding import TABULATED_TO_ENUMERATE, TABULATED_UP_TO
-from jaxdg._src.policies.base import Progress, Setting
-from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
-from jaxdg._src.policies.rule import Rule, first_memory, uses_variance
-from jaxdg._src.problems.problem import Problem, gap, tabulated, values_of
+from jaxdg._src.base.precision import as_arrays, is_staging, is_traced
+from jaxdg._src.cell import rewards
+from jaxdg._src.cell.cell import Cell
+from jaxdg._src.cell.instance import Instance
+from jaxdg._src.cell.noise_tails import tail_scale
+from jaxdg._src.engines.interface import Engine, Outcome
+from jaxdg._src.engines.leap import tolerances, whole_run
+from jaxdg._src.engines.leap.laws import is_enumerated, why_mean_is_unknown
+from jaxdg._src.engines.leap.laws.variances import most_prefixes
+from jaxdg._src.engines.leap.reach import tails_of
+from jaxdg._src.engines.leap.task import most_evaluated_blocks, most_single_blocks
+from jaxdg._src.engines.leap.tolerances import PATHS, SLOTS
+from jaxdg._src.engines.leap.walk import BlockLaw
+from jaxdg._src.engines.leap.whole_run import Parts
+from jaxdg._src.functions.padding import TABULATED_UP_TO
+from jaxdg._src.xla.jit import cached_jit
+from jaxdg._src.xla.streams import Stream
+
+# Seconds on one CPU core: for an item's walk, for one number of f, and for a block drawn singly.
+_AN_ITEM, _A_NUMBER, _A_SINGLE_BLOCK = 1e-6, 2e-9, 1e-7
+# Any noise that is not normal may draw a few thousand real blocks, but few items come to that.
+# Only rewards that need more than this vary so rarely that most items will.
+_ORDINARY_BLOCKS = 1 << 14
 
 
-class Items(NamedTuple):
-    """Every item's exploration, stacked, and the commit phase."""
+@dataclasses.dataclass(frozen=True)
+class Leap(Engine):
+    """Draws the sums of many blocks at once, with some or all of its parts compiled."""
 
-    laws: BlockLaw
-    found: Explored
-    leapt: Walk  # The part of each walk that was not drawn as real blocks.
-    starts: Array  # The round at which each item began, and then the commit phase.
-    commit_gap: Array
-    commit_variance: Array
-    assumed: Assumed  # What any of the items assumed.
-    needs_slot_walk: Array
+    name, tabulates, skips_curve = "leap", TABULATED_UP_TO, True
+    parts: Parts = dataclasses.field(default_factory=Parts)
 
+    def obstacle(self, cell: Cell) -> str | None:
+        if reason := super().obstacle(cell):
+            return reason
+        reason = why_mean_is_unknown(cell)
+        return reason and f"needs the exact mean reward, but {reason}: use 'batch'"
 
-class _Earlier(NamedTuple):
-    """What the earlier items leave to the next."""
+    def readied(self, cell: Cell) -> Cell:
+        return cell.proved()
 
-    memory: Any
-    rounds: Array
-    has_coins: Array  # Whether any has a fractional p.
-    # Gathered as it goes: on a GPU, each array that is stacked over the items costs a launch.
-    assumed: Assumed
-    needs_slot_walk: Array
+    def play(self, stream: Stream, cell: Cell, checkpoints: Array) -> Outcome:
+        return whole_run.play(stream, cell, checkpoints, self.parts)
 
+    def seconds(self, cell: Cell) -> float:
+        f, singles = cell.instance.f, _single_blocks(cell)
+        evaluations: float = _sets_for_noise(cell)
+        if f.d > TABULATED_UP_TO and not cell.rule.fixed_set:
+            evaluations += min(singles, most_evaluated_blocks(f.d))
+        an_item = singles * _A_SINGLE_BLOCK + evaluations * _A_NUMBER * f.numbers_touched()
+        return seconds_for_laws(cell) + f.d * an_item
 
-def explore_items(
-    stream: Stream,
-    problem: Problem,
-    policy: DoubleGreedyPolicy,
-    setting: Setting,
-    rounds: Array,
-    features: Features,
-    explore: Callable[[Task], Explored] = explore_and_draw,
-) -> Items:
-    """Explores the items within so many rounds. Those from `setting.d` on are padding."""
-    is_random = features.random_prefix and not policy.fixed_set
-    reads_variance = uses_variance(policy)
-    if is_random and is_enumerated(problem, reads_variance) and not has_stated_moments(problem):
-        problem = tabulated(problem, TABULATED_TO_ENUMERATE)  # Each item reads its values again.
-    laws, noise_scale = choose_laws(problem, is_random, reads_variance), tail_scale(problem)
-    needs_precision = is_random and reads_variance and not has_exact_variance(problem)
-    effects = max_prefix_effects(problem) if is_random else None
-    loudest = loudest_of_normal(problem) if is_random else None
-    is_padded, items_stream = not isinstance(setting.d, int), stream.stored_child(counters.ITEMS)
+    def numbers(self, cell: Cell) -> float:
+        f, facts, slots = cell.instance.f, cell.instance.facts, SLOTS * self.parts.slot_walk
+        is_table = f.d <= TABULATED_UP_TO
+        work = f.d if is_table else f.numbers_touched()
+        for_noise = _sets_for_noise(cell) * f.numbers_touched()
+        if cell.rule.fixed_set:
+            return 2 * work + 64 * slots + for_noise
+        sums_prefixes = cell.rule.uses_variance or not facts.has_closed_mean
+        if sums_prefixes and not (is_table or facts.has_stated_moments):
+            return 1024 * work  # 128 prefixes at once, with four sets and their temporaries each.
+        copies = 4 if facts.f.mean_gains or is_table else 8 * PATHS
+        return (copies + 4 * slots) * work + 2 * PATHS * f.d + for_noise
 
-    def decide(place: Array, law: BlockLaw, p: Array, earlier: _Earlier) -> Decision:
-        rule, is_imprecise = Rule(policy, setting, place, earlier.memory), jnp.array(False)
-        limit = jnp.minimum(rule.cap, jnp.floor((rounds - earlier.rounds) / 4))
-        if is_padded:
-            limit *= place < setting.d
-        if needs_precision:
-            law, is_imprecise = with_precise_variances(
-                problem, law, p, place, stream.child(counters.law_of(place))
-            )
-        item, tails = None, Tails()
-        if is_random or noise_scale is not None:
-            is_few = earlier.has_coins & (setting.horizon < SHORT_RUN) & (limit < FEW_BLOCKS)
-            item = Item(problem, p, place, is_random, noise_scale, loudest, is_few * FEW_BLOCKS)
-            tails = item.tails(law, None if effects is None else effects[place])
-        task = Task(
-            stream=items_stream.sibling(place),
-            item=item,
-            law=law,
-            tails=tails,
-            rule=rule,
-            rule_shape=features.rule_shape,
-            limit=limit,
-            has_slot_walk=features.slot_walk,
+    @property
+    def cpu_lanes(self) -> int:
+        return 64 if self.has_uneven_runs else 4096  # A batch waits for its slowest run.
+
+    @property
+    def has_uneven_runs(self) -> bool:
+        return self.parts.slot_walk
+
+    @property
+    def unoptimised_seconds(self) -> float:
+        # The slot walk's time is too unsure. A random prefix takes three times as long to compile.
+        factor = 0 if self.parts.slot_walk else 3 if self.parts.random_prefix else 1
+        return factor * super().unoptimised_seconds
+
+    def takes_padding(self, cell: Cell) -> bool:
+        # A noise could see idle items, and enumerating them is dear.
+        facts, is_table = cell.instance.facts, cell.instance.f.d <= TABULATED_UP_TO
+        return (is_table or facts.has_closed_mean) and not facts.noise.sees_sets
+
+    def first_try(self, cell: Cell) -> "Leap":
+        rule, is_normal = cell.rule, cell.instance.facts.noise.is_normal
+        is_random = not rule.fixed_set and _may_have_coins(cell.instance)
+        is_short = cell.horizon < tolerances.SHORT_RUN or cell.facts.restarts
+        reasons_for_slots = (
+            not (rule.has_known_shape or is_normal),
+            is_short and (is_random or not is_normal),
+            cell.rule_shape.smooth_from > 1,
+            is_random and rule.uses_variance,
         )
-        found = explore(task)
-        if is_padded:
-            is_padding = place >= setting.d
-            found = found._replace(p=found.p * ~is_padding, done=found.done | is_padding)
-        assumed = found.state.assumed._replace(known_variance=is_imprecise & (limit > 0))
-        end = jnp.where(found.done, earlier.rounds + 4 * found.state.walk.tau, rounds)
-        has_coins = earlier.has_coins | blocks.is_random(found.p * found.done)
-        later = _Earlier(
-            memory=found.memory,
-            rounds=end,
-            has_coins=has_coins,
-            assumed=jax.tree.map(jnp.logical_or, earlier.assumed, assumed),
-            needs_slot_walk=earlier.needs_slot_walk | found.needs_slot_walk,
-        )
-        record = law, found._replace(memory=None), found.state.leapt, earlier.rounds
-        return Decision(found.p, later, record)
+        return Leap(Parts(random_prefix=is_random, slot_walk=any(reasons_for_slots)))
 
-    no = jnp.array(False)
-    is_unproved = jnp.logical_not(has_assumed_signs(policy, features.rule_shape))
-    assumed = Assumed(smooth_rule=is_unproved, normal_sums=no, known_variance=no)
-    nothing = _Earlier(first_memory(policy, setting), jnp.zeros(()), no, assumed, no)
-    state, carried_p, last, (stacked, found, leapt, starts) = over_items(
-        laws, decide, nothing, stream
-    )
-    if is_random:  # Both copies are equal. Reading the one that the laws need saves a launch.
-        found = found._replace(p=carried_p)
-    # T multiplies the committed gap, so a fixed set's value is taken from f itself.
-    p, variance = found.p, jnp.zeros(())
-    value = values_of(problem, p > 0.5)
-    if is_random:
-        stacked, mean, variance = laws.finish(state, p, stacked, stream.child(counters.COMMIT_LAW))
-        value = jnp.where(blocks.is_random(p), mean, value)
-        variance = blocks.is_random(p) * variance
-    return Items(
-        laws=stacked,
-        found=found,
-        leapt=leapt,
-        starts=jnp.append(starts, last.rounds),
-        commit_gap=gap(problem, value),
-        commit_variance=variance,
-        assumed=last.assumed,
-        needs_slot_walk=last.needs_slot_walk,
-    )
+    def retries(self, needs: np.ndarray) -> Iterator[tuple["Leap", np.ndarray]]:
+        is_left = np.ones(needs.shape, bool)  # A run that lacks both parts gets one at a time.
+        for bit, name in enumerate(Parts._fields):
+            again = is_left & (needs >> bit & 1 == 1)
+            if not getattr(self.parts, name) and again.any():
+                yield Leap(self.parts._replace(**{name: True})), again
+                is_left &= ~again
 
 
-def regret_curve(
-    stream: Stream,
-    problem: Problem,
-    items: Items,
-    checkpoints: Array,
-    is_short: Array | None,
-    is_random: bool,
-) -> Array:
-    """Returns the regret at each checkpoint."""
-    laws, p = items.laws, items.found.p
-    commit_rounds = checkpoints[-1] - items.starts[-1]
-    lengths = jnp.append(4 * items.found.state.walk.tau, commit_rounds)
-    gaps = tuple(jnp.append(gap(problem, value), items.commit_gap) for value in laws.values)
-    stretches = Stretches(items.starts, lengths, gaps)
-    if is_random:
-        variances = jnp.append(laws.var_total / 4, items.commit_variance)
-        residuals = update_if(
-            jnp.any(variances > 0),
-            lambda _: _regret_residuals(stream, problem, items, commit_rounds, is_short),
-            jnp.zeros(len(p) + 1),
-        )
-        stretches = stretches._replace(variance=variances, residual=residuals)
-    return regret_at(stream.child(counters.CURVE), problem, p, stretches, checkpoints, is_short)
+def seconds_for_laws(cell: Cell) -> float:
+    """Returns the time of a run that draws no single blocks. It reads only facts and shapes."""
+    f, epochs = cell.instance.f, math.log2(2 + cell.horizon) if cell.facts.restarts else 1
+    return epochs * f.d * (_AN_ITEM + _A_NUMBER * f.numbers_touched() * _evaluations(cell))
 
 
-def _regret_residuals(
-    stream: Stream, problem: Problem, items: Items, commit_rounds: Array, is_short: Array | None
-) -> Array:
-    """Draws each item's regret less its mean, given its summed gains, and then the commit's."""
-    laws, p, leapt, real = items.laws, items.found.p, items.leapt, items.found.state.real
-    alpha, beta = leapt.gains
-    implied, explained = _regression(laws, alpha, beta, problem.c)
-    residuals = jnp.append(jnp.where(leapt.tau > 0, implied, 0) - real.total, 0)
-    unexplained = leapt.tau * (laws.var_total - explained)
-    variances = jnp.append(unexplained, commit_rounds * items.commit_variance)
-    numbers = jnp.append(jnp.arange(len(p)) + 1, 0)  # The commit's does not move with padding.
-    normals, _ = stream.child(counters.REGRET_RESIDUALS).normal_pair(numbers)
-    residuals += clipped_sqrt(variances) * normals
-    if is_short is None:
-        return residuals
-    sampler = blocks.Sampler(problem, p, len(p), FEW_BLOCKS)
-    gaps = gap(problem, sampler.values(stream.child(counters.SHORT_COMMIT))) - items.commit_gap
-    drawn = jnp.sum(gaps * (jnp.arange(FEW_BLOCKS) < commit_rounds))
-    is_drawn = is_short & (commit_rounds <= FEW_BLOCKS)
-    return residuals.at[-1].set(jnp.where(is_drawn, drawn, residuals[-1]))
+def _evaluations(cell: Cell) -> float:
+    """Returns how many whole evaluations of f the law of one item costs, at most."""
+    f, facts = cell.instance.f, cell.instance.facts
+    if f.d <= TABULATED_UP_TO:
+        return 0
+    if cell.rule.fixed_set:
+        return 2 / f.d if facts.f.fast_path else 4
+    if facts.has_stated_moments:
+        return 4 / f.d
+    if is_enumerated(cell.instance, cell.rule.uses_variance):
+        return 2.0 ** (f.d + 1) / f.d
+    if cell.rule.uses_variance:  # Few items need all the prefixes that they may have.
+        return math.sqrt(tolerances.PREFIXES_AT_ONCE * most_prefixes(f))
+    return PATHS / f.d if facts.f.mean_gains else 4 * PATHS
 
 
-def _regression(laws: BlockLaw, alpha: Array, beta: Array, c: Array) -> tuple[Array, Array]:
-    """Returns the regret that centred sums imply, and the variance a block that they explain."""
-    (own,), (shared, rest) = laws.factor
-    least = tolerances.FLAT * c + tolerances.FLAT_BESIDE_ANOTHER * jnp.abs(shared)
-    own, rest = (jnp.where(x > least, x, 0) for x in (own, rest))
-    first = safe_divide(alpha, own)
-    second = safe_divide(beta - shared * first, rest)
-    on_first = safe_divide(laws.cov_alpha_total, own)
-    on_second = safe_divide(laws.cov_beta_total - shared * on_first, rest)
-    return -on_first * first - on_second * second, on_first**2 + on_second**2
+def _sets_for_noise(cell: Cell) -> int:
+    """Returns how many sets the noise is shown for one item. Each may cost it as much as f does."""
+    return cell.instance.facts.noise.sees_sets * 4 * (1 if cell.rule.fixed_set else PATHS)
 
 
-def play(
-    stream: Stream,
-    problem: Problem,
-    policy: DoubleGreedyPolicy,
-    setting: Setting,
-    checkpoints: Array,
-    features: Features,
-) -> Outcome:
-    """Plays up to the last checkpoint."""
-    items = explore_items(stream, problem, policy, setting, checkpoints[-1], features)
-    found, is_random = items.found, features.random_prefix and not policy.fixed_set
-    has_coins = blocks.is_random(found.p * found.done)
-    is_short = has_coins & (setting.horizon < SHORT_RUN)
-    known = is_short if features.slot_walk else None
-    curve = regret_curve(stream, problem, items, checkpoints, known, is_random)
-    committed = look_up(found.done, setting.d - 1)
-    progress = Progress(found.state.walk.tau.astype(int), found.p, found.early, committed)
-    needs = Needs(random_prefix=has_coins, slot_walk=items.needs_slot_walk | is_short)
-    return Outcome(progress, curve, jnp.where(committed, items.commit_gap, 0), needs, items.assumed)
+@cached_jit
+def _blocks_for_noise(instance: Instance) -> Array:
+    """Returns after how many blocks the noise sums to a normal law, at the best set's value."""
+    instance = as_arrays(instance)
+    _, variance = rewards.moments(instance, instance.optimum, lambda: instance.best.mask)
+    law = BlockLaw((), jnp.zeros(()), jnp.zeros(())).with_gain_noise(variance, variance)
+    return tails_of(law, tail_scale(instance), instance.c, None).noise_blocks
 
 
-ENGINE = Engine(
-    "leap",
-    play,
-    obstacle=costs.obstacle,
-    seconds=costs.seconds,
-    numbers=costs.numbers,
-    cpu_lanes=4096,
-    tabulates=TABULATED_UP_TO,
-    plays_rules=True,
-    takes_padding=costs.takes_padding,
-    skips_curve=True,
-    first_features=costs.first_features,
-)
+def _single_blocks(cell: Cell) -> float:
+    """Returns how many blocks an item draws one by one, if it does not stop early."""
+    needed, noise, d = cell.rule_shape.smooth_from - 1, cell.instance.facts.noise, cell.instance.f.d
+    is_counted = noise.pays_all_or_nothing if cell.rule.uses_variance else noise.sample_mean
+    is_concrete = not (is_traced(cell) or is_staging())
+    if is_concrete and not (noise.is_normal or is_counted):
+        for_noise = float(_blocks_for_noise(cell.instance))
+        needed = max(needed, for_noise * (for_noise > _ORDINARY_BLOCKS))
+    if needed and is_concrete:
+        needed = min(needed, float(as_arrays(cell.rules()).first_cap()))
+    return min(needed, most_single_blocks(d), cell.horizon / (4 * d))
+
+
+def _may_have_coins(instance: Instance) -> bool:
+    """Guesses whether some p will be neither 0 nor 1, by a greedy pass if f is a table."""
+    f: Any = instance.f
+    if not instance.facts.f.is_table or instance.has_order:
+        return not instance.facts.f.maximiser
+    values, x, y = np.asarray(f.values), 0, (1 << f.d) - 1
+    for bit in 1 << np.arange(f.d):
+        alpha, beta = values[x | bit] - values[x], values[y ^ bit] - values[y]
+        if alpha * beta >= 0:
+            return True
+        x, y = (x | bit, y) if alpha > beta else (x, y ^ bit)
+    return False

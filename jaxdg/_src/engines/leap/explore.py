@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import computed_once, select, update_if
 from jaxdg._src.engines import counters
 from jaxdg._src.engines.leap import tolerances
 from jaxdg._src.engines.leap.crossing import first_stop
@@ -14,18 +13,19 @@ from jaxdg._src.engines.leap.slots import walk_on
 from jaxdg._src.engines.leap.task import State, Task
 from jaxdg._src.engines.leap.walk import Walk
 from jaxdg._src.engines.leap.walls import first_passage
+from jaxdg._src.xla.control import computed_once, select, update_if
 
 
 class Explored(NamedTuple):
-    """How it went."""
+    """The outcome of exploring one item."""
 
-    state: State
+    state: State  # Where its walk ended.
     p: Array
-    done: Array
-    early: Array
-    memory: Any
-    needs_slot_walk: Any
-    extra: Any = None
+    done: Array  # bool[], whether it ended before the horizon did.
+    early: Array  # bool[], whether the rule ended it before the cap.
+    memory: Any  # The rule's, for the next item.
+    needs_slot_walk: Any  # bool[]
+    extra: Any = None  # What `expected_regret` records of it.
 
 
 def _fewest(task: Task) -> Array:
@@ -39,9 +39,9 @@ def _fewest(task: Task) -> Array:
 
 def is_small(task: Task) -> Array:
     """Tells whether the item could end before its sums are close to normal."""
-    if task.item is None and not task.rule.uses_variance:
+    if task.item is None and not task.rule.facts.uses_variance:
         return jnp.array(False)
-    if task.rule.uses_variance and not task.law.squares:
+    if task.rule.facts.uses_variance and not task.law.squares:
         task = task._replace(law=task.law.with_squares(None, is_normal=True))
     fewest = _fewest(task)
     most = jnp.minimum(fewest, task.limit)
@@ -66,16 +66,16 @@ def _with_squares(task: Task) -> Task:
 
 
 def _to_the_limit(task: Task) -> tuple[State, Array]:
-    """With no rule, one draw reaches the limit, unless counts are small there."""
+    """Explores an item that has no stopping rule, by one draw unless counts are small."""
     state, small = State.origin(task.law), is_small(task)
     normals = task.law.normals(task.stream, counters.OPENING)
     state = state._replace(walk=state.walk.leap(task.law, task.limit * ~small, normals))
-    is_normal = task.item is None and not task.rule.uses_variance
+    is_normal = task.item is None and not task.rule.facts.uses_variance
     return state if is_normal else walk_on(task, state, task.limit), small
 
 
 def _to_the_wall(task: Task, is_whole: bool) -> tuple[State, Array]:
-    """A rule of UpdExp's shape walks in slots while counts are small, and then meets walls."""
+    """Explores under a rule of UpdExp's shape: in slots while counts are small, then by walls."""
     state, small = State.origin(task.law), is_small(task)
     if task.item is not None:
         state = walk_on(task, state, small * task.normal_from)
@@ -86,7 +86,7 @@ def _to_the_wall(task: Task, is_whole: bool) -> tuple[State, Array]:
 
 
 def _to_the_crossing(task: Task, is_whole: bool) -> tuple[State, Array]:
-    """Any other rule is found by halving if it can be, and otherwise in slots."""
+    """Explores under any other rule: by halving if that can find its stop, and else in slots."""
     state = State.origin(task.law)
     if task.rule_shape.smooth_from == 1 and not is_whole:
         walk, stopped = first_stop(task, _fewest(task))
@@ -101,10 +101,10 @@ def explore(task: Task, is_whole: bool = False) -> Explored:
     With `is_whole`, no part of the walk is replaced by its mean, so it can be given a likelihood.
     """
     rule = task.rule
-    task = _with_squares(task) if rule.uses_variance else task
-    if rule.form is None:
+    task = _with_squares(task) if rule.facts.uses_variance else task
+    if rule.facts.method is None:
         state, needs_slot_walk = _to_the_limit(task)
-    elif rule.width is not None and not rule.uses_variance:
+    elif rule.width is not None and not rule.facts.uses_variance:
         state, needs_slot_walk = _to_the_wall(task, is_whole)
     else:
         state, needs_slot_walk = _to_the_crossing(task, is_whole)
@@ -117,7 +117,7 @@ def explore(task: Task, is_whole: bool = False) -> Explored:
 def explore_and_draw(task: Task) -> Explored:
     """Explores an item, and draws it once if the policy ends on a fixed set."""
     found = explore(task)
-    if not task.rule.policy.fixed_set:
+    if not task.rule.facts.fixed_set:
         return found
 
     def draw(p: Array) -> Array:

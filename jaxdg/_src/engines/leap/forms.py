@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.arithmetic import clipped_sqrt, safe_divide
-from jaxdg._src.base.control import select
 from jaxdg._src.engines.leap import tolerances
 from jaxdg._src.engines.leap.walk import BlockLaw
 from jaxdg._src.kernels.update import is_interior
+from jaxdg._src.xla.control import select
 
 
 class Form(NamedTuple):
@@ -31,8 +31,11 @@ class Form(NamedTuple):
         return clipped_sqrt(self.at(*self.covariances(law)))
 
     def directions(self, law: BlockLaw) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        """Splits a block's noise in two. Returns how α and β move with one unit of this form's
-        noise, and with the standard normal that is independent of it."""
+        """Splits a block's noise into this form's part and the part that is independent of it.
+
+        Returns how α and β move with one unit of the first, and with a standard normal of the
+        second.
+        """
         variance, spread = self.at(*self.covariances(law)), law.var_alpha + law.var_beta
         is_random = variance > tolerances.FLAT_WALL * spread
         determinant = law.var_alpha * law.var_beta - law.cov_gains**2
@@ -56,8 +59,10 @@ def lower_bounds(alpha: Array, beta: Array) -> tuple[Form, Form]:
 
 
 def tangent_at(alpha: Array, beta: Array) -> tuple[Form, Form]:
-    """Returns the tangent to ℓ* = -(α - β)² / 2(α + β), and the form w with which that surface
-    is the tangent less w² / 2(α + β)."""
+    """Returns the tangent to ℓ* = -(α - β)² / 2(α + β) at these gains, and a form w.
+
+    The surface is the tangent less w² / 2(α + β).
+    """
     r = safe_divide(alpha - beta, alpha + beta)
     return Form(r * r / 2 - r, r * r / 2 + r), Form(1 - r, -1 - r)
 

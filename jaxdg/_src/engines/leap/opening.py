@@ -12,19 +12,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.arithmetic import safe_divide
-from jaxdg._src.base.control import computed_once, select
-from jaxdg._src.base.streams import LARGEST_NORMAL
 from jaxdg._src.engines.leap import tolerances
 from jaxdg._src.engines.leap.forms import Form, is_curved, lower_bounds, tangent_at, touching
 from jaxdg._src.engines.leap.tolerances import Z
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk, overshoot
+from jaxdg._src.xla.control import computed_once, select
+from jaxdg._src.xla.streams import LARGEST_NORMAL
 
 # The borders of the paper's five zones. Within each zone, ℓ* is smooth.
 _BORDERS = ((1, 0), (0, 1), (1, -3), (3, -1))
 
 
 class Opening(NamedTuple):
-    """The law of that draw. For a leap of a fixed length, ε and the delay are 0."""
+    """The law of an item's first draw. For a leap of a fixed length, ε and the delay are 0."""
 
     is_stop: Array
     blocks: Array  # (g/μ)², or the leap's length.
@@ -35,7 +35,7 @@ class Opening(NamedTuple):
 
     @classmethod
     def of(cls, law: BlockLaw, g: Array, limit: Array, may_stop: bool) -> "Opening":
-        """Works it out from the law alone."""
+        """Returns the first draw's law, from a block's law, the width g and the limit on τ."""
         wall = computed_once(touching(law.alpha, law.beta))
         fall, sd, clear = computed_once((-wall.drift(law), wall.sd(law), _clear_blocks(law, g)))
         epsilon, centre = safe_divide(sd, g, jnp.inf), safe_divide(g, fall, jnp.inf) ** 2

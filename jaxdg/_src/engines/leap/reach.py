@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxdg._src.base.arithmetic import clipped_sqrt, safe_divide
+from jaxdg._src.cell.instance import Instance
 from jaxdg._src.engines.leap import tolerances
 from jaxdg._src.engines.leap.tolerances import Z
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk
@@ -15,7 +16,6 @@ from jaxdg._src.functions.base import local_gains_of
 from jaxdg._src.functions.local import gains_along
 from jaxdg._src.kernels.update import smallest_loss
 from jaxdg._src.policies.rule import Rule
-from jaxdg._src.problems.problem import Problem
 
 # Where in its reach a walk is tested: the centre, the rim of the square, and four points between.
 _RIM = np.array([[x, y] for x in (-1, 0, 1) for y in (-1, 0, 1)])
@@ -38,12 +38,12 @@ class Tails(NamedTuple):
         return jnp.maximum(self.noise_blocks, self.prefix_blocks)
 
 
-def max_prefix_effects(problem: Problem) -> Array:
+def max_prefix_effects(instance: Instance) -> Array:
     """Returns how far the earlier items can move each item's gains, as float[d].
 
     By submodularity, the extremes are with none of them and with all.
     """
-    d, local = problem.f.d, local_gains_of(problem.f)
+    d, local = instance.f.d, local_gains_of(instance.f)
     alpha, beta = jax.vmap(lambda p: gains_along(local, jnp.full(d, p)))(jnp.array([0.0, 1.0]))
     return jnp.maximum(jnp.ptp(alpha, axis=0), jnp.ptp(beta, axis=0))
 
@@ -80,7 +80,7 @@ def tails_of(
     effect: Array | None,
     largest_jump: Array | None = None,
 ) -> Tails:
-    """Works out a block's tails: for each, the worse of α and β.
+    """Returns how a block departs from the normal law, by the worse of α and β in each way.
 
     Args:
         law: The block's law.
@@ -146,7 +146,7 @@ def may_stop(
     rule: Rule, law: BlockLaw, tails: Tails, walk: Walk, first: Array, last: Array
 ) -> Array:
     """Tells whether the rule could hold after `first` to `last` more blocks, each [stretches]."""
-    if rule.form is None:
+    if rule.facts.method is None:
         return jnp.zeros(last.shape, bool)
 
     def reach(blocks: Array) -> list[Array]:

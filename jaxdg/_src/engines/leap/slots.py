@@ -11,13 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.assumptions.account import Assumed
-from jaxdg._src.assumptions.noise_tails import pays_all_or_nothing
 from jaxdg._src.base.arithmetic import look_up
-from jaxdg._src.base.bisection import bisect
-from jaxdg._src.base.control import batched_like, select, update_if
-from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines import counters
+from jaxdg._src.engines.assumed import Assumed
 from jaxdg._src.engines.blocks import is_indexed, is_random
 from jaxdg._src.engines.leap import tolerances
 from jaxdg._src.engines.leap.coins import Coins, CoinTable
@@ -31,12 +27,15 @@ from jaxdg._src.engines.leap.task import (
 )
 from jaxdg._src.engines.leap.tolerances import SLOTS
 from jaxdg._src.engines.leap.walk import Walk
+from jaxdg._src.kernels.bisection import bisect
+from jaxdg._src.xla.control import batched_like, select, update_if
+from jaxdg._src.xla.streams import Stream
 
 _Progress = tuple[State, Walk]  # With the walk as it was one slot earlier.
 
 
 class _Plan(NamedTuple):
-    """How to go on from a walk."""
+    """How the next pass of an item's walk is to be drawn."""
 
     span: Array  # The blocks of one pass. Up to SLOTS, each slot is one block or none.
     is_real: Array  # Whether single blocks are real,
@@ -71,16 +70,16 @@ def walk_on(task: Task, state: State, until: Array) -> State:
     if item is not None and has_coins:
         # The task's tails allow for every earlier item. These count only the fractional ones.
         is_needed = _is_open(state, until) & is_random(item.p)
-        coins = update_if(is_needed, lambda _: Coins.of(item.problem, item.p, item.place), coins)
+        coins = update_if(is_needed, lambda _: Coins.of(item.instance, item.p, item.place), coins)
         task = task._replace(tails=item.tails(task.law, coins.effect, coins.largest_jump))
     never = jnp.asarray(jnp.inf)
     counted_from = never if item is None else item.counted_from(task.law, coins, task.tails)
     resources = _Resources(coins, None, counted_from, most_single_blocks(d))
-    if item is None or not has_coins or is_indexed(item.problem.f):
+    if item is None or not has_coins or is_indexed(item.instance):
         state, before = _in_passes(task, resources, (state, state.walk), until)
     else:
         state, before = _with_a_table(task, item, resources, state, until)
-    if task.rule.form is None:
+    if task.rule.facts.method is None:
         return state
     is_wide = state.stopped & (state.walk.tau - before.tau > 1)
     walk = update_if(is_wide, lambda end: _within(task, before, end), state.walk)
@@ -102,7 +101,7 @@ def _with_a_table(
         state, _ = progress
         needs_more = is_later & _is_open(state, until) & (state.real.blocks == state.walk.tau)
         needs_more &= state.walk.tau < task.tails.normal_from
-        table = CoinTable.of(item.problem, item.p, item.place, needs_more)
+        table = CoinTable.of(item.instance, item.p, item.place, needs_more)
         most_real = jnp.where(table.is_filled, resources.most_real, most_evaluated_blocks(d))
         end = jnp.where(is_later, until, jnp.minimum(until, first_end))
         with_table = resources._replace(table=table, most_real=most_real)
@@ -139,7 +138,7 @@ def _in_passes(task: Task, resources: _Resources, progress: _Progress, until: Ar
 
 
 def _plan(task: Task, resources: _Resources, walk: Walk) -> _Plan:
-    """Pools as many blocks as hide no stop, unless they must be drawn one by one."""
+    """Plans a pass that pools as many blocks as hide no stop, unless they must be drawn singly."""
     tau, left, normal_from = walk.tau, task.limit - walk.tau, task.tails.normal_from
     finest = SLOTS * jnp.maximum(jnp.floor(tau / tolerances.RESOLUTION), 1)
     clear = task.clear_span(walk, left)
@@ -190,7 +189,7 @@ def _draw(
             return item.counted(stream, law, resources.coins, counts)
 
         gains, totals = update_if(is_wanted & plan.is_real, real, (gains, totals))
-        if not law.squares or pays_all_or_nothing(item.problem.noise):
+        if not law.squares or item.instance.facts.noise.pays_all_or_nothing:
             pooled = update_if(is_wanted & plan.is_counted, counted, pooled)
     singles = gains
     if law.squares:

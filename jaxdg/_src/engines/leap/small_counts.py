@@ -6,11 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.assumptions.noise_tails import pays_all_or_nothing
 from jaxdg._src.base.arithmetic import clipped_sqrt, safe_divide
-from jaxdg._src.base.control import in_any_lane, select
-from jaxdg._src.base.streams import Stream
-from jaxdg._src.base.streams import counters as numbered
+from jaxdg._src.cell import rewards
+from jaxdg._src.cell.instance import Instance
 from jaxdg._src.engines import blocks, counters
 from jaxdg._src.engines.leap import tolerances
 from jaxdg._src.engines.leap.coins import Coins, CoinTable, outcomes
@@ -20,9 +18,9 @@ from jaxdg._src.engines.leap.walk import BlockLaw, Walk
 from jaxdg._src.kernels.binomial import binomial
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import block_sets
-from jaxdg._src.noises.calls import sees_sets
-from jaxdg._src.problems import rewards
-from jaxdg._src.problems.problem import Problem
+from jaxdg._src.xla.control import in_any_lane, select
+from jaxdg._src.xla.streams import Stream
+from jaxdg._src.xla.streams import counters as numbered
 
 
 class _Pool(NamedTuple):
@@ -37,7 +35,7 @@ class _Pool(NamedTuple):
 class Item(NamedTuple):
     """The item being explored, as far as real blocks need it."""
 
-    problem: Problem
+    instance: Instance
     p: Array
     place: Array
     has_random_prefix: bool
@@ -48,7 +46,7 @@ class Item(NamedTuple):
 
     def tails(self, law: BlockLaw, effect: Array | None, jump: Array | None = None) -> Tails:
         """Returns the tails of a block. The other arguments are those of `tails_of`."""
-        tails = tails_of(law, self.noise_scale, self.problem.c, effect, jump)
+        tails = tails_of(law, self.noise_scale, self.instance.c, effect, jump)
         if self.loudest is not None:
             mixed = with_mixed_variances(tails, law, self.loudest)
             tails = select(blocks.is_random(self.p), mixed, tails)
@@ -61,7 +59,7 @@ class Item(NamedTuple):
         """Draws n blocks. Returns their gains [2, n] and their totals [n], less the means."""
         drawn = self._blocks(stream.child(counters.REAL_SETS), law, n, table)
         key, values = stream.child(counters.REAL_REWARDS).key(), jnp.stack(drawn.values)
-        alpha, beta = block_gains(rewards.draw(self.problem, key, values, drawn.masks))
+        alpha, beta = block_gains(rewards.draw(self.instance, key, values, drawn.masks))
         totals: Any = sum(drawn.values) - sum(law.values)
         return jnp.stack([alpha - law.alpha, beta - law.beta]), totals
 
@@ -71,10 +69,10 @@ class Item(NamedTuple):
         if not self.has_random_prefix:
             return blocks.fixed_blocks(law.values, self.p, self.place, n)
         if table is None:
-            return blocks.Sampler(self.problem, self.p, self.place, n).blocks(stream, law.values)
+            return blocks.Sampler(self.instance, self.p, self.place, n).blocks(stream, law.values)
         # With a table, the sampler is given no coins, and so evaluates nothing.
         p = jnp.where(table.is_filled, self.p > 0.5, self.p)
-        evaluated = blocks.Sampler(self.problem, p, self.place, n).blocks(stream, law.values)
+        evaluated = blocks.Sampler(self.instance, p, self.place, n).blocks(stream, law.values)
         values, prefixes = table.draw(stream, self.p, n)
         values = jnp.where(table.is_filled, values, jnp.stack(evaluated.values))
         sets = blocks.sets_after(prefixes, self.place)
@@ -87,15 +85,15 @@ class Item(NamedTuple):
     def counted_from(self, law: BlockLaw, coins: Coins, tails: Tails) -> Array:
         """Returns the τ from which `counted` is right. It may be infinite."""
         if law.squares:
-            if not pays_all_or_nothing(self.problem.noise):
+            if not self.instance.facts.noise.pays_all_or_nothing:
                 return jnp.asarray(jnp.inf)
             correlation = safe_divide(law.cov_gains, jnp.sqrt(law.var_alpha * law.var_beta))
             is_independent = jnp.abs(correlation) <= tolerances.MINOR_SHARE
             return jnp.where(is_independent, self.fewest_real, jnp.inf)
         # While slots are single blocks, real ones cost no more, and show how the coins interact.
         fewest = jnp.minimum(tails.prefix_blocks, tolerances.RESOLUTION)
-        fewest = jnp.maximum(fewest, coins.others_normal_from(law, self.problem.c))
-        if_normal, has = jnp.maximum(fewest, tails.noise_blocks), self.problem.noise.has_shortcut
+        fewest = jnp.maximum(fewest, coins.others_normal_from(law, self.instance.c))
+        if_normal, has = jnp.maximum(fewest, tails.noise_blocks), self.instance.facts.noise
         if has.is_normal or not has.sample_mean:
             return if_normal
         return jnp.where(self._can_pool(), fewest, if_normal) if self._mixes_noises else fewest
@@ -103,7 +101,7 @@ class Item(NamedTuple):
     @property
     def _mixes_noises(self) -> bool:
         """Whether the noise sees sets that may differ between blocks. No one set stands for all."""
-        return self.has_random_prefix and sees_sets(self.problem.noise)
+        return self.has_random_prefix and self.instance.facts.noise.sees_sets
 
     def _can_pool(self) -> Array:
         """Tells whether the prefix has so few outcomes that each can have its own `sample_mean`."""
@@ -112,8 +110,8 @@ class Item(NamedTuple):
     def counted(self, stream: Stream, law: BlockLaw, coins: Coins, counts: Array) -> Array:
         """Draws the walk's moves [coordinates, slots] over so many blocks, from exact counts."""
         if law.squares:
-            return _all_or_nothing(stream, law, self.problem.c, counts)
-        noise, has = jnp.stack(law.noise), self.problem.noise.has_shortcut
+            return _all_or_nothing(stream, law, self.instance.c, counts)
+        noise, has = jnp.stack(law.noise), self.instance.facts.noise
         prefix = self._of_prefix(stream, law, coins, counts) if self.has_random_prefix else 0.0
         normals = jnp.stack(stream.child(counters.NORMAL_NOISE).normal_pair(numbered(SLOTS)))
         with_normal_noise = prefix + jnp.sqrt(noise[:, None] * counts[None]) * normals
@@ -129,8 +127,8 @@ class Item(NamedTuple):
 
         values = jnp.repeat(jnp.stack(law.values)[:, None], SLOTS, axis=1)
         own = stream.child(counters.MEAN_REWARDS)
-        drawn = rewards.draw_mean(self.problem, own, values, masks, counts[None])
-        means, (of_x, of_x_with, of_y, of_y_without) = rewards.moments(self.problem, values, masks)
+        drawn = rewards.draw_mean(self.instance, own, values, masks, counts[None])
+        means, (of_x, of_x_with, of_y, of_y_without) = rewards.moments(self.instance, values, masks)
         sums = jnp.stack(block_gains(drawn - means)) * counts[None]
         held = jnp.stack([of_x + of_x_with, of_y + of_y_without])
         whole = jnp.stack(law.variances)[:, None]
@@ -161,9 +159,9 @@ class Item(NamedTuple):
                 is_last, pool.blocks_left, binomial(uniforms, pool.blocks_left, share)
             )
             sets = blocks.sets_after(prefix, self.place)
-            values = jnp.broadcast_to(self.problem.f(sets), (4, SLOTS))
+            values = jnp.broadcast_to(self.instance.f(sets), (4, SLOTS))
             own = stream.child(counters.MEAN_REWARDS).child(pool.outcome)
-            drawn = rewards.draw_mean(self.problem, own, values, lambda: sets, taken[None])
+            drawn = rewards.draw_mean(self.instance, own, values, lambda: sets, taken[None])
             sums = pool.sums + (jnp.stack(block_gains(drawn)) - true_gains) * taken[None]
             return _Pool(
                 pool.outcome + 1, pool.chance_left - chance, pool.blocks_left - taken, sums
@@ -173,8 +171,8 @@ class Item(NamedTuple):
         return jax.lax.while_loop(lambda pool: in_any_lane(pool.outcome < total), add, start).sums
 
     def _of_prefix(self, stream: Stream, law: BlockLaw, coins: Coins, counts: Array) -> Array:
-        """The prefix's part: binomial for the counted coins, and normal for the others."""
-        (jumps, others), chances = coins.split(law, self.problem.c), coins.chances[:, None]
+        """Draws the prefix's part of the sums: binomial for counted coins, and else normal."""
+        (jumps, others), chances = coins.split(law, self.instance.c), coins.chances[:, None]
         uniforms = stream.child(counters.COIN_HEADS).uniform(numbered(COUNTED_COINS, SLOTS))
         heads = binomial(uniforms, counts[None], chances) - counts[None] * chances
         normals = stream.child(counters.OTHER_COINS).normal_pair(numbered(SLOTS))

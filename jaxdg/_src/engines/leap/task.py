@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.assumptions.account import Assumed
-from jaxdg._src.assumptions.smoothness import RuleShape
-from jaxdg._src.base.streams import Stream
+from jaxdg._src.engines.assumed import Assumed
 from jaxdg._src.engines.leap import tolerances
 from jaxdg._src.engines.leap.reach import Tails, clear_span
 from jaxdg._src.engines.leap.small_counts import Item
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk
 from jaxdg._src.policies.rule import Rule
+from jaxdg._src.smoothness.proof import RuleShape
+from jaxdg._src.xla.streams import Stream
 
 
 class Task(NamedTuple):
@@ -25,12 +25,12 @@ class Task(NamedTuple):
     rule: Rule
     rule_shape: RuleShape
     limit: Array  # The cap, or the blocks that the horizon leaves.
-    has_slot_walk: bool  # Whether that code is compiled: see `Features.slot_walk`.
+    has_slot_walk: bool  # Whether that code is compiled: see `Parts`.
 
     @property
     def normal_from(self) -> Array:
         """The τ from which all that the rule sees is close to normal."""
-        fewest = tolerances.FEWEST_FOR_VARIANCES if self.rule.uses_variance else 0
+        fewest = tolerances.FEWEST_FOR_VARIANCES if self.rule.facts.uses_variance else 0
         return jnp.maximum(self.tails.normal_from, fewest)
 
     def clear_span(self, walk: Walk, most: Array) -> Array:
@@ -49,7 +49,7 @@ class RealBlocks(NamedTuple):
 
 
 class State(NamedTuple):
-    """A walk under way."""
+    """An item's walk so far: its sums, whether it has stopped, and what it drew and assumed."""
 
     walk: Walk
     stopped: Array
@@ -76,7 +76,7 @@ def most_single_blocks(d: Any) -> Any:
 
 
 def most_evaluated_blocks(d: Any) -> Any:
-    """Returns the same for real blocks that each evaluate f."""
+    """Returns how many real blocks each of d items may draw, if each block evaluates f."""
     least, most = (min, max) if isinstance(d, int) else (jnp.minimum, jnp.maximum)
     affordable = most(tolerances.EVALUATED_ITEMS_A_RUN // d**2, tolerances.FEWEST_EVALUATED_BLOCKS)
     return least(most_single_blocks(d), 1.0 * affordable)

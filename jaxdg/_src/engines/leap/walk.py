@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.arithmetic import clipped_sqrt, safe_divide
-from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines import counters
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.policies.rule import GainEstimates, sample_variance
+from jaxdg._src.xla.streams import Stream
 
 # Siegmund's series for the overshoot of a normal walk: -ζ(½)/√(2π), and its term of second order.
 _OVERSHOOT, _OVERSHOOT_CURVATURE = 0.5826, 0.0415
@@ -52,7 +52,7 @@ class BlockLaw(NamedTuple):
 
     @property
     def variances(self) -> tuple[Any, Any]:
-        """Those of α and β."""
+        """The variances of one block's α and β."""
         return self.var_alpha, self.var_beta
 
     def with_noise(self, variances: Any) -> "BlockLaw":
@@ -61,7 +61,7 @@ class BlockLaw(NamedTuple):
         return self.with_gain_noise(of_x + of_x_with_item, of_y + of_y_without_item)
 
     def with_gain_noise(self, of_alpha: Any, of_beta: Any) -> "BlockLaw":
-        """Adds it by its variances in α and in β."""
+        """Returns the law with a zero-mean noise added, given its variances in α and in β."""
         var_alpha, var_beta = self.var_alpha + of_alpha, self.var_beta + of_beta
         return self._replace(var_alpha=var_alpha, var_beta=var_beta, noise=(of_alpha, of_beta))
 
@@ -128,7 +128,7 @@ class Walk(NamedTuple):
 
     @property
     def coordinates(self) -> tuple[Array, ...]:
-        """All the centred sums."""
+        """The walk's centred sums: of α and β, and then of any squares."""
         return *self.gains, *self.squares
 
     def sums(self, law: BlockLaw) -> tuple[Array, Array]:
@@ -161,7 +161,7 @@ class Walk(NamedTuple):
         return Walk.of(self.tau + blocks, (a + share * (b - a) for a, b in pairs))
 
     def bridge(self, law: BlockLaw, end: "Walk", blocks: Array, normals: Sequence[Any]) -> "Walk":
-        """Does the same along a Brownian bridge."""
+        """Goes so many blocks toward a later walk along a Brownian bridge, given its normals."""
         line, share = self.toward(end, blocks), blocks / jnp.maximum(end.tau - self.tau, 1)
         return line.leap(law, blocks * (1 - share), normals)._replace(tau=line.tau)
 

@@ -13,9 +13,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.arithmetic import clipped_sqrt, safe_divide
-from jaxdg._src.base.control import batched_like, computed_once, select, update_if
-from jaxdg._src.base.sharing import once_if_alike
-from jaxdg._src.base.streams import Stream
 from jaxdg._src.engines import counters
 from jaxdg._src.engines.leap import tolerances
 from jaxdg._src.engines.leap.forms import Form, is_curved, lower_bounds, tangent_at, touching
@@ -23,6 +20,9 @@ from jaxdg._src.engines.leap.opening import Opening
 from jaxdg._src.engines.leap.tolerances import RESOLUTION, Z
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk, overshoot
 from jaxdg._src.kernels.update import can_stop
+from jaxdg._src.xla.control import batched_like, computed_once, select, update_if
+from jaxdg._src.xla.sharing import once_if_alike
+from jaxdg._src.xla.streams import Stream
 
 
 def _safe_blocks(distance: Array, drift: Array, sd: Array) -> Array:
@@ -33,8 +33,11 @@ def _safe_blocks(distance: Array, drift: Array, sd: Array) -> Array:
 
 
 def _place_wall(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> tuple[Form, Array, Array]:
-    """Returns a form, a slope and a span: for that many blocks, the margin is at least
-    form(sums) + g√τ + slope·t, unless the walk strays by over Z standard deviations."""
+    """Returns a form, a slope and a span that bound UpdExp's margin from below.
+
+    For that many blocks, the margin is at least form(sums) + g√τ + slope·t, unless the walk strays
+    by over Z standard deviations.
+    """
     alpha, beta = walk.sums(law)
     root_tau = jnp.sqrt(walk.tau)
     near, far = computed_once(lower_bounds(alpha, beta))

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.arithmetic import safe_sqrt
-from jaxdg._src.base.control import update_if
-from jaxdg._src.base.streams import Stream
+from jaxdg._src.cell import rewards
+from jaxdg._src.cell.instance import Instance
 from jaxdg._src.engines import counters
 from jaxdg._src.engines.blocks import is_random
 from jaxdg._src.engines.items import SettledSets
@@ -17,22 +17,21 @@ from jaxdg._src.engines.leap.tolerances import PATHS
 from jaxdg._src.engines.leap.walk import BlockLaw
 from jaxdg._src.functions.base import local_gains_of, mean_gains_of
 from jaxdg._src.kernels.sampling import block_sets, draw_masks
-from jaxdg._src.noises.calls import sees_sets
-from jaxdg._src.problems import rewards
-from jaxdg._src.problems.problem import Problem
+from jaxdg._src.xla.control import update_if
+from jaxdg._src.xla.streams import Stream
 
 
 def _with_noise(
-    problem: Problem, law: BlockLaw, spread: Array, p: Array, item: Array, stream: Stream
+    instance: Instance, law: BlockLaw, spread: Array, p: Array, item: Array, stream: Stream
 ) -> BlockLaw:
-    """Adds unbiased noise, given the variances [4] of the four values."""
-    if sees_sets(problem.noise):  # Each set must come with its own value.
+    """Returns a block's law with an unbiased noise added, given its four values' variances."""
+    if instance.facts.noise.sees_sets:  # Each set must come with its own value.
         sets = block_sets(draw_masks(stream, p, PATHS), item)
-        _, variances = rewards.moments(problem, problem.f(sets), lambda: sets)
+        _, variances = rewards.moments(instance, instance.f(sets), lambda: sets)
     else:  # Averaging at ± one standard deviation is exact for a variance quadratic in the value.
         signs = jnp.array([[-1.0], [1.0]])
         values = jnp.stack(law.values)[None] + signs * safe_sqrt(spread)[None]
-        _, variances = rewards.moments(problem, values, NotImplemented)
+        _, variances = rewards.moments(instance, values, NotImplemented)
     return law.with_noise(variances.mean(axis=0))
 
 
@@ -43,7 +42,7 @@ class _PathsState(NamedTuple):
 
 
 class Paths(Laws):
-    """Takes the means from `mean_gains`, and estimates the covariance from more memos.
+    """The laws for a family with `mean_gains`: exact means, and a covariance from more memos.
 
     Path k settles an item at p ± √(p(1 - p)). That has a coin's mean and variance, so the gains,
     being linear in each item, get a coin's first two moments, and no outcome is too rare to be met.
@@ -51,10 +50,10 @@ class Paths(Laws):
     exactly uncorrelated. A family with a cheaper `local_gains` gets real coins instead.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.d = problem, problem.f.d
-        self.local, self.paths = mean_gains_of(problem.f), local_gains_of(problem.f)
-        self.has_coins = problem.f.has_shortcut.local_gains
+    def __init__(self, instance: Instance) -> None:
+        self.instance, self.d = instance, instance.f.d
+        self.local, self.paths = mean_gains_of(instance.f), local_gains_of(instance.f)
+        self.has_coins = instance.facts.f.local_gains
 
     def start(self) -> _PathsState:
         memos = jax.tree.map(lambda x: jnp.repeat(x[None], PATHS, 0), self.paths.start())
@@ -65,7 +64,8 @@ class Paths(Laws):
         alpha, beta = means = self.local.gains(state.means.memo, item)
 
         def from_the_means(_: Any) -> tuple[Array, Array]:
-            alphas, betas = jax.vmap(self.paths.gains, (0, None))(state.paths.memo, item)
+            on_each = jax.vmap(self.paths.gains, (0, None), axis_size=PATHS)  # A memo may be None.
+            alphas, betas = on_each(state.paths.memo, item)
             return alphas - alpha, betas - beta
 
         deviations = update_if(state.fractional > 0, from_the_means, (jnp.zeros(PATHS),) * 2)
@@ -73,7 +73,7 @@ class Paths(Laws):
         moments = jax.tree.map(jnp.mean, SecondMoments.products(*deviations, total=sum(values)))
         law = BlockLaw(state.means.block_values(alpha, beta), alpha, beta, **moments._asdict())
         spread = jnp.stack([jnp.mean(x**2) for x in values])
-        return _with_noise(self.problem, law, spread, p, item, stream), (means, deviations)
+        return _with_noise(self.instance, law, spread, p, item, stream), (means, deviations)
 
     def settle(self, state: Any, work: Any, item: Array, p: Array, stream: Stream) -> Any:
         (means, (alphas, betas)), k = work, jnp.arange(PATHS, dtype=jnp.int32)
@@ -99,14 +99,14 @@ class Paths(Laws):
 
 
 class Multilinear(Laws):
-    """Takes the means from a family's `mean` alone.
+    """The laws for a family that has only a `mean`.
 
     The covariance is exact in the part of f that is linear in the coins, and is estimated from real
     blocks in the rest.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.d = problem, problem.f.d
+    def __init__(self, instance: Instance) -> None:
+        self.instance, self.d = instance, instance.f.d
 
     def start(self) -> None:
         return None
@@ -115,7 +115,7 @@ class Multilinear(Laws):
         return None
 
     def block(self, state: None, p: Array, item: Array, stream: Stream) -> tuple[BlockLaw, Any]:
-        f, corners = self.problem.f, block_sets(p, item)
+        f, corners = self.instance.f, block_sets(p, item)
 
         def moments(_: tuple[Array, Array]) -> tuple[Array, Array]:
             means, slopes = jax.vmap(jax.value_and_grad(f.mean))(corners)
@@ -126,4 +126,4 @@ class Multilinear(Laws):
 
         means, covariance = update_if(is_random(p), moments, (f(corners > 0.5), jnp.zeros((4, 4))))
         law = BlockLaw.of(list(means), covariance)
-        return _with_noise(self.problem, law, jnp.diag(covariance), p, item, stream), None
+        return _with_noise(self.instance, law, jnp.diag(covariance), p, item, stream), None

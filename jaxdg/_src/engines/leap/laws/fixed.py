@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.streams import Stream
+from jaxdg._src.cell import rewards
+from jaxdg._src.cell.instance import Instance
 from jaxdg._src.engines.items import Prefix
 from jaxdg._src.engines.leap.walk import BlockLaw
 from jaxdg._src.functions.table import values_at
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import block_indices, block_sets, to_masks
-from jaxdg._src.problems import rewards
-from jaxdg._src.problems.problem import Problem
+from jaxdg._src.xla.streams import Stream
 
 
 class Finished(NamedTuple):
@@ -35,7 +35,7 @@ class SecondMoments(NamedTuple):
 
     @classmethod
     def products(cls, alpha: Array, beta: Array, total: Any) -> "SecondMoments":
-        """Returns the products whose means they are, from deviations."""
+        """Returns the products of a block's deviations, whose means are the second moments."""
         return cls(alpha**2, beta**2, alpha * beta, total**2, alpha * total, beta * total)
 
 
@@ -45,9 +45,9 @@ class Laws(Prefix):
     def block(self, state: Any, p: Array, item: Array, stream: Stream) -> tuple[BlockLaw, Any]:
         values, gains = super().block(state, p, item, stream)
         means, variances = rewards.moments(
-            self.problem, jnp.stack(values), lambda: block_sets(p > 0.5, item)
+            self.instance, jnp.stack(values), lambda: block_sets(p > 0.5, item)
         )
-        observed = gains if self.problem.noise.has_shortcut.unbiased else block_gains(means)
+        observed = gains if self.instance.facts.noise.unbiased else block_gains(means)
         return BlockLaw(values, *observed).with_noise(variances), gains
 
     def finish(self, state: Any, p: Array, laws: BlockLaw, stream: Stream) -> Finished:
@@ -72,12 +72,12 @@ class GivenPrefix(NamedTuple):
     noise: tuple[Array, ...]  # Its part of the variances of α and β.
 
     @classmethod
-    def of(cls, problem: Problem, prefix: Array, item: Array) -> "GivenPrefix":
-        """Works it out for a prefix that is held as bits."""
-        d, values, means, noise = problem.f.d, [], [], []
+    def of(cls, instance: Instance, prefix: Array, item: Array) -> "GivenPrefix":
+        """Returns an item's means after a prefix that is held as bits."""
+        d, values, means, noise = instance.f.d, [], [], []
         for index in block_indices(prefix, item, d):
-            values.append(values_at(problem.f, index))
-            mean, variance = rewards.moments(problem, values[-1], lambda k=index: to_masks(k, d))  # type: ignore[misc]
+            values.append(values_at(instance.f, index))
+            mean, variance = rewards.moments(instance, values[-1], lambda k=index: to_masks(k, d))  # type: ignore[misc]
             means.append(mean)
             noise.append(variance)
         (alpha, beta), (of_x, of_x_with, of_y, of_y_without) = block_gains(means), noise
@@ -91,14 +91,14 @@ class GivenPrefix(NamedTuple):
 class Indexed(Laws):
     """The laws for a fixed prefix that is held as bits, which suits a table."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.d = problem, problem.f.d
+    def __init__(self, instance: Instance) -> None:
+        self.instance, self.d = instance, instance.f.d
 
     def start(self) -> Bits:
         return Bits(jnp.int32(0), jnp.int32(0))
 
     def block(self, state: Bits, p: Array, item: Array, stream: Stream) -> tuple[BlockLaw, Any]:
-        return GivenPrefix.of(self.problem, state.likeliest, item).law(), None
+        return GivenPrefix.of(self.instance, state.likeliest, item).law(), None
 
     def settle(self, state: Any, work: Any, item: Array, p: Array, stream: Stream) -> Bits:
         flags = Bits(likeliest=p > 0.5, fractional=(p > 0) & (p < 1))

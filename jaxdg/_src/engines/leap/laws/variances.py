@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.control import batched_like, update_if, with_slope_of
-from jaxdg._src.base.streams import Stream
+from jaxdg._src.cell import rewards
+from jaxdg._src.cell.instance import Instance
 from jaxdg._src.engines import blocks, counters
 from jaxdg._src.engines.leap import coins, tolerances
 from jaxdg._src.engines.leap.tolerances import PREFIXES_AT_ONCE, VARIANCE_ERROR
@@ -19,9 +19,8 @@ from jaxdg._src.engines.leap.walk import BlockLaw
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import draw_masks
-from jaxdg._src.noises.calls import sees_sets
-from jaxdg._src.problems import rewards
-from jaxdg._src.problems.problem import Problem
+from jaxdg._src.xla.control import batched_like, update_if, with_slope_of
+from jaxdg._src.xla.streams import Stream
 
 
 class _Sums(NamedTuple):
@@ -42,13 +41,13 @@ def most_prefixes(f: SetFunction) -> int:
 
 
 def with_precise_variances(
-    problem: Problem, law: BlockLaw, p: Array, item: Array, stream: Stream
+    instance: Instance, law: BlockLaw, p: Array, item: Array, stream: Stream
 ) -> tuple[BlockLaw, Array]:
     """Returns the law with better variances, and whether they may still be off by over 1%.
 
     The gradient stays that of the first estimate.
     """
-    fixed = jax.lax.stop_gradient((problem, law, p))
+    fixed = jax.lax.stop_gradient((instance, law, p))
     own = stream.child(counters.MORE_PREFIXES)
     first = (jnp.stack(law.variances), law.cov_gains, jnp.stack(law.noise))
     found, is_imprecise = update_if(
@@ -61,27 +60,30 @@ def with_precise_variances(
     return law._replace(**better, noise=tuple(noise)), is_imprecise
 
 
-def _coins_that_matter(problem: Problem, p: Array, item: Array) -> Array:
-    """Returns bool[d]. By submodularity, a coin with no mean effect on a gain never has any."""
+def _coins_that_matter(instance: Instance, p: Array, item: Array) -> Array:
+    """Returns, as bool[d], the earlier coins that can move an item's gains.
+
+    By submodularity, a coin with no mean effect on a gain never has any.
+    """
     is_fractional = p * (1 - p) > 0
-    effects = None if sees_sets(problem.noise) else coins.mean_effects(problem, p, item)
+    effects = None if instance.facts.noise.sees_sets else coins.mean_effects(instance, p, item)
     if effects is None:
         return is_fractional
-    return is_fractional & ~jnp.all(jnp.abs(effects) <= tolerances.NO_EFFECT * problem.c, axis=0)
+    return is_fractional & ~jnp.all(jnp.abs(effects) <= tolerances.NO_EFFECT * instance.c, axis=0)
 
 
 def _measure(
-    problem: Problem, law: BlockLaw, p: Array, item: Array, stream: Stream
+    instance: Instance, law: BlockLaw, p: Array, item: Array, stream: Stream
 ) -> tuple[tuple[Array, Array, Array], Array]:
-    matters, most = _coins_that_matter(problem, p, item), most_prefixes(problem.f)
+    matters, most = _coins_that_matter(instance, p, item), most_prefixes(instance.f)
     outcomes = 2.0 ** matters.sum()
     is_enumerated = outcomes <= min(1 << tolerances.MOST_ENUMERATED_COINS, most)
     means = jnp.stack([law.alpha, law.beta])[:, None]
-    extremes = blocks.values_after(problem, jnp.stack([p >= 1, p > 0]), item)
+    extremes = blocks.values_after(instance, jnp.stack([p >= 1, p > 0]), item)
     effect = jnp.ptp(jnp.stack(block_gains(extremes)), axis=1)
 
     def prefixes(first: Array) -> tuple[Array, Array]:
-        """Returns the next ones, and their weights."""
+        """Returns the next batch of prefixes, enumerated or drawn, and their weights."""
         number = first.astype(int) + jnp.arange(PREFIXES_AT_ONCE)
         taken = coins.outcomes(p, matters, number)
         chances = jnp.where(matters[None], jnp.where(taken, p[None], 1 - p[None]), 1).prod(axis=1)
@@ -91,11 +93,11 @@ def _measure(
 
     def add(sums: _Sums) -> _Sums:
         taken, weights = prefixes(sums.prefixes)
-        values = jnp.stack(blocks.values_after(problem, taken, item))
+        values = jnp.stack(blocks.values_after(instance, taken, item))
         deviations = jnp.stack(block_gains(values)) - means
         noise = jnp.broadcast_to(jnp.stack(law.noise)[:, None], deviations.shape)
-        if sees_sets(problem.noise):  # Otherwise its variance barely moves with the prefix.
-            _, each = rewards.moments(problem, values, lambda: blocks.sets_after(taken, item))
+        if instance.facts.noise.sees_sets:  # Otherwise its variance barely moves with the prefix.
+            _, each = rewards.moments(instance, values, lambda: blocks.sets_after(taken, item))
             noise = each.reshape(2, 2, -1).sum(axis=1)
         ones, squares = jnp.ones_like(weights), deviations**2
         terms = _Sums(ones, ones, squares, deviations.prod(axis=0), noise, (squares + noise) ** 2)
@@ -107,7 +109,7 @@ def _measure(
         variances = (sums.squares + sums.noise) / n
         squared_error = (sums.squared_variances / n - variances**2) / n
         unseen = tolerances.UNSEEN_EVENTS * effect**2 / n
-        allowed = VARIANCE_ERROR * variances + tolerances.PREFIX_ROUNDING * problem.c**2
+        allowed = VARIANCE_ERROR * variances + tolerances.PREFIX_ROUNDING * instance.c**2
         is_sampled_enough = jnp.all((squared_error <= allowed**2) & (unseen <= allowed))
         return ~jnp.where(is_enumerated, sums.prefixes >= outcomes, is_sampled_enough & (n > 1))
 

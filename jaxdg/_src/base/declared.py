@@ -1,0 +1,73 @@
+"""What a built-in class declares of itself, and how the command line and TOML files find it.
+
+This module imports no library, so that `--help` can list the policies without loading JAX.
+"""
+
+import ast
+import functools
+import importlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+
+class Declared(NamedTuple):
+    """What a built-in function, noise or policy holds in its class attribute `_declared`.
+
+    Write it with literals alone, as `classes_in` reads it from the source.
+
+    Attributes:
+        name: Its name in results, in TOML files and on the command line.
+        options: The constructor's arguments, kept as attributes of the same names. A noise's and a
+            policy's are also keys in TOML files, and flags. Stored fingerprints hash their values,
+            so `_contents` must leave out one that is added later, while it is at its default.
+        storage: Other attributes that it sets. A fingerprint knows them only through `_contents`.
+        commits: Whether a policy explores once and then commits. With None it does if a subclass
+            reports progress of its own.
+        place: A policy's place in lists, which also fixes its colour in figures. The next is free.
+        hashed_as: Its name in fingerprints, if that is another.
+        around: For a policy that wraps another, the one that it wraps when it is built by name.
+    """
+
+    name: str = ""
+    options: tuple[str, ...] = ()
+    storage: tuple[str, ...] = ()
+    commits: bool | None = None
+    place: int = 0
+    hashed_as: str = ""
+    around: str = ""
+
+
+class Listed(NamedTuple):
+    """A class that declares a name, and where it is defined."""
+
+    declared: Declared
+    module: str
+    class_name: str
+
+    def build(self, *arguments: Any, **options: Any) -> Any:
+        """Imports the class, and returns an object of it."""
+        return getattr(importlib.import_module(self.module), self.class_name)(*arguments, **options)
+
+
+@functools.cache
+def classes_in(folder: str) -> dict[str, Listed]:
+    """Returns the classes in a folder of jaxdg by their declared names, without importing them."""
+    found = {}
+    for path in sorted((Path(__file__).parents[1] / folder).glob("*.py")):
+        statements = ast.parse(path.read_text(encoding="utf-8")).body
+        for cls in (x for x in statements if isinstance(x, ast.ClassDef)):
+            if (declared := _declaration_of(cls)).name:
+                found[declared.name] = Listed(
+                    declared, f"jaxdg._src.{folder}.{path.stem}", cls.name
+                )
+    return found
+
+
+def _declaration_of(cls: ast.ClassDef) -> Declared:
+    """Returns the `_declared` in a class's source, or an empty one."""
+    for statement in cls.body:
+        match statement:
+            case ast.Assign([ast.Name("_declared")], ast.Call(_, arguments, keywords)):
+                named = {str(x.arg): ast.literal_eval(x.value) for x in keywords}
+                return Declared(*map(ast.literal_eval, arguments), **named)
+    return Declared()

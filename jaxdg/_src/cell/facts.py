@@ -1,0 +1,188 @@
+"""What a function, a noise and a policy offer, worked out once from their classes and signatures.
+
+Facts are static parts of a pytree: they pick the code that is compiled, and hold no array.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdg._src.base import hooks
+from jaxdg._src.base.inheritance import built_in_parent, overrides, up_to_date
+from jaxdg._src.base.precision import as_arrays
+from jaxdg._src.base.pytree import declared_by
+from jaxdg._src.base.users_code import digests_of, holds_code
+from jaxdg._src.constraints.base import ActionSet
+from jaxdg._src.functions.base import SetFunction, mean_gains_of
+from jaxdg._src.functions.table import Table
+from jaxdg._src.noises.base import Noise
+from jaxdg._src.noises.built_in import Bernoulli
+from jaxdg._src.policies import ask_tell
+from jaxdg._src.policies.anytime import Anytime
+from jaxdg._src.policies.base import Policy, Setting, setting_for
+from jaxdg._src.policies.double_greedy import plays_blocks, rule_facts
+from jaxdg._src.policies.rule import RuleFacts
+from jaxdg._src.xla.streams import Stream
+
+
+class FunctionFacts(NamedTuple):
+    """What a set function offers. The first five are as in its `has_shortcut`."""
+
+    exact_means: bool = False
+    mean_gains: bool = False
+    local_gains: bool = False
+    fast_path: bool = False
+    maximiser: bool = False
+    is_table: bool = False
+    is_users: bool = False  # Whether a user wrote any part of it.
+
+
+class NoiseFacts(NamedTuple):
+    """What a noise offers. The first five are as in its `has_shortcut`."""
+
+    moments: bool
+    sample_mean: bool
+    unbiased: bool
+    is_normal: bool
+    mean_in_one_draw: bool
+    sees_sets: bool  # Whether it depends on the set played, and not only on that set's value.
+    is_additive: bool  # Whether it is unbiased, with one variance whatever is played.
+    built_in_law: type[Noise] | None  # The built-in class that draws its rewards, if one does.
+    is_users: bool
+
+    @property
+    def pays_all_or_nothing(self) -> bool:
+        """Whether every reward is 0 or c."""
+        return self.built_in_law is Bernoulli
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class InstanceFacts:
+    """What a problem's function and noise offer."""
+
+    f: FunctionFacts
+    noise: NoiseFacts
+    # Whether the family states its gains' second moments, and the noise adds one variance to them.
+    has_stated_moments: bool
+    has_random_order: bool
+
+    @property
+    def has_closed_mean(self) -> bool:
+        """Whether the mean rewards follow from the family's exact means."""
+        return self.f.exact_means and self.noise.unbiased
+
+    def of_a_table(self) -> "InstanceFacts":
+        """Returns the facts once a table has taken the function's place."""
+        return dataclasses.replace(self, f=FunctionFacts(is_table=True), has_stated_moments=False)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class PolicyFacts:
+    """How a policy plays."""
+
+    rule: RuleFacts | None  # Of its double-greedy rule, or None if it plays round by round.
+    restarts: bool  # Whether it is an `Anytime` around that rule.
+    asks_by_repeat: bool
+    has_full_information: bool
+    reports_p: bool  # Whether it has a `read_progress` that was written for its `ask`.
+    is_users: bool
+
+
+def instance_facts(f: SetFunction, noise: Noise, has_random_order: bool) -> InstanceFacts:
+    """Inspects a problem's function and noise."""
+    has = f.has_shortcut
+    of_f = FunctionFacts(
+        exact_means=has.exact_means,
+        mean_gains=has.mean_gains,
+        local_gains=has.local_gains,
+        fast_path=has.fast_path,
+        maximiser=has.maximiser,
+        is_table=type(f) is Table,
+        is_users=holds_code(f),
+    )
+    of_noise = _noise_facts(noise)
+    is_stated = has.mean_gains and of_noise.is_additive and _shapes(_if_moments, f) is not None
+    return InstanceFacts(of_f, of_noise, is_stated, has_random_order)
+
+
+def sees_sets(noise: Noise) -> bool:
+    """Tells whether a noise depends on the set played, and not only on that set's value."""
+    return hooks.NOISE.any_asks_for(noise, "mask")
+
+
+def _noise_facts(noise: Noise) -> NoiseFacts:
+    has, parent, is_by_set = noise.has_shortcut, built_in_parent(type(noise)), sees_sets(noise)
+    may_be_additive = has.moments and has.unbiased and not is_by_set
+    return NoiseFacts(
+        **has._asdict(),
+        mean_in_one_draw=has.mean_in_one_draw,
+        sees_sets=is_by_set,
+        is_additive=may_be_additive and _shapes(_variance_of_two, noise).shape == (),
+        built_in_law=None if parent is Noise or overrides(noise, parent, "sample") else parent,
+        is_users=holds_code(noise),
+    )
+
+
+def policy_facts(policy: Policy, actions: ActionSet) -> PolicyFacts:
+    """Inspects a policy. It raises if the policy refuses the action set."""
+    restarts = isinstance(policy, Anytime) and not overrides(policy, Anytime, "init", "ask", "tell")
+    inner = policy.policy if restarts else policy
+    rule = rule_facts(inner) if plays_blocks(inner) else None
+    is_tried = rule is None or bool(actions.constraint)  # A rule plays every set once, if it may.
+    return PolicyFacts(
+        rule=rule,
+        restarts=restarts and rule is not None,
+        asks_by_repeat=is_tried and _shapes(_repeats, policy, setting_for(actions)) is not None,
+        has_full_information=ask_tell.has_full_information(policy),
+        reports_p=_reports_p(policy),
+        is_users=holds_code(policy),
+    )
+
+
+def commits(policy: Policy) -> bool:
+    """Tells whether a policy is of a kind that explores once and then commits."""
+    if (declared := declared_by(policy).commits) is not None:
+        return declared
+    return overrides(policy, built_in_parent(type(policy)), "read_progress")
+
+
+def _reports_p(policy: Policy) -> bool:
+    """Tells whether a policy has a `read_progress` that was written for its `ask`."""
+    if isinstance(policy, Anytime) and not overrides(policy, Anytime, "read_progress"):
+        return _reports_p(policy.policy)
+    is_current = "read_progress" in up_to_date(policy, ["ask"])
+    return is_current and overrides(policy, Policy, "read_progress")
+
+
+def _shapes(question: Callable[..., Any], part: Any, *others: Any) -> Any:
+    """Traces a question about a function, noise or policy, and returns its answer's shapes."""
+    # JAX remembers the answer by the part's structure, which tells an edit only through digests.
+    is_safe_to_remember = all(digests_of(part))
+    return jax.eval_shape(
+        question if is_safe_to_remember else functools.partial(question), part, *others
+    )
+
+
+def _if_moments(f: SetFunction) -> tuple[()] | None:
+    """Returns None unless f's `mean_gains` state their second moments."""
+    return () if mean_gains_of(as_arrays(f)).has_moments else None
+
+
+def _variance_of_two(noise: Noise) -> Array:
+    """Returns a noise's variance at two values, which is one number if it never differs."""
+    _, variance = hooks.NOISE.call(as_arrays(noise), "moments", jnp.ones(2), jnp.ones(()))
+    return jnp.asarray(variance)
+
+
+def _repeats(policy: Policy, setting: Setting) -> Array | None:
+    """Returns how often a policy wants its first set, or None if it does not ask by `Repeat`."""
+    key, policy = Stream.from_seed(0).key(), as_arrays(policy)
+    _, rounds = ask_tell.ask(policy, key, ask_tell.init(policy, setting, key), setting.d)
+    return rounds

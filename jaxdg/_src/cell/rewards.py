@@ -1,0 +1,65 @@
+"""Draws an instance's rewards. `masks` gives the sets played, in the order that policies meet."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxdg._src.base.arithmetic import safe_sqrt
+from jaxdg._src.cell.instance import Instance
+from jaxdg._src.noises import draws
+from jaxdg._src.noises.draws import Masks
+from jaxdg._src.xla.streams import Stream
+
+_ROUNDS_AT_ONCE = 64
+
+
+def _own(instance: Instance, masks: Masks) -> Masks:
+    return lambda: instance.in_own_order(masks())
+
+
+def draw(instance: Instance, key: Array, values: Array, masks: Masks) -> Array:
+    """Returns an independent reward for each value."""
+    return draws.sample(instance.noise, key, values, instance.c, _own(instance, masks))
+
+
+def moments(instance: Instance, values: Array, masks: Masks) -> tuple[Array, Array]:
+    """Returns the rewards' means and variances, each shaped like the values."""
+    values, masks = jnp.asarray(values), _own(instance, masks)
+    mean, variance = draws.moments(instance.noise, values, instance.c, masks)
+    return mean, jnp.maximum(variance, 0)
+
+
+def draw_mean(
+    instance: Instance, stream: Stream, values: Array, masks: Masks, rounds: Array
+) -> Array:
+    """Returns the mean of so many rewards for each value, for a noise that draws it at once."""
+    rounds = jnp.broadcast_to(jnp.maximum(rounds, 1), values.shape)
+    if instance.facts.noise.is_normal:
+        mean, variance = moments(instance, values, masks)
+        normals = stream.normal_pair(jnp.arange(values.size).reshape(values.shape))[0]
+        return mean + safe_sqrt(variance / rounds) * normals
+    masks = _own(instance, masks)
+    return draws.sample_mean(instance.noise, stream.key(), values, instance.c, rounds, masks)
+
+
+def mean_reward(
+    instance: Instance, stream: Stream, value: Array, mask: Array, rounds: Array
+) -> Array:
+    """Returns the mean reward of one set over so many rounds, drawing each if need be."""
+    if instance.facts.noise.mean_in_one_draw:
+        return draw_mean(instance, stream, value, lambda: mask, rounds)
+
+    def add(width: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        t, total = state
+        found = draw(instance, stream.child(t).key(), jnp.full(width, value), lambda: mask)
+        return t + width, total + jnp.where(t + jnp.arange(width) < rounds, found, 0).sum()
+
+    def is_open(state: tuple[Array, Array]) -> Array:
+        t, _ = state
+        return t < rounds
+
+    first = add(1, (jnp.zeros((), int), jnp.zeros(())))  # Many requests are for one round.
+    _, total = jax.lax.while_loop(is_open, functools.partial(add, _ROUNDS_AT_ONCE), first)
+    return total / jnp.maximum(rounds, 1)

@@ -1,1 +1,0 @@
-"""Compiles programs, and keeps them on disk for the next process."""

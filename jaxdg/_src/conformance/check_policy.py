@@ -1,0 +1,131 @@
+"""Checks a policy's methods, and that the engines agree on a rule."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxdg._src.base import checks, waiting
+from jaxdg._src.base.precision import as_arrays
+from jaxdg._src.cell.cell import Cell
+from jaxdg._src.cell.facts import policy_facts
+from jaxdg._src.cell.instance import Instance
+from jaxdg._src.conformance.check_engines import check_engines
+from jaxdg._src.conformance.common import require, same, traced
+from jaxdg._src.engines.leap.engine import Leap
+from jaxdg._src.engines.step import Game
+from jaxdg._src.functions.cut import Cut
+from jaxdg._src.noises.built_in import Gaussian
+from jaxdg._src.policies import ask_tell
+from jaxdg._src.policies.base import Policy
+from jaxdg._src.policies.rule import GainEstimates, Rule, Rules
+from jaxdg._src.problems.problem import Problem, prepared
+from jaxdg._src.xla.streams import Stream
+
+_POINTS = 64  # Estimates on which a rule is tried at once.
+_EDGE_GAINS = [(0, 0), (1, 1), (1, -1)]  # (α, β) over c, where a formula for p may divide by 0.
+
+
+def check_policy(policy: Policy, problem: Problem | None = None, horizon: float = 200_000) -> None:
+    """Tests a policy, and raises AssertionError at the first promise that it breaks.
+
+    `ask` must return bool[d] or a `Repeat`, `tell` must keep the state's shapes, and both must be
+    pure. A double-greedy rule must work element by element, give no NaN, and give p in [0, 1], and
+    `leap` must agree with `batch` on it in law, at significance level 1e-6. That test sees a
+    Kolmogorov-Smirnov distance of about 0.1, or a shift of a fifth of a standard deviation.
+
+    Args:
+        policy: The policy.
+        problem: The problem to try it on. The default is a directed cut with three items, and no
+            `max_size`.
+        horizon: The horizon that the policy is told, and at which the engines are compared. It may
+            be of any length, as `batch` plays only as far as exploration goes.
+
+    Warns:
+        UserWarning: If exploration is too long for `batch`, so that only its start is compared.
+
+    Example:
+        >>> dg.check_policy(dg.UniformRandom())
+    """
+    checks.instance_of("policy", policy, Policy, "jaxdg.DGETC()")
+    if problem is None:
+        arcs = [[0, 1.0, 0.6], [0.1, 0, 0.2], [0.6, 0.9, 0]]
+        problem = Problem(Cut(arcs, directed=True), Gaussian(0.5))
+    with jax.enable_x64(True), waiting.announced("Checking the policy"):
+        instance = Instance.of(prepared(problem))
+        policy = traced(policy, instance.actions)
+        facts = policy_facts(policy, instance.actions)
+        cell = Cell(instance, policy, checks.horizon(horizon), facts)
+        if facts.rule is not None:
+            _check_rule(as_arrays(cell.rules()))
+        _check_rounds(as_arrays(cell))
+        if Leap().obstacle(cell) is None:
+            check_engines(problem, policy, cell.horizon)
+
+
+def _check_rounds(cell: Cell) -> None:
+    """Plays a few rounds, and checks what `ask`, `tell` and `read_progress` give."""
+
+    def dtypes(tree: Any) -> Any:
+        return [x.dtype for x in jax.tree.leaves(tree)]
+
+    def play(policy: Policy, t: Any, state: Any) -> tuple[Any, ...]:
+        game = Game(Stream.from_seed(0), cell._replace(policy=policy))
+        mask, rounds = game.ask(t, state)
+        told = game.answer(t, state, mask, rounds if rounds is None else jnp.minimum(rounds, 1000))
+        progress = ask_tell.progress(policy, game.asks.key(), state, game.d)
+        return as_arrays(told[0]), mask, rounds, progress
+
+    policy, constraint, compiled = cell.policy, cell.instance.constraint, jax.jit(play)
+    state = Game(Stream.from_seed(0), cell).first
+    for t in range(12):
+        new, mask, rounds, progress = found = compiled(policy, t, state)
+        if not constraint.allows(mask):
+            raise AssertionError(str(constraint.broken_by(policy.name)))
+        require(dtypes(new) == dtypes(state), "tell changes the state's shapes or dtypes")
+        require(t % 8 != 3 or same(found, play(policy, t, state)), "ask or tell is not pure")
+        require(rounds is None or not np.isnan(rounds), "ask gives a Repeat of NaN rounds")
+        require(_is_chance(progress.p), "read_progress must give p in [0, 1]")
+        state = new
+        floats = [x for x in jax.tree.leaves(state) if jnp.issubdtype(x.dtype, jnp.floating)]
+        require(not any(np.isnan(x).any() for x in floats), "the state has NaN")
+
+
+def _is_chance(p: Any) -> bool:
+    return bool(np.all((p >= 0) & (p <= 1)))
+
+
+def _check_rule(rules: Rules) -> None:
+    """Applies a rule to random estimates at its first few items, and checks what it gives."""
+    rng, setting, c = np.random.default_rng(0), rules.setting, float(rules.setting.c)
+    at_random = rng.uniform(-1, 1, (_POINTS - len(_EDGE_GAINS), 2))
+    alpha, beta = c * np.vstack([at_random, _EDGE_GAINS]).T
+    tau = np.ceil(10 ** rng.uniform(-1, 6, _POINTS))  # A seventh of them are the first block.
+    var_alpha, var_beta = c**2 * rng.random((2, _POINTS)) * (tau > 1)[None]
+    seen = GainEstimates(*map(jnp.asarray, (alpha, beta, tau, var_alpha, var_beta)))
+
+    def reachable(rule: Rule, seen: GainEstimates) -> GainEstimates:
+        most = jnp.minimum(rule.cap, jnp.maximum(jnp.floor(setting.horizon / 4), 1))
+        return seen._replace(tau=jnp.minimum(seen.tau, most))
+
+    def apply(item: Any, memory: Any, seen: GainEstimates) -> Any:
+        rule = rules.at(item, memory)
+        seen = reachable(rule, seen)
+        return rule.margin(seen), rule.probability(seen, rule.stops(seen)), rule.cap
+
+    together, apart = jax.jit(apply), jax.jit(jax.vmap(apply, (None, None, 0)))
+    memory, name = rules.first_memory(), rules.facts.method
+    for item in range(min(setting.d, 4)):
+        margin, p, cap = together(item, memory, seen)
+        require(not np.isnan(cap), "max_blocks gives NaN")
+        require(not np.isnan(margin).any(), f"{name} gives NaN, where the rule would never stop")
+        require(_is_chance(p), "probability must return p in [0, 1]")
+        is_elementwise = same((margin, p), apart(item, memory, seen)[:2], 1e-9)
+        require(is_elementwise, f"{name} and probability must work element by element")
+        one = jax.tree.map(lambda x, k=item: x[k], seen)
+        rule = rules.at(jnp.array(item), memory)
+        memory = rule.remember(reachable(rule, one))
+        floats = (x for x in jax.tree.leaves(memory) if jnp.issubdtype(x.dtype, jnp.floating))
+        has_nan = any(np.isnan(x).any() for x in floats)
+        require(not has_nan, "update_memory gives NaN")

@@ -1,0 +1,1 @@
+"""Which sets may be played."""

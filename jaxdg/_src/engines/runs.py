@@ -1,0 +1,136 @@
+"""One run of a cell on any engine: its checkpoints, its results, and what must be said of it."""
+
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxdg._src.base import checks
+from jaxdg._src.base.limits import MAX_CHECKPOINTS, MAX_HORIZON
+from jaxdg._src.base.precision import as_arrays, is_traced
+from jaxdg._src.cell.cell import Cell
+from jaxdg._src.constraints.base import Constraint
+from jaxdg._src.engines.assumed import Assumed
+from jaxdg._src.engines.interface import Engine, Outcome
+from jaxdg._src.policies.base import Progress
+from jaxdg._src.xla.streams import Stream
+
+CHECKPOINTS = 32
+CUT_TAU = (
+    "reported a tau that is not a whole number, and its fraction is cut off: tau counts blocks, "
+    "so round it in read_progress"
+)
+_UNDECIDED = 0.5  # The p of an item that nothing has been reported of.
+_REPORTED_ROUNDING = 1e-6  # Relatively, of a sum of chances or of a τ, even in 32 bits.
+_VALUE_ROUNDING = (
+    1e-9  # A mean value that passes the optimum by less, relatively, does not beat it.
+)
+
+
+class Findings(NamedTuple):
+    """What a caller may have to raise or warn of, once a run is made. Each is a boolean."""
+
+    assumed: Assumed = Assumed()
+    is_broken: Any = False  # It gave NaN, or a p outside [0, 1].
+    beats_optimum: Any = False
+    breaks_constraint: Any = False
+    has_cut_tau: Any = False
+    has_unverified_code: Any = False  # A worker's copy of a user's code may be another.
+
+
+def checked_checkpoints(checkpoints: Any) -> int | list[int]:
+    """Returns a number of checkpoints, or their rounds in order."""
+    if np.ndim(checkpoints) == 0:
+        return checks.count("checkpoints", checkpoints, 1, MAX_CHECKPOINTS)
+    checks.count("the number of checkpoints", len(checkpoints), 1, MAX_CHECKPOINTS)
+    return sorted({checks.count("each checkpoint", x, 1, MAX_HORIZON) for x in checkpoints})
+
+
+def checkpoint_rounds(horizon: Any, checkpoints: int | list[int]) -> Any:
+    """Returns the checkpoints' rounds, as whole floats that end at T. Some repeat if T is short."""
+    xp: Any = jnp if is_traced(horizon) else np
+    if isinstance(checkpoints, int):
+        exact = horizon ** (np.arange(checkpoints - 1) / max(checkpoints - 1, 1))
+    else:
+        exact = xp.minimum(np.array(checkpoints, float), horizon)
+    return xp.append(xp.round(exact), xp.round(horizon))
+
+
+def run(stream: Stream, cell: Cell, checkpoints: Array, engine: Engine) -> Outcome:
+    """Plays one run up to the last checkpoint, and gives its items in the function's own order."""
+    cell = as_arrays(cell)
+    instance, order = cell.instance.arranged(stream, engine.tabulates, cell.d)
+    cell = cell._replace(instance=instance)
+    if engine.plays_rules and cell.facts.restarts:
+        outcome = _in_epochs(stream, cell, checkpoints, engine)
+    else:
+        outcome = engine.play(stream, cell, checkpoints)
+    *of_items, committed = outcome.progress
+    tau, p, early = (x if order is None else x[jnp.argsort(order)] for x in of_items)
+    chex.assert_shape([tau, p, early], (instance.f.d,))
+    return outcome._replace(progress=Progress(tau, p, early, committed))
+
+
+def _in_epochs(stream: Stream, cell: Cell, checkpoints: Array, engine: Engine) -> Outcome:
+    """Runs an anytime policy on an engine that plays rules, with a fresh run for each epoch."""
+
+    def play_epoch(state: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
+        played, old = state
+        length = played + cell.policy.first_epoch  # type: ignore[attr-defined]
+        within = jnp.clip(checkpoints - played, 0, length)
+        new = engine.play(stream.child(played), cell._replace(horizon=length), within)
+        return played + length, Outcome(
+            progress=new.progress._replace(tau=old.progress.tau + new.progress.tau),
+            curve=old.curve + new.curve,
+            least_gap=jnp.minimum(old.least_gap, new.least_gap),
+            needs=old.needs | new.needs,
+            assumed=jax.tree.map(jnp.logical_or, old.assumed, new.assumed),
+        )
+
+    def is_open(state: tuple[Array, Outcome]) -> Array:
+        played, _ = state
+        return played < checkpoints[-1]
+
+    zero = jnp.zeros(())
+    nothing = Outcome(Progress.none(cell.instance.f.d), jnp.zeros_like(checkpoints), zero)
+    _, outcome = jax.lax.while_loop(is_open, play_epoch, (zero, nothing))
+    return outcome
+
+
+def results_of(cell: Cell, outcome: Outcome) -> tuple[dict[str, Array], Findings]:
+    """Returns a whole run's results, by their names in `Run` and in a store, and its findings."""
+    instance, curve, p = cell.instance, outcome.curve, outcome.progress.p
+    regret = curve[-1]
+    last_stretch = regret - (curve[-2] if len(curve) > 1 else 0)
+    least = jnp.where(instance.best.is_greedy, instance.optimum - instance.c, 0)
+    least -= _VALUE_ROUNDING * instance.optimum
+    has_too_little_regret = jnp.minimum(regret, last_stretch) < least * cell.horizon
+    progress, has_cut_tau = reported(outcome.progress, cell.facts.reports_p, instance.constraint)
+    findings = Findings(
+        assumed=outcome.assumed,
+        is_broken=jnp.isnan(regret) | ~jnp.all((p >= 0) & (p <= 1)),
+        beats_optimum=(outcome.least_gap < least) | has_too_little_regret,
+        breaks_constraint=outcome.breaks_constraint,
+        has_cut_tau=has_cut_tau,
+    )
+    regrets = {"regret": regret, "half_regret": cell.half_regret(regret), "curve": curve}
+    return progress._asdict() | regrets, findings
+
+
+def reported(progress: Progress, reports_p: bool, constraint: Constraint) -> tuple[Progress, Array]:
+    """Returns a policy's progress as results show it, and whether τ lost a fraction, as bool[].
+
+    With no constraint, an undecided item has p = ½. Under one, that would pass for a chance of
+    being played. So it becomes NaN if the policy reports no p, or if no such chances can be.
+    """
+    nearest, p = jnp.round(progress.tau), progress.p
+    is_whole = jnp.abs(progress.tau - nearest) <= _REPORTED_ROUNDING * jnp.abs(nearest)
+    tau = jnp.where(is_whole, nearest, progress.tau).astype(int)
+    if constraint:
+        most = (constraint.most_items or len(p)) * (1 + _REPORTED_ROUNDING)
+        is_unknown = (p.sum() > most) | (not reports_p)
+        p = jnp.where(is_unknown & (p == _UNDECIDED), jnp.nan, p)
+    return progress._replace(tau=tau, p=p), ~is_whole.all()

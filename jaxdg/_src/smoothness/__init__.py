@@ -1,0 +1,1 @@
+"""Proves from a rule's traced program that it is smooth in τ. Start at `proof.py`."""

@@ -1,0 +1,165 @@
+"""`jax.jit` with the compiler options that suit jaxdg, and with a cache on disk."""
+
+import contextlib
+import functools
+import pickle
+import re
+import threading
+import uuid
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.core
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxdg._src.base import machine, waiting
+from jaxdg._src.xla import cache, mappings
+
+_CALLBACK = re.compile(r"custom_call @\w*callback")  # It holds an address in this process.
+
+with jax.core.eval_context():
+    _NO_TRANSFORMATION = jax.extend.core.get_opaque_trace_state()
+
+
+@jax.tree_util.register_static
+class _Settings:
+    """Stands for JAX's settings in force."""
+
+
+@jax.jit
+def _current_settings() -> _Settings:
+    """Gives a new object just when JAX would trace anew: as settings change or caches clear."""
+    return _Settings()
+
+
+class _Program(NamedTuple):
+    """Maps the arguments' leaves to the result's."""
+
+    compiled: jax.stages.Compiled
+    result_layout: Any
+
+
+class _Slot:
+    """A place for one program. Threads that need the same one compile it once."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.program: _Program | None = None
+
+
+def cached_jit(
+    fn: Callable[..., Any], static_argnums: int | Sequence[int] = ()
+) -> Callable[..., Any]:
+    """Is `jax.jit` for positional arguments. Under a transformation it is no more than that.
+
+    On CPU, a call with `skip_optimisation=True` compiles in under half the time, and runs six
+    times slower.
+    """
+    places = (static_argnums,) if isinstance(static_argnums, int) else tuple(static_argnums)
+    plain = jax.jit(fn, static_argnums=places)
+    known = weakref.WeakKeyDictionary[_Settings, dict[Any, _Slot]]()
+
+    @functools.wraps(fn)
+    def call(*arguments: Any, skip_optimisation: bool = False) -> Any:
+        if jax.extend.core.get_opaque_trace_state() != _NO_TRANSFORMATION or _is_debugging():
+            return plain(*arguments)
+        static = tuple((k, arguments[k]) for k in places)
+        leaves, layout = jax.tree.flatten([x for k, x in enumerate(arguments) if k not in places])
+        device = machine.default_device()
+        if any(_is_elsewhere(leaf, device) for leaf in leaves):
+            return plain(*arguments)
+        signature = layout, static, tuple(map(_type_of, leaves)), device, skip_optimisation
+        slot = known.setdefault(_current_settings(), {}).setdefault(signature, _Slot())
+        with slot.lock:
+            if slot.program is None:
+                mappings.make_room()
+                options = _compiler_options(device.platform, skip_optimisation)
+                slot.program = _program(fn, static, layout, leaves, device, options)
+        return slot.program.result_layout.unflatten(slot.program.compiled(*leaves))
+
+    call.count_programs = lambda: sum(map(len, known.values()))  # type: ignore[attr-defined]
+    return call
+
+
+def _type_of(leaf: Any) -> Any:
+    is_numpy = type(leaf) is np.ndarray or isinstance(leaf, np.generic)  # JAX is slow on those.
+    return (leaf.shape, leaf.dtype) if is_numpy else jax.typeof(leaf)
+
+
+def _is_debugging() -> bool:
+    config: Any = jax.config
+    return config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+
+
+def _is_elsewhere(leaf: Any, device: Any) -> bool:
+    return isinstance(leaf, jax.Array) and leaf.committed and leaf.devices() != {device}
+
+
+def _compiler_options(platform: str, skip_optimisation: bool) -> dict[str, Any]:
+    chosen: dict[str, Any] = {}
+    if platform == "cpu" and jax.__version_info__[:2] == (0, 10):
+        # XLA's older code generator compiles the engines in half the time, and they run faster
+        # too. So do their many short sums without the library for long ones.
+        chosen = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+    if platform == "cpu" and skip_optimisation:
+        chosen["xla_backend_optimization_level"] = 0
+    return chosen
+
+
+def _program(
+    fn: Any, static: Any, layout: Any, leaves: list[Any], device: Any, options: dict[str, Any]
+) -> _Program:
+    """Loads a program if it is on disk, and otherwise compiles it and puts it there."""
+    is_kept = cache.folder() is not None
+    # A program that comes from JAX's own cache is stored without its machine code. With a new name
+    # it is never found there.
+    suffix = f"_{uuid.uuid4().hex}" if is_kept else ""
+    with waiting.compiling():
+        traced, result_layout = _trace(fn, static, layout, leaves, options, suffix)
+        lowered, key = traced.lower(), None
+        if is_kept and not _CALLBACK.search(text := lowered.as_text().replace(suffix, "")):
+            # The text does not tell a random key from its bits, nor a weak type from a strong one.
+            text += repr((traced.jaxpr.in_avals, traced.jaxpr.out_avals))
+            key = cache.key_of(lowered, text, device, options)
+        compiled = (key and _load(key, device)) or _saved(key, lowered.compile())
+        return _Program(compiled, result_layout)
+
+
+def _trace(
+    fn: Any, static: Any, layout: Any, leaves: list[Any], options: dict[str, Any], suffix: str
+) -> tuple[jax.stages.Traced, Any]:
+    result_layout = None
+
+    def on_leaves(*leaves: Any) -> list[Any]:
+        nonlocal result_layout
+        arguments = layout.unflatten(leaves)
+        for place, value in sorted(static, key=lambda pair: pair[0]):
+            arguments.insert(place, value)
+        results, result_layout = jax.tree.flatten(fn(*arguments))
+        return results
+
+    on_leaves.__name__ = on_leaves.__qualname__ = fn.__name__ + suffix
+    # Without its unused arguments, a program's text would not say which ones it reads.
+    jitted = jax.jit(on_leaves, keep_unused=True, compiler_options=options or None)
+    return jitted.trace(*leaves), result_layout
+
+
+def _saved(key: str | None, compiled: jax.stages.Compiled) -> jax.stages.Compiled:
+    # JAX cannot store every program on every device.
+    with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+        if key:
+            cache.write(key, pickle.dumps(serialize_executable.serialize(compiled)))
+    return compiled
+
+
+def _load(key: str, device: Any) -> jax.stages.Compiled | None:
+    if (entry := cache.read(key)) is None:
+        return None
+    try:
+        place = {"backend": device.client, "execution_devices": [device]}
+        return serialize_executable.deserialize_and_load(*pickle.loads(entry), **place)
+    except Exception:  # Whatever is wrong with the entry, compiling again replaces it.
+        return None

@@ -9,7 +9,7 @@ import numpy as np
 from harness import ROOT, main, seconds
 
 import jaxdg as dg
-from jaxdg._src.conformance.check_engines import difference
+from jaxdg._src.conformance.check_policy import difference
 from jaxdg._src.engines.leap import tolerances
 
 # For each d, how many of the random cases, and the runs of each engine.

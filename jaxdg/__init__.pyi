@@ -62,8 +62,8 @@ from ._src.readers.load import load as load
 from ._src.report.compare import compare as compare
 from ._src.report.latex import latex_table as latex_table
 from ._src.report.summary import summarize as summarize
+from ._src.store.build import merge as merge
 from ._src.store.dataset import open_results as open_results
-from ._src.store.merge import merge as merge
 from ._src.sweep.grid import grid as grid
 from ._src.sweep.sweep import sweep as sweep
 from ._src.theory.bounds import Bounds as Bounds

@@ -11,7 +11,7 @@ import numpy as np
 import random_cases
 
 import jaxdg as dg
-from jaxdg._src.conformance.check_engines import compare_with_batch
+from jaxdg._src.conformance.check_policy import compare_with_batch
 
 HORIZON = 1e12
 # Each says whether the test is made after τ blocks, given a number n of the size of τ.

@@ -10,8 +10,8 @@ from support import LEVEL, optimise
 import jaxdg as dg
 from jaxdg._src.engines.leap.opening import Opening
 from jaxdg._src.engines.leap.walk import BlockLaw
-from jaxdg._src.functions import cut_gains
-from jaxdg._src.xla.sharing import once_if_alike
+from jaxdg._src.functions import cut
+from jaxdg._src.xla.control import once_if_alike
 from jaxdg._src.xla.streams import Stream, counters
 
 
@@ -99,11 +99,11 @@ def test_work_is_shared_only_where_every_lane_is_alike(odd_one):
 def test_a_cuts_moments_are_the_same_on_any_device():
     rng = np.random.default_rng(0)
     lo, hi = np.nonzero(np.triu(rng.random((9, 9)) < 0.5, 1))
-    arguments = cut_gains._Pair(lo, hi, -rng.random(len(lo))), *rng.random((2, 9))
+    arguments = cut._Pair(lo, hi, -rng.random(len(lo))), *rng.random((2, 9))
     arguments = jax.tree.map(jnp.asarray, arguments)
     on_cpu, elsewhere = (
-        cut_gains._pair_by_pair(*arguments),
-        cut_gains._all_pairs_at_once(*arguments),
+        cut._pair_by_pair(*arguments),
+        cut._all_pairs_at_once(*arguments),
     )
     np.testing.assert_allclose(on_cpu, elsewhere, atol=1e-14)
 

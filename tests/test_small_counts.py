@@ -19,7 +19,7 @@ from support import (
 )
 
 import jaxdg as dg
-from jaxdg._src.conformance.check_engines import difference
+from jaxdg._src.conformance.check_policy import difference
 from jaxdg._src.engines.leap.coins import Coins
 from jaxdg._src.engines.leap.laws.estimated import Multilinear
 from jaxdg._src.engines.leap.small_counts import Item

@@ -1,8 +1,10 @@
-"""Brings up to date the header of a store that release 0.2, or an earlier one, wrote."""
+"""What is particular to the stores that release 0.2, or an earlier one, wrote."""
 
 import dataclasses
 import re
-from collections.abc import Iterable
+import warnings
+from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,11 @@ from jaxdg._src.functions.base import Reordered, SetFunction, Sum
 from jaxdg._src.identity.fingerprint import fingerprint
 from jaxdg._src.problems.problem import Problem
 from jaxdg._src.store import records
-from jaxdg._src.store.layout import CELL, TAKEN, Header, Mark
+from jaxdg._src.store.layout import CELL, DERIVED, TAKEN, Header, Mark
 
+FILE_SUMS = (
+    "file_checksums"  # The root attribute in which 0.2 kept its files' checksums, as a dict.
+)
 _UNCHECKED = "release 0.2 made these runs, and did not check that leap is accurate for your code"
 _SHORTCUTS = "release 0.2 could compute a subclass wrongly after * or reorder"
 _NEVER_COMMITTING = ("UniformRandom(", "Balancer(", "Anytime(")
@@ -33,14 +38,38 @@ def completed(header: Header) -> Header:
 
 def _unchecked_cells(header: Header) -> set[Mark]:
     """Marks the runs of users' rules and noises that `leap` made before it checked them."""
-    record, marks = header.record, set()
+
+    def has_users_code(instance: dict[str, Any], policy: dict[str, Any]) -> bool:
+        return "code" in policy or "noise_code" in instance
+
+    return marks_on_leap(header, has_users_code, _UNCHECKED)
+
+
+def marks_on_leap(header: Header, is_doubted: Callable[..., bool], text: str) -> set[Mark]:
+    """Marks the cells on `leap` for whose instance's and policy's entries a test holds."""
     _, engines = header.coordinates.get("engine", (CELL, np.full((0, 0, 0), "")))
-    axes = list(header.axes.values())
+    record, axes, marks = header.record, list(header.axes.values()), set()
     for index in np.argwhere(engines == "leap"):
         instance, policy, horizon = (names[k] for names, k in zip(axes, index, strict=True))
-        if "code" in record["policy"][policy] or "noise_code" in record["instance"][instance]:
-            marks.add(Mark(instance, policy, horizon, _UNCHECKED))
+        if is_doubted(record["instance"][instance], record["policy"][policy]):
+            marks.add(Mark(instance, policy, horizon, text))
     return marks
+
+
+def holds_lock(lock: Path) -> bool:
+    """Tells whether a fresh lock file is 0.2's marker, which it wrote where it could not lock."""
+    return lock.stat().st_size > 0
+
+
+def warn_of_mixed(folder: Any, names: list[str]) -> None:
+    """Warns of the coordinates that `unmix_parameters` has mended, as their files are not."""
+    for name in names:
+        warnings.warn(
+            f"in {folder}, release 0.2 mixed a grid's {name!r} with the policies'. They are "
+            f"recovered from the cells' names, as {name!r} and 'policy_{name}'. To mend the files, "
+            "run the sweep again.",
+            stacklevel=3,
+        )
 
 
 def unmix_parameters(header: Header) -> list[str]:
@@ -137,3 +166,8 @@ def with_data_moved(f: SetFunction, release: str) -> SetFunction:
 def seed_fingerprint(module: Any) -> str:
     """Returns a noise's or a policy's hash for its cells' seeds, which 0.2 took with a "" after."""
     return fingerprint(module, "")
+
+
+def free_name(name: str, dims: tuple[str, ...]) -> str:
+    """Returns a stored coordinate's name today. A parameter may have one that is now taken."""
+    return f"{dims[0]}_{name}" if name in DERIVED else name

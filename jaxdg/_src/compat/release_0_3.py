@@ -3,9 +3,8 @@
 import dataclasses
 from typing import Any
 
-import numpy as np
-
-from jaxdg._src.store.layout import Header, Mark
+from jaxdg._src.compat.release_0_2 import marks_on_leap
+from jaxdg._src.store.layout import Header
 
 # A record has this key if a later release wrote it, or has marked its cells.
 CHECKED = {"revision": 4}
@@ -19,19 +18,14 @@ def completed(header: Header) -> Header:
     """Returns the header, with a mark on each cell that `leap` may have pooled wrongly."""
     if CHECKED.keys() <= header.record.keys() or "engine" not in header.coordinates:
         return header  # A damaged store is marked once it is mended.
-    record, axes, marks = header.record, list(header.axes.values()), set()
-    _, engines = header.coordinates["engine"]
-    for index in np.argwhere(engines == "leap"):
-        instance, policy, horizon = (names[k] for names, k in zip(axes, index, strict=True))
-        has_coins = not record["policy"][policy]["policy"].startswith(_FIXED_PREFIX)
-        if has_coins and _may_pool_by_set(record["instance"][instance]):
-            marks.add(Mark(instance, policy, horizon, _POOLED))
-    return dataclasses.replace(header, record=record | CHECKED).with_marks(marks)
+    marks = marks_on_leap(header, _may_pool_by_set, _POOLED)
+    return dataclasses.replace(header, record=header.record | CHECKED).with_marks(marks)
 
 
-def _may_pool_by_set(instance: dict[str, Any]) -> bool:
-    """Tells whether an instance's noise has `sample_mean`, and is not known to ignore the set."""
+def _may_pool_by_set(instance: dict[str, Any], policy: dict[str, Any]) -> bool:
+    """Tells whether a cell may have coins, and a noise with `sample_mean` that may see the set."""
     pieces = (piece for record in instance.get("noise_code", {}).values() for piece in record)
     draws = (piece["draws"] for piece in pieces if "draws" in piece)
     has_sample_mean = (len(means) == _DRAWS_WITH_SAMPLE_MEAN for means, _errors in draws)
-    return instance["noise"].startswith("Cascade(") or any(has_sample_mean)
+    has_coins = not policy["policy"].startswith(_FIXED_PREFIX)
+    return has_coins and (instance["noise"].startswith("Cascade(") or any(has_sample_mean))

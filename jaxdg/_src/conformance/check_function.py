@@ -24,7 +24,7 @@ from jaxdg._src.functions.base import (
 from jaxdg._src.functions.local import gains_along
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import block_sets, to_masks
-from jaxdg._src.problems.search import search
+from jaxdg._src.problems.offline import search
 from jaxdg._src.problems.submodularity import find_violation
 
 _COINS = 8  # Fractional items in a test of the fast path, whose outcomes are all tried.

@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxdg._src.base import checks, methods
+from jaxdg._src.base import checks, hooks
 from jaxdg._src.base.declared import Declared
-from jaxdg._src.base.hooks import FUNCTION
 from jaxdg._src.base.inheritance import built_in_parent, overrides, up_to_date
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import as_arrays, in_x64, is_key, is_traced
@@ -25,7 +24,7 @@ from jaxdg._src.kernels.sampling import to_masks
 from jaxdg._src.xla.jit import cached_jit
 
 _DEFINITIONS = ("value", "__call__", "mean")  # `mean` is one, as `value` is often written with it.
-_OPTIONAL = FUNCTION.shortcuts()
+_OPTIONAL = hooks.FUNCTION.shortcuts()
 _NUMBERS_AT_ONCE_LOG2 = 21  # Enumeration works on 16 MB at a time, which stays near the cache.
 
 
@@ -150,7 +149,7 @@ class SetFunction(Module):
         """Returns f as float[...], for sets given as bool[..., d]."""
 
         def one_value(one: Array) -> Array:
-            value = jnp.asarray(FUNCTION.call(self, "value", one), float)
+            value = jnp.asarray(hooks.FUNCTION.call(self, "value", one), float)
             if value.shape:
                 raise ValueError(f"a set function must return one number, not shape {value.shape}")
             return value
@@ -298,7 +297,7 @@ def local_gains_of(f: SetFunction, order: Any = None) -> CombinedGains:
 
 def _checked_gains(f: SetFunction, name: str, order: Any) -> CombinedGains:
     order = np.arange(f.d, dtype=np.int32) if order is None else order
-    gains = FUNCTION.call(f, name, order)
+    gains = hooks.FUNCTION.call(f, name, order)
     if not isinstance(gains, LocalGains):
         raise TypeError(f"{type(f).__name__}.{name} must return a jaxdg.LocalGains")
     return CombinedGains([gains])
@@ -306,14 +305,14 @@ def _checked_gains(f: SetFunction, name: str, order: Any) -> CombinedGains:
 
 def maximiser_of(f: SetFunction) -> Array | None:
     """Returns a best set, where the function knows one."""
-    best = FUNCTION.call(f, "maximiser") if f.has_shortcut.maximiser else None
-    return None if best is None else methods.as_array(f, "maximiser", best, (f.d,), bool)
+    best = hooks.FUNCTION.call(f, "maximiser") if f.has_shortcut.maximiser else None
+    return None if best is None else hooks.as_array(f, "maximiser", best, (f.d,), bool)
 
 
 def upper_bound_of(f: SetFunction) -> Array | None:
     """Returns a bound on f, where the function knows one."""
-    bound = FUNCTION.call(f, "upper_bound") if f.has_shortcut.upper_bound else None
-    return None if bound is None else methods.as_array(f, "upper_bound", bound, ())
+    bound = hooks.FUNCTION.call(f, "upper_bound") if f.has_shortcut.upper_bound else None
+    return None if bound is None else hooks.as_array(f, "upper_bound", bound, ())
 
 
 def projected(f: SetFunction) -> SetFunction:
@@ -321,8 +320,8 @@ def projected(f: SetFunction) -> SetFunction:
     if not f.has_shortcut.project:
         return f
     # The user's method may build a new object, which has the same code but carries no digest.
-    near = without_digests(FUNCTION.call(f, "project"))
-    near = methods.as_state(f, "project", near, without_digests(f))
+    near = without_digests(hooks.FUNCTION.call(f, "project"))
+    near = hooks.as_state(f, "project", near, without_digests(f))
     return jax.tree.unflatten(jax.tree.structure(f), jax.tree.leaves(near))
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from jax import Array
 
-from jaxdg._src.base import checks, methods
+from jaxdg._src.base import checks, hooks
 from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.inheritance import overrides
 from jaxdg._src.functions.base import SetFunction, Shortcuts
@@ -39,9 +39,9 @@ class FromCallable(SetFunction):
     def value(self, mask: Array) -> Array:
         try:
             return self.fn(mask)
-        except tuple(methods.UNTRACEABLE) as error:
+        except tuple(hooks.UNTRACEABLE) as error:
             title = f"{self.fn} (for plain Python, use jaxdg.tabulate)"
-            raise methods.untraceable(title, error) from None
+            raise hooks.untraceable(title, error) from None
 
     @property
     def has_shortcut(self) -> Shortcuts:
@@ -50,7 +50,7 @@ class FromCallable(SetFunction):
         return has._replace(mean=has.mean and is_given)
 
     def _closed_mean(self, x: Array) -> Array | None:
-        return None if self._mean is None else methods.as_array(self, "mean", self._mean(x), ())
+        return None if self._mean is None else hooks.as_array(self, "mean", self._mean(x), ())
 
 
 class _Code:

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base import methods
+from jaxdg._src.base import hooks
 from jaxdg._src.base.arithmetic import look_up
-from jaxdg._src.base.hooks import LOCAL_GAINS
 from jaxdg._src.base.inheritance import overrides, up_to_date
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.kernels.gains import block_gains
@@ -87,18 +86,19 @@ class CombinedGains(LocalGains):
             return part.has_moments and not others
         names = up_to_date(part, ("gains", "settle"))
         return not others and all(
-            name in names and overrides(part, LocalGains, name) for name in LOCAL_GAINS.shortcuts()
+            name in names and overrides(part, LocalGains, name)
+            for name in hooks.LOCAL_GAINS.shortcuts()
         )
 
     def _own(self, item: Array) -> Array:
         return item if self.items is None else look_up(jnp.asarray(self.items), item)
 
     def _ask(self, k: int, name: str, memo: Any, item: Array, count: int) -> tuple[Array, ...]:
-        found = LOCAL_GAINS.call(self.parts[k], name, memo[k], self._own(item))
-        return methods.as_tuple(self.parts[k], name, found, *[()] * count)
+        found = hooks.LOCAL_GAINS.call(self.parts[k], name, memo[k], self._own(item))
+        return hooks.as_tuple(self.parts[k], name, found, *[()] * count)
 
     def start(self) -> Any:
-        return tuple(as_arrays(LOCAL_GAINS.call(part, "start")) for part in self.parts)
+        return tuple(as_arrays(hooks.LOCAL_GAINS.call(part, "start")) for part in self.parts)
 
     def gains(self, memo: Any, item: Array) -> tuple[Array, Array]:
         each = [self._ask(k, "gains", memo, item, 2) for k in range(len(self.parts))]
@@ -108,8 +108,10 @@ class CombinedGains(LocalGains):
 
     def settle(self, memo: Any, item: Array, p: Array) -> Any:
         def one(part: LocalGains, old: Any) -> Any:
-            new = LOCAL_GAINS.call(part, "settle", old, self._own(item), jnp.asarray(p, float))
-            return methods.as_state(part, "settle", new, old)
+            new = hooks.LOCAL_GAINS.call(
+                part, "settle", old, self._own(item), jnp.asarray(p, float)
+            )
+            return hooks.as_state(part, "settle", new, old)
 
         return tuple(map(one, self.parts, memo))
 
@@ -121,9 +123,9 @@ class CombinedGains(LocalGains):
     def total_moments(self, p: Array, alpha: Array, beta: Array) -> tuple[Array, Array, Array]:
         part, weight, d = self.parts[0], self.weights[0], p.shape[0]
         scale = jnp.where(weight > 0, weight, 1)
-        found = LOCAL_GAINS.call(part, "total_moments", p, alpha / scale, beta / scale)
+        found = hooks.LOCAL_GAINS.call(part, "total_moments", p, alpha / scale, beta / scale)
         shapes = (d + 1,), (d,), (d,)
-        variance, with_alpha, with_beta = methods.as_tuple(part, "total_moments", found, *shapes)
+        variance, with_alpha, with_beta = hooks.as_tuple(part, "total_moments", found, *shapes)
         return weight**2 * variance, weight**2 * with_alpha, weight**2 * with_beta
 
 

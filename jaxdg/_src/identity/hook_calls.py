@@ -11,8 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import methods
-from jaxdg._src.base.hooks import FUNCTION
+from jaxdg._src.base import hooks
 from jaxdg._src.base.inheritance import overrides
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.pytree import Module
@@ -89,8 +88,8 @@ def _of_function(trace: Trace, f: functions.SetFunction) -> Iterator[Program]:
     has = f.has_shortcut
 
     def whole_sets(f: Any, mask: Array, x: Array) -> Any:
-        mean = methods.as_array(f, "mean", FUNCTION.call(f, "mean", x), ()) if has.mean else 0
-        near = jax.tree.leaves(FUNCTION.call(f, "project")) if has.project else 0
+        mean = hooks.as_array(f, "mean", hooks.FUNCTION.call(f, "mean", x), ()) if has.mean else 0
+        near = jax.tree.leaves(hooks.FUNCTION.call(f, "project")) if has.project else 0
         return f(mask), mean, [functions.maximiser_of(f)], [functions.upper_bound_of(f)], near
 
     yield trace(Call(whole_sets, (f,), (_array(f.d, dtype=bool), _array(f.d))))[0]

@@ -7,8 +7,8 @@ import warnings
 from typing import Any
 
 from jaxdg._src.base import hooks
+from jaxdg._src.base.hooks import parameters_of
 from jaxdg._src.base.inheritance import built_in_parent, overrides, up_to_date
-from jaxdg._src.base.methods import parameters_of
 from jaxdg._src.base.pytree import Module
 from jaxdg._src.constraints.base import ActionSet
 from jaxdg._src.identity.hook_calls import programs_of

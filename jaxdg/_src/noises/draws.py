@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import methods
-from jaxdg._src.base.hooks import NOISE
+from jaxdg._src.base import hooks
 from jaxdg._src.noises.base import Noise
 from jaxdg._src.xla.streams import Stream
 
@@ -22,8 +21,8 @@ Masks = Callable[[], Array]
 
 def sub_gaussian(noise: Noise, c: Array) -> Array:
     """Returns the σ that policies are told."""
-    sigma = NOISE.call(noise, "sub_gaussian", c)
-    return methods.as_array(noise, "sub_gaussian", sigma, shape=())
+    sigma = hooks.NOISE.call(noise, "sub_gaussian", c)
+    return hooks.as_array(noise, "sub_gaussian", sigma, shape=())
 
 
 def sample(noise: Noise, key: Array, values: Array, c: Array, masks: Masks) -> Array:
@@ -48,10 +47,10 @@ def _apply(noise: Noise, name: str, arguments: dict[str, Any], masks: Masks) -> 
     """Calls a method on all the values, or on one at a time if it asks for the set."""
 
     def once(arguments: dict[str, Any], mask: Array | None) -> Any:
-        found = NOISE.call(noise, name, *arguments.values(), mask=mask)
+        found = hooks.NOISE.call(noise, name, *arguments.values(), mask=mask)
         shape = arguments["values"].shape
         if name == "moments":
-            return methods.as_tuple(noise, name, found, shape, shape)
+            return hooks.as_tuple(noise, name, found, shape, shape)
         if np.shape(found) != shape:  # One number would give every round the same draw.
             raise ValueError(
                 f"{type(noise).__name__}.{name} must return a reward for each value, of shape "
@@ -59,7 +58,7 @@ def _apply(noise: Noise, name: str, arguments: dict[str, Any], masks: Masks) -> 
             )
         return jnp.asarray(found, float)
 
-    if not methods.asks_for(noise, name, "mask"):
+    if not hooks.asks_for(noise, name, "mask"):
         return once(arguments, None)
     values, sets = arguments["values"], masks()
     for_each_set: dict[str, Array] = {

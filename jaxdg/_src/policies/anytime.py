@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base import checks, methods
+from jaxdg._src.base import checks, hooks
 from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.limits import MAX_HORIZON
 from jaxdg._src.policies import ask_tell
@@ -101,4 +101,4 @@ def _draws_at_start(policy: Policy) -> bool:
     """Tells whether a policy draws something when it starts."""
     if isinstance(policy, Anytime):
         return _draws_at_start(policy.policy)
-    return methods.asks_for(policy, "init", "key")
+    return hooks.asks_for(policy, "init", "key")

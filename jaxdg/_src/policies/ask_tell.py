@@ -6,20 +6,19 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base import methods
-from jaxdg._src.base.hooks import POLICY
+from jaxdg._src.base import hooks
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting
 
 
 def init(policy: Policy, setting: Setting, key: Array) -> Any:
     """Returns the first state."""
-    return as_arrays(POLICY.call(policy, "init", setting, key=key))
+    return as_arrays(hooks.POLICY.call(policy, "init", setting, key=key))
 
 
 def ask(policy: Policy, key: Array, state: Any, d: int) -> tuple[Array, Array | None]:
     """Returns the set to play and, if the policy repeats it, the whole number of rounds."""
-    request = POLICY.call(policy, "ask", key, state)
+    request = hooks.POLICY.call(policy, "ask", key, state)
     is_repeat = isinstance(request, Repeat)
     if isinstance(request, tuple) and not is_repeat and len(request) != d:
         raise ValueError(f"ask must return bool[{d}] or a jaxdg.Repeat, not a tuple")
@@ -28,7 +27,7 @@ def ask(policy: Policy, key: Array, state: Any, d: int) -> tuple[Array, Array | 
         raise ValueError(f"ask must return bool[{d}], not {mask.dtype}{[*mask.shape]}")
     if not is_repeat:
         return mask, None
-    rounds = jnp.ceil(methods.as_array(policy, "ask, as a Repeat's rounds,", request.rounds, ()))
+    rounds = jnp.ceil(hooks.as_array(policy, "ask, as a Repeat's rounds,", request.rounds, ()))
     return mask, jnp.maximum(rounds, 1)
 
 
@@ -48,23 +47,25 @@ def tell(
         if gains is None:
             raise ValueError(f"{name} needs full information, which only a simulation can give")
         all_gains = gains()
-    if key is None and methods.asks_for(policy, "tell", "key"):
+    if key is None and hooks.asks_for(policy, "tell", "key"):
         raise ValueError(f"{name}.tell asks for key, so Anytime.tell must be given it")
-    new = POLICY.call(policy, "tell", state, mask, reward, key=key, rounds=rounds, gains=all_gains)
-    return methods.as_state(policy, "tell", new, state)
+    new = hooks.POLICY.call(
+        policy, "tell", state, mask, reward, key=key, rounds=rounds, gains=all_gains
+    )
+    return hooks.as_state(policy, "tell", new, state)
 
 
 def progress(policy: Policy, key: Array, state: Any, d: int) -> Progress:
     """Returns the policy's own report. Its τ is float[d] if the policy gave floats."""
-    found = POLICY.call(policy, "read_progress", key, state)
+    found = hooks.POLICY.call(policy, "read_progress", key, state)
     if found is None:
         return Progress.none(d)
     shapes = (d,), (d,), (d,), ()
-    tau, p, early, committed = methods.as_tuple(policy, "read_progress", found, *shapes)
+    tau, p, early, committed = hooks.as_tuple(policy, "read_progress", found, *shapes)
     is_float = jnp.issubdtype(jnp.asarray(found[0]).dtype, jnp.floating)
     return Progress(tau if is_float else tau.astype(int), p, early > 0, committed > 0)
 
 
 def has_full_information(policy: Policy) -> bool:
     """Tells whether a policy asks to see more than its reward."""
-    return methods.asks_for(policy, "tell", "gains")
+    return hooks.asks_for(policy, "tell", "gains")

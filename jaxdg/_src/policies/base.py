@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdg._src.base.hooks import parameters_of
 from jaxdg._src.base.inheritance import is_built_in
-from jaxdg._src.base.methods import parameters_of
 from jaxdg._src.base.pytree import Module, declared_by, parameters, without_addresses
 from jaxdg._src.constraints.base import ActionSet
 

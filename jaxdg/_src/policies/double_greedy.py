@@ -5,10 +5,9 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base import methods
+from jaxdg._src.base import hooks
 from jaxdg._src.base.arithmetic import look_up
 from jaxdg._src.base.declared import Declared
-from jaxdg._src.base.hooks import RULE, VARIANCES
 from jaxdg._src.base.inheritance import overrides, up_to_date
 from jaxdg._src.kernels import constants
 from jaxdg._src.kernels.gains import estimate_gains
@@ -80,15 +79,15 @@ class DoubleGreedyPolicy(Policy):
         """
         if not overrides(self, DoubleGreedyPolicy, "loss_width"):
             return jnp.ones(jnp.shape(alpha))
-        g = RULE.call(self, "loss_width", setting, **self._offered_keywords)
+        g = hooks.RULE.call(self, "loss_width", setting, **self._offered_keywords)
         return loss_margin(alpha, beta, tau, g)
 
     def stop(self, alpha: Array, beta: Array, tau: Array, setting: Setting) -> Array:
         """Says the same as bool[...], for a rule with no margin. By default none ever stops."""
         arguments = alpha, beta, tau, setting
-        if not methods.takes(self, "margin", len(arguments)):  # The name has another use.
+        if not hooks.takes(self, "margin", len(arguments)):  # The name has another use.
             return DoubleGreedyPolicy.margin(self, alpha, beta, tau, setting) <= 0
-        return RULE.call(self, "margin", *arguments, **self._offered_keywords) <= 0
+        return hooks.RULE.call(self, "margin", *arguments, **self._offered_keywords) <= 0
 
     def loss_width(self, setting: Setting) -> Array:
         """Returns g, for a rule of UpdExp's shape, ℓ*(α, β) + g/√τ ≤ 0. These run fastest."""
@@ -121,7 +120,7 @@ class DoubleGreedyPolicy(Policy):
         """
         chain = ["stop", "margin", "loss_width"]
         is_before_width = "margin" not in up_to_date(self, ["loss_width"])
-        if is_before_width and not methods.takes(self, "margin", len(RULE["margin"].arguments)):
+        if is_before_width and not hooks.takes(self, "margin", len(hooks.RULE["margin"].arguments)):
             chain.remove("margin")  # A parent's helper of that name, which cannot be the rule.
         return next((name for name in chain if overrides(self, DoubleGreedyPolicy, name)), None)
 
@@ -228,7 +227,7 @@ def rule_facts(policy: Any) -> RuleFacts:
     """Inspects a `DoubleGreedyPolicy`."""
     return RuleFacts(
         method=policy.rule_method(),
-        uses_variance=RULE.any_asks_for(policy, *VARIANCES),
+        uses_variance=hooks.RULE.any_asks_for(policy, *hooks.VARIANCES),
         fixed_set=bool(policy.fixed_set),
         has_own_probability=overrides(policy, DoubleGreedyPolicy, "probability"),
         has_own_progress=overrides(policy, DoubleGreedyPolicy, "read_progress"),

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import methods
-from jaxdg._src.base.hooks import RULE
+from jaxdg._src.base import hooks
 from jaxdg._src.base.precision import as_arrays, rounding_error
 from jaxdg._src.kernels.update import loss_margin
 from jaxdg._src.policies.base import Setting
@@ -54,7 +53,7 @@ class Rules(NamedTuple):
 
     def first_memory(self) -> Any:
         """Returns the memory before the first item."""
-        return as_arrays(RULE.call(self.policy, "init_memory", self.setting))
+        return as_arrays(hooks.RULE.call(self.policy, "init_memory", self.setting))
 
     def at(self, item: Array, memory: Any) -> "Rule":
         """Returns the rule for the item in this place, given the memory of those before it."""
@@ -89,8 +88,8 @@ class Rule:
         return jnp.minimum(self.cap, jnp.ceil(self.setting.horizon))
 
     def _number(self, name: str) -> Array:
-        found = RULE.call(self.policy, name, self.setting, item=self.item, memory=self.memory)
-        return methods.as_array(self.policy, name, found, ())
+        found = hooks.RULE.call(self.policy, name, self.setting, item=self.item, memory=self.memory)
+        return hooks.as_array(self.policy, name, found, ())
 
     def _tidy(self, estimates: GainEstimates) -> GainEstimates:
         """Returns the estimates in one shape. A gain that is mere rounding becomes 0."""
@@ -129,18 +128,20 @@ class Rule:
         """Returns what the policy's own `stop` or `margin` does."""
         extras, shape = self._extras(estimates), estimates.tau.shape
         policy = self.policy._replace(_offered_keywords=extras)  # In case it calls `super()`.
-        found = RULE.call(policy, str(self.facts.method), *self._arguments(estimates), **extras)
+        found = hooks.RULE.call(
+            policy, str(self.facts.method), *self._arguments(estimates), **extras
+        )
         if self.keeps_changes:
             vars(self.policy).update(vars(policy))
             del vars(self.policy)["_offered_keywords"]
         if self.facts.method == "stop":
-            return methods.as_array(policy, "stop", found, shape, bool)
+            return hooks.as_array(policy, "stop", found, shape, bool)
         if getattr(found, "dtype", None) == np.bool_:
             raise ValueError(
                 f"{type(policy).__name__}.margin must return a real number that is 0 or less "
                 "where the rule stops, not a boolean: for that, define stop"
             )
-        return methods.as_array(policy, "margin", found, shape)
+        return hooks.as_array(policy, "margin", found, shape)
 
     def stops(self, estimates: GainEstimates) -> Array:
         """Tells whether to leave the item."""
@@ -154,8 +155,8 @@ class Rule:
         stopped = jnp.broadcast_to(stopped, estimates.tau.shape)
         arguments = estimates.alpha, estimates.beta, stopped
         extras = {"tau": estimates.tau, "setting": self.setting} | self._extras(estimates)
-        found = RULE.call(self.policy, "probability", *arguments, **extras)
-        return methods.as_array(self.policy, "probability", found, stopped.shape)
+        found = hooks.RULE.call(self.policy, "probability", *arguments, **extras)
+        return hooks.as_array(self.policy, "probability", found, stopped.shape)
 
     def conclude(self, estimates: GainEstimates, stopped: Array) -> tuple[Array, Array, Array]:
         """Returns the item's p, whether it is done, and whether before the cap."""
@@ -168,8 +169,8 @@ class Rule:
         estimates = self._tidy(estimates._replace(tau=jnp.maximum(estimates.tau, 1)))
         extras = self._extras(estimates)
         arguments = self.memory, *self._arguments(estimates)
-        new = RULE.call(self.policy, "update_memory", *arguments, **extras)
-        return methods.as_state(self.policy, "update_memory", new, self.memory)
+        new = hooks.RULE.call(self.policy, "update_memory", *arguments, **extras)
+        return hooks.as_state(self.policy, "update_memory", new, self.memory)
 
 
 def sample_variance(squares: Array, tau: Array) -> Array:

@@ -16,7 +16,7 @@ from jaxdg._src.base.users_code import holds_code
 from jaxdg._src.constraints.base import Constraint
 from jaxdg._src.functions.base import SetFunction, maximiser_of, table_of, upper_bound_of
 from jaxdg._src.functions.padding import TABULATED_UP_TO, with_shared_size
-from jaxdg._src.problems.search import search
+from jaxdg._src.problems.offline import search
 from jaxdg._src.problems.submodularity import warn_if_not_submodular
 from jaxdg._src.xla.control import with_slope_of
 from jaxdg._src.xla.jit import cached_jit

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from jaxdg._src.base import checks, waiting
-from jaxdg._src.base.hooks import NOISE
+from jaxdg._src.base import checks, hooks, waiting
 from jaxdg._src.base.precision import is_key, is_staging, is_traced
 from jaxdg._src.base.pytree import Module, with_own_data
 from jaxdg._src.base.users_code import digests_of, holds_code
@@ -131,11 +130,11 @@ class Problem(Module):
     @property
     def sigma(self) -> Any:
         """The noise's sub-Gaussian parameter."""
-        return NOISE.call(self.noise, "sub_gaussian", self.c)
+        return hooks.NOISE.call(self.noise, "sub_gaussian", self.c)
 
 
 def _noise_for(f: SetFunction, noise: Noise) -> Noise:
-    fitted = NOISE.call(with_own_data(noise), "for_function", f)
+    fitted = hooks.NOISE.call(with_own_data(noise), "for_function", f)
     checks.instance_of(f"what {type(noise).__name__}.for_function returns", fitted, Noise, "self")
     return fitted
 

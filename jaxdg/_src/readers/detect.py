@@ -11,8 +11,7 @@ import numpy as np
 from jaxdg._src.readers.columns import konect_kind, named_ends
 from jaxdg._src.readers.dialect import HEAD, TOP, Rows, usual_width
 from jaxdg._src.readers.matrices import find_square
-from jaxdg._src.readers.metis import read_metis
-from jaxdg._src.readers.numbered import BANNER
+from jaxdg._src.readers.numbered import BANNER, read_metis
 from jaxdg._src.readers.numbers import is_number, whole
 from jaxdg._src.readers.source import Options, Source
 from jaxdg._src.readers.values import is_indexed_header, is_value_header

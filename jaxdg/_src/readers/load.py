@@ -18,7 +18,7 @@ from jaxdg._src.readers.attributes import read_with_attributes
 from jaxdg._src.readers.columns import skip_index
 from jaxdg._src.readers.dialect import Rows
 from jaxdg._src.readers.edge_list import read_edge_list
-from jaxdg._src.readers.metis import read_metis
+from jaxdg._src.readers.numbered import read_metis
 from jaxdg._src.readers.numbers import whole
 from jaxdg._src.readers.or_library import read_or_library
 from jaxdg._src.readers.source import Options, Refusal, Source, Use

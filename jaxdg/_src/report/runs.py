@@ -64,7 +64,7 @@ def facts(data: xr.Dataset, names: Any) -> dict[str, np.ndarray]:
 
 def marks(data: xr.Dataset, cell: tuple[Any, ...]) -> str:
     """Returns what was assumed in a cell or several: in any run, if a concat has joined some."""
-    if "approximate" not in data.variables:  # The dataset was saved by an earlier release.
+    if "approximate" not in data.variables:  # A dataset need not have it.
         return ""
     index = dict(zip(CELL, cell, strict=True))
     texts = pd.unique(np.ravel(data.variables["approximate"].isel(index, missing_dims="ignore")))
@@ -79,7 +79,7 @@ def recorded(data: xr.Dataset, kind: str) -> dict[str, dict[str, Any]]:
 
 def never_committing(data: xr.Dataset) -> set[str]:
     """Returns the policies that are recorded as never committing for good, by their design."""
-    if "policy_commits" not in data.variables:  # The dataset was saved by an earlier release.
+    if "policy_commits" not in data.variables:  # A dataset need not have it.
         return set()
     commits = data["policy_commits"].astype(float)  # A join may have left NaN, or spread it.
     never = (commits == 0).any([dim for dim in commits.dims if dim != "policy"])

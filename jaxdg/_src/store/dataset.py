@@ -15,6 +15,7 @@ import numpy as np
 import xarray as xr
 
 from jaxdg._src.base import interrupts
+from jaxdg._src.compat import release_0_2
 from jaxdg._src.store import location, records
 from jaxdg._src.store import root as roots
 from jaxdg._src.store.chunks import Key, checksum_of_runs
@@ -45,13 +46,7 @@ def open_results(folder: str | os.PathLike[str]) -> xr.Dataset:
     stored = Stored.whole(folder)
     if stored.status != "finished":
         warnings.warn(f"the sweep in {folder} is unfinished: run it again to resume", stacklevel=2)
-    for name in stored.mixed_on_disk:
-        warnings.warn(
-            f"in {folder}, release 0.2 mixed a grid's {name!r} with the policies'. They are "
-            f"recovered from the cells' names, as {name!r} and 'policy_{name}'. To mend the files, "
-            "run the sweep again.",
-            stacklevel=2,
-        )
+    release_0_2.warn_of_mixed(folder, stored.mixed_on_disk)
     return lazy_dataset(stored)
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
 
@@ -71,12 +71,39 @@ class Mark(NamedTuple):
 MARK_SEPARATOR = "; "
 
 
+class InstanceEntry(TypedDict):
+    """What a record holds of an instance. A constraint adds its arguments, by their names."""
+
+    family: str
+    d: int
+    fingerprint: str
+    noise: str  # Its repr.
+    noise_fingerprint: str
+    c: float
+    optimum: float
+    order: list[int] | str | None
+    id: int  # With the policy's and the horizon, it picks a cell's random numbers.
+    code: NotRequired[dict[str, Any]]  # What a user's function computes: see `sameness.py`.
+    noise_code: NotRequired[dict[str, Any]]
+
+
+class PolicyEntry(TypedDict):
+    """What a record holds of a policy."""
+
+    policy: str  # Its repr.
+    fingerprint: str
+    id: int
+    commits: bool
+    code: NotRequired[dict[str, Any]]
+
+
 @dataclasses.dataclass
 class Header:
     """All of a result but its runs.
 
     Attributes:
-        record: All that decides the runs, and their marks, as the JSON that docs/results.md lists.
+        record: All that decides the runs, as JSON: an entry for each `instance` and `policy` by
+            name, the other arguments of `sweep`, and the cells' `marks`.
         coordinates: Those that describe the cells and items. A damaged one may be absent.
         made_by: The `devices` and `versions` that made runs, each a list joined by "; ".
     """

@@ -13,6 +13,7 @@ from typing import NoReturn
 
 import filelock
 
+from jaxdg._src.compat import release_0_2
 from jaxdg._src.store.location import NAME
 
 # Seconds between touches of a marker, and until an untouched one is given up. NFS may show another
@@ -37,7 +38,7 @@ def only_writer(store: Path) -> Iterator[None]:
                 stack.enter_context(filelock.FileLock(path, timeout=0))
             except filelock.Timeout:
                 _refuse(store, path)
-        elif _is_fresh(path) and path.stat().st_size:  # Release 0.2's marker.
+        elif _is_fresh(path) and release_0_2.holds_lock(path):
             _refuse(store, path)
         with contextlib.suppress(FileNotFoundError):
             has_died = can_lock and marker.read_text("utf-8") in (holder, "")

@@ -14,9 +14,8 @@ from jaxdg._src.store.chunks import LEVEL, checksum, with_unix_line_ends
 from jaxdg._src.store.layout import DERIVED, FORMAT_VERSION, RUN, VARIABLES, Coordinates, Header
 from jaxdg._src.store.location import LEDGER, ROOT, SPARE
 
-# The files' checksums are JSON text, as netCDF has no dict. Release 0.2 wrote one.
-_SUMS, _SUMS_AS_DICT = "checksums_of_files", "file_checksums"
-BOOKKEEPING = ("checksum", _SUMS, _SUMS_AS_DICT, "coordinates")  # Users need not see these.
+_SUMS = "checksums_of_files"  # They are JSON text, as netCDF has no dict.
+BOOKKEEPING = ("checksum", _SUMS, release_0_2.FILE_SUMS, "coordinates")  # Hidden from users.
 _OWN_SUM = re.compile(rb'"checksum": "([0-9a-f]{8})"')
 _SEEDS_A_CHUNK = 1 << 20  # In a coordinate: 8 MB.
 
@@ -71,10 +70,9 @@ def is_up_to_date(root: dict[str, Any]) -> bool:
 
 
 def _file_sums(root: dict[str, Any]) -> dict[str, int]:
-    attributes = root["attributes"]
-    return (
-        json.loads(attributes[_SUMS]) if is_up_to_date(root) else attributes.get(_SUMS_AS_DICT, {})
-    )
+    if is_up_to_date(root):
+        return json.loads(root["attributes"][_SUMS])
+    return root["attributes"].get(release_0_2.FILE_SUMS, {})
 
 
 def _checksum_of(path: Path, name: str) -> int:
@@ -130,8 +128,7 @@ def _own_names(root: dict[str, Any]) -> dict[str, str]:
     for name, array in arrays_of(root).items():
         dims = tuple(array["dimension_names"])
         if name not in VARIABLES and dims != DERIVED.get(name):
-            # An earlier release let a parameter have a name that is now taken.
-            names[name] = f"{dims[0]}_{name}" if name in DERIVED else name
+            names[name] = release_0_2.free_name(name, dims)
     return names
 
 

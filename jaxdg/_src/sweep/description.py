@@ -22,7 +22,15 @@ from jaxdg._src.identity.sameness import (
     sizes_in,
 )
 from jaxdg._src.problems.problem import constraint_of
-from jaxdg._src.store.layout import CELL, FACTS, TAKEN, Coordinates, Header
+from jaxdg._src.store.layout import (
+    CELL,
+    FACTS,
+    TAKEN,
+    Coordinates,
+    Header,
+    InstanceEntry,
+    PolicyEntry,
+)
 from jaxdg._src.store.records import with_names_apart
 from jaxdg._src.sweep.experiment import Experiment
 
@@ -78,24 +86,25 @@ def _header_with_code(experiment: Experiment, devices: str, stored: Header | Non
 def _record(e: Experiment) -> dict[str, Any]:
     instances, policies = {}, {}
     for i, (name, problem) in enumerate(zip(e.names, e.problems, strict=True)):
-        instances[str(name)] = {
-            "family": type(problem.f).__name__,
-            "d": problem.f.d,
-            "fingerprint": e.fingerprints[i],
-            "noise": without_addresses(repr(problem.noise)),
-            "noise_fingerprint": e.noise_fingerprints[i],
-            "c": float(problem.c),
-            "optimum": float(problem.optimum),
-            "order": np.asarray(problem.order).tolist(),
-            "id": int(e.instance_ids[i]),
-        } | constraint_of(problem).as_arguments()
+        entry = InstanceEntry(
+            family=type(problem.f).__name__,
+            d=problem.f.d,
+            fingerprint=e.fingerprints[i],
+            noise=without_addresses(repr(problem.noise)),
+            noise_fingerprint=e.noise_fingerprints[i],
+            c=float(problem.c),
+            optimum=float(problem.optimum),
+            order=np.asarray(problem.order).tolist(),
+            id=int(e.instance_ids[i]),
+        )
+        instances[str(name)] = {**entry, **constraint_of(problem).as_arguments()}
     for j, (name, policy) in enumerate(zip(e.policy_names, e.policies, strict=True)):
-        policies[str(name)] = {
-            "policy": without_addresses(repr(policy)),
-            "fingerprint": fingerprint(policy),
-            "id": int(e.policy_ids[j]),
-            "commits": commits(policy),
-        }
+        policies[str(name)] = PolicyEntry(
+            policy=without_addresses(repr(policy)),
+            fingerprint=fingerprint(policy),
+            id=int(e.policy_ids[j]),
+            commits=commits(policy),
+        )
     return {
         "instance": instances,
         "policy": policies,

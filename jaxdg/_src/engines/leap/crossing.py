@@ -20,8 +20,7 @@ from jaxdg._src.engines.leap.task import Task
 from jaxdg._src.engines.leap.tolerances import TILT
 from jaxdg._src.engines.leap.walk import Walk, overshoot
 from jaxdg._src.kernels.bisection import bisect
-from jaxdg._src.xla.control import batched_like, computed_once, select, update_if
-from jaxdg._src.xla.sharing import once_if_alike
+from jaxdg._src.xla.control import batched_like, computed_once, once_if_alike, select, update_if
 
 # Gives the margin at τ of the mean walk, or of one that is tilted along a coordinate.
 _Margin = Callable[[Array, int | None], Array]

@@ -20,8 +20,7 @@ from jaxdg._src.engines.leap.opening import Opening
 from jaxdg._src.engines.leap.tolerances import RESOLUTION, Z
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk, overshoot
 from jaxdg._src.kernels.update import can_stop
-from jaxdg._src.xla.control import batched_like, computed_once, select, update_if
-from jaxdg._src.xla.sharing import once_if_alike
+from jaxdg._src.xla.control import batched_like, computed_once, once_if_alike, select, update_if
 from jaxdg._src.xla.streams import Stream
 
 

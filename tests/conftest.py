@@ -8,6 +8,9 @@ import pytest
 
 from jaxdg._src.xla import mappings
 
+# The modules whose fixtures any test may use.
+WITH_FIXTURES = ("editable", "programs", "results", "stores", "studies", "sweeps", "trap")
+
 matplotlib.use("Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -32,6 +35,8 @@ def pytest_configure(config):
         # The code generator that sweeps use, on one thread: it takes a third less work.
         flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
         os.environ.setdefault("XLA_FLAGS", flags)
+    for name in WITH_FIXTURES:  # They build problems, so all of the above must come first.
+        config.pluginmanager.import_plugin(f"examples.{name}")
 
 
 def pytest_collection_finish():

@@ -1,0 +1,1 @@
+"""The classes, instances and fixtures that tests in several folders share."""

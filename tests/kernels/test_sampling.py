@@ -1,0 +1,32 @@
+import jax
+import jax.extend.random
+import numpy as np
+import pytest
+import scipy.stats
+from support import LEVEL, all_masks, assert_mean
+
+import jaxdg as dg
+
+
+def sets(p, item, n):
+    keys = jax.random.split(jax.random.key(0), n)
+    return map(np.asarray, jax.jit(jax.vmap(lambda key: dg.sample_sets(key, p, item)))(keys))
+
+
+def test_sampled_sets_have_the_product_law():
+    p = np.random.default_rng(0).uniform(0.3, 0.7, 19)
+    p[[3, 17]] = 0, 1
+    x, y = sets(p, 19, 200_000)
+    assert (x == y).all() and not x[:, 3].any() and x[:, 17].all()
+    for items in ([0, 2, 4, 6, 8, 10, 12, 14], [0, 1, 2, 13, 14, 15, 16, 18]):
+        counts = np.bincount(x[:, items] @ (1 << np.arange(8)), minlength=256)
+        expected = len(x) * np.where(all_masks(8), p[items], 1 - p[items]).prod(axis=1)
+        assert scipy.stats.chisquare(counts, expected).pvalue > LEVEL / 2
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_sampling_stops_at_the_item(x64):
+    with jax.enable_x64(x64):
+        x, y = sets(np.array([0.2, 0.9, 0.5, 0.5]), 2, 4000)
+    assert (x[:, :2] == y[:, :2]).all() and not x[:, 2:].any() and y[:, 2:].all()
+    assert_mean(x[:, :2], [0.2, 0.9])

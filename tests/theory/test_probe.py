@@ -1,0 +1,221 @@
+"""A probe finds a policy's worst case, returns it valid and readable, and says if it cannot."""
+
+import inspect
+import pickle
+import warnings
+
+import jax.numpy as jnp
+import networkx
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from support import (
+    optimise,
+    public_instance,
+)
+
+import jaxdg as dg
+from jaxdg._src.functions.generators import FAMILIES
+
+long = pytest.mark.long
+NOISE = dg.Gaussian(0.1)
+
+
+def rebuilt(f):
+    return type(f)(**{name: getattr(f, name) for name in inspect.signature(type(f)).parameters})
+
+
+def first_alone(f):
+    return f(jnp.arange(f.d) == 0)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_objective_is_the_regret_of_a_round_over_the_optimum():
+    # RGL plays 22,100 blocks, in which two rounds of four lose the whole optimum.
+    for ratio in (0.5, 1):
+        objective = dg.regret_objective(dg.RGL(), 1e6, NOISE, ratio)
+        assert objective(dg.Modular([7.0])) == pytest.approx(0.0442 - (1 - ratio))
+    with pytest.raises(ValueError, match="optimum is 0"):
+        objective(dg.Modular([0.0]))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_probe_at_another_horizon_reuses_the_code_and_not_the_numbers(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXDG_CACHE", str(tmp_path))
+    start, programs = dg.Modular([0.8, -0.2]), []
+    for horizon, noise in ((1e6, NOISE), (1e9, dg.Gaussian(0.5))):
+        objective = dg.regret_objective(dg.RGL(), horizon, noise)
+        before = set(tmp_path.rglob("*"))
+        with warnings.catch_warnings(action="ignore"):  # One step may improve nothing.
+            found = dg.probe(start, objective, steps=1)
+        programs.append(len(set(tmp_path.rglob("*")) - before))
+        assert found.history[0, 0] == pytest.approx(float(objective(start)), rel=1e-9)
+    assert programs[0] > 0 and programs[1] == 0
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@long
+def test_the_worst_directed_cut_leaves_dg_etc_half_the_optimum():
+    optimise()
+    starts = dg.random_functions("directed-cut", 8, 8)
+    found = dg.probe(starts, dg.regret_objective(dg.DGETC(), 1e12, NOISE))
+    runs = dg.sweep(dg.Problem(rebuilt(found.best), NOISE), "dg-etc", 1e12, 256)
+    assert found.history[:, 0].max() < -0.15 and runs["half_regret"].mean() / 1e12 > -0.01
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@long
+def test_ties_are_broken_and_a_start_that_ties_everywhere_is_named():
+    optimise()
+    karate = dg.Cut(networkx.to_numpy_array(networkx.karate_club_graph(), weight=None), True)
+    found = dg.probe(karate, "easier")
+    problems = [dg.Problem(f, NOISE) for f in (found.starts[0], found.best)]
+    before, after = dg.summarize(dg.sweep(problems, "dg-etc", 1e14, 64))["exploration_mean"]
+    assert after < before / 100
+    with pytest.warns(UserWarning, match="no improvement from start 0: every item ties"):
+        dg.probe(karate, "harder", steps=2)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_flat_objective_is_warned_of():
+    with pytest.warns(UserWarning, match="no improvement from start 0 and 1 more"):
+        dg.probe([dg.Modular([1.0, 2.0])] * 2, lambda f: f.upper_bound(), steps=3)
+
+
+class Arcs(dg.SetFunction):
+    """A directed cut with no `project`."""
+
+    def __init__(self, weights):
+        self.d, self.weights = len(weights), np.asarray(weights, float)
+
+    def value(self, mask):
+        return mask @ self.weights @ ~mask
+
+
+class Power(dg.SetFunction):
+    """It is not homogeneous in its parameter."""
+
+    d, labels = 3, ("a", "b", "c")
+
+    def __init__(self, exponent):
+        self.exponent = exponent
+
+    def value(self, mask):
+        return (1.0 + mask.sum()) ** self.exponent
+
+    def project(self):
+        return Power(jnp.clip(self.exponent, 0.1, 1))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_family_with_no_project_comes_back_valid_and_in_its_own_class():
+    start = Arcs(np.random.default_rng(0).random((3, 3)))
+    with pytest.warns(UserWarning, match="not submodular.* give Arcs a project"):
+        found = dg.probe(2 * start, lambda f: -f.table().sum(), steps=60)
+    assert type(found.best) is Arcs and dg.find_violation(found.best) is None
+    assert dg.Problem(Arcs(found.best.weights)).c == pytest.approx(1)
+    assert -found.best.table().sum() == pytest.approx(found.objective[0])
+    assert found.objective[0] > found.history[0, 0]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_multiple_shows_its_functions_attributes():
+    best = pickle.loads(pickle.dumps(dg.probe(Power(0.5), first_alone, steps=60).best))
+    assert best.exponent == best.function.exponent == pytest.approx(0.1)
+    assert best.factor == pytest.approx(4**-0.1) and dg.Problem(best).c == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@long
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_probed_function_has_c_1_and_is_rebuilt_from_its_parameters(family):
+    (start,) = dg.random_functions(family, 3, 1)
+    found = dg.probe(start, lambda f: -(f.table() ** 2).sum(), steps=10)
+    best = found.best
+    again = best.factor * dg.LogDet(best.kernel) if family == "log-det" else rebuilt(best)
+    np.testing.assert_allclose(again.table(), best.table(), atol=1e-12)
+    np.testing.assert_allclose(
+        found.starts[0].table(), start.table() / start.table().max(), atol=1e-12
+    )
+    assert dg.Problem(best).c == pytest.approx(1)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_figure_puts_each_item_at_its_gains():
+    f, before = dg.Table([0, 1, 1, 0.5]), dg.Modular([0.5, -1.0])
+    for at, second in {"path": [0, 0], "hardest": [-0.5, 0.5]}.items():
+        ax = dg.plot.gains(f, Figure().subplots(), before=before, at=at)
+        points = {line.get_label(): line.get_xydata() for line in ax.lines}
+        np.testing.assert_allclose(points["after"], [[1, 0.5], second], atol=1e-12)
+        np.testing.assert_allclose(points["before"], [[0.5, -0.5], [-1, 1]])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_negative_start_is_warned_of_and_gets_no_worse():
+    class Signed(Arcs):
+        def value(self, mask):
+            return self.weights @ mask
+
+    with pytest.warns(UserWarning) as heard:
+        found = dg.probe(Signed([1, -0.3, 0.5]), lambda f: -f.table().min(), steps=10)
+    assert "negative value" in str(heard[0].message) and found.best.table().min() > -0.2001
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_family_with_no_mean_is_named_past_24_items():
+    with pytest.raises(ValueError, match="and LogDet has none"):
+        dg.probe(dg.LogDet(2 * np.eye(26)), steps=1)
+
+
+def explored(f):
+    problem = dg.Problem(f * (1 / float(f.upper_bound())), dg.Gaussian(0.1))
+    return dg.summarize(dg.sweep(problem, "dg-etc", 1e14, 64))["exploration_mean"].item()
+
+
+@long
+def test_probing_past_24_items_cuts_simulated_exploration():
+    optimise()
+    arcs = np.triu(np.random.default_rng(0).random((60, 60)) < 0.5)
+    found = dg.probe(start := dg.Cut(arcs, directed=True), "easier")
+    assert (
+        found.hardness.method == "searched lower bound" and np.isfinite(found.path_hardness).all()
+    )
+    assert explored(found.best) < explored(start) / 100
+
+
+@long
+def test_probing_a_public_graph():
+    start = dg.load(public_instance("g05_60.0"), directed=True)
+    optimise()
+    assert explored(dg.probe(start, "easier").best) < explored(start) / 100
+
+
+@pytest.mark.long
+def test_probe_raises_simulated_exploration_tenfold():
+    def explore(functions):
+        problems = [
+            dg.Problem(f * (1 / float(f.table().max())), dg.Gaussian(0.1)) for f in functions
+        ]
+        return dg.summarize(dg.sweep(problems, "dg-etc", 1e14, 64))
+
+    starts = dg.random_functions("directed-cut", 8, 16)
+    found = dg.probe(starts, "harder")
+    before, after = explore(starts), explore(found.functions)
+    assert before["stopped_early"].mean() > 0.5
+    assert np.median(after["exploration_mean"] / before["exploration_mean"]) > 10
+    for f, total in zip(found.functions, found.hardness.total, strict=True):
+        assert f.weights.min() >= 0 and f.table().max() == pytest.approx(1)
+        assert dg.hardness(f).total == pytest.approx(total, rel=1e-4)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("family", ["table", "signed-power", "log-det", "coverage"])
+def test_probe_keeps_instances_valid_and_normalised(family):
+    start = dg.random_functions("directed-cut" if family == "table" else family, 3, 1)[0]
+    start = dg.Table(start.table()) if family == "table" else start
+    found = dg.probe(
+        start, lambda f: f(jnp.array([True, False, False])) - f.table().sum(), steps=30
+    )
+    assert found.objective[0] > found.history[0, 0]
+    assert dg.find_violation(found.best) is None and found.best.table().min() >= -1e-12
+    assert dg.Problem(found.best).c == pytest.approx(1) == dg.Problem(found.starts[0]).c

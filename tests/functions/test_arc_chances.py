@@ -8,6 +8,7 @@ import scipy.sparse
 from examples.names import ARCS, BY_NAME, graph, values_of
 
 import jaxdg as dg
+from jaxdg._src.cli.experiments import sweep_arguments
 from jaxdg._src.cli.main import main
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -169,3 +170,10 @@ def test_lists_and_tables_of_costs_make_a_grid(tmp_path, capsys):
     )
     assert main(["run", str(tmp_path / "grid.toml"), "--json"]) == 0
     assert [x["optimum"] for x in json.loads(capsys.readouterr().out)["summary"]] == [7, 6, 3]
+
+
+def test_an_empty_name_is_no_chance(tmp_path):
+    (tmp_path / "arcs.csv").write_text("from,to,weight\na,b,0.5\n")
+    spec = {"instances": [{"file": "arcs.csv", "chance": ""}], "horizons": 9}
+    with pytest.raises(ValueError, match="the chance '' is no number"):
+        sweep_arguments(spec, tmp_path)

@@ -90,3 +90,10 @@ def test_names_that_may_not_be_meant_warn(build, message):
 def test_a_reordered_function_is_added_by_place():
     f = dg.Modular(BY_NAME)
     assert (f + f.reorder([1, 2, 0]))([True, False, False]) == BY_NAME.iloc[:2].sum()
+
+
+def test_a_data_frames_counted_columns_are_names_in_a_sum():
+    frame = pd.DataFrame(np.eye(3))
+    with pytest.warns(UserWarning, match="added by their items' names"):
+        both = dg.Coverage(frame, [1, 2, 3]) + dg.Coverage(frame[[2, 0, 1]], [10, 20, 30])
+    assert both.labels == ("0", "1", "2") and both(np.eye(3, dtype=bool)).tolist() == [11, 22, 33]

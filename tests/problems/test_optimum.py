@@ -101,3 +101,12 @@ def test_a_number_that_32_bits_did_not_round_is_held_to_64():
     for most, given in ((1 / 3, 1 / 3 - 1e-8), (10_000_000, 9_999_999)):
         with pytest.raises(ValueError, match="below the function's maximum"):
             dg.Problem(dg.Table([0, most]), optimum=given)
+
+
+def test_a_float32_optimum_means_the_same_under_jit():
+    f = dg.Modular([0.7])
+    for problem in (
+        jax.jit(lambda sigma: dg.Problem(f, dg.Gaussian(sigma), optimum=np.float32(0.7)))(1.0),
+        jax.jit(lambda optimum: dg.Problem(f, optimum=optimum))(np.float32(0.7)),
+    ):
+        assert problem.optimum == 0.7

@@ -70,3 +70,9 @@ class Larger(dg.DGETC):
 def test_a_tie_is_no_risk():
     # One edge is cut whichever side its first end takes.
     assert dg.predict(dg.Problem(dg.Table([0, 1, 1, 0])), Larger(), 1e15).regret < 1e11
+
+
+def test_predict_warns_where_errors_settle_a_tie_that_has_a_coin():
+    # A sweep loses 3.9e8 and not 5e8, as the second end is cut for sure once the first is settled.
+    with pytest.warns(UserWarning, match="to its regret of 5e"):
+        dg.predict(dg.Problem(dg.Cut([[0, 1], [1, 0]])), dg.DGETC(scale=0.1), 1e9)

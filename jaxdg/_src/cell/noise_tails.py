@@ -1,4 +1,8 @@
-"""How far a reward can stray, by the noise's own law and not by the σ that policies are told."""
+"""How far a reward can stray, by the noise's own law, which may be wider than policies are told.
+
+That law is looked at in a few places only. Where it differs from place to place, the σ that the
+noise states stands for all the others.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -49,11 +53,11 @@ def is_told_too_little(instance: Instance) -> bool:
     return bool(instance.sigma < (1 - _TYPED_SIGMA) * largest_deviation(instance))
 
 
-def loudest_of_normal(instance: Instance) -> Array | None:
-    """Returns the largest variance of a normal noise that has more than one, and otherwise None."""
+def largest_normal_variance(instance: Instance) -> Array | None:
+    """Returns a bound on the variance of a normal noise whose variance varies, or else None."""
     if not instance.facts.noise.is_normal or instance.facts.noise.is_additive:
         return None
-    return largest_deviation(instance) ** 2
+    return jnp.maximum(largest_deviation(instance), instance.sigma) ** 2
 
 
 def _sample(instance: Instance, values: Array, masks: Array) -> Array:
@@ -79,4 +83,5 @@ def tail_scale(instance: Instance) -> Array | None:
     missing = variances - seen - _STANDARD_ERRORS * error - rounding
     squared_jumps = safe_divide((squares**2).mean(axis=0), seen)
     squared_jumps = jnp.maximum(squared_jumps, missing * MAX_HORIZON)
-    return jnp.sqrt(jnp.maximum(variances, squared_jumps / 4).max())
+    scale = jnp.sqrt(jnp.maximum(variances, squared_jumps / 4).max())
+    return scale if instance.facts.noise.is_additive else jnp.maximum(scale, instance.sigma)

@@ -1,6 +1,7 @@
 """Draws an instance's rewards. `masks` gives the sets played, in the order that policies meet."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +25,8 @@ def draw(instance: Instance, key: Array, values: Array, masks: Masks) -> Array:
     return draws.sample(instance.noise, key, values, instance.c, _own(instance, masks))
 
 
-def moments(instance: Instance, values: Array, masks: Masks) -> tuple[Array, Array]:
-    """Returns the rewards' means and variances, each shaped like the values."""
+def moments(instance: Instance, values: Array, masks: Any = None) -> tuple[Array, Array]:
+    """Returns the rewards' means and variances. Only a noise that sees the set needs `masks`."""
     values, masks = jnp.asarray(values), _own(instance, masks)
     mean, variance = draws.moments(instance.noise, values, instance.c, masks)
     return mean, jnp.maximum(variance, 0)

@@ -101,7 +101,7 @@ class _Explorer:
         self.variance: Any = None  # Of the noise, if chunks can be totalled.
         is_plain = rule.facts.has_known_shape and not rule.facts.uses_variance
         if is_plain and noise.is_normal and noise.is_additive:
-            self.variance = rewards.moments(instance, jnp.zeros(()), NotImplemented)[1]
+            self.variance = rewards.moments(instance, jnp.zeros(()))[1]
 
     def run(self, played: Array, regret: Array, curve: Array) -> tuple[_Walk, Array]:
         """Returns the finished walk, and the curve with the checkpoints on the way filled in."""

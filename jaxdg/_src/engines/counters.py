@@ -38,7 +38,8 @@ SLOT_WALK, SHAPE_BLOCKS = range(2)
 # Its children, which serve the stream of SHAPE_BLOCKS too:
 REAL_SETS, REAL_REWARDS = range(2)
 COIN_HEADS, OTHER_COINS, NORMAL_NOISE, MEAN_REWARDS, NONZERO_GAINS, POSITIVE_GAINS = range(2, 8)
-OUTCOME_COUNTS = 8  # It has a child for each outcome of a prefix, and so then does MEAN_REWARDS.
+# Where a noise is pooled for each outcome of a prefix, this and MEAN_REWARDS have a child for each.
+OUTCOME_COUNTS = 8
 
 # The curve's stream. Its draws are the bridges. Its child:
 CUT_OFF_SETS = 0

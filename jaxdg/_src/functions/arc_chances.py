@@ -89,7 +89,7 @@ def chances_of(adjacency: Any, graph: Graph, chance: Any, directed: bool) -> Any
     for k in np.flatnonzero(~((chances.data >= 0) & (chances.data <= 1)))[:1]:
         arc = _shown(graph, graph.arcs()[k])
         raise ValueError(f"chance must be in [0, 1], but arc {arc} has {chances.data[k]:g}")
-    is_by_arc = is_dict or isinstance(chance, str)  # A matrix was held to its own rounding.
+    is_by_arc = is_dict or isinstance(chance, str)  # A matrix's symmetry is checked already.
     if is_by_arc and not directed and (chances != chances.T).nnz:
         raise ValueError(
             "with directed=False one coin serves both ways, but some edge has two chances: use "

@@ -41,7 +41,7 @@ class Cut(SetFunction):
     _declared = Declared("cut", storage=("_lo", "_hi", "weights", "directed"))
     _is_submodular = True
     _host_only = ("_labels", "origin", "_why_not_chances")
-    _why_not_chances = ""  # What was done to the weights as they were read, as to no chance.
+    _why_not_chances = ""  # Why the weights cannot be chances, as when some were added up.
 
     def __init__(self, adjacency: Any, directed: bool | None = None) -> None:
         matrix, self.directed, self._labels = graphs.as_matrix(adjacency, directed)

@@ -71,13 +71,16 @@ def items_of(data: Any) -> tuple[Any, Labels | None]:
 
 
 def axes_of(matrix: Any) -> tuple[Labels | None, Labels | None]:
-    """Returns the names of a DataFrame's rows and columns. Each is None if it has none."""
+    """Returns the names of a DataFrame's rows and columns. Each is None if it has none.
+
+    Columns that count from 0 may name the items. Rows that do are only a list.
+    """
     if not (hasattr(matrix, "columns") and hasattr(matrix, "index")):
         return None, None
     rows, columns = _labels(matrix.index), _labels(matrix.columns)
     return (
         None if rows == numbered(len(rows)) else rows,
-        None if columns == numbered(len(columns)) else columns,
+        CountedLabels(columns) if columns == numbered(len(columns)) else columns,
     )
 
 
@@ -96,7 +99,11 @@ def vector(name: str, values: Any, size: int, labels: Labels | None = None) -> A
 
 
 def _by_name(name: str, names: Labels, values: Any, labels: Labels, is_dict: bool) -> Any:
-    """Returns named values in the labels' order. A Series with other names keeps its own."""
+    """Returns named values in the labels' order.
+
+    A dict always goes by name. A Series keeps its own order if its index is pandas' default and the
+    items have other names, or, with a warning, if its index cannot be meant to name the items.
+    """
     if names == labels:
         return values
     if set(names).isdisjoint(labels):

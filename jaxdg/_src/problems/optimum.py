@@ -68,11 +68,12 @@ def settle(f: SetFunction, c: Any, optimum: Any, constraint: Constraint) -> Sett
     best, found, source, _ = allowed
     is_exact = source == "exact"
     near = max(TYPED, 2 * rounding)
-    if not is_traced(found, c, optimum):
-        if optimum is not None and abs(optimum - found) > near * found:
+    if not is_traced(found):
+        if optimum is not None and not is_traced(optimum) and abs(optimum - found) > near * found:
             optimum = found if _is_rounded(typed_optimum, allowed, f) else optimum
-        if c is not None and c < found * (1 - near):
+        if c is not None and not is_traced(c) and c < found * (1 - near):
             c = found if _is_rounded(typed_c, allowed, f) else c
+    if not is_traced(found, c, optimum):
         ceiling = found if is_exact else np.inf
         if constraint and optimum is not None and not is_exact:
             with on_host():
@@ -81,6 +82,7 @@ def settle(f: SetFunction, c: Any, optimum: Any, constraint: Constraint) -> Sett
     if optimum is None:
         optimum = found
     elif is_traced(found, optimum):
+        near = 2 * _SINGLE if _is_single(typed_optimum) else near
         source, is_meant = "given", jnp.abs(optimum - found) <= near * found
         optimum = with_slope_of(jnp.where(is_meant, found, optimum), jnp.asarray(optimum))
     elif abs(optimum - found) <= near * found:
@@ -91,14 +93,18 @@ def settle(f: SetFunction, c: Any, optimum: Any, constraint: Constraint) -> Sett
     return Settled(c, optimum, (c_source, source), best, found, rounding * optimum)
 
 
+def _is_single(given: Any) -> bool:
+    """Tells whether a given number is a float32."""
+    return getattr(given, "dtype", None) == np.float32
+
+
 def _is_rounded(given: Any, survey: _Survey, f: SetFunction) -> bool:
     """Tells whether a given number is the best value found, but for the rounding of 32 bits.
 
     That is JAX's default precision. The number either has that type, or is exactly what
     `float(f(best))` gives in it.
     """
-    is_single = getattr(given, "dtype", None) == np.float32
-    if is_single and abs(float(given) - survey.found) <= 2 * _SINGLE * survey.found:
+    if _is_single(given) and abs(float(given) - survey.found) <= 2 * _SINGLE * survey.found:
         return True
     with contextlib.suppress(Exception), jax.enable_x64(False):  # A user's code may need 64 bits.
         return float(given) == float(f(survey.best))

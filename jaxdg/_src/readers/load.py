@@ -24,7 +24,7 @@ from jaxdg._src.readers.or_library import read_or_library
 from jaxdg._src.readers.source import Options, Refusal, Source, Use
 
 _MARKS = marked_up.MARKS | {"dimacs": numbered.DIMACS}
-# The ways to skip a first line that gives a size. Some files need the second, not to be Gset's.
+# Two ways to skip a first line that gives a size. The second is for a file that looks like Gset's.
 _SKIP_SIZE: list[dict[str, Any]] = [{"header": True}, {"format": "edges", "header": True}]
 _READERS: dict[str, Callable[[Rows, Options], SetFunction]] = {
     "edges": read_edge_list,
@@ -108,7 +108,7 @@ def _read(source: Source, data: bytes, options: Options) -> SetFunction:
     f = (_read_array if is_binary else _read_text)(source, data, options)
     if options.directed and "directed" not in source.facts:
         raise source.error(None, f"directed is for graphs, and this is {FORMATS[source.format]}")
-    if (column := source.use.column) and not source.has_used_column:
+    if (column := source.use.column) is not None and not source.has_used_column:
         cause = f"the chance {column!r} is no number, and no column or attribute of the edges"
         raise source.error(None, f"{cause}. It may also be 'weights' or {WEIGHTED_CASCADE!r}")
     return f

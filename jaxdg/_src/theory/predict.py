@@ -25,7 +25,7 @@ from jaxdg._src.problems.problem import (
 from jaxdg._src.smoothness.proof import FIRST_BLOCKS, has_assumed_signs
 from jaxdg._src.theory import hardness
 from jaxdg._src.theory.mean_field import BRANCHING_UP_TO, mean_field, stops_from
-from jaxdg._src.theory.risk import risk
+from jaxdg._src.theory.risk import Risk, risk
 from jaxdg._src.xla.jit import cached_jit
 
 _ACCURACY = 0.02  # What `predict` promises of the regret, relatively.
@@ -62,7 +62,7 @@ class PredictionWithRisk(NamedTuple):
     """A prediction, with what it leaves out."""
 
     prediction: Prediction
-    risk: Array  # Roughly what wrong decisions add to its regret.
+    risk: Risk  # Roughly, to its whole regret.
     assumed: Assumed
 
 
@@ -96,10 +96,11 @@ def predict(problem: Problem, policy: DoubleGreedyPolicy, horizon: Any) -> Predi
     found, at_risk, assumed = predict_with_risk(cell, skip_optimisation=cell.d <= TABULATED_UP_TO)
     if not is_traced(found, at_risk, assumed):
         warn_of_assumed(assumed, "this prediction is")
-        if at_risk > _ACCURACY * abs(found.regret):
+        if at_risk.moved > _ACCURACY * abs(found.regret):
             warnings.warn(
-                f"predict leaves out wrong stops and commits, which may add about {at_risk:.1g} to "
-                f"its regret of {found.regret:.3g}: use jaxdg.expected_regret",
+                f"predict leaves out wrong stops and commits, which may add about "
+                f"{at_risk.moved:.1g} to its regret of {found.regret:.3g}, or at a tie take it "
+                "off: use jaxdg.expected_regret",
                 stacklevel=3,
             )
     return found
@@ -148,16 +149,16 @@ def predict_with_risk(cell: Cell) -> PredictionWithRisk:
         found = jax.tree.map(lambda x: x * jnp.where(is_proved, 1, jnp.nan), found)
     without_slope = jax.lax.stop_gradient((cell, run.memories, run.laws))
     rounds_left = jnp.maximum(cell.horizon - 4 * jnp.cumsum(means.tau), 0)
-    at_risk = jax.lax.stop_gradient(rounds_left @ _risks(*without_slope))
+    at_risk = jax.tree.map(lambda x: jax.lax.stop_gradient(rounds_left @ x), _risks(*without_slope))
     return PredictionWithRisk(found, at_risk, run.assumed)
 
 
-def _risks(cell: Cell, memories: Any, laws: BlockLaw) -> Array:
-    """Returns what each item's wrong decisions add to the regret of a later round."""
+def _risks(cell: Cell, memories: Any, laws: BlockLaw) -> Risk:
+    """Returns what each item's wrong decisions do to the regret of a later round."""
     instance, rules, noise_scale = cell.instance, cell.rules(), tail_scale(cell.instance)
     effects = None if cell.rule.fixed_set else max_prefix_effects(instance)
 
-    def of_item(item: Array, memory: Any, law: BlockLaw, effect: Array | None) -> Array:
+    def of_item(item: Array, memory: Any, law: BlockLaw, effect: Array | None) -> Risk:
         tails = tails_of(law, noise_scale, instance.c, effect)
         return risk(rules.at(item, memory), cell.rule_shape, law, tails)
 

@@ -40,6 +40,14 @@ class TiltedDrifts(NamedTuple):
     expected_error: Array  # The same, times the error in p.
 
 
+class Risk(NamedTuple):
+    """What wrong decisions do to a regret."""
+
+    added: Array  # What they lose. Either way to decide a tie is as good.
+    # How far they may move it either way. To settle a tie that has a coin changes the later gains.
+    moved: Array
+
+
 def is_wrong(p: Array, right: Array) -> Array:
     """Tells whether p decides otherwise than the true gains do, beyond ordinary error."""
     return jnp.abs(p - right) > jnp.where(right * (1 - right) == 0, 0, _ORDINARY_ERROR)
@@ -119,12 +127,6 @@ def decision_without_error(
     return _without_error(rule, law, _blocks_to_look_at(rule, shape, law, _RUNGS))
 
 
-def stake(law: BlockLaw) -> Array:
-    """Returns roughly what a round loses if an item is decided wrongly. At a tie it is nothing."""
-    larger = jnp.maximum(jnp.abs(law.alpha), jnp.abs(law.beta))
-    return jnp.minimum(larger, jnp.abs(law.alpha - law.beta))
-
-
 def _nearest(
     rule: Rule, law: BlockLaw, tails: Tails, units: _Directions, taus: Array, looks_further: bool
 ) -> TiltedDrifts:
@@ -182,8 +184,8 @@ def tilted_drifts(rule: Rule, shape: RuleShape, law: BlockLaw) -> TiltedDrifts:
     return _nearest(rule, law, Tails(), _circle(_COARSE), taus, looks_further=False)
 
 
-def risk(rule: Rule, shape: RuleShape, law: BlockLaw, tails: Tails) -> Array:
-    """Returns roughly what wrong decisions on this item add to the regret of each later round.
+def risk(rule: Rule, shape: RuleShape, law: BlockLaw, tails: Tails) -> Risk:
+    """Returns roughly what wrong decisions on this item do to the regret of each later round.
 
     Where the sums are not normal, it takes a bound on their tails, and so errs high.
     """
@@ -191,5 +193,8 @@ def risk(rule: Rule, shape: RuleShape, law: BlockLaw, tails: Tails) -> Array:
     law = law._replace(squares=())
     taus = _blocks_to_look_at(rule, shape, law, _RUNGS_FOR_STEPS if shape.has_steps else _RUNGS)
     has_own_p = rule.facts.has_own_probability
-    errors = _nearest(rule, law, tails, units, taus, looks_further=has_own_p).expected_error
-    return errors.max(axis=1).sum() * stake(law)
+    found = _nearest(rule, law, tails, units, taus, looks_further=has_own_p)
+    error, has_coin = found.expected_error.max(axis=1).sum(), found.right * (1 - found.right) > 0
+    larger = jnp.maximum(jnp.abs(law.alpha), jnp.abs(law.beta))
+    stake = jnp.minimum(larger, jnp.abs(law.alpha - law.beta))
+    return Risk(added=error * stake, moved=error * jnp.where(has_coin, larger, stake))

@@ -147,7 +147,7 @@ def _predictor(cell: Cell, names: list[str]) -> _Predictor:
     def at(point: Array) -> tuple[Array, Array]:
         moved = cell.policy._replace(**dict(zip(names, point, strict=True)))
         found = predict_with_risk(cell._replace(policy=moved))
-        return found.prediction.regret, found.risk
+        return found.prediction.regret, found.risk.added
 
     def at_each(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         regrets, risks = np.array([at(point) for point in points]).T

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import stored_code
 from support import FAMILIES, all_masks, assert_mean
 
 import jaxdg as dg
@@ -76,3 +77,10 @@ def test_block_laws_match_enumeration(family):
             np.column_stack([got[:, 6:].reshape(256, -1), variance]) + 1,
             np.append(expected[6:], spread) + 1,
         )
+
+
+def test_a_fast_path_needs_no_memo_after_a_coin():
+    f = 2 * stored_code.Linear(stored_code.WEIGHTS) + dg.Modular(-stored_code.WEIGHTS)
+    laws, p = choose_laws(Instance.of(dg.Problem(f)), True), jnp.full(f.d, 0.5)
+    law, _ = laws.block(laws.start(), p, jnp.array(0), Stream.from_seed(0))
+    assert law.alpha == stored_code.WEIGHTS[0]

@@ -110,14 +110,14 @@ def tails_of(
     return found
 
 
-def with_mixed_variances(tails: Tails, law: BlockLaw, loudest: Array) -> Tails:
+def with_mixed_variances(tails: Tails, law: BlockLaw, variance_bound: Array) -> Tails:
     """Returns a block's tails if its noise is normal, with a variance that the prefix's coins pick.
 
     A mixture of normal laws is not normal. If their variances are at most v and m on average, its
     excess kurtosis is at most 3(v/m - 1), and that of a sum falls as 1/τ.
     """
     mean = jnp.stack(law.noise)
-    most = jnp.maximum(2 * loudest, mean.max())  # A gain is the difference of two rewards.
+    most = jnp.maximum(2 * variance_bound, mean.max())  # A gain is the difference of two rewards.
     excess = 3 * (safe_divide(most, mean, 1.0) - 1)
     return tails._replace(
         jump=tails.jump + jnp.sqrt(2 * most),

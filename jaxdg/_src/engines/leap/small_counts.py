@@ -40,15 +40,15 @@ class Item(NamedTuple):
     place: Array
     has_random_prefix: bool
     noise_scale: Array | None  # As `tails_of` takes it.
-    loudest: Array | None  # The largest variance of a normal noise, if it has more than one.
+    variance_bound: Array | None  # On one reward's, for a normal noise whose variance varies.
     fewest_real: Array  # A short run's few blocks are real even where their sums are normal.
     is_taken_as_normal: Any = False  # `expected_regret` sets it.
 
     def tails(self, law: BlockLaw, effect: Array | None, jump: Array | None = None) -> Tails:
         """Returns the tails of a block. The other arguments are those of `tails_of`."""
         tails = tails_of(law, self.noise_scale, self.instance.c, effect, jump)
-        if self.loudest is not None:
-            mixed = with_mixed_variances(tails, law, self.loudest)
+        if self.variance_bound is not None:
+            mixed = with_mixed_variances(tails, law, self.variance_bound)
             tails = select(blocks.is_random(self.p), mixed, tails)
         tails = tails._replace(prefix_blocks=jnp.maximum(tails.prefix_blocks, self.fewest_real))
         return select(self.is_taken_as_normal, Tails(), tails)
@@ -93,10 +93,12 @@ class Item(NamedTuple):
         # While slots are single blocks, real ones cost no more, and show how the coins interact.
         fewest = jnp.minimum(tails.prefix_blocks, tolerances.RESOLUTION)
         fewest = jnp.maximum(fewest, coins.others_normal_from(law, self.instance.c))
-        if_normal, has = jnp.maximum(fewest, tails.noise_blocks), self.instance.facts.noise
-        if has.is_normal or not has.sample_mean:
-            return if_normal
-        return jnp.where(self._can_pool(), fewest, if_normal) if self._mixes_noises else fewest
+        noise = self.instance.facts.noise
+        is_drawn_exactly: Any = noise.sample_mean and not noise.is_normal
+        if is_drawn_exactly and self._mixes_noises:
+            is_drawn_exactly = self._can_pool()
+        # Otherwise the noise is drawn as a normal sum, which it must be close to by then.
+        return jnp.where(is_drawn_exactly, fewest, jnp.maximum(fewest, tails.noise_blocks))
 
     @property
     def _mixes_noises(self) -> bool:
@@ -136,6 +138,7 @@ class Item(NamedTuple):
         is_whole = jnp.abs(held - whole) <= tolerances.MINOR_SHARE * whole
         rescaled = sums * clipped_sqrt(safe_divide(noise[:, None], held))
         pooled = jnp.where(is_whole, sums, prefix + rescaled)
+        # Rewards that are certain at the mean values cannot be scaled up to the noise's variance.
         return jnp.where(held == 0, with_normal_noise, pooled)
 
     def _by_outcome(self, stream: Stream, law: BlockLaw, counts: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxdg._src.base.arithmetic import as_bits, clipped_sqrt, look_up, safe_divide
 from jaxdg._src.cell.cell import Cell
 from jaxdg._src.cell.instance import Instance
-from jaxdg._src.cell.noise_tails import loudest_of_normal, tail_scale
+from jaxdg._src.cell.noise_tails import largest_normal_variance, tail_scale
 from jaxdg._src.engines import blocks, counters
 from jaxdg._src.engines.assumed import Assumed
 from jaxdg._src.engines.interface import Outcome
@@ -86,7 +86,7 @@ def explore_items(
     laws, noise_scale = choose_laws(instance, is_random, reads_variance), tail_scale(instance)
     needs_precision = is_random and estimates_variance(cell)
     effects = max_prefix_effects(instance) if is_random else None
-    loudest = loudest_of_normal(instance) if is_random else None
+    variance_bound = largest_normal_variance(instance) if is_random else None
     is_padded, items_stream = cell.real_items is not None, stream.stored_child(counters.ITEMS)
 
     def decide(place: Array, law: BlockLaw, p: Array, earlier: _Earlier) -> Decision:
@@ -101,7 +101,9 @@ def explore_items(
         item, tails = None, Tails()
         if is_random or noise_scale is not None:
             is_few = earlier.has_coins & (cell.horizon < SHORT_RUN) & (limit < FEW_BLOCKS)
-            item = Item(instance, p, place, is_random, noise_scale, loudest, is_few * FEW_BLOCKS)
+            item = Item(
+                instance, p, place, is_random, noise_scale, variance_bound, is_few * FEW_BLOCKS
+            )
             tails = item.tails(law, None if effects is None else effects[place])
         task = Task(
             stream=items_stream.sibling(place),

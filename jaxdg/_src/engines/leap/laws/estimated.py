@@ -31,7 +31,7 @@ def _with_noise(
     else:  # Averaging at ± one standard deviation is exact for a variance quadratic in the value.
         signs = jnp.array([[-1.0], [1.0]])
         values = jnp.stack(law.values)[None] + signs * safe_sqrt(spread)[None]
-        _, variances = rewards.moments(instance, values, NotImplemented)
+        _, variances = rewards.moments(instance, values)
     return law.with_noise(variances.mean(axis=0))
 
 

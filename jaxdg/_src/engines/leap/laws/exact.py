@@ -93,7 +93,7 @@ class Stated(Laws):
         alpha, beta, var_alpha, covariance, var_beta = self.local.moments(state.memo, item)
         values = state.block_values(alpha, beta)
         law = BlockLaw(values, alpha, beta, var_alpha, var_beta, cov_gains=covariance)
-        _, variance = rewards.moments(self.instance, jnp.zeros(()), NotImplemented)
+        _, variance = rewards.moments(self.instance, jnp.zeros(()))
         return law.with_noise([variance] * 4), (alpha, beta)
 
     def settle(self, state: Any, work: Any, item: Array, p: Array, stream: Stream) -> Any:

@@ -5,7 +5,8 @@ PYTEST := $(BIN)/pytest $(IN_PARALLEL)
 NEWEST_PYTHON := 3.14
 NEWEST := .venv/newest
 # The tests of users' code and of compiling, which rest on the inside of Python and of JAX.
-FRAGILE := compiling identity inheritance interfaces mistakes purity smoothness users_code
+FRAGILE := base cell conformance identity smoothness xla policies/test_rule.py engines/test_live.py \
+	releases/test_release_0_2.py
 
 .PHONY: demo test test-long test-longest test-newest lint docs notebooks bench a100
 
@@ -23,7 +24,7 @@ test-longest: .venv/.has-test
 
 test-newest: $(NEWEST)/.has-test
 	flags=$$($(NEWEST)/bin/python tests/upgrade_flags.py) && echo "With $$flags" && \
-	env $$flags $(NEWEST)/bin/pytest $(IN_PARALLEL) -m "not long" $(FRAGILE:%=tests/test_%.py)
+	env $$flags $(NEWEST)/bin/pytest $(IN_PARALLEL) -m "not long" $(FRAGILE:%=tests/%)
 
 lint: .venv/.has-dev
 	$(BIN)/ruff check .

@@ -16,7 +16,7 @@ from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.cell.cell import resolve
 from jaxdg._src.cell.instance import Instance
 from jaxdg._src.conformance.reference import LAWS
-from jaxdg._src.engines.runs import checkpoint_rounds
+from jaxdg._src.engines.one_run import checkpoint_rounds
 from jaxdg._src.store.layout import OPTIONAL
 from jaxdg._src.sweep.program import Shard
 from jaxdg._src.xla.streams import Stream

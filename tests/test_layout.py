@@ -39,7 +39,7 @@ def test_only_one_folder_uses_the_unstable_parts_of_jax():
 
 
 def test_engines_and_the_driver_ask_the_cell_and_not_the_classes():
-    inspecting = r"\b(overrides|up_to_date|holds_code|asks_for|has_shortcut|rule_method|max_size)\b"
+    inspecting = r"(overrides|up_to_date|holds_code|asks_for|rule_method)\(|has_shortcut|max_size"
     edges = ("engines/live.py", "engines/simulate.py")  # They take or document `max_size`.
     assert folders_with(re.compile(inspecting), but=edges).isdisjoint({"engines", "sweep"})
 

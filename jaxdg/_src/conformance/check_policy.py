@@ -18,7 +18,7 @@ from jaxdg._src.cell.instance import Instance
 from jaxdg._src.conformance.common import LEVEL, require, same, traced
 from jaxdg._src.engines.batch import Batch, seconds_for_rounds
 from jaxdg._src.engines.leap.engine import Leap
-from jaxdg._src.engines.runs import run
+from jaxdg._src.engines.one_run import run
 from jaxdg._src.engines.step import Game
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.noises.built_in import Gaussian

@@ -13,6 +13,8 @@ from jaxdg._src.kernels.sampling import WORD
 from jaxdg._src.policies.base import Progress
 from jaxdg._src.xla.streams import Stream
 
+_UNOPTIMISED_SECONDS = 0.06  # Unoptimised, so much work takes 0.3 s more: what compiling saves.
+
 
 class Outcome(NamedTuple):
     """What an engine returns."""
@@ -82,7 +84,7 @@ class Engine:
     @property
     def unoptimised_seconds(self) -> float:
         """Up to so many seconds of work, optimising its code takes longer than it saves."""
-        return 0.06
+        return _UNOPTIMISED_SECONDS
 
     def takes_padding(self, cell: Cell) -> bool:
         """Tells whether a cell may get idle items, so that many sizes share compiled code."""

@@ -25,7 +25,7 @@ from jaxdg._src.cell.facts import PolicyFacts, policy_facts
 from jaxdg._src.compat import format_1
 from jaxdg._src.constraints.base import ActionSet
 from jaxdg._src.constraints.size_limit import at_most
-from jaxdg._src.engines.runs import CUT_TAU, reported
+from jaxdg._src.engines.one_run import CUT_TAU, reported
 from jaxdg._src.identity import sameness
 from jaxdg._src.identity.fingerprint import fingerprint
 from jaxdg._src.identity.tracing import with_code_digest

@@ -17,7 +17,7 @@ from jaxdg._src.cell.cell import Cell, resolve
 from jaxdg._src.engines import choice
 from jaxdg._src.engines.assumed import warn_of_assumed
 from jaxdg._src.engines.interface import Engine
-from jaxdg._src.engines.runs import (
+from jaxdg._src.engines.one_run import (
     CHECKPOINTS,
     CUT_TAU,
     Findings,

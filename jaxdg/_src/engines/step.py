@@ -22,6 +22,9 @@ from jaxdg._src.xla.streams import Stream
 
 # The rounds, or the requests, that a GPU plays before the host looks at it again.
 _BETWEEN_WAITS, _REQUESTS_BETWEEN_WAITS = 64, 16
+# Seconds on one CPU core: for a round, for each number of f, and for one more reward of a request.
+_A_ROUND, _A_NUMBER, _A_DRAW = 5e-8, 2e-9, 2e-8
+_FOR_ALL_GAINS = 8  # A round with full information takes about so many times as long.
 
 
 class Game:
@@ -148,10 +151,11 @@ class Step(Engine):
 
     def seconds(self, cell: Cell) -> float:
         instance, d, horizon = cell.instance, cell.d, cell.horizon
-        a_round = 5e-8 + 2e-9 * _numbers_a_value(instance)
+        a_round = _A_ROUND + _A_NUMBER * _numbers_a_value(instance)
         if not cell.facts.asks_by_repeat:
-            return horizon * a_round * (8 if cell.facts.has_full_information else 1)
-        drawing = 0 if instance.facts.noise.mean_in_one_draw else 2e-8 * horizon ** (2 / 3) * d
+            return horizon * a_round * (_FOR_ALL_GAINS if cell.facts.has_full_information else 1)
+        # A policy that repeats is taken to explore as ETCG does: dk sets, T^(2/3) rounds an item.
+        drawing = 0 if instance.facts.noise.mean_in_one_draw else _A_DRAW * horizon ** (2 / 3) * d
         return min(horizon, d * (instance.constraint.most_items or d)) * 4 * a_round + drawing
 
     def numbers(self, cell: Cell) -> float:

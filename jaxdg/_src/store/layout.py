@@ -31,8 +31,8 @@ class Variable(NamedTuple):
     no_such_item: Any = None  # What pads an instance that has fewer items than another.
 
 
-# Every stored variable. `engines/runs.py` works them out under these names. `done` is the store's
-# own, and comes last as it must be written last.
+# Every stored variable. `engines/one_run.py` works them out under these names. `done` is the
+# store's own, and comes last as it must be written last.
 VARIABLES = {
     "regret": Variable(RUN, np.float64, np.nan),
     "half_regret": Variable(RUN, np.float64, np.nan),

@@ -12,7 +12,7 @@ from jaxdg._src.base import machine
 from jaxdg._src.base.arithmetic import as_bits
 from jaxdg._src.base.users_code import users_parts
 from jaxdg._src.cell.instance import Instance
-from jaxdg._src.engines.runs import Findings
+from jaxdg._src.engines.one_run import Findings
 from jaxdg._src.identity.sameness import compare_with_now
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.store.layout import Results, compact, outer, with_items

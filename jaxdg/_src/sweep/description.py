@@ -12,7 +12,7 @@ from jaxdg._src.base.users_code import digests_of
 from jaxdg._src.cell.facts import commits
 from jaxdg._src.compat import format_1, release_0_2, release_0_3
 from jaxdg._src.constraints.base import ActionSet
-from jaxdg._src.engines.runs import checkpoint_rounds
+from jaxdg._src.engines.one_run import checkpoint_rounds
 from jaxdg._src.identity.fingerprint import fingerprint
 from jaxdg._src.identity.sameness import (
     actions_of,

@@ -15,7 +15,7 @@ from jaxdg._src.cell.instance import Instance
 from jaxdg._src.compat.release_0_2 import seed_fingerprint
 from jaxdg._src.constraints.base import ActionSet
 from jaxdg._src.engines.choice import ENGINES, choose_engine
-from jaxdg._src.engines.runs import checked_checkpoints
+from jaxdg._src.engines.one_run import checked_checkpoints
 from jaxdg._src.identity.fingerprint import fingerprint, fingerprint_number
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.policies.base import Policy

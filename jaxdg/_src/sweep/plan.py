@@ -14,7 +14,7 @@ from jaxdg._src.cell.cell import Cell
 from jaxdg._src.cell.instance import Instance
 from jaxdg._src.engines.choice import ENGINES
 from jaxdg._src.engines.interface import Engine
-from jaxdg._src.engines.runs import checkpoint_rounds
+from jaxdg._src.engines.one_run import checkpoint_rounds
 from jaxdg._src.functions.padding import TABULATED_UP_TO
 from jaxdg._src.store.layout import Place, runs_a_chunk, variables_kept
 from jaxdg._src.sweep import program

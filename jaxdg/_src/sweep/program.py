@@ -15,7 +15,7 @@ from jaxdg._src.base.arithmetic import as_bits
 from jaxdg._src.cell.cell import Cell
 from jaxdg._src.cell.instance import Instance
 from jaxdg._src.engines.interface import Engine
-from jaxdg._src.engines.runs import Findings, results_of, run
+from jaxdg._src.engines.one_run import Findings, results_of, run
 from jaxdg._src.xla.jit import cached_jit
 from jaxdg._src.xla.streams import Stream
 

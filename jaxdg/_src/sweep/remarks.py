@@ -11,7 +11,7 @@ import xarray as xr
 
 from jaxdg._src.engines.assumed import marks_of, warn_of_mark
 from jaxdg._src.engines.choice import HOUR, in_hours
-from jaxdg._src.engines.runs import CUT_TAU, Findings
+from jaxdg._src.engines.one_run import CUT_TAU, Findings
 from jaxdg._src.problems.problem import constraint_of
 from jaxdg._src.store.layout import CELL, MARK_SEPARATOR, Mark, Place
 from jaxdg._src.sweep.experiment import Experiment

@@ -14,7 +14,7 @@ import xarray as xr
 from jaxdg._src.base import checks, waiting
 from jaxdg._src.base.precision import on_host
 from jaxdg._src.engines.choice import warn_if_slow
-from jaxdg._src.engines.runs import CHECKPOINTS
+from jaxdg._src.engines.one_run import CHECKPOINTS
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.problems.problem import Problem
 from jaxdg._src.store.layout import OPTIONAL

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 class Declared(NamedTuple):
     """What a built-in function, noise or policy holds in its class attribute `_declared`.
 
-    Write it with literals alone, as `classes_in` reads it from the source.
+    Write a noise's or a policy's with literals alone, as `classes_in` reads it from the source.
 
     Attributes:
         name: Its name in results, in TOML files and on the command line.
@@ -54,12 +54,11 @@ def classes_in(folder: str) -> dict[str, Listed]:
     """Returns the classes in a folder of jaxdg by their declared names, without importing them."""
     found = {}
     for path in sorted((Path(__file__).parents[1] / folder).glob("*.py")):
+        module = f"jaxdg._src.{folder}.{path.stem}"
         statements = ast.parse(path.read_text(encoding="utf-8")).body
         for cls in (x for x in statements if isinstance(x, ast.ClassDef)):
             if (declared := _declaration_of(cls)).name:
-                found[declared.name] = Listed(
-                    declared, f"jaxdg._src.{folder}.{path.stem}", cls.name
-                )
+                found[declared.name] = Listed(declared, module, cls.name)
     return found
 
 

@@ -12,7 +12,6 @@ from jaxdg._src.base.pytree import stack_by_shape, without_addresses
 from jaxdg._src.base.users_code import digests_of
 from jaxdg._src.cell.cell import Cell, cell_on
 from jaxdg._src.cell.instance import Instance
-from jaxdg._src.compat.release_0_2 import seed_fingerprint
 from jaxdg._src.constraints.base import ActionSet
 from jaxdg._src.engines.choice import ENGINES, choose_engine
 from jaxdg._src.engines.one_run import checked_checkpoints
@@ -96,25 +95,27 @@ class Experiment:
         return with_code_digest(self.policies[j], actions, self._digests)
 
     def _identify(self) -> None:
-        """Works out the fingerprints, and the numbers that pick the cells' random numbers."""
+        """Works out the fingerprints, and the numbers that pick the cells' random numbers.
+
+        The empty strings mean nothing, but without them every cell would get other runs.
+        """
         self.fingerprints = [fingerprint(problem.f) for problem in self.problems]
         self.noise_fingerprints = [fingerprint(problem.noise) for problem in self.problems]
         noises = dict(zip(self.noise_fingerprints, self.problems, strict=True))
-        noise_ids = {key: seed_fingerprint(problem.noise) for key, problem in noises.items()}
+        noise_ids = {key: fingerprint(problem.noise, "") for key, problem in noises.items()}
         self.instance_ids = np.zeros(len(self.problems), np.int64)
         for i, (name, problem) in enumerate(zip(self.names, self.problems, strict=True)):
             f, noise = self.fingerprints[i], noise_ids[self.noise_fingerprints[i]]
             code = _code_of(problem.f, name) + _code_of(problem.noise, name)
             limit = constraint_of(problem).as_arguments().values()
             self.instance_ids[i] = fingerprint_number(f, code, noise, problem.order, *limit)
-        self.policy_ids = np.array([fingerprint_number(seed_fingerprint(x)) for x in self.policies])
+        self.policy_ids = np.array([fingerprint_number(fingerprint(x, "")) for x in self.policies])
 
     def cell_ids(self, place: Place) -> np.ndarray:
         """Returns the numbers that pick the random numbers of a place's cells, all of one stack."""
         j, horizon = place.policy, self.horizons[place.horizon]
-        code = _code_of(
-            self._cells[self.stack_of[place.instances[0]], j].policy, self.policy_names[j]
-        )
+        cell = self._cells[self.stack_of[place.instances[0]], j]
+        code = _code_of(cell.policy, self.policy_names[j])
         policy = ["paired"] if self.paired else [int(self.policy_ids[j]), *code]
         return self.instance_ids[place.instances] ^ fingerprint_number(*policy, horizon)
 

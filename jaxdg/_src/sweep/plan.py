@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -45,7 +44,7 @@ class Plan:
     ) -> None:
         self.experiment, self.shard_size = experiment, shard_size
         self.workers, self.is_cpu = workers, platform == "cpu"
-        self._stack = functools.cache(self._stack_to_send)
+        self._stacks: dict[tuple[int, bool], Any] = {}
         self._last_part: dict[int, tuple[Any, Instance]] = {}
         self.groups: list[tuple[Place, float]] = []
         for members, stacked in experiment.stacks:
@@ -54,12 +53,9 @@ class Plan:
             for j, k in np.ndindex(len(experiment.policies), len(experiment.horizons)):
                 names = experiment.engines[members, j, k]
                 for name in sorted(set(names)):
-                    a_run = ENGINES[name].seconds(
-                        ENGINES[name].readied(experiment.cell(dearest, j, k))
-                    )
-                    self.groups.append(
-                        (Place(members[names == name], j, k, experiment.seeds), a_run)
-                    )
+                    group = Place(members[names == name], j, k, experiment.seeds)
+                    cell = ENGINES[name].readied(experiment.cell(dearest, j, k))
+                    self.groups.append((group, ENGINES[name].seconds(cell)))
         self.core_seconds = sum(a_run * _count(group) for group, a_run in self.groups)
 
     def shards(self, pending: Pending) -> Iterator[tuple[Place, Shard]]:
@@ -93,22 +89,17 @@ class Plan:
                 seeds = np.arange(first, min(first + columns, e.seeds.stop))
                 block = group._replace(instances=group.instances[row : row + rows], seeds=seeds)
                 for place in _rectangles(block, pending):
-                    part = self._part(
-                        whole.cell.instance, np.searchsorted(members, place.instances)
-                    )
-                    cell, cell_ids = whole.cell._replace(instance=part), e.cell_ids(place)
-                    yield (
-                        place,
-                        dataclasses.replace(whole, cell=cell, cell_ids=cell_ids, seeds=place.seeds),
-                    )
+                    in_stack = np.searchsorted(members, place.instances)
+                    cell = whole.cell._replace(instance=self._part(whole.cell.instance, in_stack))
+                    own: Any = {"cell": cell, "cell_ids": e.cell_ids(place), "seeds": place.seeds}
+                    yield place, dataclasses.replace(whole, **own)
 
     def _whole(self, group: Place, seconds_a_run: float) -> Shard:
         """Returns what a group's shards share, with its whole stack and as yet no seeds."""
         e, engine, first = self.experiment, self._engine(group), group.instances[0]
-        number = e.stack_of[first]
+        stacked = self._stack(number := e.stack_of[first], is_padded=False)
         cell = engine.readied(e.cell(first, group.policy, group.horizon))
-        cell = cell._replace(instance=self._stack(number, False).row(0))
-        engine, stacked = engine.first_try(cell), self._stack(number, False)
+        engine = engine.first_try(cell := cell._replace(instance=stacked.row(0)))
         if self._may_pad(cell, engine, len(stacked.c)) and (padded := self._stack(number, True)):
             cell, stacked = cell._replace(real_items=np.int64(cell.d)), padded
         checkpoints = checkpoint_rounds(cell.horizon, e.checkpoints)
@@ -133,14 +124,16 @@ class Plan:
         is_users = cell.facts.is_users or facts.f.is_users or facts.noise.is_users
         return is_few and self.is_cpu and not is_users and engine.takes_padding(cell)
 
-    def _stack_to_send(self, number: int, is_padded: bool) -> Any:
+    def _stack(self, number: int, is_padded: bool) -> Any:
         """Returns a stack as workers get it: as tables, if it is small. Padded, it may be None."""
-        if is_padded:
-            return self._stack(number, False).padded()
-        members, stacked = self.experiment.stacks[number]
-        if stacked.f.d > TABULATED_UP_TO or len(members) > _FEW_INSTANCES:
-            return stacked
-        return stack([self.experiment.instance(i).tabulated_on_host() for i in members])
+        if (number, is_padded) not in self._stacks:
+            members, stacked = self.experiment.stacks[number]
+            if is_padded:
+                stacked = self._stack(number, False).padded()
+            elif stacked.f.d <= TABULATED_UP_TO and len(members) <= _FEW_INSTANCES:
+                stacked = stack([self.experiment.instance(i).tabulated_on_host() for i in members])
+            self._stacks[number, is_padded] = stacked
+        return self._stacks[number, is_padded]
 
     def _sized(self, whole: Shard, group: Place, seconds_a_run: float) -> tuple[Shard, Shape]:
         """Returns a group's shard with the shape of its batches, and the shape of its shards."""

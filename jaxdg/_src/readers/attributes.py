@@ -66,8 +66,8 @@ def read_with_attributes(source: Source, options: Options) -> Cut | None:
     pieces = re.split(rb"(?m)(?<=%b)%b" % (re.escape(mark), _DICT), source.text)
     entries = (_ENTRY.findall(_INNER.sub("", piece.decode())) for piece in pieces[1::2])
     edges = [{key[1:-1]: _WRAPPING.sub("", value) for key, value in own} for own in entries]
-    if options.columns and not isinstance(options.columns[0], str):
-        options = options._replace(columns=None if options.columns[2:] else options.columns)
+    if options.columns and options.columns[2:] and not isinstance(options.columns[0], str):
+        options = options._replace(columns=None)  # A position names no attribute.
     pieces[1::2] = (b'"%b"' % x.encode() for x in weights_among(source, edges, options, ["weight"]))
     source.format, delimiter = "edges", mark.decode().strip(" ") or None
     rows = Rows(source, b"".join(pieces), options.comments is not False, delimiter)

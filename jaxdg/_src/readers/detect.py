@@ -17,6 +17,7 @@ from jaxdg._src.readers.source import Options, Source
 from jaxdg._src.readers.values import is_indexed_header, is_value_header
 
 _MOST_COLUMNS = 3  # Of an edge list with no header.
+_NOT_READ = "which is not read: save the graph as a CSV edge list or as GraphML"
 _OTHERS = {
     "Parquet": rb"PAR1",
     "Feather or Arrow": rb"ARROW1|FEA1",
@@ -42,11 +43,7 @@ def refuse_other_formats(source: Source, head: bytes) -> None:
     """Names a format that is known and not read."""
     for name, mark in _OTHERS.items():
         if re.match(mark, head):
-            raise source.error(
-                None,
-                f"this is {name}, which is not read: save the graph as a CSV edge list or as "
-                "GraphML",
-            )
+            raise source.error(None, f"this is {name}, {_NOT_READ}")
 
 
 def refuse_lgl(rows: Rows) -> None:
@@ -69,12 +66,9 @@ def refuse_lgl(rows: Rows) -> None:
     if not is_named and not seconds.isdisjoint(itertools.chain(*edges)):  # They are nodes too.
         rows.source.warn("this is read as edges between comments, but could be LGL, with weights")
         return
-    cause = (
-        "this looks like LGL, which is not read: save the graph as a CSV edge list or as GraphML"
-    )
     form = "edges" if len(rows.head[0].fields) == 2 else "table"
     ways = {"a file in which # only starts comments": {"format": form}}
-    raise rows.source.error(None, cause, ways)
+    raise rows.source.error(None, f"this looks like LGL, {_NOT_READ}", ways)
 
 
 def by_shape(rows: Rows, options: Options) -> str:

@@ -67,9 +67,9 @@ def _unnamed_columns(rows: Rows, layout: Layout) -> list[int]:
     return list(range(layout.width))
 
 
-def _counts(column: Any, start: int = 0) -> bool:
-    """Tells whether a column counts the rows, as an index does."""
-    is_begun = column is not None and len(column) > 1 and column[0] == start
+def _is_index(column: Any) -> bool:
+    """Tells whether a column counts the rows from 0, as an index does."""
+    is_begun = column is not None and len(column) > 1 and column[0] == 0
     return is_begun and (np.diff(column) == 1).all()
 
 
@@ -84,11 +84,11 @@ def _refuse_other_readings(body: Body, layout: Layout, weights: Any, options: Op
     if weights is None:
         seconds = [x.fields[1] for x in head[start:] if "." not in x.fields[0]]
         has_decimals = all(map(is_number, seconds)) and any("." in x for x in seconds)
-        if _counts(first) and has_decimals and options.format is None:
+        if _is_index(first) and has_decimals and options.format is None:
             ways = {"edges": {"format": "edges"}, "values": {"format": "table"}}
             raise source.error(line, "these could be edges, or values with their index", ways)
         return
-    if start and len(head[start - 1].fields) == 2 and _counts(weights):
+    if start and len(head[start - 1].fields) == 2 and _is_index(weights):
         cause = "a column with no name counts the rows, as an index does"
         raise source.error(line, cause, {"the other two": {"columns": "0,1"}})
     if (weights != np.floor(weights)).any():
@@ -99,7 +99,7 @@ def _refuse_other_readings(body: Body, layout: Layout, weights: Any, options: Op
         raise source.error(line, "the third column could be weights, or times", ways)
     word = [*columns.words_of(layout.header), "?"][0]
     is_named = bool(columns.INDEX.fullmatch(word)) or word == "id"
-    if (_counts(first) and not start) or (
+    if (_is_index(first) and not start) or (
         is_named and first is not None and body.frame[0].is_unique
     ):
         # A path or a ring counts in its first column too, with each next node in the second.
@@ -115,10 +115,8 @@ def _refuse_size_line(body: Body, first: Any, second: Any, weights: Any) -> None
     if first is None or second is None or first[0] < max(2, first.max(), second[1:].max(initial=0)):
         return
     nodes, count, rest = first[0], second[0], len(body) - 1
-    size, other = (
-        "a header 'nodes edges'" + (" of a truncated file" if count > rest else ""),
-        "gset",
-    )
+    size = "a header 'nodes edges'" + (" of a truncated file" if count > rest else "")
+    other = "gset"
     is_size = count == rest or (count > max(rest, nodes + 1) and weights is None)
     if weights is not None and count == nodes and weights[0] >= rest > 0:
         size, other, is_size = "a Matrix Market size with no banner above", "matrix-market", True

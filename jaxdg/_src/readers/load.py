@@ -18,7 +18,6 @@ from jaxdg._src.readers.attributes import read_with_attributes
 from jaxdg._src.readers.columns import skip_index
 from jaxdg._src.readers.dialect import Rows
 from jaxdg._src.readers.edge_list import read_edge_list
-from jaxdg._src.readers.numbered import read_metis
 from jaxdg._src.readers.numbers import whole
 from jaxdg._src.readers.or_library import read_or_library
 from jaxdg._src.readers.source import Options, Refusal, Source, Use
@@ -32,7 +31,7 @@ _READERS: dict[str, Callable[[Rows, Options], SetFunction]] = {
     "or-library": lambda rows, _: read_or_library(rows),
     "gset": numbered.read_gset,
     "matrix-market": numbered.read_matrix_market,
-    "metis": read_metis,
+    "metis": numbered.read_metis,
     "adjacency": matrices.read_text_matrix,
 }
 

@@ -93,11 +93,8 @@ def read_text_table(rows: Rows) -> Table:
         values = read_numbers(source, fields, lambda _: line, "value", rows.delimiter)
         return _table(source, values, lambda _: line)
     if not is_indexed:
-        form = (
-            "one value a line"
-            + (" and a remark" if has_remarks else "")
-            + ", or a header 'index,value'"
-        )
+        remark = " and a remark" if has_remarks else ""
+        form = f"one value a line{remark}, or a header 'index,value'"
         body = Body(rows, start, 1 + has_remarks, form)
         body.require_filled([0])
         return _table(source, body.numbers(0, "value"), body.line_of)

@@ -178,7 +178,7 @@ def regret_by_horizon(
     for (i, j, _), panel, style in canvas.cells(all_horizons=True):
         table = summarize(canvas.data.isel(instance=[i], policy=[j]), ratio=ratio)
         table = table.sort_values("horizon")
-        table = table[table["horizon"] > (over == "log T")]
+        table = table[table["horizon"] > (1 if over == "log T" else 0)]  # As log 1 is 0.
         x = table["horizon"].to_numpy(float)
         mean, low, high = (table[k].to_numpy(float) / divisor(x) for k in _columns(measure))
         means.setdefault(panel, []).append(mean)
@@ -296,8 +296,8 @@ def regret_by_parameter(
         if is_number and 0 < WIDE * span.min() <= span.max():
             panel.ax.set_xscale("log")
         panel.set_scale("y")
-    labels = {"xlabel": for_figure(parameter), "ylabel": measures.label(measure, ratio)}
-    return canvas.finish(_at(canvas), BAND, has_own_legends=False, **labels)
+    ylabel = measures.label(measure, ratio)
+    return canvas.finish(_at(canvas), BAND, xlabel=for_figure(parameter), ylabel=ylabel)
 
 
 def exploration_by_item(
@@ -345,7 +345,7 @@ def _name_items(ax: Axes, labels: tuple[str, ...]) -> None:
     ticks = range(0, len(labels), 1 if len(labels) <= _MOST_NAMED_ITEMS else -(-len(labels) // 10))
     shown = [for_figure(labels[k], _TICK_LETTERS) for k in ticks]
     is_crowded = len(shown) * (max(map(len, shown)) + 1) > _LETTERS_AN_AXIS
-    ax.set_xticks(ticks, shown, rotation=90 * is_crowded)
+    ax.set_xticks(ticks, shown, rotation=90 if is_crowded else 0)
 
 
 def regret_distribution(
@@ -391,11 +391,8 @@ def regret_distribution(
             panel.distribution(x, y, **style | {"label": f"{style['label']}: {facts}"})
     for panel in canvas.drawn:
         panel.set_scale("x")
-    labels = {
-        "xlabel": f"final {measures.label(measure, ratio)}",
-        "ylabel": "share of runs at or below",
-    }
-    return canvas.finish(_at(canvas), "", has_own_legends=True, **labels)
+    xlabel, ylabel = f"final {measures.label(measure, ratio)}", "share of runs at or below"
+    return canvas.finish(_at(canvas), "", has_own_legends=True, xlabel=xlabel, ylabel=ylabel)
 
 
 def gains(

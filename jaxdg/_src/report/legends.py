@@ -1,5 +1,6 @@
 """Places legends where they cover no data: under their axes, or under all of a figure's."""
 
+import functools
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -51,15 +52,8 @@ def under_axes(ax: Axes, lines: Mapping[str, Any], note: str) -> None:
             _move(ax, earlier.box_found)
     below: Any = ax.xaxis.get_tightbbox() or ax.bbox
     drop = ScaledTranslation(0, (below.y0 - ax.bbox.y0) / figure.dpi, figure.dpi_scale_trans)
-    place: dict[str, Any] = {
-        "loc": "upper center",
-        "bbox_to_anchor": (0.5, 0),
-        "bbox_transform": ax.transAxes + drop,
-    }
-
-    def make(*entries: Any, **look: Any) -> Legend:
-        return ax.legend(*entries, title=note, **place, **look)
-
+    anchor: dict[str, Any] = {"bbox_to_anchor": (0.5, 0), "bbox_transform": ax.transAxes + drop}
+    make = functools.partial(ax.legend, title=note, loc="upper center", **anchor)
     legend, room = _fitted(make, lines, ax.bbox.width), _width_of_column(ax)
     size = legend.get_window_extent()
     if size.height > ax.bbox.height / 2 or size.width > room:
@@ -95,8 +89,5 @@ def _width_of_column(ax: Axes) -> float:
 
 def under_figure(figure: Any, lines: Mapping[str, Any], note: str) -> None:
     """Adds one legend for all the panels of a figure with a constrained layout."""
-
-    def make(*entries: Any, **look: Any) -> Legend:
-        return figure.legend(*entries, title=note, loc="outside lower center", **look)
-
+    make = functools.partial(figure.legend, title=note, loc="outside lower center")
     _fitted(make, lines, figure.bbox.width)

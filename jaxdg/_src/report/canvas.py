@@ -1,7 +1,9 @@
 """What the figures share: a panel for each instance, a style for each policy, and the legends."""
 
+import functools
+import itertools
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxdg._src.base.text import for_figure, short_count
-from jaxdg._src.report import legends, styles
+from jaxdg._src.policies.registry import policy_options
+from jaxdg._src.report import legends
 from jaxdg._src.report.panel import Panel
 from jaxdg._src.report.runs import (
     is_unfinished,
@@ -30,6 +33,16 @@ _PANELS_A_ROW = 3
 _PANEL_INCHES, _ALONE_INCHES, _LEGEND_INCHES = (3.6, 2.8), (5.6, 3.6), 0.8
 _TITLE_LETTERS, _TITLE_LINES = 36, 3  # A longer line would run into the next panel.
 _BAND_NUMBERS = 1 << 19  # A band's quantiles come from the first runs, up to this many numbers.
+# Okabe and Ito's colours, which most colour-blind readers can tell apart, without their yellow, and
+# then eight of Tol's muted ones. The lists' lengths share no factor, so pairs seldom recur.
+_COLOURS = ["#0072B2", "#009E73", "#56B4E9", "#D55E00", "#CC79A7", "#E69F00", "#444444"]
+_COLOURS += ["#882255", "#999933", "#332288", "#CC6677", "#44AA99", "#AA4499", "#117733", "#DDCC77"]
+_MARKERS = "o^<sDpvP*Xh>d"
+_DASHES = [(), (7, 2, 1, 2), (2, 2), (5, 2), (1, 1.5), (5, 2, 1, 2, 1, 2), (11, 3)]
+_DASHES += [(3, 1, 1, 1), (7, 1), (9, 2, 3, 2), (4, 5)]
+_DASHES += [(1, 4), (1, 1, 1, 4), (3, 1, 3, 4), (12, 2, 1, 2, 1, 2), (2, 1)]
+_FILLS = ["full", "left", "bottom", "right", "top"]
+_SWEEPS_REMEMBERED = 64  # More than one paper draws from.
 
 Cell = tuple[int, int, int]
 Where = Axes | Sequence[Axes] | np.ndarray | Figure | None
@@ -48,6 +61,45 @@ def grid_of_axes(panels: int, figure: Any = None) -> list[Axes]:
         figure.set_size_inches(columns * width, rows * height + _LEGEND_INCHES)
     figure.set_layout_engine("constrained")
     return [figure.add_subplot(rows, columns, k + 1) for k in range(panels)]
+
+
+@functools.lru_cache(maxsize=_SWEEPS_REMEMBERED)
+def _policies_drawn(experiment: str) -> dict[str, None]:
+    """Returns the names drawn so far from datasets with this record, for the caller to add to.
+
+    A join keeps only its first sweep's record. This list keeps the others' policies in one order,
+    and so in one style, whichever of them a figure shows.
+    """
+    return {}
+
+
+def _policy_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """Returns each policy's style. A built-in's is fixed, and the others take the rest in turn."""
+    numbers = {name: k for k, name in enumerate(policy_options())}
+    free = itertools.count(len(numbers))
+    return {
+        name: _style(numbers[name] if name in numbers else next(free))
+        for name in dict.fromkeys(names)
+    }
+
+
+def _style(number: int) -> dict[str, Any]:
+    """Returns a policy's own colour, marker and dash, so that any one of them tells it."""
+    dashes = _DASHES[number % len(_DASHES)]
+    return {
+        "color": _COLOURS[number % len(_COLOURS)],
+        "marker": _MARKERS[number % len(_MARKERS)],
+        "linestyle": (0, dashes) if dashes else "-",
+    }
+
+
+def _instance_style(number: int) -> dict[str, Any]:
+    """Returns what tells instances apart where they must share one pair of axes."""
+    return {
+        "color": _COLOURS[number % len(_COLOURS)],
+        "fillstyle": _FILLS[number % len(_FILLS)],
+        "markerfacecoloralt": "black",
+    }
 
 
 class Series(NamedTuple):
@@ -86,10 +138,10 @@ class Canvas:
     def place(self, series: list[Series]) -> Iterator[tuple[int, Panel, dict[str, Any]]]:
         """Makes the panels. Yields the number of each series that fits, its panel and its style."""
         instances = list(dict.fromkeys(x.instance for x in series))
-        drawn = styles.policies_drawn(self.data.attrs.get("experiment", ""))
+        drawn = _policies_drawn(self.data.attrs.get("experiment", ""))
         drawn.update(dict.fromkeys(map(str, self.data["policy"].values)))
         policies = [*recorded(self.data, "policy"), *drawn, *(x.policy for x in series)]
-        of_policy = styles.policy_styles(policies)
+        of_policy = _policy_styles(policies)
         axes = self._axes(min(len(instances), MOST_PANELS))
         is_shared = len(axes) == 1 and len(instances) > 1
         names = [""] if is_shared else instances
@@ -110,7 +162,7 @@ class Canvas:
             label = " · ".join(for_figure(part) for part in parts if part)
             style = of_policy[own.policy] | {"label": label + ("*" if own.is_approximate else "")}
             if is_shared:
-                style |= styles.instance_style(of_instance[own.instance])
+                style |= _instance_style(of_instance[own.instance])
             yield n, panel, style
 
     def _axes(self, panels: int) -> list[Axes]:

@@ -35,6 +35,7 @@ def with_cell_dims(data: xr.Dataset) -> xr.Dataset:
 
 
 def _coordinate(data: xr.Dataset, name: str) -> xr.Variable:
+    """Returns a coordinate, or raises if a selection has dropped it."""
     if name not in data.variables:
         raise ValueError(f"the dataset has lost its {name!r}: select from it without drop=True")
     return data.variables[name]

@@ -39,8 +39,7 @@ DEMONSTRATION = {
     "policies": ["dg-etc", "rgl"],
     "horizons": [10**k for k in range(4, 16)],
 }
-_READING_FLAGS = Options._fields
-_FILE_FLAGS = (*_READING_FLAGS, "chance", "costs", "worlds", "worlds_seed")
+_FILE_FLAGS = (*Options._fields, "chance", "costs", "worlds", "worlds_seed")
 _INSTANCE_FLAGS = (*_FILE_FLAGS, "c", "optimum", "order", "max_size", "noise", "sigma")
 _ZONES = "Zones: 1 α ≤ 0 < β;  2 α < β/3;  3 between;  4 β < α/3;  5 β ≤ 0 < α."
 
@@ -201,7 +200,7 @@ def _cluster(address: str | None) -> Iterator[Any]:
 
 
 def _instance(args: Namespace) -> tuple[SetFunction, Source]:
-    f, source = read_instance(args.file, Options(*(getattr(args, key) for key in _READING_FLAGS)))
+    f, source = read_instance(args.file, Options(*(getattr(args, key) for key in Options._fields)))
     output.say(f"Read {f.origin}", aside=args.json)
     return f, source
 

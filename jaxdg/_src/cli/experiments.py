@@ -42,6 +42,7 @@ _KINDS = {  # The key that marks each kind of instance, and the others that go w
     "values": (),
     "random": ("d", "count", "seed"),
 }
+_TYPES = {"file": str, "name": str, "directed": bool, "header": bool, "comments": bool}
 _NOISES = classes_in("noises")
 _WITHOUT_SIGMA = [name for name, noise in _NOISES.items() if "sigma" not in noise.declared.options]
 
@@ -138,10 +139,10 @@ def _policies(entry: Spec) -> Iterator[tuple[str, Policy]]:
         yield f"{entry['name']}{suffix}" if is_renamed else policy.name, policy
 
 
-def _noise(noise: str = "gaussian", sigma: float | None = None) -> Noise:
+def _noise(noise: str = "gaussian", sigma: float = 1.0) -> Noise:
     if checks.one_of("noise", noise, _NOISES) in _WITHOUT_SIGMA:
         return _NOISES[noise].build()
-    return _NOISES[noise].build(1.0 if sigma is None else sigma)
+    return _NOISES[noise].build(sigma)
 
 
 def _problems(entry: Spec, shared: Spec, folder: Path) -> Iterator[tuple[str, Problem]]:
@@ -228,13 +229,7 @@ def _reading_options(entry: Spec) -> Options:
 
 def _functions(entry: Spec, folder: Path) -> Iterator[tuple[str, SetFunction, float | None]]:
     """Yields each function with its name and, for a file of costs, the offset K in f = K - cost."""
-    for key, kind in (
-        ("file", str),
-        ("name", str),
-        ("directed", bool),
-        ("header", bool),
-        ("comments", bool),
-    ):
+    for key, kind in _TYPES.items():
         if not isinstance(entry.get(key, kind()), kind):
             wanted = "a string" if kind is str else "true or false"
             raise ValueError(f"{key} must be {wanted}, not {entry[key]!r}")

@@ -42,10 +42,8 @@ def _dispatch(args: Any) -> int | None:
 
     from jaxdg._src.cli import commands
 
-    is_elsewhere = getattr(args, "scheduler", None) or str(getattr(args, "device", "")).startswith(
-        "cpu"
-    )
-    if is_elsewhere or args.command in ("report", "merge"):
+    is_on_cpu = str(getattr(args, "device", "")).startswith("cpu")
+    if is_on_cpu or getattr(args, "scheduler", None) or args.command in ("report", "merge"):
         jax.config.update("jax_platforms", "cpu")  # Merely finding a GPU takes memory on it.
     with jax.enable_x64(True):
         return getattr(commands, args.command)(args)

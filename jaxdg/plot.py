@@ -98,6 +98,7 @@ def _first_round(rounds: np.ndarray) -> float:
 
 
 def _at(canvas: Canvas) -> str:
+    """Returns the part of a panel's title that gives the horizon."""
     return f"T = {short_count(canvas.horizon)}"
 
 
@@ -221,6 +222,7 @@ def _guide(panel: Panel, x: np.ndarray, law: np.ndarray, means: np.ndarray, name
 
 
 def _warn_if_shared(bounds: "Bounds | None", canvas: Canvas) -> None:
+    """Warns if one problem's bounds would be drawn beside several instances."""
     if bounds is not None and canvas.data.sizes["instance"] > 1:
         warnings.warn(
             "bounds are one problem's, and are drawn beside every instance: select that one with "

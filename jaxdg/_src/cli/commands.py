@@ -107,6 +107,7 @@ def check(args: Namespace) -> int:
 
 
 def _present(data: Any, out: Any, args: Namespace, seconds: float | None) -> None:
+    """Prints a sweep's summary, and writes its tables and figures if it has a folder."""
     from jaxdg._src.cli import sweep_report
 
     summary, as_json = jaxdg.summarize(data, ratio=args.ratio), args.json
@@ -176,6 +177,7 @@ def _experiment(args: Namespace) -> tuple[Spec, Path]:
 
 @contextlib.contextmanager
 def _cluster(address: str | None) -> Iterator[Any]:
+    """Yields a Dask client for a scheduler's address, or None if there is no address."""
     if address is None:
         yield None
         return
@@ -200,6 +202,7 @@ def _cluster(address: str | None) -> Iterator[Any]:
 
 
 def _instance(args: Namespace) -> tuple[SetFunction, Source]:
+    """Reads the command's FILE, and says what was read."""
     f, source = read_instance(args.file, Options(*(getattr(args, key) for key in Options._fields)))
     output.say(f"Read {f.origin}", aside=args.json)
     return f, source

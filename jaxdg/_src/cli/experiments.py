@@ -100,6 +100,7 @@ def _check_keys(kind: str, entry: Spec, allowed: Any) -> None:
 
 
 def _grid(key: str, value: Any) -> list[Any]:
+    """Returns a key's values as a list, in which one value stands for a grid of one point."""
     if value == []:
         raise ValueError(f"{key} is empty")
     return value if isinstance(value, list) else [value]
@@ -114,6 +115,7 @@ def _entries(value: Any, short_key: str) -> list[Spec]:
 
 
 def _collect(kind: str, entries: list[Spec], expand: Any) -> dict[str, Any]:
+    """Expands entries into one dict by name, and refuses a name that is given twice."""
     named: dict[str, Any] = {}
     for name, value in itertools.chain.from_iterable(map(expand, entries)):
         if named.setdefault(name, value) is not value:
@@ -130,6 +132,7 @@ def _points(entry: Spec, keys: tuple[str, ...]) -> Iterator[tuple[Spec, str]]:
 
 
 def _policies(entry: Spec) -> Iterator[tuple[str, Policy]]:
+    """Yields the name and the policy at each point of a policy entry's grid."""
     _check_keys("policy key", entry, ("policy", "name", *all_options()))
     if "policy" not in entry and "name" not in entry:
         raise ValueError('each policy needs a key such as policy = "dg-etc"')
@@ -146,6 +149,7 @@ def _noise(noise: str = "gaussian", sigma: float = 1.0) -> Noise:
 
 
 def _problems(entry: Spec, shared: Spec, folder: Path) -> Iterator[tuple[str, Problem]]:
+    """Yields the name and the problem at each point of an instance entry's grid."""
     _check_keys(
         "instance key", entry, [*_PROBLEM_KEYS, *_KINDS, *itertools.chain(*_KINDS.values())]
     )

@@ -38,6 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _dispatch(args: Any) -> int | None:
+    """Sets JAX up, and runs the function that has the command's name."""
     import jax
 
     from jaxdg._src.cli import commands

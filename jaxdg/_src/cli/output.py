@@ -40,6 +40,7 @@ def print_json(data: Any) -> None:
 
 
 def _plain(value: Any) -> Any:
+    """Returns a value with NumPy's types, infinities and NaN replaced by what JSON can hold."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):

@@ -31,6 +31,7 @@ _DOTS_AN_INCH, _PAIR_INCHES = 150, (10, 4.2)
 
 
 def _instances(data: xr.Dataset) -> dict[str, dict[str, Any]]:
+    """Returns the facts that a report gives of each instance, by its name."""
     columns = {name: data[name].values for name in _INSTANCE_FACTS}
     record = recorded(data, "instance")
     return {
@@ -95,6 +96,7 @@ def print_tables(
 
 
 def _verdict(row: dict[Any, Any]) -> str:
+    """Writes one row of `compare`'s table as a line of text."""
     verdict = "95% interval [{ci_low:.4g}, {ci_high:.4g}], p = {p_value:.2g}".format(**row)
     if math.isnan(row["p_value"]):
         verdict = row["flag"] or "from one run"
@@ -104,6 +106,8 @@ def _verdict(row: dict[Any, Any]) -> str:
 
 
 def _cells(row: dict[Any, Any]) -> list[str]:
+    """Writes one row of the summary as the cells of the terminal's table."""
+
     def number(name: str, form: str) -> str:
         return "-" if math.isnan(row[name]) else format(row[name], form)
 
@@ -238,7 +242,7 @@ def write_files(
 
 
 def other_reports(folder: Path, written: list[str]) -> list[str]:
-    """Returns the names of the tables and figures that an earlier report left beside these."""
+    """Returns the names of the tables and figures that an earlier report left in a folder."""
     figures = [*_FIGURES, *(f"ratio_{name}" for name in _FIGURES if name.startswith("regret"))]
     names = ["ratio_summary.tex", *(f"{x}.{kind}" for x in figures for kind in FIGURE_KINDS)]
     return [name for name in names if name not in written and (folder / name).is_file()]

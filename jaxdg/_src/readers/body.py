@@ -45,7 +45,7 @@ class Body:
             self._check_lines()
 
     def parse(self, as_text: Iterable[int]) -> None:
-        """Sets `frame`, in which these columns hold text, as do any that were asked for before."""
+        """Sets `frame`. The columns `as_text` hold text, as do those of any earlier call."""
         self.text_columns |= set(as_text)
         pieces = self.rows.pieces(self.start, max(_PIECE_BYTES, _COLUMN_BYTES * self.width))
         try:
@@ -79,9 +79,11 @@ class Body:
         return frame.dropna(how="all") if frame.iloc[:, 0].hasnans else frame
 
     def _rows(self) -> Iterator[Row]:
+        """Yields the table's rows as text, which is far slower than parsing them."""
         return itertools.islice(self.rows, self.start, None)
 
     def _check_lines(self) -> None:
+        """Raises at the first row with too many fields, or with a quotation left open."""
         for row in (x for x in self._rows() if len(x.fields) > self.rows.skipped + self.width):
             ways = {} if self.rows.comments else {"a # that is text": {"comments": False}}
             raise self.source.expected(row.number, self.form, ways)

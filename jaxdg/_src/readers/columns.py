@@ -97,6 +97,7 @@ def _commented_header(rows: Rows) -> Row | None:
 
 
 def _by_name(rows: Rows, names: tuple[str, ...]) -> Layout:
+    """Returns the layout under the header that has the columns which the user named."""
     for start, row in [*enumerate(rows.head[:TOP], 1), (0, _commented_header(rows))]:
         fields = [field.casefold() for field in row.fields] if row else []
         if row and all(name.casefold() in fields for name in names):
@@ -131,6 +132,7 @@ def _is_header(fields: list[str]) -> bool:
 
 
 def _named_columns(rows: Rows, header: Row, below: list[Row]) -> list[int]:
+    """Returns the columns of the two ends and any weight, as a header's names show them."""
     source, names, words = rows.source, header.fields, words_of(header.fields)
     ends = named_ends(names)
     if source.use.column:  # `with_chances` adds that one.

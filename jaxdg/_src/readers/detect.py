@@ -83,6 +83,7 @@ def by_shape(rows: Rows, options: Options) -> str:
 
 
 def _is_matrix(rows: Rows) -> bool:
+    """Tells whether the rows are an adjacency matrix, and raises if they could be edges too."""
     if (square := find_square(rows, None)) is None or square.size < 2:
         return False
     labels, corner, below = square.labels or [], square.corner(rows), rows.head[square.start :]
@@ -136,7 +137,7 @@ def _is_metis(rows: Rows) -> bool:
 
 
 def by_first_numbers(rows: Rows) -> str:
-    """Returns the name of a format that `by_shape` did not find, from the first numeric rows."""
+    """Returns a format's name from the first numeric rows, where no mark or shape shows one."""
     if rows.header is not None:
         return "edges"
     start = rows.first_of_numbers()

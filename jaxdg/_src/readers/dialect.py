@@ -52,9 +52,10 @@ def _line_ends(text: bytes, place: int, step: int) -> Iterator[int]:
 def without_comments(
     text: bytes, pattern: bytes, letters: bytes = b"#%/", delimiter: str | None = None
 ) -> tuple[bytes, dict[int, str]]:
-    """Cuts out the pattern's groups, outside quotations. It returns those too, by their lines.
+    """Returns the text without its comments, and the comments by their lines.
 
-    Each holds one of the `letters`, which are far quicker to find than the pattern.
+    A comment is a group of the pattern, outside quotations. Each holds one of the `letters`, which
+    are far quicker to find than the pattern.
     """
     stretches = itertools.pairwise([0, *_line_ends(text, 0, _STRETCH_BYTES)])
     likely = (x for x in stretches if any(text.find(letter, *x) >= 0 for letter in letters))

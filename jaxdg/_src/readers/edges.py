@@ -51,7 +51,7 @@ def check_direction(source: Source, is_declared_directed: bool, directed: bool |
 
 
 def as_used(source: Source, weights: Any) -> Any:
-    """Returns the weights, or 1 for each that is finite and not 0 if they only tell the arcs."""
+    """Returns the weights. Where they only tell the arcs, any that is finite and not 0 is 1."""
     if not source.use.arcs_only:
         return weights
     return np.where(np.isfinite(weights), np.not_equal(weights, 0), weights)

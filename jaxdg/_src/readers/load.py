@@ -103,6 +103,7 @@ def read_instance(
 
 
 def _read(source: Source, data: bytes, options: Options) -> SetFunction:
+    """Reads a file's bytes as an array or as text, and refuses options that went unused."""
     is_binary = data.startswith((b"PK\x03\x04", b"\x93NUMPY"))
     f = (_read_array if is_binary else _read_text)(source, data, options)
     if options.directed and "directed" not in source.facts:
@@ -176,6 +177,8 @@ def _fault(source: Source, data: bytes, options: Options, way: dict[str, Any]) -
 
 
 def _as_flag(way: dict[str, Any]) -> str:
+    """Writes a way to read a file both as arguments of `load` and as flags."""
+
     def flag(name: str, value: Any) -> str:
         if isinstance(value, str):
             return f"--{name} {shlex.quote(value)}"

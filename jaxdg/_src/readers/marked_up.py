@@ -118,10 +118,12 @@ def _gml(source: Source, text: str) -> _Graph:
 
 
 def _gml_id(text: str) -> str:
+    """Writes a whole-number id in one form, so that 7, 07 and 7.0 are one node."""
     return text if (number := whole(text)) is None else str(number)
 
 
 def _graphml(source: Source, text: str) -> _Graph:
+    """Returns a GraphML text's nodes and links, with those of any nested graphs."""
     if "<!ENTITY" in text:
         raise source.error(None, "a GraphML file may not declare XML entities")
     try:
@@ -162,6 +164,7 @@ def _graphml(source: Source, text: str) -> _Graph:
 
 
 def _pajek(source: Source, text: str) -> _Graph:
+    """Returns a Pajek text's vertices, and the links under *Edges and *Arcs."""
     labels: dict[str, str | None] = {}
     section, links, relations = "", [], set()
     for number, line in enumerate(text.split("\n"), 1):

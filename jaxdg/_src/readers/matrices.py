@@ -38,6 +38,7 @@ class Square(NamedTuple):
 
 
 def _is_counting(names: list[str]) -> bool:
+    """Tells whether names are the whole numbers in order, from 0 or from 1."""
     return names in ([str(k + first) for k in range(len(names))] for first in (0, 1))
 
 

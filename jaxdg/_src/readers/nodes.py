@@ -59,6 +59,7 @@ def _check_header(
 
 
 def _numbered(body: Body, ends: list[int]) -> tuple[list[np.ndarray], list[str]]:
+    """Returns each of these columns as nodes numbered from 0, and the nodes' labels."""
     ids = [body.frame[k].to_numpy() for k in ends]
     if any(x.dtype == object for x in ids):
         texts = [body.texts(k) for k in ends]

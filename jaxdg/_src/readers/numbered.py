@@ -35,6 +35,7 @@ def _counts(source: Source, line: int, fields: list[str], names: str) -> list[in
 
 
 def _check_count(body: Body, header_line: int, promised: int) -> None:
+    """Raises unless the table has as many rows as its header promises."""
     promise = f"the header on line {header_line} promises {promised:,}"
     if len(body) < promised:
         cause = f"the file is truncated: it ends after {len(body):,} edges, and {promise}"

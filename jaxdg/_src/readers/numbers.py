@@ -72,5 +72,6 @@ def read_numbers(
 
 
 def _ungrouped(field: str) -> str:
+    """Removes a number's thousands marks, where they cannot be decimal marks."""
     match = _THOUSANDS.fullmatch(field)
     return field.replace(match[1] or match[3], "") if match else field

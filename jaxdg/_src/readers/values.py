@@ -16,6 +16,7 @@ _INDEX_HEADERS = ("", "index", "set", "subset", "mask", "k")
 
 
 def _table(source: Source, values: np.ndarray, line_of: Callable[[int], int]) -> Table:
+    """Returns the values as a `Table`, or raises with the line of the fault."""
     if values.size > 1 << MAX_ENUMERATED_ITEMS:
         raise source.error(None, f"{values.size:,} values is past the limit of 2**24")
     if (values < 0).any():

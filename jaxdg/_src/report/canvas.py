@@ -49,7 +49,7 @@ Where = Axes | Sequence[Axes] | np.ndarray | Figure | None
 
 
 def grid_of_axes(panels: int, figure: Any = None) -> list[Axes]:
-    """Lays out so many panels, in an empty figure or a new one."""
+    """Returns the axes of a grid of panels, in an empty figure or a new one."""
     if figure is None:
         from matplotlib import pyplot
 
@@ -166,6 +166,7 @@ class Canvas:
             yield n, panel, style
 
     def _axes(self, panels: int) -> list[Axes]:
+        """Returns new axes for so many panels, or the user's own once they are checked."""
         if self._owns_figure:
             return grid_of_axes(panels, self._where)
         axes = list(np.ravel(self._where))  # type: ignore[arg-type]
@@ -187,6 +188,7 @@ class Canvas:
         return ((cells[n], panel, style) for n, panel, style in self.place(series))
 
     def _finished(self, name: str, cell: Cell) -> Iterator[np.ndarray]:
+        """Yields a variable's values in a cell's finished runs, a block of seeds at a time."""
         i, j, k = cell
         (counts,) = read_runs(self.data[["regret", "done"]], slice(i, i + 1), j, k)["counts"]
         for seeds in seed_blocks(self.data):

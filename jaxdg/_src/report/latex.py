@@ -155,6 +155,7 @@ def _horizon(horizon: int) -> str:
 
 
 def _cell(row: dict[str, Any], measure: str, digits: int, is_best: bool) -> str:
+    """Writes a mean ± its error as mathematics, with any bold, dagger and star."""
     mean, error = row[f"{measure}_mean"], row[f"{measure}_se"]
     if math.isnan(mean):
         return "--"

@@ -18,7 +18,7 @@ _MOST_COLUMNS = 5
 # Axes give up at most this share of their height, so that the legend ends as far under their old
 # place as tick labels would.
 _MOST_GIVEN_UP, _OVERHANG_INCHES = 0.75, 0.1
-_EARLIER = "jaxdg_earlier"  # The attribute under which a legend keeps this record.
+_EARLIER = "jaxdg_earlier"  # The attribute under which a legend keeps its `_Earlier`.
 
 
 class _Earlier(NamedTuple):

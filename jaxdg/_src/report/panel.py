@@ -19,8 +19,8 @@ class Panel:
     """Draws series on axes.
 
     Attributes:
-        lines: By label, for the legend.
-        series: How many there will be.
+        lines: The lines drawn, by their labels, for the legend.
+        series: How many series the panel will hold.
     """
 
     def __init__(self, ax: Axes, name: str) -> None:
@@ -84,13 +84,14 @@ class Panel:
         self._points.append((x, np.full(len(x), height)))
 
     def _finite(self) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the x and y of every point drawn so far whose y is finite."""
         places = [np.asarray(self.ax.xaxis.convert_units(x), float) for x, _ in self._points]
         x, y = np.concatenate([[], *places]), np.concatenate([[], *(y for _, y in self._points)])
         return x[np.isfinite(y)], y[np.isfinite(y)]
 
     @property
     def is_empty(self) -> bool:
-        """Whether no run has finished that it could show."""
+        """Whether the panel has no point to show, as when no run has finished."""
         x, _ = self._finite()
         return not x.size
 

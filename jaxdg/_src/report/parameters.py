@@ -11,7 +11,7 @@ from jaxdg._src.report.runs import recorded
 def with_series_names(
     table: pd.DataFrame, data: xr.Dataset, parameter: str, varied: list[str]
 ) -> pd.DataFrame:
-    """Renames the instances or the policies, so that those differing only in it share a name."""
+    """Gives one name to the instances, or the policies, that differ only in the parameter."""
     along = "policy" if "policy" in data[parameter].dims else "instance"
     others = [x for x in varied if x not in (parameter, "c") and along in data[x].dims]
     # One that merely follows the parameter, as σ can follow d, tells no series apart.

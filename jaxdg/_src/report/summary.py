@@ -94,6 +94,7 @@ def mean_and_error(values: np.ndarray) -> tuple[float, float]:
 
 
 def _statistics(values: np.ndarray, confidence: float) -> dict[str, Any]:
+    """Returns one measure's mean, error, interval, quantiles and flag, by columns' suffixes."""
     values = values[~np.isnan(values)]
     (mean, error), flag = mean_and_error(values), caution(values)
     error = np.nan if flag else error

@@ -41,10 +41,14 @@ def _coordinate(data: xr.Dataset, name: str) -> xr.Variable:
     return data.variables[name]
 
 
+def _in_cell(variable: xr.Variable, cell: tuple[Any, ...]) -> xr.Variable:
+    """Selects a cell's part of a variable, which need not have all of a cell's dimensions."""
+    return variable.isel(dict(zip(CELL, cell, strict=True)), missing_dims="ignore")
+
+
 def cell_values(data: xr.Dataset, name: str, cell: tuple[int, int, int]) -> np.ndarray:
     """Returns a coordinate's values in one cell."""
-    index = dict(zip(CELL, cell, strict=True))
-    variable = _coordinate(data, name).isel(index, missing_dims="ignore")
+    variable = _in_cell(_coordinate(data, name), cell)
     if "seed" not in variable.dims:
         return variable.values
     rows = variable.transpose("seed", ...).values  # A concat spreads one that differs over them.
@@ -67,8 +71,7 @@ def marks(data: xr.Dataset, cell: tuple[Any, ...]) -> str:
     """Returns what was assumed in a cell or several: in any run, if a concat has joined some."""
     if "approximate" not in data.variables:  # A dataset need not have it.
         return ""
-    index = dict(zip(CELL, cell, strict=True))
-    texts = pd.unique(np.ravel(data.variables["approximate"].isel(index, missing_dims="ignore")))
+    texts = pd.unique(np.ravel(_in_cell(data.variables["approximate"], cell)))
     each = {mark for text in texts if isinstance(text, str) for mark in text.split(MARK_SEPARATOR)}
     return MARK_SEPARATOR.join(sorted(each - {""}))
 
@@ -166,10 +169,10 @@ def _read_names(data: xr.Dataset, index: dict[str, Any], counts: np.ndarray) -> 
 
 def _run_names(data: xr.Dataset, cell: tuple[int, int, int]) -> pd.DataFrame:
     """Returns what tells a cell's runs apart: their `RUN_NAME`, and the engine if that differs."""
-    index, columns = dict(zip(CELL, cell, strict=True)), {}
+    columns = {}
     for name in (*RUN_NAME, "engine"):
         if name in data.variables and "seed" in data.variables[name].dims:
-            columns[name] = data.variables[name].isel(index, missing_dims="ignore").values
+            columns[name] = _in_cell(data.variables[name], cell).values
     return pd.DataFrame(columns)
 
 

@@ -39,8 +39,7 @@ DEMONSTRATION = {
     "policies": ["dg-etc", "rgl"],
     "horizons": [10**k for k in range(4, 16)],
 }
-_READING_FLAGS = Options._fields
-_FILE_FLAGS = (*_READING_FLAGS, "chance", "costs", "worlds", "worlds_seed")
+_FILE_FLAGS = (*Options._fields, "chance", "costs", "worlds", "worlds_seed")
 _INSTANCE_FLAGS = (*_FILE_FLAGS, "c", "optimum", "order", "max_size", "noise", "sigma")
 _ZONES = "Zones: 1 α ≤ 0 < β;  2 α < β/3;  3 between;  4 β < α/3;  5 β ≤ 0 < α."
 
@@ -108,6 +107,7 @@ def check(args: Namespace) -> int:
 
 
 def _present(data: Any, out: Any, args: Namespace, seconds: float | None) -> None:
+    """Prints a sweep's summary, and writes its tables and figures if it has a folder."""
     from jaxdg._src.cli import sweep_report
 
     summary, as_json = jaxdg.summarize(data, ratio=args.ratio), args.json
@@ -177,6 +177,7 @@ def _experiment(args: Namespace) -> tuple[Spec, Path]:
 
 @contextlib.contextmanager
 def _cluster(address: str | None) -> Iterator[Any]:
+    """Yields a Dask client for a scheduler's address, or None if there is no address."""
     if address is None:
         yield None
         return
@@ -201,7 +202,8 @@ def _cluster(address: str | None) -> Iterator[Any]:
 
 
 def _instance(args: Namespace) -> tuple[SetFunction, Source]:
-    f, source = read_instance(args.file, Options(*(getattr(args, key) for key in _READING_FLAGS)))
+    """Reads the command's FILE, and says what was read."""
+    f, source = read_instance(args.file, Options(*(getattr(args, key) for key in Options._fields)))
     output.say(f"Read {f.origin}", aside=args.json)
     return f, source
 

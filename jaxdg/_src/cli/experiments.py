@@ -42,6 +42,7 @@ _KINDS = {  # The key that marks each kind of instance, and the others that go w
     "values": (),
     "random": ("d", "count", "seed"),
 }
+_TYPES = {"file": str, "name": str, "directed": bool, "header": bool, "comments": bool}
 _NOISES = classes_in("noises")
 _WITHOUT_SIGMA = [name for name, noise in _NOISES.items() if "sigma" not in noise.declared.options]
 
@@ -99,6 +100,7 @@ def _check_keys(kind: str, entry: Spec, allowed: Any) -> None:
 
 
 def _grid(key: str, value: Any) -> list[Any]:
+    """Returns a key's values as a list, in which one value stands for a grid of one point."""
     if value == []:
         raise ValueError(f"{key} is empty")
     return value if isinstance(value, list) else [value]
@@ -113,6 +115,7 @@ def _entries(value: Any, short_key: str) -> list[Spec]:
 
 
 def _collect(kind: str, entries: list[Spec], expand: Any) -> dict[str, Any]:
+    """Expands entries into one dict by name, and refuses a name that is given twice."""
     named: dict[str, Any] = {}
     for name, value in itertools.chain.from_iterable(map(expand, entries)):
         if named.setdefault(name, value) is not value:
@@ -129,6 +132,7 @@ def _points(entry: Spec, keys: tuple[str, ...]) -> Iterator[tuple[Spec, str]]:
 
 
 def _policies(entry: Spec) -> Iterator[tuple[str, Policy]]:
+    """Yields the name and the policy at each point of a policy entry's grid."""
     _check_keys("policy key", entry, ("policy", "name", *all_options()))
     if "policy" not in entry and "name" not in entry:
         raise ValueError('each policy needs a key such as policy = "dg-etc"')
@@ -138,13 +142,14 @@ def _policies(entry: Spec) -> Iterator[tuple[str, Policy]]:
         yield f"{entry['name']}{suffix}" if is_renamed else policy.name, policy
 
 
-def _noise(noise: str = "gaussian", sigma: float | None = None) -> Noise:
+def _noise(noise: str = "gaussian", sigma: float = 1.0) -> Noise:
     if checks.one_of("noise", noise, _NOISES) in _WITHOUT_SIGMA:
         return _NOISES[noise].build()
-    return _NOISES[noise].build(1.0 if sigma is None else sigma)
+    return _NOISES[noise].build(sigma)
 
 
 def _problems(entry: Spec, shared: Spec, folder: Path) -> Iterator[tuple[str, Problem]]:
+    """Yields the name and the problem at each point of an instance entry's grid."""
     _check_keys(
         "instance key", entry, [*_PROBLEM_KEYS, *_KINDS, *itertools.chain(*_KINDS.values())]
     )
@@ -228,13 +233,7 @@ def _reading_options(entry: Spec) -> Options:
 
 def _functions(entry: Spec, folder: Path) -> Iterator[tuple[str, SetFunction, float | None]]:
     """Yields each function with its name and, for a file of costs, the offset K in f = K - cost."""
-    for key, kind in (
-        ("file", str),
-        ("name", str),
-        ("directed", bool),
-        ("header", bool),
-        ("comments", bool),
-    ):
+    for key, kind in _TYPES.items():
         if not isinstance(entry.get(key, kind()), kind):
             wanted = "a string" if kind is str else "true or false"
             raise ValueError(f"{key} must be {wanted}, not {entry[key]!r}")

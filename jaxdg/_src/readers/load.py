@@ -18,7 +18,6 @@ from jaxdg._src.readers.attributes import read_with_attributes
 from jaxdg._src.readers.columns import skip_index
 from jaxdg._src.readers.dialect import Rows
 from jaxdg._src.readers.edge_list import read_edge_list
-from jaxdg._src.readers.numbered import read_metis
 from jaxdg._src.readers.numbers import whole
 from jaxdg._src.readers.or_library import read_or_library
 from jaxdg._src.readers.source import Options, Refusal, Source, Use
@@ -32,7 +31,7 @@ _READERS: dict[str, Callable[[Rows, Options], SetFunction]] = {
     "or-library": lambda rows, _: read_or_library(rows),
     "gset": numbered.read_gset,
     "matrix-market": numbered.read_matrix_market,
-    "metis": read_metis,
+    "metis": numbered.read_metis,
     "adjacency": matrices.read_text_matrix,
 }
 
@@ -104,6 +103,7 @@ def read_instance(
 
 
 def _read(source: Source, data: bytes, options: Options) -> SetFunction:
+    """Reads a file's bytes as an array or as text, and refuses options that went unused."""
     is_binary = data.startswith((b"PK\x03\x04", b"\x93NUMPY"))
     f = (_read_array if is_binary else _read_text)(source, data, options)
     if options.directed and "directed" not in source.facts:
@@ -177,6 +177,8 @@ def _fault(source: Source, data: bytes, options: Options, way: dict[str, Any]) -
 
 
 def _as_flag(way: dict[str, Any]) -> str:
+    """Writes a way to read a file both as arguments of `load` and as flags."""
+
     def flag(name: str, value: Any) -> str:
         if isinstance(value, str):
             return f"--{name} {shlex.quote(value)}"

@@ -35,7 +35,6 @@ class Graph(NamedTuple):
 def read_arcs(adjacency: Any, chance: Any, directed: bool) -> Graph:
     """Returns the graph. If an attribute holds the chances, every edge is an arc."""
     if graphs.is_networkx(adjacency) and isinstance(chance, str) and chance != WEIGHTED_CASCADE:
-        _refuse_parallel_arcs("adjacency", adjacency)
         bare = adjacency.__class__()
         bare.add_nodes_from(adjacency)
         bare.add_edges_from(adjacency.edges())
@@ -48,7 +47,8 @@ def _read_graph(name: str, graph: Any, directed: bool) -> Graph:
     if isinstance(graph, str | os.PathLike):
         advice = "read a file with jaxdg.load(path, directed=...)"
         raise TypeError(f"{name} cannot be a name or a path: {advice}")
-    _refuse_parallel_arcs(name, graph)
+    if graphs.is_networkx(graph) and graphs.has_parallel_arcs(graph):
+        raise ValueError(f"{name} has parallel arcs: {graphs.MERGE_CHANCES}")
     labels = None
     if isinstance(graph, Cut):
         graph, labels = graph.adjacency, graph.labels
@@ -59,11 +59,6 @@ def _read_graph(name: str, graph: Any, directed: bool) -> Graph:
     matrix.eliminate_zeros()
     matrix.sort_indices()
     return Graph(matrix, labels or own_labels)
-
-
-def _refuse_parallel_arcs(name: str, graph: Any) -> None:
-    if graphs.is_networkx(graph) and graphs.has_parallel_arcs(graph):
-        raise ValueError(f"{name} has parallel arcs: {graphs.MERGE_CHANCES}")
 
 
 def chances_of(adjacency: Any, graph: Graph, chance: Any, directed: bool) -> Any:

@@ -166,7 +166,7 @@ class SetFunction(Module):
     @property
     def labels(self) -> tuple[str, ...]:
         """The items' names."""
-        return self._labels or tuple(map(str, range(self.d)))
+        return self._labels or named.numbered(self.d)
 
     def with_labels(self, labels: Sequence[Any]) -> Self:
         """Returns the same function with these d names for its items."""

@@ -72,7 +72,6 @@ class Cut(SetFunction):
 
     def _closed_mean(self, x: Array) -> Array:
         up, down = self._arcs()
-        x = jnp.asarray(x, float)
         lo, hi = x[self._lo], x[self._hi]
         return jnp.sum(up * lo * (1 - hi) + down * hi * (1 - lo))
 

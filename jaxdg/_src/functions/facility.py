@@ -44,7 +44,7 @@ class FacilityLocation(RowFunction):
     def _closed_mean(self, x: Array) -> Array:
         # A customer gets its k-th best benefit when that site is open and the better ones are not.
         items, benefits = self._best_first()
-        is_open = jnp.pad(jnp.asarray(x, float), (0, 1))[items]
+        is_open = jnp.pad(x, (0, 1))[items]
         gets = is_open * self._before(jnp.multiply, 1, 1 - is_open)
         return jnp.sum(benefits * gets) + self._saved(x)
 

@@ -10,6 +10,7 @@ from jaxdg._src.base import checks
 from jaxdg._src.base.limits import MAX_ITEMS
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.symmetry import asymmetries, dtype_of
+from jaxdg._src.functions import named
 
 _ALL_PAIRS_UP_TO = 16  # Graphs this small store every pair, so that all of one size stack.
 LEAST_STEP = 8  # The list of pairs has a multiple of at least this length.
@@ -76,12 +77,11 @@ def as_matrix(
 def _from_frame(frame: Any) -> tuple[np.ndarray, tuple[str, ...] | None]:
     """Returns a DataFrame's matrix, with its rows in the order of its columns, and its names."""
     rows, columns = (tuple(map(str, axis)) for axis in (frame.index, frame.columns))
-    matrix, unnamed = frame.to_numpy(), tuple(map(str, range(len(frame))))
+    matrix, unnamed = frame.to_numpy(), named.numbered(len(frame))
     if len(rows) != len(columns):
         return matrix, None
-    if sorted(rows) == sorted(columns) and len(set(rows)) == len(rows):
-        place = {name: k for k, name in enumerate(rows)}
-        return matrix[[place[name] for name in columns]], columns
+    if named.is_reordering(rows, columns):
+        return matrix[named.order_of(rows, columns)], columns
     if unnamed not in (rows, columns):
         raise ValueError("a DataFrame's rows and columns must name the same nodes, each once")
     return matrix, rows if columns == unnamed else columns

@@ -199,9 +199,8 @@ class Influence(SetFunction):
 
 def _checked_worlds(worlds: Any, d: int) -> int:
     worlds = checks.count("worlds", worlds)
-    whole_words = worlds + -worlds % WORD
     most = min(MAX_NODES_BY_WORLDS // d, MAX_PAIRS_BY_WORLDS // d**2) // WORD * WORD
-    if whole_words > most:
+    if worlds > most:
         advice = f"use at most {most:,} worlds" if most else "the graph has too many nodes"
         raise ValueError(
             f"{d:,} nodes with {worlds:,} worlds are past the limit, which is 2^24 for nodes × "

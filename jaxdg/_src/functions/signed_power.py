@@ -67,7 +67,7 @@ class SignedPower(SetFunction):
     def _closed_mean(self, x: Array) -> Array:
         def side(weights: Array, exponent: Array) -> Array:
             contour = Contour.of(exponent, weights.sum())
-            return contour.mean(contour.total(weights, jnp.asarray(x, float)), jnp.zeros(()))
+            return contour.mean(contour.total(weights, x), jnp.zeros(()))
 
         weights, exponents = self._sides()
         powers = jax.vmap(side)(weights, exponents)

@@ -17,9 +17,9 @@ from jaxdg._src.base.limits import MAX_HORIZON
 from jaxdg._src.base.precision import as_arrays, is_traced
 from jaxdg._src.constraints.base import ActionSet
 from jaxdg._src.identity.fingerprint import fingerprint
-from jaxdg._src.policies.base import Setting, setting_for
+from jaxdg._src.policies.base import setting_for
 from jaxdg._src.policies.double_greedy import rules_of
-from jaxdg._src.policies.rule import GainEstimates, Rule
+from jaxdg._src.policies.rule import GainEstimates, Rule, Rules
 from jaxdg._src.smoothness import trends
 from jaxdg._src.smoothness.intervals import ANY, NOT_NEGATIVE, ZERO_TO_ONE, Interval
 from jaxdg._src.smoothness.operations import TrendAnalysis
@@ -80,7 +80,8 @@ def shape_of(policy: Any, d: int, horizons: Interval | None) -> RuleShape:
     if is_traced(policy) and is_traced(policy := jax.lax.stop_gradient(policy)):
         return _shape_of(policy, d, horizons)
     leaves, layout = jax.tree.flatten(policy)
-    return _remembered(_PolicyKey(layout, leaves), d, horizons)
+    key = _PolicyKey(layout, fingerprint(leaves), jax.tree.unflatten(layout, leaves))
+    return _remembered(key, d, horizons)
 
 
 def has_assumed_signs(policy: Any, shape: RuleShape) -> Any:
@@ -97,18 +98,13 @@ def _usual_range(attribute: str) -> Interval:
     return ZERO_TO_ONE if attribute == ".delta" else NOT_NEGATIVE
 
 
+@dataclasses.dataclass(frozen=True)
 class _PolicyKey:
     """A policy as a key: equal to another with the same code and data."""
 
-    def __init__(self, layout: Any, leaves: list[Any]) -> None:
-        self.policy = jax.tree.unflatten(layout, leaves)
-        self.key = layout, fingerprint(leaves)
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: Any) -> bool:
-        return self.key == other.key
+    layout: Any
+    data_fingerprint: str
+    policy: Any = dataclasses.field(compare=False)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -190,21 +186,16 @@ def _programs(policy: Any, d: int, horizons: Interval) -> tuple[Any, Any, Any]:
     Whatever depends on the policy's attributes alone is worked out now, and becomes a constant.
     """
 
-    def setting(given: _Arguments) -> Setting:
-        horizon = horizons.low if horizons.low == horizons.high else given.horizon
-        return as_arrays(setting_for(ActionSet(d), horizon, given.c, given.sigma))
-
-    def own(given: _Arguments) -> Any:
+    def rules(given: _Arguments) -> Rules:
         def leaf_at(path: Any, leaf: Any) -> Any:
             return given.traced_attributes.get(jax.tree_util.keystr(path), leaf)
 
-        return as_arrays(jax.tree.map_with_path(leaf_at, policy))
+        own = as_arrays(jax.tree.map_with_path(leaf_at, policy))
+        horizon = horizons.low if horizons.low == horizons.high else given.horizon
+        return rules_of(own, as_arrays(setting_for(ActionSet(d), horizon, given.c, given.sigma)))
 
     def rule(given: _Arguments) -> Rule:
-        return rules_of(own(given), setting(given)).at(given.item, given.memory)
-
-    def start(given: _Arguments) -> Any:
-        return rules_of(own(given), setting(given)).first_memory()
+        return rules(given).at(given.item, given.memory)
 
     def stops(given: _Arguments) -> Any:
         return (applied := rule(given)).stops(given.estimates), applied.cap
@@ -223,7 +214,7 @@ def _programs(policy: Any, d: int, horizons: Interval) -> tuple[Any, Any, Any]:
     )
     given = _Arguments(estimates, _NUMBER, _NUMBER, _NUMBER, item, None, traced)
     with jax.enable_x64(True), jax.disable_jit(False):
-        first, memory = trace(start, given)
+        first, memory = trace(lambda given: rules(given).first_memory(), given)
         given = given._replace(memory=memory)
         later, _ = trace(lambda given: rule(given).remember(given.estimates), given)
         return first, trace(stops, given)[0], later

@@ -8,7 +8,6 @@ import hashlib
 import inspect
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -57,10 +56,6 @@ def lost_coordinates(coordinates: Coordinates) -> list[str]:
 
 class UncheckedChunks(Chunks):
     """The runs in a store. The variable `done` stands in for the ledger."""
-
-    def __init__(self, path: Path, header: Header, arrays: dict[str, Any]) -> None:
-        super().__init__(path, header, arrays)
-        self.sizes = header.sizes
 
     def read(self, name: str, key: Key) -> np.ndarray:
         if not (self.path / self.file(name, key)).exists():

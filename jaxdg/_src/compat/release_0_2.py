@@ -16,9 +16,8 @@ from jaxdg._src.problems.problem import Problem
 from jaxdg._src.store import records
 from jaxdg._src.store.layout import CELL, DERIVED, TAKEN, Header, Mark
 
-FILE_SUMS = (
-    "file_checksums"  # The root attribute in which 0.2 kept its files' checksums, as a dict.
-)
+# The root attribute in which 0.2 kept its files' checksums, as a dict.
+FILE_SUMS = "file_checksums"
 _UNCHECKED = "release 0.2 made these runs, and did not check that leap is accurate for your code"
 _SHORTCUTS = "release 0.2 could compute a subclass wrongly after * or reorder"
 _NEVER_COMMITTING = ("UniformRandom(", "Balancer(", "Anytime(")
@@ -33,16 +32,12 @@ def completed(header: Header) -> Header:
     if "marks" in header.record:
         return header
     header = dataclasses.replace(header, record=header.record | {"marks": []})
-    return header.with_marks(_unchecked_cells(header))
+    return header.with_marks(marks_on_leap(header, _has_users_code, _UNCHECKED))
 
 
-def _unchecked_cells(header: Header) -> set[Mark]:
-    """Marks the runs of users' rules and noises that `leap` made before it checked them."""
-
-    def has_users_code(instance: dict[str, Any], policy: dict[str, Any]) -> bool:
-        return "code" in policy or "noise_code" in instance
-
-    return marks_on_leap(header, has_users_code, _UNCHECKED)
+def _has_users_code(instance: dict[str, Any], policy: dict[str, Any]) -> bool:
+    """Tells whether a cell has a user's rule or noise, which 0.2's `leap` ran without a check."""
+    return "code" in policy or "noise_code" in instance
 
 
 def marks_on_leap(header: Header, is_doubted: Callable[..., bool], text: str) -> set[Mark]:

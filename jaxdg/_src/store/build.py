@@ -12,13 +12,13 @@ import numpy as np
 import xarray as xr
 
 from jaxdg._src.base import files
-from jaxdg._src.store import location, records, writer
+from jaxdg._src.store import location, records
 from jaxdg._src.store import root as roots
 from jaxdg._src.store.dataset import lazy_dataset, open_results
 from jaxdg._src.store.layout import CELL, Header, Place
 from jaxdg._src.store.lock import only_writer
 from jaxdg._src.store.stored import Stored
-from jaxdg._src.store.writer import Writer
+from jaxdg._src.store.writer import Writer, writing
 
 
 def build(path: Path, header: Header, sources: Sequence[Stored]) -> Stored:
@@ -106,7 +106,7 @@ def merge(folders: Sequence[str | os.PathLike[str]], out: str | os.PathLike[str]
         doubts |= records.doubts(first.header.record, second.header.record)
     records.warn_of(doubts, stacklevel=3)
     header = functools.reduce(records.joined, (source.header for source in sources))
-    with writer.writing(path):
+    with writing(path):
         files.make_folder(path.parent)
         with only_writer(path):
             location.recover(path)

@@ -53,10 +53,10 @@ class Chunks:
 
     def __init__(self, path: Path, header: Header, arrays: dict[str, Any]) -> None:
         height, _, _, width = arrays["done"]["chunk_grid"]["configuration"]["chunk_shape"]
-        self.path, self.shape, sizes = path, (height, width), header.sizes
+        self.path, self.shape, self.sizes = path, (height, width), header.sizes
         self.variables = header.variables
         self.shapes = {
-            name: (*self.shape, *(sizes[dim] for dim in variable.dims[len(RUN) :]))
+            name: (*self.shape, *(self.sizes[dim] for dim in variable.dims[len(RUN) :]))
             for name, variable in self.variables.items()
         }
         self.entries: dict[Key, Entry] = {}

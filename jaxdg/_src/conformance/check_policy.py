@@ -99,9 +99,13 @@ def _check_rounds(cell: Cell) -> None:
         require(t % 8 != 3 or same(found, play(policy, t, state)), "ask or tell is not pure")
         require(rounds is None or not np.isnan(rounds), "ask gives a Repeat of NaN rounds")
         require(_is_chance(progress.p), "read_progress must give p in [0, 1]")
+        require(not _has_nan(new), "the state has NaN")
         state = new
-        floats = [x for x in jax.tree.leaves(state) if jnp.issubdtype(x.dtype, jnp.floating)]
-        require(not any(np.isnan(x).any() for x in floats), "the state has NaN")
+
+
+def _has_nan(tree: Any) -> bool:
+    floats = (x for x in jax.tree.leaves(tree) if jnp.issubdtype(x.dtype, jnp.floating))
+    return any(np.isnan(x).any() for x in floats)
 
 
 def _is_chance(p: Any) -> bool:
@@ -138,9 +142,7 @@ def _check_rule(rules: Rules) -> None:
         one = jax.tree.map(lambda x, k=item: x[k], seen)
         rule = rules.at(jnp.array(item), memory)
         memory = rule.remember(reachable(rule, one))
-        floats = (x for x in jax.tree.leaves(memory) if jnp.issubdtype(x.dtype, jnp.floating))
-        has_nan = any(np.isnan(x).any() for x in floats)
-        require(not has_nan, "update_memory gives NaN")
+        require(not _has_nan(memory), "update_memory gives NaN")
 
 
 class Difference(NamedTuple):

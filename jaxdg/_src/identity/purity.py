@@ -151,9 +151,7 @@ def _differ(a: Any, b: Any) -> bool:
 
 def _summary(value: Any) -> Any:
     """Returns what an object holds apart from its members, as far as that can be read."""
-    if isinstance(value, jax.core.Tracer):
-        return value
-    if isinstance(value, int | str | bytes):
+    if isinstance(value, jax.core.Tracer | int | str | bytes):
         return value
     if isinstance(value, (*_SCALARS, itertools.count)):
         return repr(value)  # NaN is then equal to itself.

@@ -7,7 +7,6 @@ import warnings
 from typing import Any
 
 from jaxdg._src.base import hooks
-from jaxdg._src.base.hooks import parameters_of
 from jaxdg._src.base.inheritance import built_in_parent, overrides, up_to_date
 from jaxdg._src.base.pytree import Module
 from jaxdg._src.constraints.base import ActionSet
@@ -37,7 +36,7 @@ def warn_of_unused_methods(part: Module, actions: ActionSet | None) -> None:
 
 
 def _positional(method: Any) -> list[str]:
-    return [x.name for x in parameters_of(method) if x.kind != x.KEYWORD_ONLY][1:]
+    return [x.name for x in hooks.parameters_of(method) if x.kind != x.KEYWORD_ONLY][1:]
 
 
 def _misnamed(part: Module) -> dict[str, str]:

@@ -144,20 +144,19 @@ def _survey(f: SetFunction, is_only_a_check: bool) -> _Survey:
     shared = f if is_traced(f) else with_shared_size(f) or f  # Many sizes share its compiled code.
     if f.has_shortcut.maximiser and (known := _maximum(shared, skip_optimisation=True)) is not None:
         best, most = known
-        best, least, is_exact = _first(best, f.d), most, True
+        best, least, source = _first(best, f.d), most, "exact"
     elif f.d <= MAX_ENUMERATED_ITEMS:
         table = table_of(shared if f.d <= TABULATED_UP_TO else f)
         table = _first(table, 1 << f.d)
         best = table.argmax() >> np.arange(f.d) & 1 == 1
-        least, most, is_exact = table.min(), table.max(), True
+        least, most, source = table.min(), table.max(), "exact"
     else:
         least, best = search(
             jax.lax.stop_gradient(shared) if is_traced(f) else shared,
             is_only_a_check=is_only_a_check,
         )
         most = _evaluate(shared, best, skip_optimisation=True)
-        best, is_exact = _first(best, f.d), False
-    source = "exact" if is_exact else "best found"
+        best, source = _first(best, f.d), "best found"
     if is_traced(most):
         return _Survey(best, most, source, table)
     least, most = float(least), float(most)

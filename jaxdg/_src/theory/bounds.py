@@ -16,11 +16,7 @@ from jaxdg._src.cell.instance import Instance
 from jaxdg._src.cell.noise_tails import is_told_too_little
 from jaxdg._src.kernels import constants
 from jaxdg._src.policies.dg_etc import DGETC, SettledDGETC
-from jaxdg._src.problems.problem import (
-    Problem,
-    prepared,
-    require_no_constraint,
-)
+from jaxdg._src.problems.problem import Problem, prepared, require_no_constraint
 from jaxdg._src.theory.hardness import hardness
 
 

@@ -90,12 +90,8 @@ def mean_field(cell: Cell) -> MeanField:
 
 def _follow(cell: Cell, draw: Any = None) -> MeanField:
     """Follows one path. An item sees the mean over the earlier coins, unless `draw` fixes them."""
-    instance, rules, shape, stream = (
-        cell.instance,
-        cell.rules(),
-        cell.rule_shape,
-        Stream.from_seed(0),
-    )
+    instance, rules, shape = cell.instance, cell.rules(), cell.rule_shape
+    stream = Stream.from_seed(0)
     laws = choose_laws(instance, draw is None, cell.rule.uses_variance)
     needs_precision = estimates_variance(cell)
 

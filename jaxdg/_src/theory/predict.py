@@ -18,10 +18,7 @@ from jaxdg._src.engines.leap.reach import max_prefix_effects, tails_of
 from jaxdg._src.engines.leap.walk import BlockLaw
 from jaxdg._src.functions.padding import TABULATED_UP_TO
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy, plays_blocks
-from jaxdg._src.problems.problem import (
-    Problem,
-    require_no_constraint,
-)
+from jaxdg._src.problems.problem import Problem, require_no_constraint
 from jaxdg._src.smoothness.proof import FIRST_BLOCKS, has_assumed_signs
 from jaxdg._src.theory import hardness
 from jaxdg._src.theory.mean_field import BRANCHING_UP_TO, mean_field, stops_from

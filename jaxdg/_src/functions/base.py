@@ -117,7 +117,7 @@ class SetFunction(Module):
 
         Define it where no `mean_gains` exists, or where coins are far cheaper than probabilities.
         """
-        return self.mean_gains(order) if self.has_shortcut.mean_gains else FromValues(self, self.d)
+        return self.mean_gains(order) if self.has_shortcut.mean_gains else FromValues(self)
 
     def maximiser(self) -> Array | None:
         """Returns a best set, bool[d], or None. With it, the optimum is exact at any d."""
@@ -291,7 +291,7 @@ def local_gains_of(f: SetFunction, order: Any = None) -> CombinedGains:
     """Returns the cheapest way to f's gains when every item is either taken or left."""
     has = f.has_shortcut
     if not has.fast_path:
-        return CombinedGains([FromValues(f, f.d)])
+        return CombinedGains([FromValues(f)])
     return _checked_gains(f, "local_gains" if has.local_gains else "mean_gains", order)
 
 

@@ -1,6 +1,6 @@
 """A family's fast path: what one item changes, given the items before it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -132,8 +132,8 @@ class CombinedGains(LocalGains):
 class FromValues(LocalGains):
     """The slow path, which any function has: four whole evaluations for each item."""
 
-    def __init__(self, f: Callable[[Array], Array], d: int) -> None:
-        self.f, self.d = f, d
+    def __init__(self, f: Any) -> None:
+        self.f, self.d = f, f.d
 
     def start(self) -> tuple[Array, Array]:
         return jnp.zeros(self.d, bool), jnp.ones(self.d, bool)

@@ -79,7 +79,7 @@ class UncheckedChunks(Chunks):
         return faults
 
     def faults(self, key: Key) -> list[str]:
-        """Also takes the checksums, so that a later change is noticed."""
+        """Returns what is plainly wrong with a chunk, and takes checksums to show later changes."""
         found, (done, sums) = [], self.entries[key]
         for name in self.variables:
             try:
@@ -168,6 +168,7 @@ def _of_noise_or_policy(module: Module) -> str:
 
 
 def _pieces(value: Any) -> Iterator[bytes]:
+    """Yields the bytes that format 1 hashed for a value."""
     if isinstance(value, Module):
         value = [type(value).__name__, {k: v for k, v in fields(value).items() if k != DIGEST}]
     if isinstance(value, dict):

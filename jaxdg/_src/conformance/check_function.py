@@ -121,6 +121,8 @@ def _check_gains(f: SetFunction, name: str, order: np.ndarray, slack: float, rng
 
 
 def _check_moments(f: SetFunction, p: Any, chances: Any, samples: Any, slack: float) -> None:
+    """Holds `moments` and `total_moments` to each outcome's α, β and total in `samples`."""
+
     @jax.jit
     def stated(p: jax.Array) -> Any:
         local = mean_gains_of(f)
@@ -141,6 +143,7 @@ def _check_moments(f: SetFunction, p: Any, chances: Any, samples: Any, slack: fl
 
 
 def _check_extremes(f: SetFunction, masks: np.ndarray, values: np.ndarray, slack: float) -> None:
+    """Holds `maximiser` and `upper_bound` to the highest value that can be found."""
     best, bound = jax.jit(lambda f: (maximiser_of(f), upper_bound_of(f)))(f)
     if best is None and bound is None:
         return

@@ -89,6 +89,7 @@ def _require_mean(sample: np.ndarray, stated: Any, what: str) -> None:
 
 
 def _check_spread(drawn: np.ndarray, sigma: float) -> None:
+    """Checks that rewards are independent, and that σ covers their variance and their tails."""
     centred, n = drawn - drawn.mean(axis=0), len(drawn)
     varies = centred.std(axis=0) > 1e-12 * np.abs(drawn).max()
     if varies.sum() > 1:

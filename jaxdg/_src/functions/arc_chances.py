@@ -33,7 +33,7 @@ class Graph(NamedTuple):
 
 
 def read_arcs(adjacency: Any, chance: Any, directed: bool) -> Graph:
-    """Returns the graph. If an attribute holds the chances, every edge is an arc."""
+    """Returns the arcs of `adjacency`. If an attribute holds the chances, every edge is an arc."""
     if graphs.is_networkx(adjacency) and isinstance(chance, str) and chance != WEIGHTED_CASCADE:
         bare = adjacency.__class__()
         bare.add_nodes_from(adjacency)
@@ -43,7 +43,7 @@ def read_arcs(adjacency: Any, chance: Any, directed: bool) -> Graph:
 
 
 def _read_graph(name: str, graph: Any, directed: bool) -> Graph:
-    """Returns the argument of this name as a matrix of arcs."""
+    """Returns a graph's arcs and labels. `name` is the argument that held it, for errors."""
     if isinstance(graph, str | os.PathLike):
         advice = "read a file with jaxdg.load(path, directed=...)"
         raise TypeError(f"{name} cannot be a name or a path: {advice}")
@@ -94,6 +94,7 @@ def chances_of(adjacency: Any, graph: Graph, chance: Any, directed: bool) -> Any
 
 
 def _shown(graph: Graph, arc: tuple[str, str]) -> tuple[Any, ...]:
+    """Returns an arc as a message shows it: by its nodes' labels, or else by their numbers."""
     return arc if graph.labels else tuple(map(int, arc))
 
 

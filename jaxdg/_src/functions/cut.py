@@ -125,7 +125,10 @@ class Cut(SetFunction):
 
 
 def _all_cuts(matrix: Any) -> Any:
-    """Splits the nodes in two halves: the edges between them make the table a matrix product."""
+    """Returns every cut of a [d, d] matrix, as float[2**d].
+
+    It splits the nodes in two halves: the edges between them make the table a matrix product.
+    """
     half = len(matrix) // 2
     low, high = (
         1.0 * (np.arange(1 << n)[:, None] >> np.arange(n) & 1) for n in (half, len(matrix) - half)
@@ -150,6 +153,7 @@ def why_not_chances(graph: Any) -> str:
 
 
 def _add_neighbours(data: Any, total: tuple[Array, Array], pairs: Array, valid: Array) -> Any:
+    """Adds some earlier neighbours' terms to an item's mean gain and to its variance."""
     p, lo, up, down = data
     up, down = (jnp.where(valid, look_up(w, pairs), 0) for w in (up, down))
     x = look_up(p, look_up(lo, pairs))

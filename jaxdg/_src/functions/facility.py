@@ -39,6 +39,7 @@ class FacilityLocation(RowFunction):
         return self._row_maxima(self._stored * self._gather(mask)).sum() + self._saved(mask)
 
     def _best_first(self) -> list[Array]:
+        """Returns the sites and the benefits, with each customer's best site first."""
         return self._sorted_in_rows(-jnp.asarray(self._stored), self._items, self._stored)
 
     def _closed_mean(self, x: Array) -> Array:
@@ -101,6 +102,7 @@ class _MeanGains(LocalGains):
         return self.columns.fold(self._add, data, (-cost, cost), item)
 
     def _add(self, data: Any, total: Any, valid: Array, rows: Array, own: Array) -> Any:
+        """Adds some customers' terms to an item's mean α and β."""
         p, (first, items, benefits), position, item = data
         start, end = look_up(first, rows), look_up(first, rows + 1)
 

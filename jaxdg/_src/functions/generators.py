@@ -19,6 +19,7 @@ _MAX_ITEMS = 4096  # The instances are dense.
 
 
 def _signed(rng: Rng, d: int) -> np.ndarray:
+    """Returns float[d] of either sign, with sizes from 0.2 to 1."""
     return rng.uniform(0.2, 1, d) * rng.choice([-1, 1], d)
 
 

@@ -20,7 +20,7 @@ NO_MATRIX = (
 
 
 def lacks_places(indices: Any, dimensions: int) -> bool:
-    """Tells whether these are a stack's indices, or the blanks that a gradient has for them."""
+    """Tells whether stored indices are a stack's, or the blanks that a gradient has for them."""
     return indices.ndim > dimensions or indices.dtype == jax.dtypes.float0
 
 

@@ -131,6 +131,7 @@ def to_pairs(matrix: Any, directed: bool) -> tuple[np.ndarray, np.ndarray, Any]:
 
 
 def _padding(pairs: int) -> tuple[int, int]:
+    """Returns the widths for `np.pad` that bring a list of so many pairs to a shared length."""
     step = max(LEAST_STEP, (1 << pairs.bit_length()) // 8)  # A quarter of the octave.
     return 0, max(-pairs % step, step - pairs)
 

@@ -122,6 +122,7 @@ class Influence(SetFunction):
         return self._drawn_from().seed
 
     def _saved(self, mask: Array) -> Array:
+        """Returns the costs of the nodes left out of a set."""
         return jnp.where(mask, 0, self.costs).sum()
 
     def value(self, mask: Array) -> Array:

@@ -91,9 +91,11 @@ class CombinedGains(LocalGains):
         )
 
     def _own(self, item: Array) -> Array:
+        """Returns an item's number in the parts."""
         return item if self.items is None else look_up(jnp.asarray(self.items), item)
 
     def _ask(self, k: int, name: str, memo: Any, item: Array, count: int) -> tuple[Array, ...]:
+        """Calls a method of part k for an item, and checks that it gives `count` numbers."""
         found = hooks.LOCAL_GAINS.call(self.parts[k], name, memo[k], self._own(item))
         return hooks.as_tuple(self.parts[k], name, found, *[()] * count)
 

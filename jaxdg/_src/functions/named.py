@@ -85,7 +85,7 @@ def axes_of(matrix: Any) -> tuple[Labels | None, Labels | None]:
 
 
 def vector(name: str, values: Any, size: int, labels: Labels | None = None) -> Any:
-    """Returns non-negative float[size], from that, from one number for all, or by the labels."""
+    """Returns non-negative float[size], from an array, one number for all, or named values."""
     if (entries := _entries(values)) is not None:
         values = _by_name(
             name, *entries, labels or CountedLabels(numbered(size)), isinstance(values, Mapping)
@@ -131,11 +131,13 @@ def _by_name(name: str, names: Labels, values: Any, labels: Labels, is_dict: boo
 
 
 def _lacking(names: Labels, wanted: Labels) -> list[str]:
+    """Returns the wanted labels that are not among the names."""
     known = set(names)
     return [label for label in wanted if label not in known]
 
 
 def _some(names: list[str]) -> str:
+    """Returns the first name and a count of the rest, for a message."""
     first, *others = names
     return f"{first!r} and {len(others):,} more" if others else repr(first)
 

@@ -36,7 +36,7 @@ class RowFunction(SetFunction):
     """
 
     _is_submodular = True
-    _entries: ClassVar[str]  # The attribute that holds them.
+    _entries: ClassVar[str]  # The attribute that holds the entries.
     _rows: Any = None  # Each entry's row, if they are one list.
     # For a whole matrix, where `reorder` has put each of the constructor's columns. Format 1 of the
     # store knows a function by a hash of the columns in the constructor's order.
@@ -168,6 +168,7 @@ class RowFunction(SetFunction):
         return self._columns(items, entries, self._before(join, 0, entries))
 
     def _saved(self, x: Array) -> Array:
+        """Returns the costs of the items left out, from a mask or probabilities [d]."""
         return jnp.sum(self.costs * (1 - jnp.asarray(x, float)))
 
     def upper_bound(self) -> Array:

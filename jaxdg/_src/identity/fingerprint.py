@@ -44,6 +44,7 @@ def _contents(module: Module) -> list[Any]:
 
 
 def _pieces(value: Any) -> Iterator[bytes]:
+    """Yields the bytes that stand for a value in its fingerprint."""
     if isinstance(value, Module):
         value = _contents(value)
     if isinstance(value, dict):

@@ -74,6 +74,7 @@ def run_on_fixed_inputs(part: Module, actions: ActionSet) -> tuple[dict[str, Any
 
 
 def _condensed(leaf: Any) -> Array:
+    """Returns an array's norm, and some sums of its entries with fixed weights."""
     values = jnp.ravel(leaf).astype(float)
     values = jnp.nan_to_num(values, posinf=_FOR_INFINITY, neginf=-_FOR_INFINITY)
     weights = fixed_uniforms(WEIGHTED_SUMS, values.size) - 0.5
@@ -81,6 +82,7 @@ def _condensed(leaf: Any) -> Array:
 
 
 def _of_function(f: functions.SetFunction) -> dict[str, Any]:
+    """Returns a function's values, and what each of its shortcuts gives, on fixed inputs."""
     has, x = f.has_shortcut, jnp.asarray(fixed_uniforms(f.d))
     found: dict[str, Any] = {
         "bound": functions.upper_bound_of(f),
@@ -104,6 +106,7 @@ def _of_function(f: functions.SetFunction) -> dict[str, Any]:
 
 
 def _of_noise(noise: Noise, d: int) -> tuple[dict[str, Any], Array]:
+    """Returns what a noise states of itself, and statistics of its draws, on fixed inputs."""
     has, c = noise.has_shortcut, jnp.asarray(_NOISE_C)
     values = jnp.linspace(0, _NOISE_C, _NOISE_VALUES)
 

@@ -105,6 +105,8 @@ def _of_function(trace: Trace, f: functions.SetFunction) -> Iterator[Program]:
 
 
 def _of_gains(trace: Trace, f: functions.SetFunction, gains_of: Any, order: Any) -> list[Program]:
+    """Returns the programs of a fast path: its start, and all that it does for one item."""
+
     def one_item(local: Any, memo: Any, item: Array, p: Array, totals: Any) -> Any:
         found = [local.gains(memo, item), local.settle(memo, item, p)]
         if local.has_moments:
@@ -147,6 +149,8 @@ def _of_policy(trace: Trace, policy: Policy, actions: ActionSet | None) -> Itera
 
 
 def _of_rule(trace: Trace, policy: Policy, setting: Setting, abstract_d: Any) -> Iterator[Program]:
+    """Yields the programs of a rule: its first memory, and all that it does for one item."""
+
     def told(setting: Setting, d: Array | None) -> Setting:
         return setting if d is None else setting._replace(d=d)
 
@@ -166,6 +170,7 @@ def _of_rule(trace: Trace, policy: Policy, setting: Setting, abstract_d: Any) ->
 
 
 def _of_rounds(trace: Trace, policy: Policy, setting: Setting) -> Iterator[Program]:
+    """Yields the programs of a policy: its `init`, and all that it does in one round."""
     d = setting.d
 
     def start(policy: Policy, setting: Setting, stream: Stream) -> Any:

@@ -257,6 +257,7 @@ def _names_in(code: types.CodeType) -> set[str]:
 
 
 def _attributes(name: str, members: Mapping[str, Any]) -> _Named:
+    """Yields members as `name.key`, without the special ones other than `__call__`."""
     for key, value in _first(members.items()):
         if not key.startswith("__") or key == "__call__":
             yield f"{name}.{key}", value

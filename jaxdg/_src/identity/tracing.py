@@ -108,6 +108,7 @@ def toolchain() -> str:
 
 
 def _checked_digest(part: Module, actions: ActionSet | None, strict: bool) -> CodeDigest:
+    """Traces a user's code twice, to refuse or warn of impure code, and returns its digest."""
     if isinstance(part, SetFunction):
         if not isinstance(part.d, numbers.Integral):
             raise TypeError(f"{type(part).__name__}.d must be a Python int, not {part.d!r}")

@@ -36,6 +36,7 @@ def warn_of_unused_methods(part: Module, actions: ActionSet | None) -> None:
 
 
 def _positional(method: Any) -> list[str]:
+    """Returns the names of a method's positional parameters, without `self`."""
     return [x.name for x in hooks.parameters_of(method) if x.kind != x.KEYWORD_ONLY][1:]
 
 

@@ -105,6 +105,7 @@ def solve(f: SetFunction, key: Array, repeats: int = 1024, delta: float = 0.01) 
 
 @functools.partial(cached_jit, static_argnums=2)
 def _best_of(f: SetFunction, stream: Stream, repeats: int) -> tuple[Array, Array]:
+    """Returns the best set of so many runs of randomised Double Greedy, and its value."""
     lanes = max(1, min(repeats, 4096, _NUMBERS_AT_ONCE // f.numbers_touched()))
 
     def improve(group: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:

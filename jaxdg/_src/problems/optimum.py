@@ -189,6 +189,7 @@ def _survey_within(
 
 
 def _first(values: Any, count: int) -> Any:
+    """Returns the first entries, which leaves out those of a padded function's idle items."""
     return (values if is_traced(values) else np.asarray(values))[:count]
 
 

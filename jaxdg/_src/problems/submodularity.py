@@ -80,6 +80,7 @@ def _tolerance(values: np.ndarray) -> float:
 
 
 def _in_table(values: np.ndarray, d: int) -> Violation | None:
+    """Returns a counterexample to submodularity from a table of all 2**d values, or None."""
     tolerance = _tolerance(values)
     for i, j, excess in second_differences(values, d):
         if excess.max() > tolerance:
@@ -94,6 +95,7 @@ def _values(f: SetFunction, masks: np.ndarray) -> jax.Array:
 
 
 def _sample(f: SetFunction) -> Violation | None:
+    """Returns a counterexample to submodularity among some random cases, or None."""
     rng, rows = np.random.default_rng(0), np.arange(_SAMPLES_AT_ONCE)
     evaluate = cached_jit(_values)  # A new one each time, as a user's callback has no digest.
     for _ in range(_SAMPLES // len(rows)):

@@ -40,7 +40,7 @@ class RuleShape:
     """How the region where a rule stops moves with τ."""
 
     smooth_from: float = 1.0  # Before this τ every block must be tested. It may be infinite.
-    steps_until: float = 1.0  # Before this τ the region may jump or kink as it grows. Likewise.
+    steps_until: float = 1.0  # Before this τ, maybe infinite, the growing region may jump or kink.
     # The traced attributes whose sign all this rests on. `has_assumed_signs` checks them in a run.
     needs_signs: tuple[str, ...] = ()
 
@@ -172,6 +172,7 @@ def _memory_signs(start: Any, remember: Any, known: _Arguments) -> list[Trend]:
 
 
 def _follow(analysis: TrendAnalysis, program: Any, arguments: _Arguments) -> list[Trend]:
+    """Returns the trends of a program's results, from those of its arguments."""
     return analysis.run(program, jax.tree.leaves(arguments, lambda x: isinstance(x, Trend)))
 
 

@@ -107,6 +107,7 @@ def plus(x: Trend, y: Trend) -> Trend:
 
 
 def _negative_terms_lead(terms: tuple[Trend, ...]) -> bool:
+    """Tells whether a sum's negative terms grow at least as fast as its positive ones."""
     leaves_zero_upward = any(x.range.high > 0 and x.power.high == math.inf for x in terms)
     reaches_zero_upward = any(x.range.low < 0 and x.power.low == -math.inf for x in terms)
     return not (leaves_zero_upward or reaches_zero_upward) and all(
@@ -149,6 +150,7 @@ def times(x: Trend, y: Trend) -> Trend:
 
 
 def _times_whole(x: Trend, y: Trend) -> Trend:
+    """Returns x·y, without multiplying out any sum in it."""
     slope = x.slope.times(y.range).plus(y.slope.times(x.range))
     never_rises = never_falls = False
     for factor, other in ((x, y), (y, x)):

@@ -59,6 +59,7 @@ def _copy(source: Stored, target: Stored) -> None:
 
 
 def _link(source: Path, target: Path, name: str) -> None:
+    """Puts a source's file in the target: as a link if that is its own draft, else as a copy."""
     files.make_folder((target / name).parent)
     if target == location.draft(source):
         with contextlib.suppress(OSError):  # Some file systems have no links.

@@ -146,6 +146,7 @@ def checksum_of_runs(values: np.ndarray, done: np.ndarray) -> int:
 
 
 def _line(key: Key, entry: Entry) -> bytes:
+    """Returns an entry as a line of the ledger, which starts with its own checksum."""
     packed = base64.b64encode(zlib.compress(np.packbits(entry.done).tobytes())).decode()
     text = json.dumps([key, packed, entry.sums]).encode()
     return b"%08x %s\n" % (checksum(text), text)

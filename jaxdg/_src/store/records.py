@@ -27,6 +27,7 @@ def _contrast(what: str, stored: Any, asked: Any) -> str:
 
 
 def _code(a: dict[str, Any], b: dict[str, Any], key: str = "code") -> sameness.Verdict:
+    """Compares the users' code that two entries record under a key."""
     return sameness.compare_by_size(a.get(key, {}), b.get(key, {}))
 
 
@@ -176,6 +177,7 @@ def _joined_entries(first: dict[str, Any], second: dict[str, Any]) -> dict[str, 
 
 
 def _blank(values: np.ndarray) -> Any:
+    """Returns what a coordinate with these values holds where it has none."""
     return "" if values.dtype == object else np.nan if values.dtype.kind == "f" else 0
 
 

@@ -21,11 +21,13 @@ _SEEDS_A_CHUNK = 1 << 20  # In a coordinate: 8 MB.
 
 
 def _is_whole(text: bytes) -> bool:
+    """Tells whether a root file's text matches the checksum that it holds."""
     found = _OWN_SUM.search(text)
     return bool(found and int(found[1], 16) == checksum(_OWN_SUM.sub(b'"checksum": ""', text, 1)))
 
 
 def _text(path: Path) -> bytes:
+    """Returns a text file's bytes with Unix line ends, or no bytes if it is missing."""
     try:
         return with_unix_line_ends(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
@@ -114,6 +116,7 @@ def read_header(path: Path, root: dict[str, Any]) -> tuple[Header, list[str]]:
 
 
 def _read(path: Path, name: str, metadata: dict[str, Any]) -> np.ndarray:
+    """Reads a coordinate's array through Zarr, with any strings as objects."""
     import zarr  # It is slow to import.
 
     place = zarr.storage.StorePath(zarr.storage.LocalStore(path, read_only=True), name)

@@ -63,6 +63,7 @@ class Writer:
             self._jobs.popleft().result()
 
     def _drain(self, key: Key) -> None:
+        """Writes the pieces that wait for a chunk, until no more arrive."""
         while True:
             with self._guard:
                 pieces, self._waiting[key] = self._waiting[key], []

@@ -147,6 +147,7 @@ def _prefix_values(table: Array, item: int) -> tuple[Array, ...]:
 
 
 def _zone(alpha: Array, beta: Array, tolerance: Array) -> Array:
+    """Returns the zone of (α, β) in the paper's appendix table, from 1 to 5."""
     a, b = (jnp.where(x > tolerance, x, 0) for x in (alpha, beta))
     return jnp.select(
         [(a == 0) & (b > 0), (b == 0) & (a > 0), 3 * a < b, 3 * b < a], [1, 5, 2, 4], 3

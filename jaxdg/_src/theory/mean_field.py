@@ -212,6 +212,7 @@ def _some_root(margin: Callable[[Array], Array], log_low: Array, log_high: Array
 
 
 def _is_past(root: Array, low: Any) -> Array:
+    """Tells whether a root is above its bracket's low end by more than rounding."""
     return root > low * (1 + _ROOT_ROUNDING)
 
 
@@ -229,6 +230,7 @@ def _with_implicit_gradient(
 
 @jax.custom_jvp
 def _zero_with_slope(x: Array, factor: Array) -> Array:
+    """Returns 0, with the gradient of `factor * x`."""
     return jnp.zeros_like(x)
 
 

@@ -63,7 +63,7 @@ def regret_objective(
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class RegretObjective:
-    """It is a pytree, so that probes at other horizons or noise levels share compiled code."""
+    """The regret, as a pytree, so that probes at other horizons or noises share compiled code."""
 
     policy: DoubleGreedyPolicy
     noise: Noise

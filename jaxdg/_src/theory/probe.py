@@ -176,6 +176,7 @@ def _path_hardness(f: SetFunction) -> Array:
 
 
 def _described(found: Climb, is_to_harder: bool) -> _Search:
+    """Returns a climb with its result's hardness, and its functions unwrapped if they can be."""
     was_hardest = jnp.isinf(_path_hardness(found.start)).all() if is_to_harder else jnp.array(False)
     unwrapped, can_unwrap = None, jnp.array(False)
     if isinstance(found.start, Multiple) and isinstance(found.best, Multiple):
@@ -188,6 +189,7 @@ def _described(found: Climb, is_to_harder: bool) -> _Search:
 
 
 def _labelled(stacked: SetFunction, starts: list[SetFunction]) -> list[SetFunction]:
+    """Splits a stack into functions, each with its start's labels."""
     pairs = zip(unstack(without_digests(stacked)), starts, strict=True)
     return [f.with_labels(start.labels) for f, start in pairs]
 
@@ -235,5 +237,6 @@ def _warn_if_unmoved(found: _Search) -> None:
 
 
 def _from(which: Any) -> str:
+    """Names the starts that bool[n] marks, as in "from start 2 and 3 more"."""
     others = int(which.sum()) - 1
     return f"from start {which.argmax()}" + (f" and {others} more" if others > 0 else "")

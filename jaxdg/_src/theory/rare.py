@@ -93,7 +93,7 @@ class _Extra(NamedTuple):
     is_wrong: Array
     losses: _ForItem  # Roughly what each adds to a later round's regret.
     is_normal: Array
-    is_tilted: Array  # Whether it could be.
+    is_tilted: Array  # Whether the item could be tilted.
 
 
 class _Approximations(NamedTuple):
@@ -188,6 +188,7 @@ def _rates(losses: np.ndarray) -> np.ndarray:
 
 
 def _inexact(met: _Approximations, excess: np.ndarray) -> list[str]:
+    """Returns the reasons why an estimate or its standard error is only approximate."""
     reasons = {
         "the gains were given normal tails, although the prefix is random or the noise is not "
         "normal": met.normal_tails,
@@ -198,6 +199,7 @@ def _inexact(met: _Approximations, excess: np.ndarray) -> list[str]:
 
 
 def _uncounted(cell: Cell, met: _Approximations) -> list[str]:
+    """Returns the reasons why an estimate may lack some rare wrong stops."""
     has_gaps = cell.rule_shape.smooth_from > FIRST_BLOCKS
     reasons = {
         "rare wrong stops are not counted for items with few blocks": met.real_blocks,
@@ -283,7 +285,7 @@ def _tilted(task: Task, rates: _ForItem) -> Explored:
 
 @functools.partial(cached_jit, static_argnums=4)
 def _batch(root: Stream, indices: Array, cell: Cell, rates: _ForItem, parts: Parts) -> _Sample:
-    """Makes the tilted runs that have these numbers."""
+    """Makes the tilted runs whose streams are the root's children at `indices`."""
     cell = as_arrays(cell)
     horizon, is_random = cell.horizon, not cell.rule.fixed_set
 

@@ -37,7 +37,7 @@ class TiltedDrifts(NamedTuple):
     right: Array  # The p that the true gains get.
     drift: Array  # [2, taus, directions], standard deviations a block that lead there.
     chance: Array  # [taus, directions], of straying that far.
-    expected_error: Array  # The same, times the error in p.
+    expected_error: Array  # The chance, times the error in p.
 
 
 class Risk(NamedTuple):

@@ -8,7 +8,6 @@ import hashlib
 import inspect
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -58,10 +57,6 @@ def lost_coordinates(coordinates: Coordinates) -> list[str]:
 class UncheckedChunks(Chunks):
     """The runs in a store. The variable `done` stands in for the ledger."""
 
-    def __init__(self, path: Path, header: Header, arrays: dict[str, Any]) -> None:
-        super().__init__(path, header, arrays)
-        self.sizes = header.sizes
-
     def read(self, name: str, key: Key) -> np.ndarray:
         if not (self.path / self.file(name, key)).exists():
             return self.blank(name)  # Zarr leaves out a chunk that holds only the fill value.
@@ -84,7 +79,7 @@ class UncheckedChunks(Chunks):
         return faults
 
     def faults(self, key: Key) -> list[str]:
-        """Also takes the checksums, so that a later change is noticed."""
+        """Returns what is plainly wrong with a chunk, and takes checksums to show later changes."""
         found, (done, sums) = [], self.entries[key]
         for name in self.variables:
             try:
@@ -173,6 +168,7 @@ def _of_noise_or_policy(module: Module) -> str:
 
 
 def _pieces(value: Any) -> Iterator[bytes]:
+    """Yields the bytes that format 1 hashed for a value."""
     if isinstance(value, Module):
         value = [type(value).__name__, {k: v for k, v in fields(value).items() if k != DIGEST}]
     if isinstance(value, dict):

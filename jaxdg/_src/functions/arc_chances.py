@@ -33,9 +33,8 @@ class Graph(NamedTuple):
 
 
 def read_arcs(adjacency: Any, chance: Any, directed: bool) -> Graph:
-    """Returns the graph. If an attribute holds the chances, every edge is an arc."""
+    """Returns the arcs of `adjacency`. If an attribute holds the chances, every edge is an arc."""
     if graphs.is_networkx(adjacency) and isinstance(chance, str) and chance != WEIGHTED_CASCADE:
-        _refuse_parallel_arcs("adjacency", adjacency)
         bare = adjacency.__class__()
         bare.add_nodes_from(adjacency)
         bare.add_edges_from(adjacency.edges())
@@ -44,11 +43,12 @@ def read_arcs(adjacency: Any, chance: Any, directed: bool) -> Graph:
 
 
 def _read_graph(name: str, graph: Any, directed: bool) -> Graph:
-    """Returns the argument of this name as a matrix of arcs."""
+    """Returns a graph's arcs and labels. `name` is the argument that held it, for errors."""
     if isinstance(graph, str | os.PathLike):
         advice = "read a file with jaxdg.load(path, directed=...)"
         raise TypeError(f"{name} cannot be a name or a path: {advice}")
-    _refuse_parallel_arcs(name, graph)
+    if graphs.is_networkx(graph) and graphs.has_parallel_arcs(graph):
+        raise ValueError(f"{name} has parallel arcs: {graphs.MERGE_CHANCES}")
     labels = None
     if isinstance(graph, Cut):
         graph, labels = graph.adjacency, graph.labels
@@ -59,11 +59,6 @@ def _read_graph(name: str, graph: Any, directed: bool) -> Graph:
     matrix.eliminate_zeros()
     matrix.sort_indices()
     return Graph(matrix, labels or own_labels)
-
-
-def _refuse_parallel_arcs(name: str, graph: Any) -> None:
-    if graphs.is_networkx(graph) and graphs.has_parallel_arcs(graph):
-        raise ValueError(f"{name} has parallel arcs: {graphs.MERGE_CHANCES}")
 
 
 def chances_of(adjacency: Any, graph: Graph, chance: Any, directed: bool) -> Any:
@@ -99,6 +94,7 @@ def chances_of(adjacency: Any, graph: Graph, chance: Any, directed: bool) -> Any
 
 
 def _shown(graph: Graph, arc: tuple[str, str]) -> tuple[Any, ...]:
+    """Returns an arc as a message shows it: by its nodes' labels, or else by their numbers."""
     return arc if graph.labels else tuple(map(int, arc))
 
 

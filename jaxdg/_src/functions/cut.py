@@ -72,7 +72,6 @@ class Cut(SetFunction):
 
     def _closed_mean(self, x: Array) -> Array:
         up, down = self._arcs()
-        x = jnp.asarray(x, float)
         lo, hi = x[self._lo], x[self._hi]
         return jnp.sum(up * lo * (1 - hi) + down * hi * (1 - lo))
 
@@ -126,7 +125,10 @@ class Cut(SetFunction):
 
 
 def _all_cuts(matrix: Any) -> Any:
-    """Splits the nodes in two halves: the edges between them make the table a matrix product."""
+    """Returns every cut of a [d, d] matrix, as float[2**d].
+
+    It splits the nodes in two halves: the edges between them make the table a matrix product.
+    """
     half = len(matrix) // 2
     low, high = (
         1.0 * (np.arange(1 << n)[:, None] >> np.arange(n) & 1) for n in (half, len(matrix) - half)
@@ -151,6 +153,7 @@ def why_not_chances(graph: Any) -> str:
 
 
 def _add_neighbours(data: Any, total: tuple[Array, Array], pairs: Array, valid: Array) -> Any:
+    """Adds some earlier neighbours' terms to an item's mean gain and to its variance."""
     p, lo, up, down = data
     up, down = (jnp.where(valid, look_up(w, pairs), 0) for w in (up, down))
     x = look_up(p, look_up(lo, pairs))

@@ -1,6 +1,6 @@
 """A family's fast path: what one item changes, given the items before it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -91,9 +91,11 @@ class CombinedGains(LocalGains):
         )
 
     def _own(self, item: Array) -> Array:
+        """Returns an item's number in the parts."""
         return item if self.items is None else look_up(jnp.asarray(self.items), item)
 
     def _ask(self, k: int, name: str, memo: Any, item: Array, count: int) -> tuple[Array, ...]:
+        """Calls a method of part k for an item, and checks that it gives `count` numbers."""
         found = hooks.LOCAL_GAINS.call(self.parts[k], name, memo[k], self._own(item))
         return hooks.as_tuple(self.parts[k], name, found, *[()] * count)
 
@@ -132,8 +134,8 @@ class CombinedGains(LocalGains):
 class FromValues(LocalGains):
     """The slow path, which any function has: four whole evaluations for each item."""
 
-    def __init__(self, f: Callable[[Array], Array], d: int) -> None:
-        self.f, self.d = f, d
+    def __init__(self, f: Any) -> None:
+        self.f, self.d = f, f.d
 
     def start(self) -> tuple[Array, Array]:
         return jnp.zeros(self.d, bool), jnp.ones(self.d, bool)

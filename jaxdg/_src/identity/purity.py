@@ -151,9 +151,7 @@ def _differ(a: Any, b: Any) -> bool:
 
 def _summary(value: Any) -> Any:
     """Returns what an object holds apart from its members, as far as that can be read."""
-    if isinstance(value, jax.core.Tracer):
-        return value
-    if isinstance(value, int | str | bytes):
+    if isinstance(value, jax.core.Tracer | int | str | bytes):
         return value
     if isinstance(value, (*_SCALARS, itertools.count)):
         return repr(value)  # NaN is then equal to itself.
@@ -259,6 +257,7 @@ def _names_in(code: types.CodeType) -> set[str]:
 
 
 def _attributes(name: str, members: Mapping[str, Any]) -> _Named:
+    """Yields members as `name.key`, without the special ones other than `__call__`."""
     for key, value in _first(members.items()):
         if not key.startswith("__") or key == "__call__":
             yield f"{name}.{key}", value

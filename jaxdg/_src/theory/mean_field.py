@@ -90,12 +90,8 @@ def mean_field(cell: Cell) -> MeanField:
 
 def _follow(cell: Cell, draw: Any = None) -> MeanField:
     """Follows one path. An item sees the mean over the earlier coins, unless `draw` fixes them."""
-    instance, rules, shape, stream = (
-        cell.instance,
-        cell.rules(),
-        cell.rule_shape,
-        Stream.from_seed(0),
-    )
+    instance, rules, shape = cell.instance, cell.rules(), cell.rule_shape
+    stream = Stream.from_seed(0)
     laws = choose_laws(instance, draw is None, cell.rule.uses_variance)
     needs_precision = estimates_variance(cell)
 
@@ -216,6 +212,7 @@ def _some_root(margin: Callable[[Array], Array], log_low: Array, log_high: Array
 
 
 def _is_past(root: Array, low: Any) -> Array:
+    """Tells whether a root is above its bracket's low end by more than rounding."""
     return root > low * (1 + _ROOT_ROUNDING)
 
 
@@ -233,6 +230,7 @@ def _with_implicit_gradient(
 
 @jax.custom_jvp
 def _zero_with_slope(x: Array, factor: Array) -> Array:
+    """Returns 0, with the gradient of `factor * x`."""
     return jnp.zeros_like(x)
 
 

@@ -167,7 +167,7 @@ def _experiment(args: Namespace) -> tuple[Spec, Path]:
         names = args.policy or spec.get("policies", [default_policy(spec)])
         for key in tuning:
             if not set(names) & set(takers := policies_with(key)):
-                raise ValueError(f"--{key} applies only to {', '.join(takers)}")
+                raise ValueError(f"--{key.replace('_', '-')} applies only to {', '.join(takers)}")
         spec["policies"] = [
             {"policy": name} | {k: v for k, v in tuning.items() if k in policy_options()[name]}
             for name in names

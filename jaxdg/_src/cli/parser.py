@@ -110,7 +110,7 @@ def build_parser() -> argparse.ArgumentParser:
         add("--directed", action=yes_or_no, help="whether the graph is directed")
         add("--header", action=yes_or_no, help="whether an edge list's first line is a header")
         add("--columns", metavar="A,B[,W]", help="the ends and weight, by name or position from 0")
-        add("--comments", action=yes_or_no, help="whether # and %% start comments")
+        add("--comments", action=yes_or_no, help="whether #, %% and // start comments")
     report = command(
         "report", "redraw the summary and figures of a stored sweep, even a partial one"
     )

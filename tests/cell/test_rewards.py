@@ -16,6 +16,9 @@ def test_a_request_for_one_round_makes_one_draw(rounds, draws):
             jax.debug.callback(lambda: drawn.append(values.size))
             return values
 
+        def sub_gaussian(self, c):
+            return 0.0
+
     problem, stream = dg.Problem(dg.Table([0, 1]), Counted()), rewards.Stream.from_seed(0)
     mean = rewards.mean_reward(
         Instance.of(problem), stream, jnp.array(0.5), jnp.ones(1, bool), rounds

@@ -97,3 +97,9 @@ def test_a_data_frames_counted_columns_are_names_in_a_sum():
     with pytest.warns(UserWarning, match="added by their items' names"):
         both = dg.Coverage(frame, [1, 2, 3]) + dg.Coverage(frame[[2, 0, 1]], [10, 20, 30])
     assert both.labels == ("0", "1", "2") and both(np.eye(3, dtype=bool)).tolist() == [11, 22, 33]
+
+
+def test_a_kernel_with_counted_columns_keeps_its_rows():
+    kernel = np.diag([1.0, 2, 3]) + 0.1
+    f = dg.LogDet(pd.DataFrame(kernel, index=[2, 0, 1]))
+    np.testing.assert_array_equal(f.kernel, kernel)

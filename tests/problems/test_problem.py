@@ -118,3 +118,14 @@ def test_doubtful_problems_warn():
         dg.Problem(dg.Table([0, 1, 1, 3]))
     with pytest.warns(UserWarning, match="above the function's maximum"):
         dg.Problem(TABLE, optimum=5)
+
+
+def test_policies_are_told_a_subclasss_own_sigma():
+    class Wary(dg.Problem):
+        sigma = 2.0
+
+    f = dg.Modular([1.0, -1.0])
+    wary, loud = Wary(f, dg.Gaussian(0)), dg.Problem(f, dg.Gaussian(2))
+    tau = dg.predict(loud, dg.DGETC(), 1e9).tau
+    np.testing.assert_allclose(dg.predict(wary, dg.DGETC(), 1e9).tau, tau)
+    np.testing.assert_allclose(dg.sweep(wary, "dg-etc", 1e9, 1)["tau"].squeeze(), tau, atol=1)

@@ -17,13 +17,14 @@ class Declared(NamedTuple):
 
     Attributes:
         name: Its name in results, in TOML files and on the command line.
-        options: The constructor's arguments, kept as attributes of the same names. A noise's and a
-            policy's are also keys in TOML files, and flags. Stored fingerprints hash their values,
+        options: The constructor's arguments, kept as attributes of the same names. A policy's
+            are also keys in TOML files, and flags. Stored fingerprints hash their values,
             so `_contents` must leave out one that is added later, while it is at its default.
         storage: Other attributes that it sets. A fingerprint knows them only through `_contents`.
-        commits: Whether a policy explores once and then commits. With None it does if a subclass
-            reports progress of its own.
-        place: A policy's place in lists, which also fixes its colour in figures. The next is free.
+        commits: Whether a policy explores once and then commits. None means that it does not, but
+            that a user's subclass with its own `read_progress` is taken to.
+        place: Its number in the list of noises or of policies, which fixes a policy's colour in
+            figures. A new class takes the next one.
         hashed_as: Its name in fingerprints, if that is another.
         around: For a policy that wraps another, the one that it wraps when it is built by name.
     """
@@ -51,7 +52,7 @@ class Listed(NamedTuple):
 
 @functools.cache
 def classes_in(folder: str) -> dict[str, Listed]:
-    """Returns the classes in a folder of jaxdg by their declared names, without importing them."""
+    """Returns a folder's classes by their declared names and in order, without importing them."""
     found = {}
     for path in sorted((Path(__file__).parents[1] / folder).glob("*.py")):
         module = f"jaxdg._src.{folder}.{path.stem}"
@@ -59,7 +60,7 @@ def classes_in(folder: str) -> dict[str, Listed]:
         for cls in (x for x in statements if isinstance(x, ast.ClassDef)):
             if (declared := _declaration_of(cls)).name:
                 found[declared.name] = Listed(declared, module, cls.name)
-    return found
+    return dict(sorted(found.items(), key=lambda item: item[1].declared.place))
 
 
 def _declaration_of(cls: ast.ClassDef) -> Declared:

@@ -128,10 +128,15 @@ class Module:
             raise AttributeError(missing)
 
 
+def declaring_class(module: Module) -> Any:
+    """Returns a module's nearest built-in class with a declared name, or else its nearest."""
+    classes: list[Any] = list(filter(is_built_in, type(module).__mro__))
+    return next((cls for cls in classes if cls._declared.name), classes[0])
+
+
 def declared_by(module: Module) -> Declared:
-    """Returns the declaration of a module's class, or of a user's class's built-in parent."""
-    parent: Any = built_in_parent(type(module))
-    return parent._declared
+    """Returns what a module's class declares. A user's class counts as its built-in parent."""
+    return declaring_class(module)._declared
 
 
 def fields(module: Module) -> dict[str, Any]:

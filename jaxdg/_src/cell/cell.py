@@ -67,8 +67,9 @@ class Cell(NamedTuple):
 
         That traces a user's rule several times, so the other engines do without it.
         """
-        is_told_it = not (self.facts.restarts or is_traced(self.horizon))  # Epochs have their own.
-        horizons = Interval(float(self.horizon), float(self.horizon)) if is_told_it else None
+        # Each of `Anytime`'s epochs has a horizon of its own, so that proof must hold for all.
+        is_known = not (self.facts.restarts or is_traced(self.horizon))
+        horizons = Interval(float(self.horizon), float(self.horizon)) if is_known else None
         shape = RuleShape()
         if not self.rule.has_known_shape:
             shape = shape_of(self.rule_policy, self.instance.f.d, horizons)

@@ -31,25 +31,25 @@ from jaxdg._src.xla.streams import Stream
 
 
 class FunctionFacts(NamedTuple):
-    """What a set function offers. The first five are as in its `has_shortcut`."""
+    """What a set function offers. A field named for a method tells whether jaxdg may call it."""
 
-    exact_means: bool = False
+    exact_means: bool = False  # Whether mean gains can be had without enumerating.
     mean_gains: bool = False
     local_gains: bool = False
-    fast_path: bool = False
+    fast_path: bool = False  # Whether an item's gains cost less than whole evaluations.
     maximiser: bool = False
     is_table: bool = False
     is_users: bool = False  # Whether a user wrote any part of it.
 
 
 class NoiseFacts(NamedTuple):
-    """What a noise offers. The first five are as in its `has_shortcut`."""
+    """What a noise offers. A field named for a method or a flag tells whether jaxdg may use it."""
 
     moments: bool
     sample_mean: bool
     unbiased: bool
     is_normal: bool
-    mean_in_one_draw: bool
+    mean_in_one_draw: bool  # Whether the mean of many rewards takes one draw.
     sees_sets: bool  # Whether it depends on the set played, and not only on that set's value.
     is_additive: bool  # Whether it is unbiased, with one variance whatever is played.
     built_in_law: type[Noise] | None  # The built-in class that draws its rewards, if one does.
@@ -135,11 +135,12 @@ def policy_facts(policy: Policy, actions: ActionSet) -> PolicyFacts:
     restarts = isinstance(policy, Anytime) and not overrides(policy, Anytime, "init", "ask", "tell")
     inner = policy.policy if restarts else policy
     rule = rule_facts(inner) if plays_blocks(inner) else None
-    is_tried = rule is None or bool(actions.constraint)  # A rule plays every set once, if it may.
+    # A rule never asks by `Repeat`. Under a constraint it is traced anyway, so that it can refuse.
+    is_traced = rule is None or bool(actions.constraint)
     return PolicyFacts(
         rule=rule,
         restarts=restarts and rule is not None,
-        asks_by_repeat=is_tried and _shapes(_repeats, policy, setting_for(actions)) is not None,
+        asks_by_repeat=is_traced and _shapes(_repeats, policy, setting_for(actions)) is not None,
         has_full_information=ask_tell.has_full_information(policy),
         reports_p=_reports_p(policy),
         is_users=holds_code(policy),

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import hooks
 from jaxdg._src.base.pytree import pad
 from jaxdg._src.cell.facts import InstanceFacts, instance_facts
 from jaxdg._src.constraints.base import ActionSet, Constraint
@@ -25,7 +24,7 @@ class Instance(NamedTuple):
     """A resolved `Problem`. In a stack of them, each array has one more axis in front.
 
     Attributes:
-        f, noise, c, optimum: As in the problem.
+        f, noise, c, sigma, optimum: As in the problem.
         constraint: Which sets may be played.
         best: The best set that was found, with its value.
         order: int[d], the order in which policies meet the items, if it is given and yet to apply.
@@ -37,6 +36,7 @@ class Instance(NamedTuple):
     noise: Noise
     constraint: Constraint
     c: Any
+    sigma: Any
     optimum: Any
     best: Best
     order: Any
@@ -44,14 +44,17 @@ class Instance(NamedTuple):
     facts: InstanceFacts
 
     @classmethod
-    def of(cls, problem: Problem, facts: InstanceFacts | None = None) -> "Instance":
-        """Resolves a problem as it is. For a stack of problems, give the facts of one of them."""
+    def of(
+        cls, problem: Problem, facts: InstanceFacts | None = None, sigma: Any = None
+    ) -> "Instance":
+        """Resolves a problem as it is. For a stack, give its members' facts and each one's σ."""
         is_random = isinstance(problem.order, str)
         return cls(
             f=problem.f,
             noise=problem.noise,
             constraint=constraint_of(problem),
             c=problem.c,
+            sigma=problem.sigma if sigma is None else sigma,
             optimum=problem.optimum,
             best=best_of(problem),
             order=None if is_random else problem.order,
@@ -63,11 +66,6 @@ class Instance(NamedTuple):
     def actions(self) -> ActionSet:
         """The sets that may be played."""
         return ActionSet(self.f.d, self.constraint)
-
-    @property
-    def sigma(self) -> Any:
-        """The noise's sub-Gaussian parameter."""
-        return hooks.NOISE.call(self.noise, "sub_gaussian", self.c)
 
     @property
     def has_order(self) -> bool:

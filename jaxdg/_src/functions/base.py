@@ -342,7 +342,8 @@ def _in_order_of(first: SetFunction, second: SetFunction) -> SetFunction:
         if is_counted:
             warnings.warn(
                 "the two functions are added by their items' names, which for a Series are its "
-                "index. To add by position, build that function from an array.",
+                "index, and for a DataFrame its columns. To add by position, build that function "
+                "from an array.",
                 stacklevel=3,
             )
         return second.reorder(named.order_of(theirs, ours)).with_labels(ours)

@@ -36,7 +36,8 @@ class LogDet(SetFunction):
 
     def __init__(self, kernel: Any) -> None:
         rows, self._labels = named.axes_of(kernel)
-        if rows and self._labels and named.is_reordering(rows, self._labels):
+        has_named_columns = not isinstance(self._labels, named.CountedLabels)
+        if rows and self._labels and has_named_columns and named.is_reordering(rows, self._labels):
             kernel = kernel.iloc[named.order_of(rows, self._labels)]
         dtype = dtype_of(kernel)
         self.kernel = kernel = checks.real_array("kernel", kernel, 2)

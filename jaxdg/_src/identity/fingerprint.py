@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxdg._src.base.inheritance import built_in_parent, is_built_in
+from jaxdg._src.base.inheritance import is_built_in
 from jaxdg._src.base.precision import is_key
-from jaxdg._src.base.pytree import Module, declared_by, fields
+from jaxdg._src.base.pytree import Module, declared_by, declaring_class, fields
 from jaxdg._src.base.users_code import DIGEST
 
 
@@ -30,8 +30,7 @@ def fingerprint_number(*parts: Any) -> int:
 
 def _contents(module: Module) -> list[Any]:
     """Returns a module's kind, what defines it as one of that kind, and what a user has added."""
-    parent: Any = built_in_parent(type(module))
-    declared = declared_by(module)
+    parent, declared = declaring_class(module), declared_by(module)
     kind = declared.hashed_as or declared.name or "code"
     own = {} if is_built_in(type(module)) else fields(module)
     known = (*declared.options, *declared.storage, "name", DIGEST)

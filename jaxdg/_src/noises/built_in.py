@@ -42,7 +42,7 @@ class Gaussian(Noise):
         0.5
     """
 
-    _declared = Declared("gaussian", ("sigma",))
+    _declared = Declared("gaussian", ("sigma",), place=0)
     unbiased = is_normal = True
 
     def __init__(self, sigma: float) -> None:
@@ -69,7 +69,7 @@ class Uniform(Noise):
         True
     """
 
-    _declared = Declared("uniform", ("sigma",), hashed_as="uniform noise")
+    _declared = Declared("uniform", ("sigma",), hashed_as="uniform noise", place=2)
     unbiased = True
 
     def __init__(self, sigma: float) -> None:
@@ -90,7 +90,7 @@ class Bernoulli(Noise):
         1.5
     """
 
-    _declared = Declared("bernoulli")
+    _declared = Declared("bernoulli", place=3)
     unbiased = True
 
     def sample(self, key: Array, values: Array, c: Array) -> Array:
@@ -121,7 +121,7 @@ class ClippedGaussian(Noise):
         0.04
     """
 
-    _declared = Declared("clipped-gaussian", ("sigma",))
+    _declared = Declared("clipped-gaussian", ("sigma",), place=1)
 
     def __init__(self, sigma: float) -> None:
         self.sigma = checks.real("sigma", sigma, 0)

@@ -34,7 +34,7 @@ class Cascade(Noise):
         [1.0, 2.0]
     """
 
-    _declared = Declared("cascade", storage=("_f",))  # A problem's fingerprint covers its function.
+    _declared = Declared("cascade", storage=("_f",), place=4)  # Its problem is known by f already.
     unbiased = True
     _f: Influence | None = None
 

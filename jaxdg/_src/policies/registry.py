@@ -12,7 +12,7 @@ DEFAULT_POLICY = "dg-etc"
 def policy_options() -> dict[str, tuple[str, ...]]:
     """Returns each policy's name with its options, in the order of their declared places."""
     options, classes = {}, classes_in("policies")
-    for name in sorted(classes, key=lambda name: classes[name].declared.place):
+    for name in classes:
         inner = classes[name].declared.around
         options[f"{name}-{inner}" if inner else name] = classes[inner or name].declared.options
     return options

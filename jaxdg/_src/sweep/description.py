@@ -133,7 +133,8 @@ def _coordinates(e: Experiment) -> Coordinates:
     }
     for name in (name for name in FACTS if name not in found):
         dtype = object if name.endswith("source") else np.float64
-        found[name] = (("instance",), np.array([getattr(x, name) for x in e.problems], dtype))
+        values = e.sigmas if name == "sigma" else [getattr(x, name) for x in e.problems]
+        found[name] = (("instance",), np.array(values, dtype))
     of_instances = [
         constraint_of(problem).as_arguments() | getattr(name, "values", {})
         for name, problem in zip(e.names, e.problems, strict=True)
@@ -145,14 +146,14 @@ def _coordinates(e: Experiment) -> Coordinates:
     own: dict[str, Coordinates] = {"instance": {}, "policy": {}}
     for dim, rows in (("instance", of_instances), ("policy", of_policies)):
         for key in dict.fromkeys(key for row in rows for key in row):
-            values = _column([row.get(key) for row in rows])
+            column = _column([row.get(key) for row in rows])
             if dim == "instance" and key in FACTS:  # A grid over σ or d needs no second one.
                 given = [key in row for row in rows]
-                if np.array_equal(values[given], found[key][1][given]):
+                if np.array_equal(column[given], found[key][1][given]):
                     continue
             if not key.isidentifier():
                 raise ValueError(f"the parameter {key!r} cannot name a coordinate")
-            own[dim][f"{dim}_{key}" if key in TAKEN else key] = ((dim,), values)
+            own[dim][f"{dim}_{key}" if key in TAKEN else key] = ((dim,), column)
     return found | own["instance"] | with_names_apart(own["policy"], own["instance"])
 
 

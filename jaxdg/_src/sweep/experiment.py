@@ -75,15 +75,16 @@ class Experiment:
     def _stack(self) -> None:
         """Stacks the problems by shape, and resolves each stack by its first problem."""
         self.stacks, self.stack_of = [], np.zeros(len(self.problems), int)
+        self.sigmas = np.array([problem.sigma for problem in self.problems], float)
         for number, (members, stacked) in enumerate(stack_by_shape(self.problems)):
             facts = Instance.of(self.problems[members[0]]).facts
-            self.stacks.append((members, Instance.of(stacked, facts)))
+            self.stacks.append((members, Instance.of(stacked, facts, self.sigmas[members])))
             self.stack_of[members] = number
 
     def instance(self, i: int) -> Instance:
         """Returns the problem that has this number, resolved."""
         _, stacked = self.stacks[self.stack_of[i]]
-        return Instance.of(self.problems[i], stacked.facts)
+        return Instance.of(self.problems[i], stacked.facts, self.sigmas[i])
 
     def cell(self, i: int, j: int, k: int) -> Cell:
         """Returns the cell of the instance, the policy and the horizon that have these numbers."""

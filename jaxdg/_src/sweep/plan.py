@@ -140,7 +140,7 @@ class Plan:
         e, sizes = self.experiment, (len(group.instances), len(group.seeds))
         share = -(-_count(group) // self.workers)  # So that every worker gets a part.
         chunk = runs_a_chunk(e.items, len(checkpoint_rounds(1.0, e.checkpoints)))
-        lanes = whole.engine.cpu_lanes if self.is_cpu else _CHUNKS_ON_A_GPU * chunk
+        lanes = program.cpu_lanes(whole) if self.is_cpu else _CHUNKS_ON_A_GPU * chunk
         most = _block(self.shard_size or min(lanes, share), *sizes)
         rows, columns = batch = program.batch_shape(whole, most) if self.is_cpu else most
         whole = dataclasses.replace(whole, batch_shape=batch)

@@ -53,6 +53,10 @@ class Shard:
     batch_shape: Shape = dataclasses.field(default=(1, 1), metadata=_STATIC)
     skip_optimisation: bool = dataclasses.field(default=False, metadata=_STATIC)
 
+    def first_cell(self) -> Cell:
+        """Returns the cell of the first instance, which has the shapes of them all."""
+        return self.cell._replace(instance=self.cell.instance.row(0))
+
     def of_instances(self, rows: Any) -> "Shard":
         """Returns the shard with only some rows of its stack."""
         cell = self.cell._replace(instance=self.cell.instance.row(rows))
@@ -94,13 +98,17 @@ def needs_in(flags: np.ndarray) -> np.ndarray:
     return flags >> _FINDINGS.num_leaves
 
 
+def cpu_lanes(shard: Shard) -> int:
+    """Returns the most runs of one instance that a CPU core takes at once, a power of two."""
+    return machine.cpu_lanes(shard.engine.cpu_lanes, _guessed_bytes(shard))
+
+
 def batch_shape(shard: Shard, most: Shape, device: Any = None) -> Shape:
     """Returns how many instances and seeds to vmap at once, on a device or else on a CPU core."""
-    engine, (instances, seeds) = shard.engine, most
-    cell = shard.cell._replace(instance=shard.cell.instance.row(0))
-    a_run = _guessed_bytes(cell, engine, len(shard.checkpoints))
+    cell, engine, (instances, seeds) = shard.first_cell(), shard.engine, most
+    a_run = _guessed_bytes(shard)
     is_cpu = device is None or device.platform == "cpu"
-    if is_cpu and engine.has_uneven_runs:  # It is rounded up to a power of two, which more share.
+    if is_cpu and engine.has_uneven_runs:  # A power of two, so that sweeps share its code.
         return 1, machine.cpu_lanes(min(engine.cpu_lanes, 2 * seeds - 1), a_run)
     if instances > 1:  # Each brings four copies of its data, and perhaps its table.
         d = cell.instance.f.d
@@ -122,10 +130,12 @@ def batch_shape(shard: Shard, most: Shape, device: Any = None) -> Shape:
 _fitted_shapes: dict[Any, Shape] = {}
 
 
-def _guessed_bytes(cell: Cell, engine: Engine, checkpoints: int) -> float:
+def _guessed_bytes(shard: Shard) -> float:
     """Returns a generous guess at the memory of one more run, with no compiling."""
+    cell, engine = shard.first_cell(), shard.engine
     d = cell.instance.f.d
-    numbers = engine.numbers(cell) + 32 * d + 16 * checkpoints + 256
+    # Beside the engine's own numbers, a run holds some copies of each result, and a few scalars.
+    numbers = engine.numbers(cell) + 32 * d + 16 * len(shard.checkpoints) + 256
     if cell.instance.has_order and d <= engine.tabulates:  # It may have a table of its own.
         numbers += 4 << min(d, 16)
     return 8 * numbers

@@ -59,7 +59,7 @@ class PredictionWithRisk(NamedTuple):
     """A prediction, with what it leaves out."""
 
     prediction: Prediction
-    risk: Risk  # Roughly, to its whole regret.
+    risk: Risk  # Roughly what wrong decisions do to the regret over the whole horizon.
     assumed: Assumed
 
 
@@ -96,8 +96,8 @@ def predict(problem: Problem, policy: DoubleGreedyPolicy, horizon: Any) -> Predi
         if at_risk.moved > _ACCURACY * abs(found.regret):
             warnings.warn(
                 f"predict leaves out wrong stops and commits, which may add about "
-                f"{at_risk.moved:.1g} to its regret of {found.regret:.3g}, or at a tie take it "
-                "off: use jaxdg.expected_regret",
+                f"{at_risk.moved:.1g} to its regret of {found.regret:.3g} (at a tie they may "
+                "lower it): use jaxdg.expected_regret",
                 stacklevel=3,
             )
     return found

@@ -44,7 +44,8 @@ class Risk(NamedTuple):
     """What wrong decisions do to a regret."""
 
     added: Array  # What they lose. Either way to decide a tie is as good.
-    # How far they may move it either way. To settle a tie that has a coin changes the later gains.
+    # How far they may move it, up or down. At a tie with a fractional p, an error loses nothing
+    # itself, but fixes a coin on which the later items' gains depend.
     moved: Array
 
 

@@ -9,11 +9,12 @@ from support import LEVEL, optimise
 from jaxdg._src.conformance.check_policy import difference
 
 long = pytest.mark.long
+longest = pytest.mark.longest
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
 @long
-@pytest.mark.parametrize("k", [2, 4, 5])
+@pytest.mark.parametrize("k", [2, 4, pytest.param(5, marks=longest)])
 def test_auto_agrees_with_batch_on_random_rules(k):
     """A part of the sweep in bench/accuracy.py."""
     optimise()
@@ -23,7 +24,9 @@ def test_auto_agrees_with_batch_on_random_rules(k):
 
 
 @long
-@pytest.mark.parametrize(("k", "d", "runs"), [(4, 5, 1024), (22, 12, 512), (38, 40, 128)])
+@pytest.mark.parametrize(
+    ("k", "d", "runs"), [(4, 5, 1024), (22, 12, 512), pytest.param(38, 40, 128, marks=longest)]
+)
 def test_auto_agrees_with_an_exact_engine(k, d, runs):
     """A part of the sweep in bench/accuracy.py."""
     optimise()
@@ -35,7 +38,7 @@ def test_auto_agrees_with_an_exact_engine(k, d, runs):
 
 
 @long
-@pytest.mark.parametrize("k", [0, *(pytest.param(k, marks=pytest.mark.longest) for k in (1, 2, 5))])
+@pytest.mark.parametrize("k", [0, *(pytest.param(k, marks=longest) for k in (1, 2, 5))])
 def test_leap_agrees_with_batch_where_the_noise_sees_the_set(k):
     """A part of the sweep in bench/accuracy.py."""
     optimise()

@@ -173,6 +173,7 @@ def explored(f):
 
 
 @long
+@pytest.mark.longest
 def test_probing_past_24_items_cuts_simulated_exploration():
     optimise()
     arcs = np.triu(np.random.default_rng(0).random((60, 60)) < 0.5)

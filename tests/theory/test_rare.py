@@ -79,6 +79,7 @@ def test_expected_regret_counts_a_rare_coin_and_its_intervals_cover():
 
 
 @long
+@pytest.mark.longest
 def test_expected_regret_agrees_with_a_plain_sweep_where_nothing_is_rare():
     optimise()
     for problem, policy in (

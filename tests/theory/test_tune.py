@@ -23,6 +23,7 @@ def test_tune_counts_a_t_tests_wrong_stops_and_says_that_it_cannot_confirm_them(
 
 @pytest.mark.filterwarnings("error::UserWarning")
 @long
+@pytest.mark.longest
 def test_tune_on_clicks_is_safe_and_says_that_it_cannot_confirm_that():
     optimise()
     with pytest.warns(UserWarning, match="cannot confirm.*few blocks"):

@@ -17,11 +17,14 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NAMES = [*dg.__all__, *(f"plot.{name}" for name in dg.plot.__all__)]
 HEAVY = ("extending", "walkthrough")  # Their sweeps are so long that optimising pays.
 SLOW = ("expected_regret", "ExpectedRegret", "probe", "Probe", "simulate", "Run", "tune", "Tuning")
+LONGEST = (*HEAVY, "limited", "expected_regret")
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.long] * (x in SLOW)) for x in NAMES]
-)
+def marks(name):
+    return [pytest.mark.long] * (name in SLOW) + [pytest.mark.longest] * (name in LONGEST)
+
+
+@pytest.mark.parametrize("name", [pytest.param(x, marks=marks(x)) for x in NAMES])
 def test_docstring(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = inspect.getdoc(operator.attrgetter(name)(dg))
@@ -35,9 +38,7 @@ def test_docstring(name, tmp_path, monkeypatch):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "page",
-    [pytest.param(x, marks=[pytest.mark.longest] if x.stem in HEAVY else []) for x in PAGES],
-    ids=lambda page: page.name,
+    "page", [pytest.param(x, marks=marks(x.stem)) for x in PAGES], ids=lambda page: page.name
 )
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -52,7 +52,13 @@ def test_curves_agree_in_law():
     assert_same_law(batch["curve"], step["curve"])
 
 
-@pytest.mark.parametrize("family", [*FAMILIES, "sum"])
+@pytest.mark.parametrize(
+    "family",
+    [
+        pytest.param(x, marks=[pytest.mark.longest] * (x == "signed-power"))
+        for x in [*FAMILIES, "sum"]
+    ],
+)
 def test_leap_agrees_with_batch_on_each_family(family):
     # At d = 11, each family's own way to the mean gains is used in place of a table.
     if family == "sum":

@@ -1,5 +1,8 @@
 """A small stored sweep, and a count of the runs that are made."""
 
+import collections
+import signal
+
 import pytest
 from support import golden_problem
 
@@ -7,6 +10,7 @@ import jaxdg as dg
 from jaxdg._src.sweep import workers
 
 TIE = golden_problem("averaged-tie")
+Made = collections.namedtuple("Made", ["horizon", "seed"])
 
 
 def tie_sweep(out=None, seeds=6, **options):
@@ -14,14 +18,23 @@ def tie_sweep(out=None, seeds=6, **options):
     return dg.sweep(**arguments | {"shard_size": 3} | options, seeds=seeds, out=out)
 
 
+def interrupted(process):
+    """Presses Ctrl-C in a process, and returns what it wrote to stderr."""
+    process.send_signal(signal.SIGINT)
+    try:
+        return process.communicate(timeout=60)[1]
+    finally:
+        process.kill()
+
+
 @pytest.fixture
 def computed(monkeypatch):
-    """The horizon of every run that is made."""
-    horizons, run_shard = [], workers.run_shard
+    """The horizon and the seed of every run that is made."""
+    runs, run_shard = [], workers.run_shard
 
     def noted(shard, *others):
-        horizons.extend([shard.checkpoints[-1]] * len(shard.seeds) * len(shard.cell_ids))
+        runs.extend(Made(shard.checkpoints[-1], k) for k in shard.seeds for _ in shard.cell_ids)
         return run_shard(shard, *others)
 
     monkeypatch.setattr(workers, "run_shard", noted)
-    return horizons
+    return runs

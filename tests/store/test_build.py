@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
-from examples.stores import TIE, tie_sweep
+from examples.stores import TIE, interrupted, tie_sweep
 
 import jaxdg as dg
 from jaxdg._src.cli.main import main
@@ -55,7 +55,7 @@ def test_damage_to_any_file_is_noticed_and_mended(tmp_path, computed, harm):
             tie_sweep(folder)
         xr.testing.assert_equal(dg.open_results(folder), original)
         if name.parts[1:3] == ("tau", "c"):
-            assert len(computed) == 6 and len(set(computed)) == 1
+            assert len(computed) == 6 and len({x.horizon for x in computed}) == 1
 
 
 def test_a_value_rewritten_through_zarr_is_noticed(tmp_path):
@@ -188,11 +188,7 @@ def test_ctrl_c_ends_a_script_during_a_long_batch():
     ) as run:
         run.stdout.readline()
         time.sleep(1.5)
-        run.send_signal(signal.SIGINT)
-        try:
-            errors = run.communicate(timeout=60)[1]
-        finally:
-            run.kill()
+        errors = interrupted(run)
     assert run.returncode in (130, -signal.SIGINT) and b"KeyboardInterrupt" in errors
 
 

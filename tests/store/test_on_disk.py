@@ -13,29 +13,16 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from support import golden_problem, python
+from examples.stores import TIE, interrupted, tie_sweep
+from support import python
 
 import jaxdg as dg
 from jaxdg._src.base import files
 from jaxdg._src.store import on_disk
-from jaxdg._src.sweep import workers
-
-PROBLEM = golden_problem("averaged-tie")
 
 
 def sweep(out=None, seeds=24, **options):
-    arguments = {"problems": {"tie": PROBLEM}, "policies": "rgl", "horizons": [1e6, 1e9]}
-    return dg.sweep(**arguments | {"shard_size": 3} | options, seeds=seeds, out=out)
-
-
-@pytest.fixture
-def computed(monkeypatch):
-    """The seeds of every shard that is run."""
-    seeds, run_shard = [], workers.run_shard
-    monkeypatch.setattr(
-        workers, "run_shard", lambda s, *a: seeds.extend(s.seeds) or run_shard(s, *a)
-    )
-    return seeds
+    return tie_sweep(out, seeds, **options)
 
 
 def test_plain_xarray_opens_the_store_without_jaxdg(tmp_path):
@@ -58,7 +45,7 @@ def test_more_seeds_adds_only_those_and_fewer_loses_none(tmp_path, computed):
     sweep(tmp_path, 10)
     computed.clear()
     grown = sweep(tmp_path, 24).load()
-    assert sorted(computed) == sorted([*range(10, 24)] * 2)
+    assert sorted(x.seed for x in computed) == sorted([*range(10, 24)] * 2)
     computed.clear()
     assert sweep(tmp_path, 5).sizes["seed"] == 5 and not computed
     xr.testing.assert_equal(dg.open_results(tmp_path), grown)
@@ -67,7 +54,7 @@ def test_more_seeds_adds_only_those_and_fewer_loses_none(tmp_path, computed):
 
 def test_instances_of_several_shapes_resume_with_another_shard_size(tmp_path):
     other = dg.Problem(dg.Table([0, 2, 1, 1]), dg.Gaussian(0.5))
-    problems = {"a": PROBLEM, "b": dg.Problem(dg.Table([0, 1])), "c": other}
+    problems = {"a": TIE, "b": dg.Problem(dg.Table([0, 1])), "c": other}
     sweep(tmp_path, 3, problems=problems, shard_size=6)
     xr.testing.assert_allclose(
         sweep(tmp_path, 7, problems=problems), sweep(None, 7, problems=problems)
@@ -82,7 +69,7 @@ def test_instances_of_several_shapes_resume_with_another_shard_size(tmp_path):
         ({"paired": True}, "paired is False"),
         ({"policies": {"rgl": dg.DGETC()}}, r"policy 'rgl' is 'RGL\(\)' there"),
         ({"engine": "leap"}, "engine is 'auto'"),
-        ({"problems": {"tie": dg.Problem(PROBLEM.f, dg.Gaussian(1))}}, r"noise is .*sigma=0.1"),
+        ({"problems": {"tie": dg.Problem(TIE.f, dg.Gaussian(1))}}, r"noise is .*sigma=0.1"),
         ({"problems": {"tie": dg.Problem(dg.Table([0, 1, 1, 0]))}}, "'tie' has another function"),
     ],
 )
@@ -212,11 +199,7 @@ def test_ctrl_c_says_how_to_resume_and_report_shows_the_part(tmp_path):
     with subprocess.Popen(arguments, **options) as run:
         while run.poll() is None and not any(tmp_path.glob("out/results.zarr/done/c/0/0/0/0")):
             time.sleep(0.05)
-        run.send_signal(signal.SIGINT)
-        try:
-            errors = run.communicate(timeout=60)[1]
-        finally:
-            run.kill()
+        errors = interrupted(run)
     assert run.returncode == 130 and "again to resume" in errors and "Traceback" not in errors
     report = subprocess.run([*command, "report", "out"], **options)
     assert "UNFINISHED" in report.stdout and "nan" not in report.stdout

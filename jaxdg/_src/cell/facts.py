@@ -19,6 +19,7 @@ from jaxdg._src.base.pytree import declared_by
 from jaxdg._src.base.users_code import digests_of, holds_code
 from jaxdg._src.constraints.base import ActionSet
 from jaxdg._src.functions.base import SetFunction, mean_gains_of
+from jaxdg._src.functions.padding import TABULATED_UP_TO
 from jaxdg._src.functions.table import Table
 from jaxdg._src.noises.base import Noise
 from jaxdg._src.noises.built_in import Bernoulli
@@ -69,6 +70,7 @@ class InstanceFacts:
     f: FunctionFacts
     noise: NoiseFacts
     # Whether the family states its gains' second moments, and the noise adds one variance to them.
+    # It is not asked of a function that is always read from a table.
     has_stated_moments: bool
     has_random_order: bool
 
@@ -108,7 +110,8 @@ def instance_facts(f: SetFunction, noise: Noise, has_random_order: bool) -> Inst
         is_users=holds_code(f),
     )
     of_noise = _noise_facts(noise)
-    is_stated = has.mean_gains and of_noise.is_additive and _shapes(_if_moments, f) is not None
+    may_be_stated = f.d > TABULATED_UP_TO and has.mean_gains and of_noise.is_additive
+    is_stated = may_be_stated and _shapes(_if_moments, f) is not None
     return InstanceFacts(of_f, of_noise, is_stated, has_random_order)
 
 

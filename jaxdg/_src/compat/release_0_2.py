@@ -158,11 +158,6 @@ def with_data_moved(f: SetFunction, release: str) -> SetFunction:
     return f
 
 
-def seed_fingerprint(module: Any) -> str:
-    """Returns a noise's or a policy's hash for its cells' seeds, which 0.2 took with a "" after."""
-    return fingerprint(module, "")
-
-
 def free_name(name: str, dims: tuple[str, ...]) -> str:
     """Returns a stored coordinate's name today. A parameter may have one that is now taken."""
     return f"{dims[0]}_{name}" if name in DERIVED else name

@@ -25,9 +25,7 @@ CUT_TAU = (
 )
 _UNDECIDED = 0.5  # The p of an item that nothing has been reported of.
 _REPORTED_ROUNDING = 1e-6  # Relatively, of a sum of chances or of a τ, even in 32 bits.
-_VALUE_ROUNDING = (
-    1e-9  # A mean value that passes the optimum by less, relatively, does not beat it.
-)
+_VALUE_ROUNDING = 1e-9  # A value that passes the optimum by less, relatively, does not beat it.
 
 
 class Findings(NamedTuple):

@@ -100,9 +100,8 @@ def _is_matrix(rows: Rows) -> bool:
     is_like_a_graph = is_hollow or (square.size > 2 and (corner == corner.T).all())
     if is_large == is_like_a_graph:
         return is_large
-    cause = "this could be a list of edges, or an adjacency matrix" + (
-        " with self-loops" if is_large else ""
-    )
+    loops = " with self-loops" if is_large else ""
+    cause = f"this could be a list of edges, or an adjacency matrix{loops}"
     edges = {"columns": "0,1,2"} if is_large else {"format": "edges"}
     ways = {} if is_large and square.has_row_labels else {"edges": edges}
     raise rows.source.error(line, cause, ways | {"a matrix": {"format": "adjacency"}})

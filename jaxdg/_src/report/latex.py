@@ -169,7 +169,6 @@ def _cell(row: dict[str, Any], measure: str, digits: int, is_best: bool) -> str:
         text = rf"({text} \pm {shown})" if exponent else rf"{text} \pm {shown}"
     if exponent != 0:
         text += rf" \times 10^{{{exponent}}}"
-    text += (r"\,{}^\dagger" if math.isnan(error) else "") + (
-        r"\,{}^*" if row["approximate"] else ""
-    )
+    text += r"\,{}^\dagger" if math.isnan(error) else ""
+    text += r"\,{}^*" if row["approximate"] else ""
     return f"${text}$"

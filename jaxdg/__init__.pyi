@@ -1,7 +1,7 @@
 """The public names, in a form that type checkers read. `__init__.py` imports each on first use."""
 
 from . import plot as plot
-from ._src.base.pytree import stack as stack
+from ._src.base.stacks import stack as stack
 from ._src.conformance.check_function import check_function as check_function
 from ._src.conformance.check_noise import check_noise as check_noise
 from ._src.conformance.check_policy import check_policy as check_policy

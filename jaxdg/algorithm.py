@@ -5,6 +5,7 @@ play the same algorithm faster, and a test holds `step` to this one in law. Ther
 from the page: items count from 0, and exploration too ends at round T.
 """
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,6 @@ from jaxdg._src.base.limits import MAX_SEEDS
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.cell import rewards
 from jaxdg._src.cell.instance import Instance
-from jaxdg._src.engines.choice import warn_if_slow
 from jaxdg._src.kernels.constants import confidence_width, tau_max
 from jaxdg._src.kernels.gains import estimate_gains
 from jaxdg._src.kernels.sampling import sample_sets
@@ -29,7 +29,7 @@ from jaxdg._src.problems.problem import (
 )
 
 __all__ = ["dg_etc_as_printed"]
-_SECONDS_A_ROUND = 1e-6  # Roughly, on one core, for a small function.
+_MANY_ROUNDS = 4e9  # Over all the seeds. On one core they take about an hour.
 
 
 class _Variables(NamedTuple):
@@ -112,7 +112,11 @@ def dg_etc_as_printed(
     horizon = checks.count("horizon", horizon, 1, 2**32 - 1)  # `fold_in` takes 32 bits.
     seeds = checks.count("seeds", seeds, 1, MAX_SEEDS)
     delta = checks.real("delta", delta, 0, 1, above=True)
-    warn_if_slow(_SECONDS_A_ROUND * horizon * seeds, "playing every round")
+    if horizon * seeds > _MANY_ROUNDS:
+        message = (
+            f"{horizon * seeds:.2g} rounds will be played in one call, which Ctrl-C cannot stop"
+        )
+        warnings.warn(f"{message}: jaxdg.sweep has the same law, and is faster", stacklevel=2)
     with jax.enable_x64(True):
         instance, position = Instance.of(prepared(problem)).in_fixed_order("dg_etc_as_printed")
         keys = jax.random.split(jax.random.key(checks.seed(seed)), seeds)

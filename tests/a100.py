@@ -25,7 +25,7 @@ import jaxdg as dg
 from jaxdg._src.engines.choice import ENGINES
 from jaxdg._src.engines.leap.engine import Leap
 from jaxdg._src.engines.leap.whole_run import Parts
-from jaxdg._src.sweep import program
+from jaxdg._src.sweep import program, sizes
 
 # The A100 SXM with 80 GB.
 HARDWARE = {
@@ -104,26 +104,32 @@ def problems():
     }
 
 
+def measured(gpu, problem, engine):
+    """Compiles a batch. Returns its counts, and a run's bytes: as compiled, and as guessed."""
+    batch, engine, keep, part = small_batch(problem, engine, LANES)
+    place = jax.sharding.SingleDeviceSharding(gpu)
+    batch, part = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(np.shape(x), np.result_type(x), sharding=place),
+        (batch, part),
+    )
+    run = jax.jit(program.run_batch.__wrapped__, static_argnums=(1, 2))
+    compiled = run.lower(batch, engine, keep, part).compile()
+    memory = compiled.memory_analysis()
+    taken = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+    guessed = sizes.bytes_a_run(small_batch(problem, engine)[0], engine)
+    return counts(compiled.as_text()) | {"bytes": taken / LANES, "guessed_bytes": guessed}
+
+
 def report(engines):
     gpu, found = device(), []
     for family, problem in problems().items():
         for engine in engines:
-            compiled = program.compile_for(gpu, small_batch(problem, ENGINES[engine]), (1, LANES))
             found.append(
-                {"engine": engine, "family": family, "bytes": program.bytes_of(compiled) / LANES}
+                {"engine": engine, "family": family} | measured(gpu, problem, ENGINES[engine])
             )
-            found[-1] |= counts(compiled.as_text())
             if (family, engine) == ("table", "leap"):  # What a sweep of this table really runs.
-                batch = small_batch(problem, Leap(Parts(False, False)))
-                compiled = program.compile_for(gpu, batch, (1, LANES))
-                found.append({"engine": "leap, fixed prefix", "family": family})
-                found[-1] |= counts(compiled.as_text()) | {
-                    "bytes": program.bytes_of(compiled) / LANES
-                }
-    if "step" in engines:  # The planner, for a device with 16 MiB.
-        batch = small_batch(problems()["table"], ENGINES["step"])
-        shape, planned = program.fitted(gpu, batch, (1, 1 << 18), 1 << 24)
-        found.append({"engine": "planner", "lanes": shape[1], "share": planned / (1 << 24)})
+                row = measured(gpu, problem, Leap(Parts(False, False)))
+                found.append({"engine": "leap, fixed prefix", "family": family} | row)
     return found
 
 

@@ -13,12 +13,15 @@ import scipy.stats
 
 import jaxdg as dg
 from jaxdg._src.base.precision import as_arrays
+from jaxdg._src.base.stacks import Common
 from jaxdg._src.cell.cell import resolve
 from jaxdg._src.cell.instance import Instance
 from jaxdg._src.conformance.reference import LAWS
+from jaxdg._src.engines.interface import Slice
 from jaxdg._src.engines.one_run import checkpoint_rounds
+from jaxdg._src.engines.slicing import Slicer
 from jaxdg._src.store.layout import OPTIONAL
-from jaxdg._src.sweep.program import Shard
+from jaxdg._src.sweep.program import Batch, Row, Setup
 from jaxdg._src.xla.streams import Stream
 
 ROOT = Path(__file__).parents[1]
@@ -57,12 +60,18 @@ def resolved(problem):
     return as_arrays(Instance.of(problem))
 
 
-def small_batch(problem, engine):
-    """The argument of a sweep's compiled code, for one instance and seed under DG-ETC."""
-    ids, cell = np.zeros(1, int), engine.readied(resolve(problem, dg.DGETC(), 1e12))
-    cell = cell._replace(instance=dg.stack([cell.instance]))
-    keep = ("regret", "half_regret", "committed", *OPTIONAL)
-    return Shard(cell, ids, ids, Stream.from_seed(0), checkpoint_rounds(1e12, 32), engine, keep)
+def small_batch(problem, engine, lanes=1):
+    """The arguments of a sweep's compiled code, for one instance under DG-ETC."""
+    cell, rounds = engine.readied(resolve(problem, dg.DGETC(), 1e12)), checkpoint_rounds(1e12, 32)
+    rows = Row(dg.stack([cell.instance]), np.zeros(1, int))
+    setups = Setup(*map(Common, (cell.policy, cell.horizon, rounds, np.int64(0))))
+    bare = cell._replace(instance=None, policy=None, horizon=None)
+    batch = Batch(bare, rows, setups, np.arange(lanes), Stream.from_seed(0))
+    part = None
+    if engine.has_slices:
+        (slicer := Slicer()).prepare(cell, rounds, engine, (1, lanes))
+        part = Slice(slicer.first_state(), np.float64(1))
+    return batch, engine, ("regret", "half_regret", "committed", *OPTIONAL), part
 
 
 def all_masks(d):

@@ -34,9 +34,7 @@ def test_waits_launches_and_memory(engine):
     rows = json.loads(done.stdout)
     assert len(rows) >= 3
     for row in rows:
-        if row["engine"] == "planner":
-            assert 0.5 <= row["share"] <= 1
-        else:
-            waits, launches = LIMITS[row["engine"]][row["family"]]
-            assert 0 < row["waits"] <= waits and row["branches"] == 0, row
-            assert 0 < row["loop_launches"] <= launches, row
+        waits, launches = LIMITS[row["engine"]][row["family"]]
+        assert 0 < row["waits"] <= waits and row["branches"] == 0, row
+        assert 0 < row["loop_launches"] <= launches, row
+        assert row["bytes"] <= row["guessed_bytes"], row

@@ -3,6 +3,7 @@
 import collections
 import signal
 
+import numpy as np
 import pytest
 from support import golden_problem
 
@@ -30,11 +31,13 @@ def interrupted(process):
 @pytest.fixture
 def computed(monkeypatch):
     """The horizon and the seed of every run that is made."""
-    runs, run_shard = [], workers.run_shard
+    runs, run_task = [], workers.run_task
 
     def noted(shard, *others):
-        runs.extend(Made(shard.checkpoints[-1], k) for k in shard.seeds for _ in shard.cell_ids)
-        return run_shard(shard, *others)
+        _, columns = np.nonzero((report := run_task(shard, *others)).done)
+        horizons = np.broadcast_to(shard.horizons(columns), columns.shape)
+        runs.extend(map(Made, horizons, shard.runs.seeds[columns]))
+        return report
 
-    monkeypatch.setattr(workers, "run_shard", noted)
+    monkeypatch.setattr(workers, "run_task", noted)
     return runs

@@ -7,16 +7,15 @@ import numpy as np
 import pytest
 import scipy.special
 import scipy.stats
+from plain_learners import HORIZON, LEARNERS, RUNS, SIGMA, SMALL, C, curves
 from support import LEVEL, ROOT, assert_mean, assert_same_law, cell
 
 import jaxdg as dg
+from jaxdg._src.policies.registry import make_policy
 
 GOLDEN = json.loads((ROOT / "tests/golden/limited.json").read_text())
 GROUPS = np.repeat(np.arange(4), [6, 6, 6, 2])[None] == np.arange(4)[:, None]
 WORTH = np.array([0.1, 0.2, 0.3, 0.4])
-COVERS = np.array([[1, 1, 0, 0, 0], [0, 1, 1, 0, 0], [0, 0, 1, 1, 0], [0, 0, 0, 0, 1]], bool)
-SMALL = dg.Coverage(COVERS, weights=[1.0, 0.3, 0.8, 0.1], costs=0.05)
-C, SIGMA, HORIZON, RUNS = 3.0, 0.2, 600, 1000
 
 
 class GroupsPay(dg.Noise):
@@ -44,70 +43,14 @@ def test_the_weighted_cover_has_the_reference_regret(name, horizon):
     assert abs(regret.mean() - right["mean"]) < scipy.stats.norm.isf(LEVEL / 2) * error
 
 
-def draw_each(rng, weights):
-    """Draws an index for each row, in proportion to it."""
-    return np.argmax(weights / rng.exponential(size=weights.shape), axis=1)
-
-
-def plain_mse3(rng, play, d=5, k=2, scale=4):
-    logs, rate = np.zeros((RUNS, d)), scale * np.sqrt(np.log(d) / (2 * k * (d + k - 1) * HORIZON))
-    for _ in range(HORIZON):
-        p = scipy.special.softmax(logs, axis=1)
-        times = sum(np.eye(d)[draw_each(rng, p)] for _ in range(k))
-        logs += rate * (play(times > 0)[:, None] / C - 1) * times / np.maximum(p, 1e-300)
-
-
-def plain_og_opaque(rng, play, d=5, k=2):
-    weights, runs = np.ones((RUNS, k, d)), np.arange(RUNS)
-    gamma = min(0.5, k * (d * np.log(d) / HORIZON) ** (1 / 3))
-    epsilon = np.sqrt(k * np.log(d) / (gamma * HORIZON))
-    for _ in range(HORIZON):
-        explores, slot = rng.random(RUNS) < gamma, rng.integers(k, size=RUNS)
-        mask = np.zeros((RUNS, d), bool)
-        for j in range(k):
-            mask[runs, draw_each(rng, weights[:, j] * ~mask)] |= ~explores | (j < slot)
-        tried = draw_each(rng, 1.0 * ~mask)
-        mask[runs, tried] |= explores
-        factor = np.exp(-epsilon * play(mask) / C * explores)
-        weights[runs, slot] *= np.where(np.eye(d)[tried], 1, factor[:, None])
-
-
-def plain_gradient(rng, play, d=5, scale=0.5):
-    z, baseline, variance = np.zeros((RUNS, d)), np.zeros(RUNS), np.zeros(RUNS)
-    for t in range(1, HORIZON + 1):
-        p, weight = scipy.special.expit(z), max(1 / t, 0.01)
-        reward = play(mask := rng.random((RUNS, d)) < p)
-        advantage = (reward - baseline) * (t > 1)
-        baseline += weight * (reward - baseline)
-        variance += weight * (advantage**2 - variance)
-        if t > 1:
-            z += (
-                scale * np.sqrt(d / HORIZON) * (advantage / np.sqrt(variance))[:, None] * (mask - p)
-            )
-
-
 @pytest.mark.long
-@pytest.mark.parametrize(
-    ("policy", "max_size", "loop"),
-    [
-        (dg.MSE3(scale=4), 2, plain_mse3),
-        (dg.OGOpaque(), 2, plain_og_opaque),
-        (dg.GradientBandit(scale=0.5), None, plain_gradient),
-    ],
-    ids=["mse3", "og-opaque", "gradient"],
-)
-def test_a_learner_has_the_law_of_a_plain_loop(policy, max_size, loop):
+@pytest.mark.parametrize("name", LEARNERS)
+def test_a_learner_has_the_law_of_a_plain_loop(name):
+    _, options, max_size = LEARNERS[name]
+    policy = make_policy(name, **options)
     problem = dg.Problem(SMALL, dg.Gaussian(SIGMA), c=C, max_size=max_size)
-    rng, table, gaps = np.random.default_rng(0), np.asarray(SMALL.table()), []
-
-    def play(masks):
-        values = table[masks @ (1 << np.arange(5))]
-        gaps.append(problem.optimum - values)
-        return values + SIGMA * rng.normal(size=RUNS)
-
-    loop(rng, play)
     rounds = [10, 100, HORIZON]
-    right = np.cumsum(gaps, axis=0)[np.subtract(rounds, 1)].T
+    right = curves(name)[np.subtract(rounds, 1)].T
     found = cell(problem, policy, HORIZON, 4 * RUNS, "step", checkpoints=rounds[:-1])["curve"]
     assert_same_law(found, right)
     assert_mean(found, right.mean(axis=0), right.std(axis=0), RUNS)

@@ -203,6 +203,6 @@ def test_dask_compiles_a_scripts_callable_once(tmp_path):
     ):
         tie_sweep(None, 24, problems=problem, executor=client)
         programs = client.run(
-            lambda: sys.modules["jaxdg._src.sweep.program"].compiled_batch.count_programs()
+            lambda: sys.modules["jaxdg._src.sweep.program"].run_batch.count_programs()
         )
     assert list(programs.values()) == [1]

@@ -140,9 +140,11 @@ from jaxdg._src.store import on_disk
 from jaxdg._src.sweep import workers
 
 runs = dict(np.load("runs.npz"))
-workers.run_shard = lambda s, *_: {"flags": np.zeros((1, len(s.seeds)), "u1")} | {
-    name: runs[name][None, s.seeds] for name in runs if name != "done"
-}
+def replay(shard, task, *_):
+    found = {name: runs[name][None, shard.runs.seeds] for name in runs if name != "done"}
+    flags = np.zeros(task.wanted.shape, "u1")
+    return workers.Report(found | {"flags": flags}, task.wanted, [], 0.0, None)
+workers.run_task = replay
 import zarr
 dg.sweep, dg.Problem, dg.Table, dg.Gaussian
 for attempt in range(21):

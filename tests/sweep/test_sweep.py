@@ -41,9 +41,9 @@ def test_cells_are_independent():
 
 def test_new_values_of_the_same_shape_do_not_recompile():
     dg.sweep(A, dg.DGETC(), 1e9, 4096)
-    compiled = program.compiled_batch.count_programs()
+    compiled = program.run_batch.count_programs()
     dg.sweep(dg.Problem(B.f.with_labels("vwxyz"), dg.Gaussian(2), c=9), dg.DGETC(0.1), 1e13, 4096)
-    assert program.compiled_batch.count_programs() == compiled
+    assert program.run_batch.count_programs() == compiled
 
 
 @pytest.mark.long

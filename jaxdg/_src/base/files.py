@@ -1,10 +1,15 @@
 """Writes files so that they survive a kill or a power cut."""
 
+import ctypes
 import errno
 import os
+import time
 from pathlib import Path
 
 _LOST_WRITE = (errno.EIO, errno.ENOSPC, errno.EDQUOT)
+# Windows' errors for a file that a reader, an indexer or a virus scanner has open.
+_IN_USE = (5, 32, 33)
+_WAITS = [0.01 * 2**k for k in range(9)]  # Seconds, and five in all.
 
 
 def write_whole(path: Path, *pieces: bytes) -> None:
@@ -15,8 +20,20 @@ def write_whole(path: Path, *pieces: bytes) -> None:
             file.write(piece)
         file.flush()
         os.fsync(file.fileno())
-    draft.replace(path)
+    rename(draft, path)
     sync(path.parent)
+
+
+def rename(source: Path, target: Path) -> None:
+    """Moves a file or a folder. If Windows refuses as one is in use, it waits and tries again."""
+    for seconds in _WAITS:
+        try:
+            return os.replace(source, target)
+        except PermissionError as error:
+            if getattr(error, "winerror", None) not in _IN_USE:
+                raise
+            time.sleep(seconds)
+    os.replace(source, target)
 
 
 def make_folder(folder: Path) -> None:
@@ -41,3 +58,18 @@ def sync(path: Path) -> None:
         # Many network file systems cannot flush a folder, and each refuses with its own number.
         if error.errno in _LOST_WRITE or not path.is_dir():
             raise
+
+
+def sync_file_system(folder: Path) -> None:
+    """Flushes all that has been written to a folder's file system, in one call."""
+    if os.name == "nt":  # As in `sync`.
+        return
+    if (syncfs := getattr(ctypes.CDLL(None, use_errno=True), "syncfs", None)) is None:
+        os.sync()  # Only Linux can flush one file system alone.
+        return
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        if syncfs(descriptor) and (number := ctypes.get_errno()) in _LOST_WRITE:
+            raise OSError(number, os.strerror(number))
+    finally:
+        os.close(descriptor)

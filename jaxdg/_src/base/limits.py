@@ -4,6 +4,7 @@ MAX_HORIZON = 10**15  # Round counts stay exact in float64.
 MAX_ENUMERATED_ITEMS = 24
 MAX_ITEMS = 1_000_000
 MAX_SEEDS = 10**8
+MAX_GRID_POINTS = 10**6
 MAX_CHECKPOINTS = 10_000
 # Of an influence function. It keeps a bit for each pair of nodes in each world, here 256 MB, and a
 # run may hold a number for each node in each world, here 128 MB.

@@ -9,6 +9,7 @@ import jax
 from jaxdg._src.base.text import counted
 
 _BYTES_A_THREAD = 320 << 20  # So that a sweep on 64 cores stays near 20 GB.
+UNKNOWN_MEMORY = 16 << 30  # Of an accelerator that cannot be asked. Too large a batch is halved.
 
 
 def cores() -> int:
@@ -47,8 +48,10 @@ def default_device() -> Any:
 def find_devices(name: str | None) -> list[Any]:
     """Returns the local devices that a name such as "cpu", "gpu" or "gpu:0,2" picks."""
     if name is None:
-        require_64_bit_device(jax.local_devices()[0].platform)
-        return list(jax.local_devices())
+        chosen = jax.config.values["jax_default_device"]  # One, a kind or None.
+        devices = [chosen] if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)
+        require_64_bit_device(devices[0].platform)
+        return list(devices)
     match = re.fullmatch(r"(cpu|gpu|cuda|tpu|metal)(?::(\d+(?:,\d+)*))?", str(name).lower())
     if not match:
         raise ValueError(f"device must look like 'cpu', 'gpu' or 'gpu:0,1', not {name!r}")
@@ -63,6 +66,13 @@ def find_devices(name: str | None) -> list[Any]:
     if max(numbers) >= len(devices):
         raise ValueError(f"no device {name!r}: there are {len(devices)}, numbered from 0")
     return [devices[number] for number in numbers]
+
+
+def memory_of(device: Any) -> float | None:
+    """Returns the bytes that JAX may take on an accelerator, or None for a CPU."""
+    if device.platform == "cpu":
+        return None
+    return (device.memory_stats() or {}).get("bytes_limit", UNKNOWN_MEMORY)
 
 
 def thread_devices(devices: list[Any]) -> list[Any]:

@@ -1,11 +1,12 @@
 """The base class that makes functions, noises, problems and policies into pytrees."""
 
-import collections
 import copy
 import functools
 import inspect
 import re
-from collections.abc import Callable, Sequence
+import weakref
+import zlib
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
@@ -16,6 +17,8 @@ from jaxdg._src.base.inheritance import built_in_parent, is_built_in
 from jaxdg._src.base.precision import is_traced
 
 T = TypeVar("T")
+_LARGE_BYTES = 1 << 18  # A thousand copies of a smaller array take no more than one batch does.
+_pool = weakref.WeakValueDictionary[Any, np.ndarray]()
 
 
 class ConstructorError(AttributeError, TypeError):
@@ -98,6 +101,10 @@ class Module:
         """Returns what defines the object however it is stored. Stored fingerprints hash this."""
         return [getattr(self, name, None) for name in declared_by(self).options]
 
+    def _arguments(self) -> dict[str, Any]:
+        """Returns its data by the names that its user knows, for a message to say which differs."""
+        return {name: x for name, x in parameters(self).items() if name not in ("d", "name")}
+
     def _check_data(self) -> None:
         """Raises if something that was worked out from the module's data is out of date."""
 
@@ -152,7 +159,33 @@ def parameters(module: Module) -> dict[str, Any]:
 
 def with_own_data(tree: T) -> T:
     """Returns a copy that shares no module, array, list, dict or set with the original."""
-    return rebuilt(tree, lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray | set) else leaf)
+    return rebuilt(tree, _copied)
+
+
+def with_pooled_data(tree: T) -> T:
+    """Is `with_own_data`, except that all such copies of equal large arrays are one object."""
+    return rebuilt(tree, lambda leaf: _pooled(leaf) if is_large(leaf) else _copied(leaf))
+
+
+def is_large(leaf: Any) -> bool:
+    """Tells whether a leaf is an array that is worth holding only once."""
+    return isinstance(leaf, np.ndarray | jax.Array) and leaf.nbytes >= _LARGE_BYTES
+
+
+def _copied(leaf: Any) -> Any:
+    return leaf.copy() if isinstance(leaf, np.ndarray | set) else leaf
+
+
+def _pooled(array: Any) -> Any:
+    """Returns a copy of a large array: an earlier one, if that is still held and still equal."""
+    if type(array) is not np.ndarray or array.dtype.hasobject:
+        return _copied(array)
+    data = np.ravel(array).view(np.uint8)
+    key = array.shape, array.dtype, zlib.crc32(data.data)
+    held = _pool.get(key)
+    if held is None or not np.array_equal(np.ravel(held).view(np.uint8), data):
+        held = _pool[key] = array.copy()
+    return held
 
 
 def rebuilt(tree: T, change: Callable[[Any], Any]) -> T:
@@ -224,49 +257,6 @@ def _brief(value: Any) -> str:
 def without_addresses(text: str) -> str:
     """Takes memory addresses out of a `repr`, so that it is the same in every process."""
     return re.sub(r" at 0x[0-9a-fA-F]+", "", text)
-
-
-def stack(trees: Sequence[T]) -> T:
-    """Stacks functions or problems of one shape along a new first axis, ready for `jax.vmap`.
-
-    Args:
-        trees: n pytrees of the same family and shapes.
-
-    Returns:
-        One pytree whose every leaf has a leading axis of length n, in float64.
-
-    Example:
-        >>> both = dg.stack([dg.Modular([1.0, 2.0]), dg.Modular([3.0, 4.0])])
-        >>> jax.vmap(lambda f: f([True, True]))(both).tolist()
-        [3.0, 7.0]
-    """
-    for tree in trees:
-        if isinstance(tree, Module):
-            tree._check_data()  # A stack keeps no record to check it by.
-    groups = stack_by_shape(trees)
-    if len(groups) != 1:
-        raise ValueError("stack needs one or more objects of the same family and the same shapes")
-    return groups[0][1]
-
-
-def stack_by_shape(trees: Sequence[T]) -> list[tuple[np.ndarray, T]]:
-    """Returns, for each family and shape, the positions of its trees and their stack."""
-    groups = collections.defaultdict(list)
-    for position, tree in enumerate(trees):
-        leaves, layout = jax.tree.flatten(tree)
-        shapes = tuple([getattr(leaf, "shape", ()) for leaf in leaves])
-        groups[layout, shapes].append((position, *leaves))
-    stacks = []
-    for (layout, _), rows in groups.items():
-        positions, *leaves = map(np.array, zip(*rows, strict=True))
-        stacks.append((positions, jax.tree.unflatten(layout, leaves)))
-    return stacks
-
-
-def unstack(tree: T) -> list[T]:
-    """Splits a stacked pytree along its first axis."""
-    leaves, layout = jax.tree.flatten(jax.device_get(tree))
-    return [jax.tree.unflatten(layout, row) for row in zip(*leaves, strict=True)]
 
 
 def pad(array: Any, *shape: int) -> np.ndarray:

@@ -4,9 +4,11 @@ import contextlib
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
+HOUR = 3600.0
 _QUIET_SECONDS = 2.0  # Work that ends sooner shows nothing, unless progress was asked for.
 _REFRESH_SECONDS = 0.5
 _BAR_LETTERS = 20
@@ -18,33 +20,54 @@ Show = Callable[[str, bool], None]  # Takes the words, and whether they stay onc
 
 
 class Work:
-    """What is going on, and how far it has got if that can be counted."""
+    """What is going on, and how far it has got if that can be counted.
+
+    Attributes:
+        done, total, at_first: The runs that are finished, that are asked for, and that were
+            finished before.
+        begun: The runs' worth of work that is done on those under way.
+        round: The round that the latest of those has reached, or 0.
+    """
 
     def __init__(self, what: str) -> None:
         self.what, self.began = what, time.monotonic()
         self.done = self.total = self.at_first = 0
+        self.begun = self.round = self._seconds_left = 0.0
+        self._has_warned = False
 
     def expect(self, total: int, done: int) -> None:
         """Says how many runs there are, and how many of them were made before."""
         self.total, self.done, self.at_first = total, done, done
 
-    def advance(self, runs: int) -> None:
-        """Counts more finished runs."""
-        self.done += runs
+    def foresee(self, seconds_left: float, advice: str, long: float = HOUR) -> None:
+        """Says how long the rest takes at the measured pace. It warns once if that is long."""
+        self._seconds_left = seconds_left
+        if seconds_left > long and not self._has_warned:
+            self._has_warned = True
+            warnings.warn(
+                f"at its pace so far, this may take another {_in_words(seconds_left)}: {advice}",
+                stacklevel=2,
+            )
 
     def __str__(self) -> str:
-        seconds = time.monotonic() - self.began
         parts = [self.what + (" (compiling)" if _compilers else "")]
         if self.total:
-            bar = ("#" * (_BAR_LETTERS * self.done // self.total)).ljust(_BAR_LETTERS, "-")
-            parts.append(f"[{bar}] {self.done:,}/{self.total:,} runs")
+            letters = int(_BAR_LETTERS * (self.done + self.begun) / self.total)
+            parts.append(f"[{'#' * letters:-<{_BAR_LETTERS}}] {self.done:,}/{self.total:,} runs")
+        if self.round:
+            parts.append(f"(at round {self.round:,.0f})")
         if self.at_first:
             parts.append(f"(resuming at {self.at_first:,})")
-        parts.append(_on_a_clock(seconds))
-        if self.at_first < self.done < self.total:
-            left = seconds * (self.total - self.done) / (self.done - self.at_first)
-            parts.append(f"and about {_on_a_clock(left)} to go")
+        parts.append(_on_a_clock(time.monotonic() - self.began))
+        if self._seconds_left >= 1:
+            parts.append(f"and about {_on_a_clock(self._seconds_left)} to go")
         return " ".join(parts)
+
+
+def _in_words(seconds: float) -> str:
+    """Words a time of a minute or more, in the largest unit of which it has at least two."""
+    units = (("days", 24 * HOUR), ("hours", HOUR), ("minutes", 60), ("seconds", 1))
+    return next(f"{seconds / size:,.0f} {name}" for name, size in units if seconds >= 2 * size)
 
 
 def _on_a_clock(seconds: float) -> str:

@@ -10,7 +10,7 @@ from jaxdg._src.policies.base import Policy, Setting, setting_for
 from jaxdg._src.policies.rule import RuleFacts, Rules
 from jaxdg._src.problems.problem import Problem, prepared
 from jaxdg._src.smoothness.intervals import Interval
-from jaxdg._src.smoothness.proof import RuleShape, shape_of
+from jaxdg._src.smoothness.proof import RuleShape, is_always_smooth, shape_of
 
 
 class Cell(NamedTuple):
@@ -48,6 +48,12 @@ class Cell(NamedTuple):
         """The policy that states that rule: the cell's own, or the one that `Anytime` restarts."""
         return self.policy.policy if self.facts.restarts else self.policy  # type: ignore[attr-defined]
 
+    @property
+    def holds_users_code(self) -> bool:
+        """Whether a user wrote any part of the function, the noise or the policy."""
+        facts = self.instance.facts
+        return self.facts.is_users or facts.f.is_users or facts.noise.is_users
+
     def setting(self) -> Setting:
         """Returns what the policy is told."""
         instance = self.instance
@@ -62,11 +68,17 @@ class Cell(NamedTuple):
         """Returns the paper's Σ f(A*)/2 - f(A_t), from the regret Σ f(A*) - f(A_t)."""
         return regret - self.horizon * self.instance.optimum / 2
 
+    def has_plain_rule(self) -> bool:
+        """Tells whether the rule is smooth in τ and free of steps, whatever the horizon."""
+        return self.rule.has_known_shape or is_always_smooth(self.rule_policy, self.instance.f.d)
+
     def proved(self) -> "Cell":
         """Returns the cell with its `rule_shape`, which `leap` and the theory rest on.
 
         That traces a user's rule several times, so the other engines do without it.
         """
+        if self.rule_shape is not None:
+            return self
         # Each of `Anytime`'s epochs has a horizon of its own, so that proof must hold for all.
         is_known = not (self.facts.restarts or is_traced(self.horizon))
         horizons = Interval(float(self.horizon), float(self.horizon)) if is_known else None

@@ -91,6 +91,7 @@ class PolicyFacts:
 
     rule: RuleFacts | None  # Of its double-greedy rule, or None if it plays round by round.
     restarts: bool  # Whether it is an `Anytime` around that rule.
+    commits: bool
     asks_by_repeat: bool
     has_full_information: bool
     reports_p: bool  # Whether it has a `read_progress` that was written for its `ask`.
@@ -143,6 +144,7 @@ def policy_facts(policy: Policy, actions: ActionSet) -> PolicyFacts:
     return PolicyFacts(
         rule=rule,
         restarts=restarts and rule is not None,
+        commits=commits(policy),
         asks_by_repeat=is_traced and _shapes(_repeats, policy, setting_for(actions)) is not None,
         has_full_information=ask_tell.has_full_information(policy),
         reports_p=_reports_p(policy),

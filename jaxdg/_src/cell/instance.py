@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -72,10 +71,6 @@ class Instance(NamedTuple):
         """Whether policies are yet to meet the items in an order, given or random."""
         return self.order is not None or self.facts.has_random_order
 
-    def row(self, index: Any) -> "Instance":
-        """Returns one instance of a stack, or for an array of indices a smaller stack."""
-        return jax.tree.map(lambda leaf: leaf[index], self)
-
     def gap(self, values: Array) -> Array:
         """Returns optimum - values, with mere rounding taken out, which T would multiply."""
         difference = self.optimum - values
@@ -114,12 +109,12 @@ class Instance(NamedTuple):
         return self._replace(f=Table(np.maximum(values, 0)), facts=self.facts.of_a_table())
 
     def padded(self) -> "Instance | None":
-        """Returns a stack with idle items added, up to a size that many share, or None."""
+        """Returns the instance with idle items added, up to a size that many share, or None."""
         if (f := with_shared_size(self.f)) is None:
             return None
         order = None if self.order is None else pad(self.order, f.d)
         if order is not None:
-            order[..., self.f.d :] = np.arange(self.f.d, f.d)
+            order[self.f.d :] = np.arange(self.f.d, f.d)
         best = self.best._replace(mask=pad(self.best.mask, f.d))
         return self._replace(f=f, order=order, best=best)
 

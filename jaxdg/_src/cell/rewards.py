@@ -1,9 +1,7 @@
 """Draws an instance's rewards. `masks` gives the sets played, in the order that policies meet."""
 
-import functools
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,9 +9,11 @@ from jaxdg._src.base.arithmetic import safe_sqrt
 from jaxdg._src.cell.instance import Instance
 from jaxdg._src.noises import draws
 from jaxdg._src.noises.draws import Masks
+from jaxdg._src.xla.control import select, while_within
 from jaxdg._src.xla.streams import Stream
 
 _ROUNDS_AT_ONCE = 64
+SECONDS_A_DRAW = 2e-8  # Roughly, on one CPU core.
 
 
 def _own(instance: Instance, masks: Masks) -> Masks:
@@ -45,22 +45,53 @@ def draw_mean(
     return draws.sample_mean(instance.noise, stream.key(), values, instance.c, rounds, masks)
 
 
+class Drawn(NamedTuple):
+    """The rewards of one set that have been drawn so far, one by one."""
+
+    rounds: Array  # int[]. It may pass the rounds that are wanted, and those beyond count for 0.
+    total: Array
+
+    @classmethod
+    def none(cls) -> "Drawn":
+        """Returns the sum of no rewards."""
+        return cls(jnp.zeros((), int), jnp.zeros(()))
+
+
+def draw_more(
+    instance: Instance,
+    stream: Stream,
+    value: Array,
+    mask: Array,
+    rounds: Array,
+    drawn: Drawn,
+    work: Array,
+) -> tuple[Array, Drawn]:
+    """Adds one set's rewards up to so many rounds, while the work lasts, and returns what is left.
+
+    The work is in rough seconds, as in a `Slice`.
+    """
+
+    def add(width: int, drawn: Drawn) -> Drawn:
+        t = drawn.rounds
+        found = draw(instance, stream.child(t).key(), jnp.full(width, value), lambda: mask)
+        return Drawn(
+            t + width, drawn.total + jnp.where(t + jnp.arange(width) < rounds, found, 0).sum()
+        )
+
+    def advance(work: Array, drawn: Drawn) -> tuple[Array, Drawn]:
+        return work - _ROUNDS_AT_ONCE * SECONDS_A_DRAW, add(_ROUNDS_AT_ONCE, drawn)
+
+    first = select(
+        drawn.rounds == 0, add(1, Drawn.none()), drawn
+    )  # Many requests are for one round.
+    return while_within(work, lambda drawn: drawn.rounds < rounds, advance, first)
+
+
 def mean_reward(
     instance: Instance, stream: Stream, value: Array, mask: Array, rounds: Array
 ) -> Array:
     """Returns the mean reward of one set over so many rounds, drawing each if need be."""
     if instance.facts.noise.mean_in_one_draw:
         return draw_mean(instance, stream, value, lambda: mask, rounds)
-
-    def add(width: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        t, total = state
-        found = draw(instance, stream.child(t).key(), jnp.full(width, value), lambda: mask)
-        return t + width, total + jnp.where(t + jnp.arange(width) < rounds, found, 0).sum()
-
-    def is_open(state: tuple[Array, Array]) -> Array:
-        t, _ = state
-        return t < rounds
-
-    first = add(1, (jnp.zeros((), int), jnp.zeros(())))  # Many requests are for one round.
-    _, total = jax.lax.while_loop(is_open, functools.partial(add, _ROUNDS_AT_ONCE), first)
-    return total / jnp.maximum(rounds, 1)
+    _, drawn = draw_more(instance, stream, value, mask, rounds, Drawn.none(), jnp.asarray(jnp.inf))
+    return drawn.total / jnp.maximum(rounds, 1)

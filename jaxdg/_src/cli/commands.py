@@ -48,7 +48,7 @@ def run(args: Namespace) -> None:
     """Sweeps a file, an experiment or the demonstration."""
     spec, folder = _experiment(args)
     args.ratio = read_ratio(spec.get("ratio") if args.ratio is None else args.ratio)
-    arguments = sweep_arguments(spec, folder)
+    arguments = sweep_arguments(spec, folder, is_stored=args.out is not None)
     read = dict.fromkeys(problem.f.origin for problem in arguments["problems"].values())
     for origin in filter(None, read):
         output.say(f"Read {origin}", aside=args.json)
@@ -73,37 +73,9 @@ def merge(args: Namespace) -> None:
 
 def check(args: Namespace) -> int:
     """Runs the reference laws and a short benchmark, and returns 1 if any law fails."""
-    from jaxdg._src.base import machine
-    from jaxdg._src.conformance import reference
+    from jaxdg._src.cli import check_report
 
-    where, found = machine.describe(machine.find_devices(args.device)), []
-    output.say(
-        f"Checking jaxdg {jaxdg.__version__} with JAX {jax.__version__} on {where}.", args.json
-    )
-    for verdict in reference.verdicts(args.device):
-        found.append(verdict._asdict())
-        output.say(
-            "{engine:6}{case:24}{runs:6,} runs   p = {p_value:.2g}".format(**found[-1]), args.json
-        )
-    failed = [
-        f"{x['engine']} on {x['case']}"
-        for x in found
-        if x["p_value"] <= reference.LEVEL / len(found)
-    ]
-    speed = reference.runs_a_second(args.device)
-    if args.json:
-        output.print_json(
-            {"device": where, "passed": not failed, "laws": found, "runs_a_second": speed}
-        )
-        return int(bool(failed))
-    output.say(f"leap makes {speed:,.0f} runs a second, with eight items at T = 1e12.")
-    if failed:
-        output.say(f"FAILED: {', '.join(failed)}. Do not trust results from this device.")
-    else:
-        output.say(
-            f"PASSED: all {len(found)} tests pass, at significance level {reference.LEVEL:g}."
-        )
-    return int(bool(failed))
+    return int(not check_report.check(args.device, args.json))
 
 
 def _present(data: Any, out: Any, args: Namespace, seconds: float | None) -> None:

@@ -2,16 +2,18 @@
 
 import functools
 import itertools
+import math
 import os
 import re
 import tomllib
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.declared import classes_in
+from jaxdg._src.base.limits import MAX_GRID_POINTS
 from jaxdg._src.base.names import GREEDY_RATIO, WEIGHTED_CASCADE
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.cut import Cut
@@ -28,6 +30,7 @@ from jaxdg._src.readers.load import read_instance
 from jaxdg._src.readers.source import Options, Source, Use
 from jaxdg._src.report.measures import checked_ratio
 from jaxdg._src.sweep.grid import Name
+from jaxdg._src.sweep.in_memory import check_size
 
 Spec = dict[str, Any]
 
@@ -42,6 +45,8 @@ _KINDS = {  # The key that marks each kind of instance, and the others that go w
     "values": (),
     "random": ("d", "count", "seed"),
 }
+_INSTANCE_AXES = ("noise", "sigma", "c", "max_size", "chance", "costs", "nu", "d")
+_SIZES = ("seeds", "checkpoints", "keep")  # The options on which the size of the results depends.
 _TYPES = {"file": str, "name": str, "directed": bool, "header": bool, "comments": bool}
 _NOISES = classes_in("noises")
 _WITHOUT_SIGMA = [name for name, noise in _NOISES.items() if "sigma" not in noise.declared.options]
@@ -60,26 +65,55 @@ def read_experiment(path: str | os.PathLike[str]) -> Spec:
         raise ValueError(f"{path}: this is not valid TOML: {error}") from None
 
 
-def sweep_arguments(spec: Spec, folder: Path) -> dict[str, Any]:
-    """Returns the arguments of `sweep`, with every grid spelt out. Paths start from `folder`."""
+def sweep_arguments(spec: Spec, folder: Path, is_stored: bool = True) -> dict[str, Any]:
+    """Returns the arguments of `sweep`, with every grid spelt out. Paths start from `folder`.
+
+    It first refuses too large a grid, and results that are not stored and cannot fit in memory.
+    """
     _check_keys("key", spec, _TOP_KEYS)
     for key in ("instances", "horizons"):
         if key not in spec:
             raise ValueError(f"the experiment needs {key!r}")
     named = spec["policies"] if "policies" in spec else default_policy(spec)
-    policies = _collect("policy", _entries(named, "policy"), _policies)
     horizons = _grid("horizons", spec["horizons"])
     for horizon in horizons:
         checks.horizon(horizon)
     shared: Spec = {key: spec[key] for key in _SHARED_KEYS if key in spec}
     instances = _entries(spec["instances"], "file")
-    problems = _collect("instance", instances, lambda entry: _problems(entry, shared, folder))
     options = {key: spec[key] for key in SWEEP_KEYS if key in spec}
     if not isinstance(spec.get("paired", False), bool):
         raise ValueError(f"paired must be true or false, not {spec['paired']!r}")
     if not isinstance(spec.get("keep", []), list | str):
         raise ValueError(f"keep must be a list of names, not {spec['keep']!r}")
+    cells = len(horizons) * _count_points("policies", _entries(named, "policy"), all_options())
+    cells *= _count_points("instances", [shared | entry for entry in instances], _INSTANCE_AXES)
+    if not is_stored:
+        check_size(
+            cells, _fewest_items(instances), **{k: v for k, v in options.items() if k in _SIZES}
+        )
+    policies = _collect("policy", _entries(named, "policy"), _policies)
+    problems = _collect("instance", instances, lambda entry: _problems(entry, shared, folder))
     return {"problems": problems, "policies": policies, "horizons": horizons, **options}
+
+
+def _count_points(what: str, entries: list[Spec], axes: Sequence[str]) -> int:
+    """Returns how many points some entries' grids have together, and refuses too many."""
+    total = 0
+    for entry in entries:
+        lengths = {key: len(_grid(key, entry[key])) for key in axes if key in entry}
+        if "noise" in lengths and "sigma" in lengths:  # Some noises are the same at every σ.
+            sigmas = lengths.pop("sigma")
+            lengths["noise"] = sum(
+                1 if x in _WITHOUT_SIGMA else sigmas for x in _grid("noise", entry["noise"])
+            )
+        total += math.prod(lengths.values()) * checks.count("count", entry.get("count", 1))
+    return checks.count(f"the number of {what}", total, 1, MAX_GRID_POINTS)
+
+
+def _fewest_items(entries: list[Spec]) -> int:
+    """Returns a number of items that the largest instance is sure to have, before any is built."""
+    sizes = (d for entry in entries if "random" in entry for d in _grid("d", entry.get("d", 1)))
+    return max((d for d in sizes if isinstance(d, int)), default=1)
 
 
 def default_policy(spec: Spec) -> str:

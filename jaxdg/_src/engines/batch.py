@@ -6,19 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxdg._src.base.precision import is_traced
+from jaxdg._src.base.arithmetic import look_up
 from jaxdg._src.cell import rewards
 from jaxdg._src.cell.cell import Cell
 from jaxdg._src.cell.instance import Instance
 from jaxdg._src.engines import blocks
-from jaxdg._src.engines.interface import Engine, Outcome
+from jaxdg._src.engines.interface import Engine, Outcome, Pause, Slice
 from jaxdg._src.engines.items import Decision, Prefix, over_items
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import WORD
 from jaxdg._src.kernels.update import can_stop
 from jaxdg._src.policies.base import Progress
 from jaxdg._src.policies.rule import GainEstimates, Rule, sample_variance
-from jaxdg._src.xla.control import batched_like
+from jaxdg._src.xla.control import batched_like, in_any_lane, restored, select, while_within
 from jaxdg._src.xla.streams import Stream
 
 CHUNK = 512  # Blocks, or committed rounds, drawn at once.
@@ -35,6 +35,37 @@ class _Walk(NamedTuple):
     played: Array  # Rounds, over all items.
     regret: Array
 
+    def packed(self) -> Array:
+        """Returns the walk as one array of floats. On a GPU, each that is kept costs a launch."""
+        return jnp.stack([self.tau, self.stopped, self.played, self.regret, *self.sums])
+
+    @classmethod
+    def unpacked(cls, numbers: Array) -> "_Walk":
+        """Returns the walk that `packed` gave this array for."""
+        tau, stopped, played, regret, *sums = numbers
+        return cls(tau, tuple(sums), stopped > 0, played, regret)
+
+    @classmethod
+    def at(cls, played: Array, regret: Array, uses_variance: bool) -> "_Walk":
+        """Returns the walk of an item that begins after so many rounds, with their regret."""
+        zero = jnp.zeros(())
+        return cls(zero, (zero,) * (4 if uses_variance else 2), jnp.array(False), played, regret)
+
+
+class _Commit(NamedTuple):
+    """A random commit so far, in each span between two checkpoints."""
+
+    rounds: Array  # Those drawn, in whole chunks.
+    regret: Array
+
+
+class _Saved(NamedTuple):
+    """A run so far. A slice goes through all the items again, and takes up each one's walk."""
+
+    walks: Array  # float[d, ...], each packed. That of an item which has not begun has no rounds.
+    curve: Array  # At the checkpoints that exploring has passed.
+    commit: _Commit
+
 
 class _Earlier(NamedTuple):
     """What the earlier items leave to the next."""
@@ -43,6 +74,7 @@ class _Earlier(NamedTuple):
     played: Array
     regret: Array
     curve: Array
+    work: Array  # What is left of the slice's, which is the same in all lanes.
 
 
 def _estimates(tau: Array, sums: tuple[Array, ...]) -> GainEstimates:
@@ -52,9 +84,10 @@ def _estimates(tau: Array, sums: tuple[Array, ...]) -> GainEstimates:
     return GainEstimates(alpha / count, beta / count, tau, *variances)
 
 
-def _play(stream: Stream, cell: Cell, checkpoints: Array) -> Outcome:
+def _play(stream: Stream, cell: Cell, checkpoints: Array, part: Slice) -> Outcome:
     """Explores the items in turn, and then commits, up to the last checkpoint."""
     instance, rules, fixed_set = cell.instance, cell.rules(), cell.rule.fixed_set
+    saved: _Saved = part.state
 
     def decide(item: Array, certain: Any, p: Array, earlier: _Earlier) -> Decision:
         """`certain` holds the four values, in case no earlier p is fractional."""
@@ -66,63 +99,81 @@ def _play(stream: Stream, cell: Cell, checkpoints: Array) -> Outcome:
                 return blocks.fixed_blocks(certain, p, item, CHUNK)
             return sampler.blocks(stream, certain)
 
-        explorer = _Explorer(own, instance, rule, checkpoints, draw)
-        walk, curve = explorer.run(earlier.played, earlier.regret, earlier.curve)
+        a_round = jnp.where(in_any_lane(blocks.is_random(p)), _seconds_a_round(cell), _A_ROUND)
+        explorer = _Explorer(own, instance, rule, checkpoints, draw, 4 * CHUNK * a_round)
+        begun = _Walk.unpacked(look_up(saved.walks, item))
+        fresh = _Walk.at(earlier.played, earlier.regret, rule.facts.uses_variance)
+        start = batched_like(select(begun.played > 0, begun, fresh), own.low)
+        work, (walk, curve) = explorer.run(restored(earlier.work, part.work), start, earlier.curve)
         estimates = _estimates(walk.tau, walk.sums)
         chance, done, early = rule.conclude(estimates, walk.stopped)
         if fixed_set:
             chance = jnp.where(done, own.uniform(0) < chance, chance)
-        later = _Earlier(rule.remember(estimates), walk.played, walk.regret, curve)
-        return Decision(chance, later, Progress(walk.tau.astype(int), chance, early, done))
+        later = _Earlier(rule.remember(estimates), walk.played, walk.regret, curve, work)
+        kept = walk._replace(played=jnp.where(walk.played > earlier.played, walk.played, 0))
+        return Decision(chance, later, (kept.packed(), early, done))
 
     zero = jnp.zeros(())
-    nothing = _Earlier(rules.first_memory(), zero, zero, 0 * checkpoints)
-    _, p, (_, played, regret, curve), items = over_items(Prefix(instance), decide, nothing, stream)
-    ends = jnp.maximum(checkpoints - played, 0)
+    nothing = _Earlier(rules.first_memory(), zero, zero, saved.curve, part.work)
+    _, p, last, (walks, early, done) = over_items(Prefix(instance), decide, nothing, stream)
+    work, commit = restored(last.work, part.work), saved.commit
+    ends = jnp.maximum(checkpoints - last.played, 0)
     later = ends * instance.gap(instance.values(p > 0.5))
     if not fixed_set:
-        later = jnp.where(
-            blocks.is_random(p), _commit(stream.child(len(p)), instance, p, ends), later
-        )
-    progress = items._replace(committed=items.committed[-1])
-    curve = jnp.where(checkpoints > played, regret + later, curve)
-    return Outcome(progress, curve, least_gap=later[-1] / jnp.maximum(ends[-1], 1))
+        work, commit = _commit(stream.child(len(p)), cell, p, ends, commit, work)
+        later = jnp.where(blocks.is_random(p), jnp.cumsum(commit.regret), later)
+    progress = Progress(_Walk.unpacked(walks.T).tau.astype(int), p, early, done[-1])
+    curve = jnp.where(checkpoints > last.played, last.regret + later, last.curve)
+    rounds = jnp.minimum(last.played + commit.rounds.sum(), checkpoints[-1])
+    draws_every_round = blocks.is_random(p * done)
+    pause = Pause(_Saved(walks, last.curve, commit), work, rounds, draws_every_round)
+    return Outcome(progress, curve, later[-1] / jnp.maximum(ends[-1], 1), pause=pause)
 
 
 class _Explorer:
-    """Explores one item. Chunks in which nothing can happen are only totalled."""
+    """Explores one item. Chunks in which nothing can happen are only totalled.
+
+    `draw` gives a chunk of blocks from a stream, and `a_chunk` is the work that one counts for.
+    """
 
     def __init__(
-        self, stream: Stream, instance: Instance, rule: Rule, checkpoints: Array, draw: Any
+        self,
+        stream: Stream,
+        instance: Instance,
+        rule: Rule,
+        checkpoints: Array,
+        draw: Any,
+        a_chunk: Array,
     ) -> None:
         self.stream, self.instance, self.rule = stream, instance, rule
-        self.checkpoints, self.draw = checkpoints, draw
+        self.checkpoints, self.draw, self.a_chunk = checkpoints, draw, a_chunk
         noise = instance.facts.noise
         self.variance: Any = None  # Of the noise, if chunks can be totalled.
         is_plain = rule.facts.has_known_shape and not rule.facts.uses_variance
         if is_plain and noise.is_normal and noise.is_additive:
             self.variance = rewards.moments(instance, jnp.zeros(()))[1]
 
-    def run(self, played: Array, regret: Array, curve: Array) -> tuple[_Walk, Array]:
-        """Returns the finished walk, and the curve with the checkpoints on the way filled in."""
+    def run(self, work: Array, walk: _Walk, curve: Array) -> tuple[Array, tuple[_Walk, Array]]:
+        """Walks on while the work lasts, and fills in the checkpoints on the way."""
 
         def is_open(walk: _Walk) -> Array:
             return ~walk.stopped & (walk.tau < self.rule.cap) & (walk.played < self.checkpoints[-1])
 
-        def advance(state: tuple[_Walk, Array]) -> tuple[_Walk, Array]:
+        def total(work: Array, walk: _Walk) -> tuple[Array, _Walk]:
+            return work - self.a_chunk, self._total(walk)
+
+        def advance(work: Array, state: tuple[_Walk, Array]) -> tuple[Array, tuple[_Walk, Array]]:
             walk, curve = state
             if self.variance is not None:
                 ahead = jnp.where(self.checkpoints > walk.played, self.checkpoints, jnp.inf).min()
                 # Under vmap this also runs for lanes that have ended, hence `is_open`.
-                walk = jax.lax.while_loop(
-                    lambda w: is_open(w) & self._is_quiet(w, ahead), self._total, walk
+                work, walk = while_within(
+                    work, lambda w: is_open(w) & self._is_quiet(w, ahead), total, walk
                 )
-            return self._inspect(walk, curve)
+            # If the work has run out, the next chunk may still be one to total.
+            return work - self.a_chunk, select(work > 0, self._inspect(walk, curve), (walk, curve))
 
-        zero = jnp.zeros(())
-        sums = (zero,) * (4 if self.rule.facts.uses_variance else 2)
-        start = batched_like(_Walk(zero, sums, jnp.array(False), played, regret), self.stream.low)
-        return jax.lax.while_loop(lambda state: is_open(state[0]), advance, (start, curve))
+        return while_within(work, lambda state: is_open(state[0]), advance, (walk, curve))
 
     def _next(self, walk: _Walk) -> tuple[blocks.Blocks, Stream]:
         """Returns the next chunk, and a stream for its noise."""
@@ -187,28 +238,39 @@ class _Explorer:
         return _Walk(walk.tau + whole, sums, stopped, walk.played + rounds, regrets[-1]), curve
 
 
-def _commit(stream: Stream, instance: Instance, p: Array, ends: Array) -> Array:
-    """Returns the regret of a random commit after each of these numbers of rounds."""
-    sampler = blocks.Sampler(instance, p, len(p), CHUNK, is_reused=True)
+def _commit(
+    stream: Stream, cell: Cell, p: Array, ends: Array, saved: _Commit, work: Array
+) -> tuple[Array, _Commit]:
+    """Draws more of a random commit, whose spans end after these numbers of rounds."""
+    sampler = blocks.Sampler(cell.instance, p, len(p), CHUNK, is_reused=True)
 
-    def play_span(start: Array, end: Array) -> tuple[Array, Array]:
-        def add(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            t, regret = state
-            gaps = instance.gap(sampler.values(stream.stored_child(t)))
-            return t + CHUNK, regret + jnp.where(jnp.arange(CHUNK) < end - t, gaps, 0).sum()
+    def play_span(work: Array, span: tuple[Array, Array, _Commit]) -> tuple[Array, _Commit]:
+        start, end, so_far = span
 
-        first = batched_like((start, jnp.zeros(())), stream.low)
-        return end, jax.lax.while_loop(lambda s: blocks.is_random(p) & (s[0] < end), add, first)[1]
+        def is_open(drawn: _Commit) -> Array:
+            return blocks.is_random(p) & (start + drawn.rounds < end)
 
-    return jnp.cumsum(jax.lax.scan(play_span, ends[0] * 0, ends)[1])
+        def add(work: Array, drawn: _Commit) -> tuple[Array, _Commit]:
+            t = start + drawn.rounds
+            gaps = cell.instance.gap(sampler.values(stream.stored_child(t)))
+            regret = drawn.regret + jnp.where(jnp.arange(CHUNK) < end - t, gaps, 0).sum()
+            return work - CHUNK * _seconds_a_round(cell), _Commit(drawn.rounds + CHUNK, regret)
+
+        return while_within(work, is_open, add, batched_like(so_far, stream.low))
+
+    return jax.lax.scan(play_span, work, (jnp.pad(ends[:-1], (1, 0)), ends, saved))
+
+
+def _seconds_a_round(cell: Cell) -> float:
+    """Returns a rough time for a round after a random prefix."""
+    f = cell.instance.f
+    evaluates_f = f.d > WORD and not cell.rule.fixed_set
+    return _A_NUMBER * f.numbers_touched() if evaluates_f else _A_ROUND
 
 
 def seconds_for_rounds(cell: Cell, rounds: float) -> float:
     """Returns the time of a run that draws so many rounds. It reads only facts and shapes."""
-    f = cell.instance.f
-    evaluates_f = f.d > WORD and not cell.rule.fixed_set
-    a_round = _A_NUMBER * f.numbers_touched() if evaluates_f else _A_ROUND
-    return a_round * (rounds + 4 * f.d * CHUNK)
+    return _seconds_a_round(cell) * (rounds + 4 * cell.instance.f.d * CHUNK)
 
 
 class Batch(Engine):
@@ -217,13 +279,13 @@ class Batch(Engine):
     name, cpu_lanes = "batch", 16
     play = staticmethod(_play)
 
+    def blank(self, cell: Cell, checkpoints: Array) -> _Saved:
+        zero, zeros = jnp.zeros(()), jnp.zeros(checkpoints.shape)
+        walk = _Walk.at(zero, zero, cell.rule.uses_variance).packed()
+        return _Saved(jnp.zeros((cell.d, len(walk))), zeros, _Commit(zeros, zeros))
+
     def seconds(self, cell: Cell) -> float:
-        drawn = cell.horizon
-        if cell.rule.fixed_set and not is_traced(cap := cell.rules().first_cap()):
-            drawn = min(
-                drawn, 4 * cell.instance.f.d * float(cap)
-            )  # It commits to one set, for free.
-        return seconds_for_rounds(cell, drawn)
+        return seconds_for_rounds(cell, cell.horizon)
 
     def numbers(self, cell: Cell) -> float:
         return CHUNK * (48 + 4 * (cell.instance.f.d > WORD) * cell.instance.f.numbers_touched())

@@ -16,7 +16,6 @@ from jaxdg._src.kernels.sampling import WORD
 from jaxdg._src.smoothness.proof import FIRST_BLOCKS
 
 ENGINES = {engine.name: engine for engine in (Leap(), Batch(), Step())}  # The fastest first.
-HOUR = 3600.0
 # The most seconds for an exact run, so that the default 1,024 seeds take a minute or two. It is for
 # one run, as a cell's engine must not depend on how many seeds are asked for.
 _AFFORDABLE = 0.125
@@ -53,21 +52,3 @@ def _automatic(cell: Cell) -> Engine:
     # Leap may have to enumerate every prefix, which can take longer than real blocks.
     may_be_slow = cell.d > WORD and not cell.instance.facts.has_closed_mean
     return Batch() if may_be_slow and exact_seconds < seconds_for_laws(cell) else Leap()
-
-
-def in_hours(seconds: float) -> str:
-    """Words a long time."""
-    hours = seconds / HOUR
-    return f"{hours:,.0f} hours" if hours < 3 * 24 else f"{hours / 24:,.0f} days"
-
-
-def warn_if_slow(seconds: float, what: str) -> None:
-    """Says so before work that may take hours."""
-    if seconds > HOUR:
-        warnings.warn(
-            f"{what} may take up to about {in_hours(seconds)} on CPU. The time of 'step' and "
-            "'batch' grows with the horizon. That of 'leap' does not. But 'leap' is slow if the "
-            "rewards are almost always the same, if the rule must be tested after every block, or "
-            "if f has no formula for its mean.",
-            stacklevel=3,
-        )

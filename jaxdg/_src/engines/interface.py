@@ -16,8 +16,36 @@ from jaxdg._src.xla.streams import Stream
 _UNOPTIMISED_SECONDS = 0.06  # Unoptimised, so much work takes 0.3 s more: what compiling saves.
 
 
+class Slice(NamedTuple):
+    """Where a run is to go on from, and for how long.
+
+    Attributes:
+        state: As the last slice left it, or the engine's `blank`. None for an engine without one.
+        work: float[], about how many seconds of one lane it may take, by the engine's rough costs.
+    """
+
+    state: Any
+    work: Any
+
+
+class Pause(NamedTuple):
+    """Where a slice has left a run. How a run is sliced changes none of its numbers.
+
+    Attributes:
+        state: For the next slice.
+        work_left: float[], which is positive just when the runs of all lanes are over.
+        rounds: float[], those played so far.
+        is_steady: bool[], whether each of the other rounds is known to cost about as much as these.
+    """
+
+    state: Any
+    work_left: Any
+    rounds: Any
+    is_steady: Any
+
+
 class Outcome(NamedTuple):
-    """What an engine returns."""
+    """What an engine returns. If the run is only paused, nothing but `pause` has a meaning."""
 
     progress: Progress
     curve: Array  # The regret at each checkpoint.
@@ -27,23 +55,26 @@ class Outcome(NamedTuple):
     needs: Any = np.uint16(0)  # Bits of the engine's own, which `Engine.retries` reads.
     assumed: Assumed = Assumed()
     breaks_constraint: Any = False  # Whether a set that was played is not allowed.
+    pause: Any = None  # A `Pause`, from an engine that plays in slices.
 
 
 @dataclasses.dataclass(frozen=True)
 class Engine:
     """A way to play runs. Equal engines share compiled code.
 
-    The methods from `takes_padding` on let a sweep save work. By default they save none.
+    The methods from `shares_horizons` on let a sweep save work. By default they save none.
 
     Attributes:
         tabulates: Up to this many items, it works on a table of the function.
         plays_rules: Whether it plays a double-greedy rule itself, and not `ask` and `tell`.
+        has_slices: Whether a run can be paused. If not, its time hardly grows with the horizon.
         skips_curve: Whether a run is the same, and quicker, with only its last checkpoints.
     """
 
     name: ClassVar[str]
     tabulates: ClassVar[int] = WORD
     plays_rules: ClassVar[bool] = True
+    has_slices: ClassVar[bool] = True
     skips_curve: ClassVar[bool] = False
 
     def obstacle(self, cell: Cell) -> str | None:
@@ -56,15 +87,21 @@ class Engine:
         )
 
     def readied(self, cell: Cell) -> Cell:
-        """Returns a cell with whatever else the methods below need to know of it."""
-        return cell
+        """Returns a cell with all that the methods below need to know of it, and no more."""
+        return cell._replace(rule_shape=None)
 
-    def play(self, stream: Stream, cell: Cell, checkpoints: Array) -> Outcome:
-        """Plays one run up to the last checkpoint, on an instance that is already arranged."""
+    def blank(self, cell: Cell, checkpoints: Array) -> Any:
+        """Returns the state of a run that has not begun, all zeros. None if it has no slices."""
+
+    def play(self, stream: Stream, cell: Cell, checkpoints: Array, part: Slice) -> Outcome:
+        """Plays a slice of a run that ends at the last checkpoint, on an arranged instance."""
         raise NotImplementedError
 
     def seconds(self, cell: Cell) -> float:
-        """Returns a rough time for one run on one CPU core, if no item stops early."""
+        """Returns a rough time for one run on one CPU core, from facts and shapes alone.
+
+        It tells which work is little. What users are told of time comes from the clock.
+        """
         raise NotImplementedError
 
     def numbers(self, cell: Cell) -> float:
@@ -85,6 +122,10 @@ class Engine:
     def unoptimised_seconds(self) -> float:
         """Up to so many seconds of work, optimising its code takes longer than it saves."""
         return _UNOPTIMISED_SECONDS
+
+    def shares_horizons(self, cell: Cell) -> bool:
+        """Tells whether a run takes about as long at any horizon, so that a batch may mix them."""
+        return False
 
     def takes_padding(self, cell: Cell) -> bool:
         """Tells whether a cell may get idle items, so that many sizes share compiled code."""

@@ -10,12 +10,13 @@ from jax import Array
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.limits import MAX_CHECKPOINTS, MAX_HORIZON
-from jaxdg._src.base.precision import as_arrays, is_traced
+from jaxdg._src.base.precision import as_arrays, is_key, is_traced
 from jaxdg._src.cell.cell import Cell
 from jaxdg._src.constraints.base import Constraint
 from jaxdg._src.engines.assumed import Assumed
-from jaxdg._src.engines.interface import Engine, Outcome
+from jaxdg._src.engines.interface import Engine, Outcome, Pause, Slice
 from jaxdg._src.policies.base import Progress
+from jaxdg._src.xla.control import restored, select
 from jaxdg._src.xla.streams import Stream
 
 CHECKPOINTS = 32
@@ -57,45 +58,100 @@ def checkpoint_rounds(horizon: Any, checkpoints: int | list[int]) -> Any:
     return xp.append(xp.round(exact), xp.round(horizon))
 
 
-def run(stream: Stream, cell: Cell, checkpoints: Array, engine: Engine) -> Outcome:
-    """Plays one run up to the last checkpoint, and gives its items in the function's own order."""
+def run(
+    stream: Stream, cell: Cell, checkpoints: Array, engine: Engine, part: Slice | None = None
+) -> Outcome:
+    """Plays one run up to the last checkpoint, and gives its items in the function's own order.
+
+    With `part` it plays only a slice. The state is then a flat list of plain arrays, which any
+    process can hold: `blank_state`, or that of the last outcome's pause.
+    """
     cell = as_arrays(cell)
+    blank = _blank(cell, checkpoints, engine)
+    state, work = (blank, jnp.inf) if part is None else (_like(blank, part.state), part.work)
     instance, order = cell.instance.arranged(stream, engine.tabulates, cell.d)
-    cell = cell._replace(instance=instance)
-    if engine.plays_rules and cell.facts.restarts:
-        outcome = _in_epochs(stream, cell, checkpoints, engine)
+    cell, part = cell._replace(instance=instance), Slice(state, jnp.asarray(work, float))
+    if _has_epochs(cell, engine):
+        outcome = _in_epochs(stream, cell, checkpoints, engine, part)
     else:
-        outcome = engine.play(stream, cell, checkpoints)
+        outcome = engine.play(stream, cell, checkpoints, part)
     *of_items, committed = outcome.progress
     tau, p, early = (x if order is None else x[jnp.argsort(order)] for x in of_items)
     chex.assert_shape([tau, p, early], (instance.f.d,))
-    return outcome._replace(progress=Progress(tau, p, early, committed))
+    pause = outcome.pause and outcome.pause._replace(state=_plain(outcome.pause.state))
+    return outcome._replace(progress=Progress(tau, p, early, committed), pause=pause)
 
 
-def _in_epochs(stream: Stream, cell: Cell, checkpoints: Array, engine: Engine) -> Outcome:
+def blank_state(cell: Cell, checkpoints: Array, engine: Engine) -> list[Array]:
+    """Returns the state that `run` takes for the first slice. Every number in it is 0."""
+    return _plain(_blank(as_arrays(cell), checkpoints, engine))
+
+
+def _blank(cell: Cell, checkpoints: Array, engine: Engine) -> Any:
+    blank = engine.blank(cell, checkpoints)
+    if not _has_epochs(cell, engine):
+        return blank
+    zero, progress = jnp.zeros(()), jax.tree.map(jnp.zeros_like, Progress.none(cell.instance.f.d))
+    return _Epochs(zero, Outcome(progress, jnp.zeros(checkpoints.shape), zero), blank)
+
+
+def _plain(state: Any) -> list[Array]:
+    """Returns a state's leaves, with any random key as its bits, and with no weak type."""
+    leaves = (jax.random.key_data(x) if is_key(x) else x for x in jax.tree.leaves(state))
+    return [jnp.asarray(x, jnp.result_type(x)) for x in leaves]
+
+
+def _like(blank: Any, plain: list[Array]) -> Any:
+    """Returns the state that `_plain` gave these arrays for."""
+
+    def leaf(model: Any, x: Array) -> Array:
+        return jax.random.wrap_key_data(x, impl=jax.random.key_impl(model)) if is_key(model) else x
+
+    return jax.tree.map(leaf, blank, jax.tree.unflatten(jax.tree.structure(blank), plain))
+
+
+def _has_epochs(cell: Cell, engine: Engine) -> bool:
+    return engine.plays_rules and cell.facts.restarts
+
+
+class _Epochs(NamedTuple):
+    """An anytime run so far."""
+
+    rounds: Array  # Of the finished epochs.
+    outcome: Outcome  # Theirs together.
+    current: Any  # The engine's state in the next epoch.
+
+
+def _in_epochs(
+    stream: Stream, cell: Cell, checkpoints: Array, engine: Engine, part: Slice
+) -> Outcome:
     """Runs an anytime policy on an engine that plays rules, with a fresh run for each epoch."""
 
-    def play_epoch(state: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
-        played, old = state
+    def play_epoch(before: Pause) -> Pause:
+        played, old, current = before.state
         length = played + cell.policy.first_epoch  # type: ignore[attr-defined]
-        within = jnp.clip(checkpoints - played, 0, length)
-        new = engine.play(stream.child(played), cell._replace(horizon=length), within)
-        return played + length, Outcome(
+        within, epoch = jnp.clip(checkpoints - played, 0, length), cell._replace(horizon=length)
+        new = engine.play(stream.child(played), epoch, within, Slice(current, before.work_left))
+        both = Outcome(
             progress=new.progress._replace(tau=old.progress.tau + new.progress.tau),
             curve=old.curve + new.curve,
             least_gap=jnp.minimum(old.least_gap, new.least_gap),
             needs=old.needs | new.needs,
             assumed=jax.tree.map(jnp.logical_or, old.assumed, new.assumed),
         )
+        finished = _Epochs(played + length, both, engine.blank(cell, checkpoints))
+        if (pause := new.pause) is None:
+            return before._replace(state=finished)
+        state = select(pause.work_left > 0, finished, _Epochs(played, old, pause.state))
+        return pause._replace(state=state, rounds=played + pause.rounds)
 
-    def is_open(state: tuple[Array, Outcome]) -> Array:
-        played, _ = state
-        return played < checkpoints[-1]
+    def goes_on(now: Pause) -> Array:
+        return (now.work_left > 0) & (now.state.rounds < checkpoints[-1])
 
-    zero = jnp.zeros(())
-    nothing = Outcome(Progress.none(cell.instance.f.d), jnp.zeros_like(checkpoints), zero)
-    _, outcome = jax.lax.while_loop(is_open, play_epoch, (zero, nothing))
-    return outcome
+    begun = restored(part.state.rounds, part.work)  # All lanes are in the same epoch.
+    first = Pause(part.state._replace(rounds=begun), part.work, begun, jnp.array(False))
+    last = jax.lax.while_loop(goes_on, play_epoch, first)
+    return last.state.outcome._replace(pause=last if engine.has_slices else None)
 
 
 def results_of(cell: Cell, outcome: Outcome) -> tuple[dict[str, Array], Findings]:

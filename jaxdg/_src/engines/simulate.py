@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import checks, machine
+from jaxdg._src.base import checks, machine, waiting
 from jaxdg._src.base.precision import is_traced, require_x64
 from jaxdg._src.cell.cell import Cell, resolve
 from jaxdg._src.engines import choice
 from jaxdg._src.engines.assumed import warn_of_assumed
-from jaxdg._src.engines.interface import Engine
+from jaxdg._src.engines.interface import Engine, Pause, Slice
 from jaxdg._src.engines.one_run import (
     CHECKPOINTS,
     CUT_TAU,
@@ -26,10 +26,12 @@ from jaxdg._src.engines.one_run import (
     results_of,
     run,
 )
+from jaxdg._src.engines.slicing import SLOW_ENGINES, Reached, is_over, slicer_for
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.problems.problem import Problem
 from jaxdg._src.xla.control import raise_if, without_gradient
-from jaxdg._src.xla.jit import cached_jit
+from jaxdg._src.xla.jit import cached_jit, form_of, is_transforming
+from jaxdg._src.xla.slices import SLICE_SECONDS
 from jaxdg._src.xla.streams import Stream
 
 _NO_GRADIENT = (
@@ -120,10 +122,17 @@ def simulate(
     cell = resolve(problem, policy, rounds[-1])
     chosen = choice.choose_engine(engine, cell)
     cell, constraint = chosen.readied(cell), cell.instance.constraint
-    if not is_traced(horizon):
-        what = f"a run of {horizon:g} rounds on the {chosen.name!r} engine"
-        choice.warn_if_slow(chosen.seconds(cell), what)
-    found, findings = _simulate(Stream.of(key), cell, rounds, chosen)
+    arguments = Stream.of(key), cell, rounds, chosen
+    if chosen.has_slices and not is_transforming():
+        found, findings = _in_slices(*arguments)
+    else:
+        if chosen.has_slices and not is_traced(horizon) and chosen.seconds(cell) > waiting.HOUR:
+            warnings.warn(
+                f"a run on {chosen.name!r} may play up to {horizon:g} rounds, and under jit or "
+                "vmap it is one compiled call, which Ctrl-C cannot stop: use jaxdg.sweep",
+                stacklevel=2,
+            )
+        (found, findings), _ = _simulate(*arguments, None)
     if constraint:
         found = raise_if(findings.breaks_constraint, constraint.broken_by(policy.name), found)
     if not is_traced(findings):
@@ -133,15 +142,33 @@ def simulate(
     return found
 
 
+def _in_slices(stream: Stream, cell: Cell, rounds: Array, engine: Engine) -> tuple[Run, Findings]:
+    """Plays the run a slice at a time, so that it shows its progress and can be stopped."""
+    slicer = slicer_for((form_of((cell, rounds)), engine, machine.default_device()))
+    slicer.prepare(cell, rounds, engine, lanes=())
+    state, spent = slicer.first_state(), 0.0
+    with waiting.announced("Simulating") as work:
+        while True:
+            results, pause, seconds = slicer.play(_simulate, (stream, cell, rounds, engine), state)
+            if is_over(pause):
+                return results
+            state, spent, reached = pause.state, spent + seconds, Reached.of(pause, rounds[-1])
+            work.round = reached.round
+            if spent > SLICE_SECONDS:
+                work.foresee(spent / reached.share_of_time(spent) - spent, SLOW_ENGINES)
+
+
 @functools.partial(cached_jit, static_argnums=3)
-def _simulate(stream: Stream, cell: Cell, rounds: Array, engine: Engine) -> tuple[Run, Findings]:
-    """Plays the run in compiled code, and refuses to be differentiated."""
+def _simulate(
+    stream: Stream, cell: Cell, rounds: Array, engine: Engine, part: Slice | None
+) -> tuple[tuple[Run, Findings], Pause | None]:
+    """Plays the run, or a slice of it, in compiled code, and refuses to be differentiated."""
     cell, rounds = without_gradient((cell, rounds), _NO_GRADIENT)
-    outcome = run(stream, cell, rounds, engine)
+    outcome = run(stream, cell, rounds, engine, part)
     curve = without_gradient(outcome.curve, _NO_GRADIENT)  # A user's closure may carry one in.
     results, findings = results_of(cell, outcome._replace(curve=curve))
     is_approximate = jnp.any(jnp.array(outcome.assumed))
     found = Run(
         **results, rounds=rounds.astype(int), engine=engine.name, approximate=is_approximate
     )
-    return found, findings
+    return (found, findings), outcome.pause if part else None

@@ -10,21 +10,21 @@ from jax import Array
 from jaxdg._src.cell import rewards
 from jaxdg._src.cell.cell import Cell
 from jaxdg._src.cell.instance import Instance
-from jaxdg._src.engines.interface import Engine, Outcome
+from jaxdg._src.engines.interface import Engine, Outcome, Pause, Slice
 from jaxdg._src.functions.base import local_gains_of
 from jaxdg._src.functions.flips import numbers_for_value
 from jaxdg._src.functions.local import gains_along, values_along
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import block_sets
 from jaxdg._src.policies import ask_tell
-from jaxdg._src.xla.control import batched_like, on_cpu, select
+from jaxdg._src.xla.control import batched_like, in_any_lane, on_cpu, restored, select
 from jaxdg._src.xla.streams import Stream
 
 # The rounds, or the requests, that a GPU plays before the host looks at it again.
 _BETWEEN_WAITS, _REQUESTS_BETWEEN_WAITS = 64, 16
-# Seconds on one CPU core: for a round, for each number of f, and for one more reward of a request.
-_A_ROUND, _A_NUMBER, _A_DRAW = 5e-8, 2e-9, 2e-8
-_FOR_ALL_GAINS = 8  # A round with full information takes about so many times as long.
+_A_ROUND, _A_NUMBER = 5e-8, 2e-9  # Seconds on one CPU core: for a round, and for each number of f.
+# A request, and a round with full information, take about so many times as long as a round.
+_A_REQUEST, _FOR_ALL_GAINS = 4, 8
 
 
 class Game:
@@ -47,10 +47,13 @@ class Game:
             reward = rewards.draw(instance, noise.key(), value, lambda: mask)
         else:
             reward = rewards.mean_reward(instance, noise, value, mask, rounds)
-        rounds = 1.0 if rounds is None else rounds
-        key, gains = self.asks.shifted(t).key(), functools.partial(self._gains, noise, mask)
-        state = ask_tell.tell(self.policy, state, mask, reward, key=key, rounds=rounds, gains=gains)
-        return state, value, reward
+        return self.tell(t, state, mask, reward, 1.0 if rounds is None else rounds), value, reward
+
+    def tell(self, t: Array, state: Any, mask: Array, reward: Array, rounds: Any) -> Any:
+        """Returns the state once the set of round t has earned this mean over so many rounds."""
+        key = self.asks.shifted(t).key()
+        gains = functools.partial(self._gains, self.noise.shifted(t), mask)
+        return ask_tell.tell(self.policy, state, mask, reward, key=key, rounds=rounds, gains=gains)
 
     def is_forbidden(self, mask: Array) -> Any:
         """Tells whether a set breaks the constraint."""
@@ -77,16 +80,35 @@ class _Played(NamedTuple):
     """The policy's state after some rounds, with their regret and their least gap."""
 
     state: Any
-    regret: Array
+    regret: Array  # In `_rounds`, that of each span between checkpoints. Otherwise the curve.
     least_gap: Array
-    breaks_constraint: Any = False  # Whether any of the sets is not allowed.
+    breaks_constraint: Any  # Whether any of the sets is not allowed.
 
 
-def _rounds(game: Game, checkpoints: Array) -> _Played:
+class _Saved(NamedTuple):
+    """A run so far."""
+
+    rounds: Array  # float[], without those of a request that is not yet answered.
+    played: _Played
+    drawn: Any  # That request's rewards so far, if they are drawn one by one. Otherwise None.
+
+
+def _beginning(state: Any, cell: Cell, checkpoints: Array) -> _Saved:
+    """Returns a run before its first round, with the policy in this state."""
+    zero = jnp.zeros(())
+    is_drawn = cell.facts.asks_by_repeat and not cell.instance.facts.noise.mean_in_one_draw
+    nothing = _Played(state, jnp.zeros(checkpoints.shape), zero, jnp.array(False))
+    return _Saved(zero, nothing, rewards.Drawn.none() if is_drawn else None)
+
+
+def _rounds(game: Game, checkpoints: Array, first: _Played, saved: _Saved, count: Array) -> _Saved:
+    """Plays so many more rounds, or up to the last checkpoint."""
     zero = batched_like(jnp.zeros(()), game.asks.low)
+    begun = restored(saved.rounds, checkpoints[-1])
+    bounds = jnp.clip(jnp.pad(checkpoints, (1, 0)), begun, begun + count).astype(int)
 
-    def play_span(before: _Played, span: tuple[Array, Array]) -> tuple[_Played, Array]:
-        first, end = span
+    def play_span(before: _Played, span: tuple[Array, ...]) -> tuple[_Played, Array]:
+        first, end, regret, resumes = span
 
         def play_stride(outer: tuple[Array, _Played]) -> tuple[Array, _Played]:
             start, played = outer
@@ -102,38 +124,62 @@ def _rounds(game: Game, checkpoints: Array) -> _Played:
             count = jnp.where(on_cpu(), end - first, _BETWEEN_WAITS)
             return start + count, jax.lax.fori_loop(0, count, play_round, played)
 
-        start = (first, before._replace(regret=zero))
+        before = select(resumes, restored(saved.played._replace(regret=zero), before), before)
+        start = (first, before._replace(regret=regret + zero))
         _, after = jax.lax.while_loop(lambda outer: outer[0] < end, play_stride, start)
         return after, after.regret
 
-    ends = checkpoints.astype(int)
-    spans = (jnp.pad(ends[:-1], (1, 0)), ends)
-    last, regrets = jax.lax.scan(play_span, _Played(game.first, zero, zero), spans)
-    return last._replace(regret=jnp.cumsum(regrets))
+    resumes = (jnp.arange(len(checkpoints)) == 0) & (begun > 0)
+    spans = (bounds[:-1], bounds[1:], saved.played.regret, resumes)
+    last, regrets = jax.lax.scan(play_span, first._replace(regret=zero, least_gap=zero), spans)
+    return _Saved(bounds[-1].astype(float), last._replace(regret=regrets), None)
 
 
-def _requests(game: Game, checkpoints: Array) -> _Played:
-    horizon = checkpoints[-1]
+def _requests(
+    game: Game, checkpoints: Array, first: _Saved, part: Slice, a_request: float
+) -> _Saved:
+    """Answers more requests while the work lasts."""
+    horizon, instance = checkpoints[-1], game.instance
 
-    def request(_: Array, before: tuple[Array, _Played]) -> tuple[Array, _Played]:
-        t, (state, curve, least_gap, breaks) = before
-        mask, rounds = game.ask(t.astype(int), state)
+    def request(_: Array, carry: tuple[Array, _Saved]) -> tuple[Array, _Saved]:
+        work, before = carry
+        t, (state, curve, least_gap, breaks), drawn = before
+        mask, rounds = game.ask(now := t.astype(int), state)
         is_whole = t + rounds <= horizon
-        told, value, _ = game.answer(t.astype(int), state, mask, jnp.where(is_whole, rounds, 0))
-        lost = game.instance.gap(value)
+        wanted = jnp.where(is_whole, rounds, 0)
+        if drawn is None:
+            told, value, _ = game.answer(now, state, mask, wanted)
+        else:
+            value, noise = instance.values(mask), game.noise.shifted(now)
+            work, drawn = rewards.draw_more(instance, noise, value, mask, wanted, drawn, work)
+            told = game.tell(now, state, mask, drawn.total / jnp.maximum(wanted, 1), wanted)
+        lost = instance.gap(value)
         curve += lost * jnp.clip(checkpoints - t, 0, rounds)
         least_gap = jnp.minimum(least_gap, jnp.where(t < horizon, lost, 0))
         breaks |= (t < horizon) & game.is_forbidden(mask)
-        after = _Played(select(is_whole, told, state), curve, least_gap, breaks)
-        return jnp.minimum(t + rounds, horizon), after
+        played = _Played(select(is_whole, told, state), curve, least_gap, breaks)
+        after = _Saved(jnp.minimum(t + rounds, horizon), played, first.drawn)
+        if drawn is not None:
+            after = select(drawn.rounds < wanted, before._replace(drawn=drawn), after)
+        return work - a_request, after
 
-    def some_requests(before: tuple[Array, _Played]) -> tuple[Array, _Played]:
-        return jax.lax.fori_loop(0, _REQUESTS_BETWEEN_WAITS, request, before)
+    def some_requests(carry: tuple[Array, Array, _Saved]) -> tuple[Array, Array, _Saved]:
+        resumes, work, now = carry
+        now = select(resumes, restored(part.state, now), now)
+        work, now = jax.lax.fori_loop(0, _REQUESTS_BETWEEN_WAITS, request, (work, now))
+        return jnp.array(False), work, now
 
-    zero = jnp.zeros(())
-    start = (zero, _Played(game.first, jnp.zeros_like(checkpoints), zero))
-    _, played = jax.lax.while_loop(lambda before: before[0] < horizon, some_requests, start)
-    return played
+    def goes_on(carry: tuple[Array, Array, _Saved]) -> Array:
+        _, work, now = carry
+        return (work > 0) & in_any_lane(now.rounds < horizon)  # Later requests change nothing.
+
+    has_begun = part.state.rounds > 0
+    if first.drawn is not None:
+        has_begun |= part.state.drawn.rounds > 0
+    _, _, last = jax.lax.while_loop(
+        goes_on, some_requests, (in_any_lane(has_begun), part.work, first)
+    )
+    return last
 
 
 class Step(Engine):
@@ -141,25 +187,49 @@ class Step(Engine):
 
     name, cpu_lanes, plays_rules = "step", 256, False
 
-    def play(self, stream: Stream, cell: Cell, checkpoints: Array) -> Outcome:
-        game = Game(stream, cell)
-        played = (_requests if cell.facts.asks_by_repeat else _rounds)(game, checkpoints)
-        key = game.asks.shifted(checkpoints[-1].astype(int)).key()
+    def blank(self, cell: Cell, checkpoints: Array) -> _Saved:
+        state = ask_tell.init(cell.policy, cell.setting(), Stream.from_seed(0).key())
+        return jax.tree.map(jnp.zeros_like, _beginning(state, cell, checkpoints))
+
+    def play(self, stream: Stream, cell: Cell, checkpoints: Array, part: Slice) -> Outcome:
+        game, horizon, a_round = Game(stream, cell), checkpoints[-1], _seconds_a_round(cell)
+        first = _beginning(game.first, cell, checkpoints)
+        if cell.facts.asks_by_repeat:
+            last = _requests(game, checkpoints, first, part, _A_REQUEST * a_round)
+            curve = last.played.regret
+        else:
+            last = _rounds(
+                game, checkpoints, first.played, part.state, jnp.ceil(part.work / a_round)
+            )
+            curve = jnp.cumsum(last.played.regret)
+        is_over, played = ~in_any_lane(last.rounds < horizon), last.played
+        key = game.asks.shifted(horizon.astype(int)).key()
         progress = ask_tell.progress(cell.policy, key, played.state, cell.d)
+        pause = Pause(last, 1.0 * is_over, last.rounds, not cell.facts.asks_by_repeat)
         breaks = played.breaks_constraint
-        return Outcome(progress, played.regret, played.least_gap, breaks_constraint=breaks)
+        return Outcome(progress, curve, played.least_gap, breaks_constraint=breaks, pause=pause)
 
     def seconds(self, cell: Cell) -> float:
-        instance, d, horizon = cell.instance, cell.d, cell.horizon
-        a_round = _A_ROUND + _A_NUMBER * _numbers_a_value(instance)
+        instance, d, horizon, a_round = cell.instance, cell.d, cell.horizon, _seconds_a_round(cell)
         if not cell.facts.asks_by_repeat:
-            return horizon * a_round * (_FOR_ALL_GAINS if cell.facts.has_full_information else 1)
+            return horizon * a_round
         # A policy that repeats is taken to explore as ETCG does: dk sets, T^(2/3) rounds an item.
-        drawing = 0 if instance.facts.noise.mean_in_one_draw else _A_DRAW * horizon ** (2 / 3) * d
-        return min(horizon, d * (instance.constraint.most_items or d)) * 4 * a_round + drawing
+        drawn = 0 if instance.facts.noise.mean_in_one_draw else horizon ** (2 / 3) * d
+        requests = min(horizon, d * (instance.constraint.most_items or d))
+        return requests * _A_REQUEST * a_round + drawn * rewards.SECONDS_A_DRAW
 
     def numbers(self, cell: Cell) -> float:
         return 4 * _numbers_a_value(cell.instance)
+
+    def shares_horizons(self, cell: Cell) -> bool:
+        facts = cell.facts
+        return facts.asks_by_repeat and facts.commits and cell.instance.facts.noise.mean_in_one_draw
+
+
+def _seconds_a_round(cell: Cell) -> float:
+    """Returns a rough time for one round of one run."""
+    plain = _A_ROUND + _A_NUMBER * _numbers_a_value(cell.instance)
+    return plain * (_FOR_ALL_GAINS if cell.facts.has_full_information else 1)
 
 
 def _numbers_a_value(instance: Instance) -> int:

@@ -21,10 +21,15 @@ from jaxdg._src.compat import pickles
 from jaxdg._src.functions import named
 from jaxdg._src.functions.local import CombinedGains, FromValues, LocalGains, gains_along
 from jaxdg._src.kernels.sampling import to_masks
-from jaxdg._src.xla.jit import cached_jit
+from jaxdg._src.xla.jit import cached_jit, is_transforming
+from jaxdg._src.xla.slices import in_slices
 
 _DEFINITIONS = ("value", "__call__", "mean")  # `mean` is one, as `value` is often written with it.
 _OPTIONAL = hooks.FUNCTION.shortcuts()
+_TO_AVOID_A_TABLE = (
+    "every set is being evaluated. A Problem with a small max_size needs that only for c, so give "
+    "it one. Ctrl-C stops the work"
+)
 _NUMBERS_AT_ONCE_LOG2 = 21  # Enumeration works on 16 MB at a time, which stays near the cache.
 
 
@@ -257,20 +262,40 @@ def table_of(f: SetFunction) -> Array:
     """Returns all 2**d values, inside compiled code or outside it."""
     if f._is_unchanged and (table := f._closed_table()) is not None:
         return table
-    # JAX would keep the compiled form of a user's code past an edit, unless it carries its digest.
-    return _compiled_enumeration(f) if all(digests_of(f)) else _enumerate(f)
+    if not all(digests_of(f)):  # JAX would keep the compiled form of a user's code past an edit.
+        return _enumerate(f)
+    if is_transforming() or (at_once := _sets_at_once(f)) == 1 << f.d:
+        return _compiled_enumeration(f)
+    empty: Any = np.zeros(((1 << f.d) // at_once, at_once))
+    return in_slices(_fill_rows, f, empty, len(empty), _TO_AVOID_A_TABLE).ravel()
+
+
+def _sets_at_once(f: SetFunction) -> int:
+    """Returns how many sets to evaluate in one vectorised pass, a power of two."""
+    return 1 << min(f.d, max(0, _NUMBERS_AT_ONCE_LOG2 - f.numbers_touched().bit_length()))
 
 
 def _enumerate(f: SetFunction) -> Array:
+    """Evaluates every set, in a way that has a gradient."""
     f = as_arrays(f)
-    chunk = 1 << min(f.d, max(0, _NUMBERS_AT_ONCE_LOG2 - f.numbers_touched().bit_length()))
-    indices = jnp.arange(1 << f.d, dtype=jnp.int32).reshape(-1, chunk)
+    indices = jnp.arange(1 << f.d, dtype=jnp.int32).reshape(-1, _sets_at_once(f))
     if len(indices) == 1:
         return f(to_masks(indices[0], f.d))
     return jax.lax.map(lambda index: f(to_masks(index, f.d)), indices).ravel()
 
 
 _compiled_enumeration = cached_jit(_enumerate)
+
+
+def _fill_rows(f: SetFunction, table: Array, start: Array, stop: Array) -> Array:
+    """Evaluates the sets of some rows of a table, whose entries are in the order of `table()`."""
+    f, (_, width) = as_arrays(f), table.shape
+
+    def fill(row: Array, table: Array) -> Array:
+        indices = (row * width + jnp.arange(width)).astype(jnp.int32)
+        return table.at[row].set(f(to_masks(indices, f.d)))
+
+    return jax.lax.fori_loop(start, stop, fill, table)
 
 
 def mean_of_table(table: Array, x: Array) -> Array:

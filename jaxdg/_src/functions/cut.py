@@ -118,6 +118,10 @@ class Cut(SetFunction):
     def project(self) -> Self:
         return self._replace(weights=jnp.maximum(self.weights, 0))
 
+    def _arguments(self) -> dict[str, Any]:
+        others = {name: x for name, x in super()._arguments().items() if name != "weights"}
+        return others | {"adjacency": Cut._contents(self)}
+
     def _contents(self) -> list[Any]:
         lo, hi, weights = map(np.asarray, (self._lo, self._hi, self.weights))
         is_edge = (lo < hi) & (weights.reshape(len(lo), -1) != 0).any(axis=1)

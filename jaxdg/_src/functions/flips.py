@@ -1,7 +1,10 @@
-"""What adding or removing each single item would gain, and what that costs."""
+"""For local search: what flipping each item would gain, what that costs, and the best set met."""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdg._src.base.inheritance import overrides
@@ -9,6 +12,24 @@ from jaxdg._src.functions.base import SetFunction
 
 _SETS_AT_ONCE = 32
 _ONE_PASS = 4  # Evaluations of f that a gradient or a closed form is worth.
+
+
+class BestSet(NamedTuple):
+    """The best set that a search has met, bool[d], with its value."""
+
+    mask: Any
+    value: Any
+
+    def or_better(self, masks: Array, values: Array) -> "BestSet":
+        """Returns the best of this and some more sets. The first wins a tie, and a NaN always."""
+        values = jnp.append(self.value, values)
+        top = values.argmax()
+        return BestSet(jnp.where(top == 0, self.mask, masks[top - 1]), values[top])
+
+
+def no_set(d: int) -> BestSet:
+    """Returns what any set is better than."""
+    return BestSet(np.zeros(d, bool), np.float64(-np.inf))
 
 
 def flip_gains(f: SetFunction, mask: Array, by_slope: bool) -> Array:

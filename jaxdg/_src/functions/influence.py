@@ -193,6 +193,13 @@ class Influence(SetFunction):
         reach = jnp.asarray(self._reach)[order][..., order]
         return self._replace(_reach=reach, weights=weights, costs=costs, _source=None)
 
+    def _arguments(self) -> dict[str, Any]:
+        if self._source is None:
+            return super()._arguments()
+        chances, directed, seed = self._source
+        drawn_from = {"adjacency": [chances.indptr, chances.indices], "chance": chances.data}
+        return drawn_from | {"directed": directed, "seed": seed} | super()._arguments()
+
     def _contents(self) -> list[Any]:
         reach = hashlib.sha256(np.ascontiguousarray(self._reach, "<u4").data).hexdigest()
         return [self.worlds, reach, self.weights, self.costs]

@@ -46,6 +46,11 @@ class RowFunction(SetFunction):
         vars(self).update(state)
         pickles.renew_rows(self)
 
+    def _arguments(self) -> dict[str, Any]:
+        *entries, _ = RowFunction._contents(self)
+        others = {name: x for name, x in super()._arguments().items() if name != self._entries}
+        return others | {self._entries.lstrip("_"): entries}
+
     def _contents(self) -> list[Any]:
         items, entries = np.asarray(self._items), np.asarray(self._stored)
         rows, is_entry = np.asarray(self._row_of_each()), (entries != 0) & (items < self.d)

@@ -13,6 +13,8 @@ from jaxdg._src.base.precision import is_key
 from jaxdg._src.base.pytree import Module, declared_by, declaring_class, fields
 from jaxdg._src.base.users_code import DIGEST
 
+_HASH_DIGITS = 8  # An argument's hash only words a message. The fingerprint decides.
+
 
 def fingerprint(*parts: Any) -> str:
     """Returns a hash of modules and data. It covers a user's attributes, and not their code."""
@@ -26,6 +28,26 @@ def fingerprint(*parts: Any) -> str:
 def fingerprint_number(*parts: Any) -> int:
     """Returns the fingerprint of modules and data as a number of 62 bits."""
     return int(fingerprint(*parts)[:16], 16) >> 2
+
+
+def arguments_of(module: Module, prefix: str = "") -> dict[str, Any]:
+    """Returns a module's arguments and its parts', as JSON. All but plain values are hashed."""
+    try:
+        arguments = declaring_class(module)._arguments(module)
+    except (AttributeError, KeyError):  # A subclass never ran its parent's constructor.
+        arguments = Module._arguments(module)
+    found: dict[str, Any] = {}
+    for name, value in arguments.items():
+        if isinstance(value, Module):
+            found |= arguments_of(value, f"{prefix}{name}.")
+        elif isinstance(value, tuple) and value and all(isinstance(x, Module) for x in value):
+            for k, part in enumerate(value):
+                found |= arguments_of(part, f"{prefix}{name}[{k}].")
+        elif isinstance(value, str | int | float | None):
+            found[prefix + name] = repr(value.item() if isinstance(value, np.generic) else value)
+        else:
+            found[prefix + name] = {"hash": fingerprint(value)[:_HASH_DIGITS]}
+    return found
 
 
 def _contents(module: Module) -> list[Any]:

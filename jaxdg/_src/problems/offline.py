@@ -2,21 +2,28 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdg._src.base import checks, waiting
 from jaxdg._src.base.precision import as_arrays, in_x64
 from jaxdg._src.functions.base import SetFunction, local_gains_of
-from jaxdg._src.functions.flips import flip_gains, numbers_for_flips
+from jaxdg._src.functions.flips import BestSet, flip_gains, no_set, numbers_for_flips
+from jaxdg._src.functions.local import LocalGains
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.kernels.update import greedy_probability
+from jaxdg._src.xla.control import select
 from jaxdg._src.xla.jit import cached_jit
+from jaxdg._src.xla.slices import in_slices
 from jaxdg._src.xla.streams import Stream
 
+T = TypeVar("T")
+_TO_AVOID = "it is looking for the best set, and does less if given the optimum. Ctrl-C stops it"
 MAX_REPEATS = 10**7
 _NUMBERS_AT_ONCE = 1 << 22
 _CHAINS = 8
@@ -64,17 +71,19 @@ def run_double_greedy(f: SetFunction, stream: Stream | None) -> Solution:
     """Runs Algorithm 1 on a checked function."""
     f = as_arrays(f)
     local = local_gains_of(jax.lax.stop_gradient(f))
-
-    def decide(memo: Any, item: Array) -> tuple[Any, Array]:
-        alpha, beta = local.gains(memo, item)
-        if stream is None:
-            takes = alpha >= beta
-        else:
-            takes = stream.uniform(item) < greedy_probability(alpha, beta)
-        return local.settle(memo, item, takes), takes
-
-    mask = jax.lax.scan(decide, local.start(), jnp.arange(f.d))[1]
+    decide = functools.partial(_decide, local, stream)
+    _, mask = jax.lax.scan(decide, local.start(), jnp.arange(f.d))
     return Solution(mask, f(mask), jnp.asarray(1 / 3 if stream is None else 1 / 2))
+
+
+def _decide(local: LocalGains, stream: Stream | None, memo: Any, item: Array) -> tuple[Any, Array]:
+    """Takes or leaves one item as Algorithm 1 does, and returns the next memo and the choice."""
+    alpha, beta = local.gains(memo, item)
+    if stream is None:
+        takes = alpha >= beta
+    else:
+        takes = stream.uniform(item) < greedy_probability(alpha, beta)
+    return local.settle(memo, item, takes), takes
 
 
 @in_x64
@@ -98,70 +107,109 @@ def solve(f: SetFunction, key: Array, repeats: int = 1024, delta: float = 0.01) 
     checks.instance_of("f", f, SetFunction, "jaxdg.Table(values)")
     repeats = checks.count("repeats", repeats, 1, MAX_REPEATS)
     share = 0.5 + math.log(checks.real("delta", delta, 0, 1, above=True)) / repeats
+    lanes = max(1, min(repeats, 4096, _NUMBERS_AT_ONCE // f.numbers_touched()))
+    runs = with_code_digest(f), Stream.of(key), np.arange(lanes), repeats
     with waiting.announced("Solving"):
-        mask, value = jax.block_until_ready(_best_of(with_code_digest(f), Stream.of(key), repeats))
+        mask, value = in_slices(_more_runs, runs, no_set(f.d), -(-repeats // lanes))
     return Solution(mask, value, jnp.asarray(max(share, 0.0)))
 
 
-@functools.partial(cached_jit, static_argnums=2)
-def _best_of(f: SetFunction, stream: Stream, repeats: int) -> tuple[Array, Array]:
-    """Returns the best set of so many runs of randomised Double Greedy, and its value."""
-    lanes = max(1, min(repeats, 4096, _NUMBERS_AT_ONCE // f.numbers_touched()))
+def _more_runs(runs: Any, best: BestSet, start: Array, stop: Array) -> BestSet:
+    """Makes some groups of runs of randomised Double Greedy, and returns the best set so far."""
+    f, stream, lanes, repeats = runs
 
-    def improve(group: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-        indices = jnp.minimum(group * lanes + jnp.arange(lanes), repeats - 1)
-        runs = jax.vmap(lambda k: run_double_greedy(f, stream.child(k)))(indices)
-        top = jnp.argmax(runs.value)
-        better = ~(runs.value[top] <= best[1])  # A NaN wins, so that it is seen.
-        return jnp.where(better, runs.mask[top], best[0]), jnp.maximum(runs.value[top], best[1])
+    def improve(group: Array, best: BestSet) -> BestSet:
+        indices = jnp.minimum(group * len(lanes) + lanes, repeats - 1)
+        found = jax.vmap(lambda k: run_double_greedy(f, stream.child(k)))(indices)
+        return best.or_better(found.mask, found.value)
 
-    start = (jnp.zeros(f.d, bool), jnp.asarray(-jnp.inf, float))
-    return jax.lax.fori_loop(0, -(-repeats // lanes), improve, start)
+    return jax.lax.fori_loop(start, stop, improve, best)
 
 
-def search(f: SetFunction, *, is_only_a_check: bool = False) -> tuple[Array, Array]:
+def search(f: SetFunction, *, is_only_a_check: bool = False) -> tuple[Any, Any]:
     """Returns the least value and the best set met by Double Greedy and annealing from there.
 
     The search is seeded, so the same function always gets the same answer. A check of a given
     optimum gets less time: for a dear function, one run of Double Greedy.
     """
-    return _search(f, _CHECK_BUDGET if is_only_a_check else _BUDGET, not is_only_a_check)
+    budget = _CHECK_BUDGET if is_only_a_check else _BUDGET
+    sweeps = int(min(_SWEEPS, budget / (_CHAINS * numbers_for_flips(f, f.has_shortcut.mean))))
+    anneals = sweeps >= _FEWEST_SWEEPS or not is_only_a_check
+    chains = _CHAINS if anneals else 1
+    memo = jax.eval_shape(lambda f: local_gains_of(as_arrays(f)).start(), f)
+    memos = jax.tree.map(lambda x: np.zeros((chains, *x.shape), x.dtype), memo)
+    _, masks = in_slices(_more_items, f, (memos, np.zeros((chains, f.d), bool)), f.d, _TO_AVOID)
+    least = np.inf
+    if anneals:
+        sweeps, zeros = max(sweeps, _FEWEST_SWEEPS), np.zeros(chains)
+        start = _Chain(masks, BestSet(masks, zeros), zeros, zeros)
+        end = in_slices(_more_sweeps, (f, sweeps), start, sweeps, _TO_AVOID)
+        masks, least = end.best.mask, end.least
+    return _extremes(f, masks, least, skip_optimisation=True)
 
 
-@functools.partial(cached_jit, static_argnums=(1, 2))
-def _search(f: SetFunction, budget: float, must_anneal: bool) -> tuple[Array, Array]:
-    f = as_arrays(f)
-    items = jnp.arange(f.d)
-    work = numbers_for_flips(f, by_slope := f.has_shortcut.mean)
-    sweeps = int(min(_SWEEPS, budget / (_CHAINS * work)))
-    anneals = sweeps >= _FEWEST_SWEEPS or must_anneal
-    sweeps = max(sweeps, _FEWEST_SWEEPS)
+def _for_each_chain(work: Callable[[Stream, T], T], states: T) -> T:
+    """Applies some work to each chain's state, with the chain's own stream."""
+    chains = jnp.arange(len(jax.tree.leaves(states)[-1]))
+    return jax.vmap(lambda k, state: work(Stream.from_seed(0).child(k), state))(chains, states)
 
-    def chain(stream: Stream) -> tuple[Array, Array, Array]:
-        start = run_double_greedy(f, stream.child(0))
-        if not anneals:
-            return start.mask, start.value, start.value
-        hottest = 0.2 * jnp.abs(flip_gains(f, start.mask, by_slope)).mean()
 
-        def sweep(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+def _more_items(f: SetFunction, states: Any, start: Array, stop: Array) -> Any:
+    """Takes each chain's run of Double Greedy, as its memo and its set, through some more items."""
+    local = local_gains_of(as_arrays(f))
+
+    def chain(stream: Stream, state: tuple[Any, Array]) -> tuple[Any, Array]:
+        def decide(item: Array, state: tuple[Any, Array]) -> tuple[Any, Array]:
+            memo, mask = state
+            memo, takes = _decide(local, stream.child(0), memo, item)
+            return memo, jax.lax.dynamic_update_index_in_dim(mask, takes, item, 0)
+
+        memo, mask = state
+        return jax.lax.fori_loop(
+            start, stop, decide, (select(start == 0, local.start(), memo), mask)
+        )
+
+    return _for_each_chain(chain, states)
+
+
+class _Chain(NamedTuple):
+    """One chain of annealing."""
+
+    mask: Any
+    best: BestSet
+    least: Any  # Of the values that it has met.
+    hottest: Any  # Its first temperature.
+
+
+def _more_sweeps(annealing: Any, chains: _Chain, start: Array, stop: Array) -> _Chain:
+    """Anneals each chain for some more of its sweeps. At the start, only its mask has a meaning."""
+    f, sweeps = as_arrays(annealing)
+    items, by_slope = jnp.arange(f.d), f.has_shortcut.mean
+
+    def begin(chain: _Chain) -> _Chain:
+        value, gains = f(chain.mask), flip_gains(f, chain.mask, by_slope)
+        return _Chain(chain.mask, BestSet(chain.mask, value), value, 0.2 * jnp.abs(gains).mean())
+
+    def anneal(stream: Stream, chain: _Chain) -> _Chain:
+        def sweep(k: Array, chain: _Chain) -> _Chain:
             # Only some items may flip at once, as neighbours that flip together undo each other.
-            mask, best, least, most = state
             turn, uniform = stream.child(k + 1).uniform_pair(items)
-            temperature = hottest * jnp.maximum(1 - 1.1 * k / sweeps, 0)
-            mask ^= (turn < 0.25) & (
-                flip_gains(f, mask, by_slope) >= temperature * jnp.log(uniform)
-            )
-            value = f(mask)
-            best = jnp.where(value > most, mask, best)
-            return mask, best, jnp.minimum(least, value), jnp.maximum(most, value)
+            temperature = chain.hottest * jnp.maximum(1 - 1.1 * k / sweeps, 0)
+            is_accepted = flip_gains(f, chain.mask, by_slope) >= temperature * jnp.log(uniform)
+            value = f(mask := chain.mask ^ ((turn < 0.25) & is_accepted))
+            best = chain.best.or_better(mask[None], value[None])
+            return _Chain(mask, best, jnp.minimum(chain.least, value), chain.hottest)
 
-        state = (start.mask, start.mask, start.value, start.value)
-        return jax.lax.fori_loop(0, sweeps, sweep, state)[1:]
+        return jax.lax.fori_loop(
+            start, stop, sweep, jax.lax.cond(start == 0, begin, lambda x: x, chain)
+        )
 
-    root, ends = Stream.from_seed(0), jnp.stack([items < 0, items >= 0])
-    best, least, most = jax.vmap(lambda k: chain(root.child(k)))(
-        jnp.arange(_CHAINS if anneals else 1)
-    )
-    values = f(ends)
-    sets, highest = jnp.vstack([best, ends]), jnp.append(most, values)
-    return jnp.append(least, values).min(), sets[highest.argmax()]
+    return _for_each_chain(anneal, chains)
+
+
+@cached_jit
+def _extremes(f: SetFunction, masks: Array, least: Any) -> tuple[Array, Array]:
+    """Returns the least value and the best set, with the empty and the full set counted in."""
+    sets = jnp.vstack([masks, jnp.zeros(f.d, bool), jnp.ones(f.d, bool)])
+    values = as_arrays(f)(sets)
+    return jnp.append(least, values).min(), sets[values.argmax()]

@@ -11,11 +11,11 @@ from jax import Array
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
-from jaxdg._src.base.precision import ROUNDING_ULPS, as_arrays, in_x64, is_traced, on_host
+from jaxdg._src.base.precision import ROUNDING_ULPS, as_arrays, in_x64, is_traced
 from jaxdg._src.base.users_code import holds_code
 from jaxdg._src.constraints.base import Constraint
 from jaxdg._src.functions.base import SetFunction, maximiser_of, table_of, upper_bound_of
-from jaxdg._src.functions.padding import TABULATED_UP_TO, with_shared_size
+from jaxdg._src.functions.padding import TABULATED_TO_ENUMERATE, TABULATED_UP_TO, with_shared_size
 from jaxdg._src.problems.offline import search
 from jaxdg._src.problems.submodularity import warn_if_not_submodular
 from jaxdg._src.xla.control import with_slope_of
@@ -57,14 +57,13 @@ def settle(f: SetFunction, c: Any, optimum: Any, constraint: Constraint) -> Sett
     if is_traced(f) and c is not None and optimum is not None:
         slack, sources = max(rounding, _UNVERIFIED) * optimum, ("given", "given")
         return Settled(c, optimum, sources, np.zeros(f.d, bool), np.nan, slack)
-    with contextlib.nullcontext() if is_traced(f) else on_host():
-        is_given, has_bound = optimum is not None, c is not None or f.has_shortcut.upper_bound
-        # Under a constraint, a search of all sets can serve only to find c.
-        allowed = whole = _survey(f, is_only_a_check=has_bound if constraint else is_given)
-        if constraint:
-            allowed = _survey_within(f, constraint, whole.table, is_greedy, is_given)
-        needs_bound = c is None and whole.source != "exact"
-        bound = _upper_bound(f, skip_optimisation=True) if needs_bound else None
+    if constraint:
+        whole = _survey_for_c(f, is_given=c is not None)
+        allowed = _survey_within(f, constraint, whole.table, is_greedy, optimum is not None)
+    else:
+        allowed = whole = _survey(f, is_only_a_check=optimum is not None)
+    needs_bound = c is None and whole.source != "exact"
+    bound = _upper_bound(f, skip_optimisation=True) if needs_bound else None
     best, found, source, _ = allowed
     is_exact = source == "exact"
     near = max(TYPED, 2 * rounding)
@@ -76,8 +75,7 @@ def settle(f: SetFunction, c: Any, optimum: Any, constraint: Constraint) -> Sett
     if not is_traced(found, c, optimum):
         ceiling = found if is_exact else np.inf
         if constraint and optimum is not None and not is_exact:
-            with on_host():
-                ceiling = float(constraint.upper_bound(f))
+            ceiling = float(constraint.upper_bound(f))
         _check_given(allowed, ceiling, constraint, c, optimum, near)
     if optimum is None:
         optimum = found
@@ -138,14 +136,30 @@ def _rounding(f: SetFunction) -> float:
     return np.finfo(float).eps * max(ROUNDING_ULPS, min(f.numbers_touched() ** 0.5, 4096))
 
 
-def _survey(f: SetFunction, is_only_a_check: bool) -> _Survey:
+def _survey_for_c(f: SetFunction, is_given: bool) -> _Survey:
+    """Looks at all sets for a problem with a constraint, which needs them only for its c.
+
+    Past 16 items it does not enumerate them if c is given, or if a set reaches the family's bound.
+    """
+    has_bound = is_given or f.has_shortcut.upper_bound
+    if has_bound and TABULATED_TO_ENUMERATE < f.d <= MAX_ENUMERATED_ITEMS and not is_traced(f):
+        quick = _survey(f, is_only_a_check=True, may_enumerate=False)
+        if is_given or quick.source == "exact":
+            return quick
+        bound = _upper_bound(f, skip_optimisation=True)
+        if bound is not None and abs(float(bound) - quick.found) <= _rounding(f) * quick.found:
+            return quick._replace(source="exact")
+    return _survey(f, is_only_a_check=has_bound)
+
+
+def _survey(f: SetFunction, is_only_a_check: bool, may_enumerate: bool = True) -> _Survey:
     """Looks for the best of all sets, and checks f."""
     table: Any = None
     shared = f if is_traced(f) else with_shared_size(f) or f  # Many sizes share its compiled code.
     if f.has_shortcut.maximiser and (known := _maximum(shared, skip_optimisation=True)) is not None:
         best, most = known
         best, least, source = _first(best, f.d), most, "exact"
-    elif f.d <= MAX_ENUMERATED_ITEMS:
+    elif may_enumerate and f.d <= MAX_ENUMERATED_ITEMS:
         table = table_of(shared if f.d <= TABULATED_UP_TO else f)
         table = _first(table, 1 << f.d)
         best = table.argmax() >> np.arange(f.d) & 1 == 1
@@ -164,7 +178,7 @@ def _survey(f: SetFunction, is_only_a_check: bool) -> _Survey:
         raise ValueError("the function has NaN or infinite values")
     if least < -1e-12 * abs(most):
         raise ValueError(f"the function has a negative value, {least:g}: add a constant to it")
-    warn_if_not_submodular(f, table, stacklevel=6)
+    warn_if_not_submodular(f, table, may_enumerate)
     return _Survey(best, most, source, table)
 
 
@@ -176,8 +190,6 @@ def _survey_within(
     if is_greedy:
         best, source = constraint.greedy_set(fixed), "greedy"
     else:
-        if table is None and f.d <= MAX_ENUMERATED_ITEMS:
-            table = table_of(f)
         best, is_exact = constraint.best_set(fixed, table, is_only_a_check)
         source = "exact" if is_exact else "best found"
     if is_traced(found := _evaluate(f, best, skip_optimisation=True)):

@@ -1,5 +1,6 @@
 """A bandit problem: a function, its noise, its bound c and its optimum."""
 
+import contextlib
 import zlib
 from typing import Any, NamedTuple, Self
 
@@ -7,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxdg._src.base import checks, hooks, waiting
-from jaxdg._src.base.precision import is_key, is_staging, is_traced
-from jaxdg._src.base.pytree import Module, with_own_data
+from jaxdg._src.base.precision import is_key, is_staging, is_traced, on_host
+from jaxdg._src.base.pytree import Module, with_own_data, with_pooled_data
 from jaxdg._src.base.users_code import digests_of, holds_code
 from jaxdg._src.compat import pickles
 from jaxdg._src.constraints.base import ActionSet, Constraint
@@ -27,7 +28,8 @@ class Problem(Module):
     """A set function with noisy rewards, as a pytree.
 
     It keeps copies of the function and the noise, so later changes to yours do not reach it.
-    If its own function's data or code changes, using it raises an error.
+    Problems share their copies of equal large arrays. If its own function's data or code changes,
+    using it raises an error.
 
     Args:
         f: The function, with values in [0, c].
@@ -83,13 +85,14 @@ class Problem(Module):
                 raise ValueError(f'optimum must be a number or "greedy", not {optimum!r}')
             if max_size is None:
                 raise ValueError('optimum="greedy" needs max_size, the size of greedy\'s set')
-        self.f = with_own_data(f)
-        self.noise = _noise_for(self.f, noise)
-        f = with_code_digest(self.f)
-        if max_size is not None:
-            self.max_size = checks.max_size(max_size, f.d)
-        with waiting.announced("Looking for the best set"):
-            settled = settle(f, c, optimum, constraint_of(self))
+        with contextlib.nullcontext() if is_traced(f) else on_host():
+            self.f = with_pooled_data(f)
+            self.noise = _noise_for(self.f, noise)
+            f = with_code_digest(self.f)
+            if max_size is not None:
+                self.max_size = checks.max_size(max_size, f.d)
+            with waiting.announced("Looking for the best set"):
+                settled = settle(f, c, optimum, constraint_of(self))
         self.c, self.optimum = settled.c, settled.optimum
         self._best, self._found, self._slack = settled.best, settled.found, settled.slack
         # Data, not static fields, so that problems which differ in them stack and share code.

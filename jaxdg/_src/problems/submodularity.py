@@ -14,6 +14,7 @@ from jaxdg._src.functions.table import second_differences
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.xla.jit import cached_jit
 
+_PROBLEMS_CALLER = 6  # How far up the stack the user's own line usually is.
 _SAMPLES = 4096  # They find a fault that one case in a thousand shows, with a chance of 98%.
 _SAMPLES_AT_ONCE = 64  # Their four sets each fit in memory at the largest d.
 # Excesses under these shares of the largest value count as rounding. The first allows for values
@@ -60,17 +61,21 @@ def find_violation(f: SetFunction) -> Violation | None:
 
 
 def warn_if_not_submodular(
-    f: SetFunction, table: np.ndarray | None = None, stacklevel: int = 2
+    f: SetFunction, table: np.ndarray | None = None, may_enumerate: bool = True
 ) -> None:
     """Warns of a counterexample. Give f's table if it is at hand."""
     if f.has_shortcut.submodularity:
         return
-    if found := find_violation(f) if table is None else _in_table(table, f.d):
+    if table is not None:
+        found = _in_table(table, f.d)
+    else:
+        found = find_violation(f) if may_enumerate else _sample(f)
+    if found:
         warnings.warn(
             "the function is not submodular, so the paper's guarantee is void: on the set "
             f"{np.flatnonzero(found.mask).tolist()}, items {found.i} and {found.j} gain "
             f"{found.excess:g} more together than apart",
-            stacklevel=stacklevel,
+            stacklevel=_PROBLEMS_CALLER,
         )
 
 

@@ -24,6 +24,7 @@ from jaxdg._src.smoothness import trends
 from jaxdg._src.smoothness.intervals import ANY, NOT_NEGATIVE, ZERO_TO_ONE, Interval
 from jaxdg._src.smoothness.operations import TrendAnalysis
 from jaxdg._src.smoothness.trends import Trend
+from jaxdg._src.xla.jaxprs import shape_of as shape_of_array
 
 # The τ from which a proof is tried. They are few, as each is compiled apart. A width such as
 # √(log τ / τ) rises for its first blocks, and has long turned by the second of these.
@@ -79,9 +80,31 @@ def shape_of(policy: Any, d: int, horizons: Interval | None) -> RuleShape:
     horizons = horizons or Interval(1.0, MAX_HORIZON)
     if is_traced(policy) and is_traced(policy := jax.lax.stop_gradient(policy)):
         return _shape_of(policy, d, horizons)
+    if is_always_smooth(policy, d):
+        return RuleShape()
     leaves, layout = jax.tree.flatten(policy)
     key = _PolicyKey(layout, fingerprint(leaves), jax.tree.unflatten(layout, leaves))
     return _remembered(key, d, horizons)
+
+
+def is_always_smooth(policy: Any, d: int) -> bool:
+    """Tells whether one proof shows a rule to be smooth and free of steps, at every horizon.
+
+    That proof rests on no attribute's value, but at most on its sign, so a whole grid shares it.
+    """
+    leaves, layout = jax.tree.flatten(policy)
+    shape = _general_shape(layout, tuple(shape_of_array(jax.typeof(x)) for x in leaves), d)
+    return shape.smooth_from == 1 and not shape.has_steps and bool(has_assumed_signs(policy, shape))
+
+
+@functools.lru_cache(maxsize=1024)
+def _general_shape(layout: Any, types: tuple[Any, ...], d: int) -> RuleShape:
+    """Returns a rule's shape for any horizon, and any attributes that have these types."""
+
+    def prove(*leaves: Any) -> RuleShape:
+        return _shape_of(layout.unflatten(leaves), d, Interval(1.0, MAX_HORIZON))
+
+    return jax.eval_shape(prove, *types)
 
 
 def has_assumed_signs(policy: Any, shape: RuleShape) -> Any:
@@ -90,7 +113,8 @@ def has_assumed_signs(policy: Any, shape: RuleShape) -> Any:
     for path, leaf in jax.tree.leaves_with_path(policy):
         if (name := jax.tree_util.keystr(path)) in shape.needs_signs:
             usual = _usual_range(name)
-            holds &= jnp.all((leaf >= usual.low) & (leaf <= usual.high))
+            arrays: Any = jnp if is_traced(leaf) else np
+            holds &= arrays.all((leaf >= usual.low) & (leaf <= usual.high))
     return holds
 
 

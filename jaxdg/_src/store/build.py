@@ -51,6 +51,7 @@ def _copy(source: Stored, target: Stored) -> None:
             for name in source.chunks.variables:
                 _link(source.path, target.path, source.chunks.file(name, key))
             target.chunks.entries[key] = entry
+        files.sync_file_system(target.path)  # Each of those has folders of its own to flush.
         target.chunks.rewrite_ledger()
         return
     with contextlib.closing(Writer(target)) as writer:
@@ -60,14 +61,12 @@ def _copy(source: Stored, target: Stored) -> None:
 
 def _link(source: Path, target: Path, name: str) -> None:
     """Puts a source's file in the target: as a link if that is its own draft, else as a copy."""
-    files.make_folder((target / name).parent)
+    (target / name).parent.mkdir(parents=True, exist_ok=True)
     if target == location.draft(source):
         with contextlib.suppress(OSError):  # Some file systems have no links.
             os.link(source / name, target / name)
     if not (target / name).exists():  # Damage to one store must not reach another.
         shutil.copyfile(source / name, target / name)
-        files.sync(target / name)
-    files.sync((target / name).parent)
 
 
 def merge(folders: Sequence[str | os.PathLike[str]], out: str | os.PathLike[str]) -> xr.Dataset:

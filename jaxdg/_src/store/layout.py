@@ -1,8 +1,9 @@
 """The variables, coordinates and attributes of a result, in memory and on disk alike."""
 
 import dataclasses
+import itertools
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, NotRequired, TypedDict
 
 import numpy as np
@@ -59,6 +60,24 @@ class Place(NamedTuple):
     seeds: Any
 
 
+class Block(NamedTuple):
+    """Some instances, each in some columns.
+
+    The columns count an instance's runs by policy, then by horizon, then by seed, and ascend.
+    """
+
+    instances: np.ndarray
+    columns: np.ndarray
+
+    def places(self, horizons: int, seeds: range) -> Iterator[tuple[Place, slice]]:
+        """Yields the block's place under each policy and horizon, with its part of the columns."""
+        cells, offsets = np.divmod(self.columns, len(seeds))
+        bounds = [0, *np.flatnonzero(np.diff(cells)) + 1, len(cells)]
+        for part in itertools.starmap(slice, itertools.pairwise(bounds)):
+            policy, horizon = divmod(int(cells[part.start]), horizons)
+            yield Place(self.instances, policy, horizon, seeds.start + offsets[part]), part
+
+
 class Mark(NamedTuple):
     """One thing that was assumed in some runs of a cell."""
 
@@ -83,6 +102,8 @@ class InstanceEntry(TypedDict):
     optimum: float
     order: list[int] | str | None
     id: int  # With the policy's and the horizon, it picks a cell's random numbers.
+    arguments: NotRequired[dict[str, Any]]  # The function's, to name one that differs.
+    noise_arguments: NotRequired[dict[str, Any]]
     code: NotRequired[dict[str, Any]]  # What a user's function computes: see `sameness.py`.
     noise_code: NotRequired[dict[str, Any]]
 
@@ -94,6 +115,7 @@ class PolicyEntry(TypedDict):
     fingerprint: str
     id: int
     commits: bool
+    arguments: NotRequired[dict[str, Any]]
     code: NotRequired[dict[str, Any]]
 
 
@@ -217,6 +239,15 @@ def outer(rows: np.ndarray, columns: np.ndarray) -> tuple[Any, Any]:
     """Returns an index for these rows and columns of an array, with slices where it can."""
     first, second = compact(rows), compact(columns)
     return (first, second) if slice in (type(first), type(second)) else (rows[:, None], columns)
+
+
+def put(array: np.ndarray, rows: np.ndarray, columns: np.ndarray, values: Any, mask: Any) -> None:
+    """Writes the values that a mask marks to some rows and columns, and touches no other entry."""
+    if mask.all():
+        array[outer(rows, columns)] = values
+    else:
+        down, across = np.nonzero(mask)
+        array[rows[down], columns[across]] = values[down, across]
 
 
 def with_items(results: Results, items: int) -> Results:

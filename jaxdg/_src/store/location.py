@@ -37,8 +37,8 @@ def draft(store: Path) -> Path:
 def replace_by_draft(store: Path) -> None:
     """Puts the draft in a store's place."""
     if store.exists():
-        store.rename(set_aside(store))
-    draft(store).rename(store)
+        files.rename(store, set_aside(store))
+    files.rename(draft(store), store)
     files.sync(store.parent)
     recover(store)
 
@@ -53,14 +53,16 @@ def recover(store: Path) -> None:
     """Finishes or undoes a replacement, even if a kill interrupted it."""
     old = set_aside(store)
     if old.exists() and not store.exists():
-        old.rename(store)
+        files.rename(old, store)
+    names = {entry.name.casefold() for entry in store.glob("*")}
     for entry in old.glob("*"):  # The user may keep notes, or a repository, in there.
         place = store / entry.name
-        if entry.name in (ROOT, f"{ROOT}.partial") or (place.exists() and _is_array(entry)):
+        is_replaced = entry.name.casefold() in names and _is_array(entry)
+        if entry.name in (ROOT, f"{ROOT}.partial") or is_replaced:
             continue
         while place.exists():  # A new coordinate has taken its name.
             place = place.with_name(f"{place.name}.kept")
-        entry.rename(place)
+        files.rename(entry, place)
     for litter in (old, draft(store)):
         shutil.rmtree(litter, ignore_errors=True)
     if store.is_dir() and not any(store.iterdir()):  # It was made only for a link to point at.

@@ -17,6 +17,7 @@ from jaxdg._src.store.layout import (
     CELL,
     FORMAT_VERSION,
     VARIABLES,
+    Block,
     Header,
     Mark,
     Place,
@@ -74,26 +75,30 @@ class OnDisk:
         # Whether the files may lack some marks' coordinate, as they can after a kill.
         self.lacks_marks = old is not None and old.status != "finished" and bool(old.header.marks)
 
-    def count_done(self) -> int:
-        """Counts the finished runs among those asked for."""
-        if self.stored is None:
-            return 0
-        height, width = self.stored.chunks.shape
-        first, asked, total = self.stored.header.seeds.start, self.asked.seeds, 0
-        for (i, j, k, s), entry in self.stored.chunks.entries.items():
-            if j in self.index["policy"] and k in self.index["horizon"]:
-                rows = np.isin(i * height + np.arange(height), self.index["instance"])
+    def count_done(self) -> np.ndarray:
+        """Counts the finished runs among those asked for, as int[instance, policy, horizon]."""
+        counts = np.zeros([self.header.sizes[dim] for dim in CELL], int)
+        if self.stored is not None:
+            height, width = self.stored.chunks.shape
+            first, asked = self.stored.header.seeds.start, self.asked.seeds
+            for (i, j, k, s), entry in self.stored.chunks.entries.items():
                 start, stop = (max(0, x - first - s * width) for x in (asked.start, asked.stop))
-                total += int(entry.done[rows, start:stop].sum())
-        return total
+                own = counts[i * height : (i + 1) * height, j, k]
+                own += entry.done[: len(own), start:stop].sum(axis=1)
+        return counts[np.ix_(*(self.index[dim] for dim in CELL))]
 
-    def pending(self, place: Place) -> np.ndarray:
-        """Returns bool[instances, seeds], true for the runs that are still to do."""
+    def pending(self, block: Block) -> np.ndarray:
+        """Returns bool[instances, columns], true for the runs that are still to do."""
         if self.stored is None:
-            return np.ones((len(place.instances), len(place.seeds)), bool)
-        return ~self.stored.take("done", records.moved(place, self.index))
+            return np.ones((len(block.instances), len(block.columns)), bool)
+        return ~np.hstack([self.stored.take("done", place) for place, _ in self._places(block)])
 
-    def room(self, place: Place) -> None:
+    def _places(self, block: Block) -> Iterator[tuple[Place, slice]]:
+        """Yields where a block of the sweep lies in the store, with each place's columns."""
+        for place, part in block.places(len(self.index["horizon"]), self.asked.seeds):
+            yield records.moved(place, self.index), part
+
+    def room(self, block: Block) -> None:
         """Returns None, as a store has no arrays for a shard to compute into."""
 
     def mark(self, marks: set[Mark]) -> None:
@@ -105,12 +110,14 @@ class OnDisk:
                 with writing(self.path):
                     roots.publish(self.path, self.writer.stored.root, self.header, "unfinished")
 
-    def write(self, place: Place, results: Results) -> None:
-        """Stores a shard's results."""
+    def write(self, block: Block, results: Results, done: np.ndarray) -> None:
+        """Stores the runs of a block that `done` marks."""
         with writing(self.path):
             if self.writer is None:
                 self.writer, self.has_written = Writer(self._open_for_writing()), True
-            self.writer.write(records.moved(place, self.index), results)
+            for place, part in self._places(block):
+                own = {name: values[:, part] for name, values in (results | {"done": done}).items()}
+                self.writer.write(place, own)
 
     def flush(self) -> None:
         """Returns once all that was written is on the device."""

@@ -13,6 +13,7 @@ from jaxdg._src.store.layout import CELL, Coordinates, Header, Place
 _SHARED = ("seed", "engine", "checkpoints", "paired", "keep")
 _CODE_OF = {"fingerprint": "code", "noise_fingerprint": "noise_code"}
 _CODE_KEYS = tuple(_CODE_OF.values())
+_ARGUMENTS = ("arguments", "noise_arguments")
 ABSENT = -1  # The place of a name that a header lacks.
 _CODE = "has changed, or a global, closure or helper that it reads"
 
@@ -31,17 +32,31 @@ def _code(a: dict[str, Any], b: dict[str, Any], key: str = "code") -> sameness.V
     return sameness.compare_by_size(a.get(key, {}), b.get(key, {}))
 
 
+def _argument(a: dict[str, Any], b: dict[str, Any], key: str = "arguments") -> str | None:
+    """Names the first argument in which two entries differ, if both record theirs."""
+    stored, asked = a.get(key, {}), b.get(key, {})
+    for name in (name for name in stored if name in asked and stored[name] != asked[name]):
+        if isinstance(stored[name], str) and isinstance(asked[name], str):
+            return f"its {name} is {stored[name][:60]} there, but {asked[name][:60]} here"
+        return f"it differs in its {name}"
+    return None
+
+
 def _instance_difference(a: dict[str, Any], b: dict[str, Any]) -> str | None:
     if a["d"] != b["d"]:
         return _contrast("d", a["d"], b["d"])
     if a.get("max_size") != b.get("max_size"):
         return _contrast("max_size", a.get("max_size"), b.get("max_size"))
     if a["fingerprint"] != b["fingerprint"]:
-        return "has another function, as its fingerprint differs"
+        is_same_family = a["family"] == b["family"]
+        cause = _argument(a, b) if is_same_family else _contrast("it", a["family"], b["family"])
+        return f"has another function: {cause or 'its data, and so its fingerprint, differs'}"
     if _code(a, b).has_changed:
         return f"has another fingerprint: the function's code {_CODE}"
     if a["noise_fingerprint"] != b["noise_fingerprint"] and a["noise"] != b["noise"]:
         return _contrast("noise", a["noise"], b["noise"])
+    if a["noise_fingerprint"] != b["noise_fingerprint"] and _argument(a, b, "noise_arguments"):
+        return f"has another noise: {_argument(a, b, 'noise_arguments')}"
     if a["noise_fingerprint"] != b["noise_fingerprint"] or _code(a, b, "noise_code").has_changed:
         return f"has another noise fingerprint: the noise's data or code {_CODE}"
     for key in ("c", "optimum"):  # Another machine may round an enumerated maximum differently.
@@ -51,6 +66,9 @@ def _instance_difference(a: dict[str, Any], b: dict[str, Any]) -> str | None:
 
 
 def _policy_difference(a: dict[str, Any], b: dict[str, Any]) -> str | None:
+    is_same_class = a["policy"].partition("(")[0] == b["policy"].partition("(")[0]
+    if a["fingerprint"] != b["fingerprint"] and is_same_class and _argument(a, b):
+        return f"is another policy: {_argument(a, b)}"
     if a["fingerprint"] != b["fingerprint"] and a["policy"] != b["policy"]:
         return _contrast("", a["policy"], b["policy"]).strip()
     if a["fingerprint"] != b["fingerprint"] or _code(a, b).has_changed:
@@ -105,11 +123,15 @@ def renew_fingerprint(entry: dict[str, Any], new: dict[str, Any], key: str, then
 
 
 def have_same_layout(a: Header, b: Header) -> bool:
-    """Tells whether two headers agree on all but their records of users' code."""
+    """Tells whether two headers agree on all but their records of arguments and users' code."""
 
     def without_code(record: dict[str, Any]) -> dict[str, Any]:
         def strip(entry: dict[str, Any]) -> dict[str, Any]:
-            return {k: value for k, value in entry.items() if k not in (*_CODE_KEYS, "commits")}
+            return {
+                k: value
+                for k, value in entry.items()
+                if k not in (*_CODE_KEYS, *_ARGUMENTS, "commits")
+            }
 
         kinds = ("instance", "policy")
         return record | {k: {name: strip(x) for name, x in record[k].items()} for k in kinds}
@@ -172,7 +194,7 @@ def _joined_entries(first: dict[str, Any], second: dict[str, Any]) -> dict[str, 
     for name, new in second.items():
         old = first.get(name, new)
         code = {key: sameness.union(old[key], new[key]) for key in _CODE_KEYS if key in new}
-        both[name] = old | code
+        both[name] = old | code | {key: new[key] for key in _ARGUMENTS if key in new}
     return both
 
 

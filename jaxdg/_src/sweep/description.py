@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxdg._src.base.pytree import Module, parameters, without_addresses
-from jaxdg._src.base.users_code import digests_of
+from jaxdg._src.base.users_code import digests_of, users_parts
 from jaxdg._src.cell.facts import commits
 from jaxdg._src.compat import format_1, release_0_2, release_0_3
 from jaxdg._src.constraints.base import ActionSet
 from jaxdg._src.engines.one_run import checkpoint_rounds
-from jaxdg._src.identity.fingerprint import fingerprint
+from jaxdg._src.identity.fingerprint import arguments_of, fingerprint
 from jaxdg._src.identity.sameness import (
     actions_of,
     key_of,
@@ -59,7 +59,7 @@ def header_to_store(
 
 
 def _header_with_code(experiment: Experiment, devices: str, stored: Header | None) -> Header:
-    """Returns a store's header, which also records what users' code computes.
+    """Returns a store's header, which also records arguments and what users' code computes.
 
     A policy is recorded for all the sizes that it meets here or in the stored header.
     """
@@ -67,6 +67,7 @@ def _header_with_code(experiment: Experiment, devices: str, stored: Header | Non
     noises: dict[Any, Any] = {}
     for i, entry in enumerate(header.record["instance"].values()):
         f, noise, facts = (instance := experiment.instance(i)).f, instance.noise, instance.facts
+        entry |= {"arguments": arguments_of(f), "noise_arguments": arguments_of(noise)}
         if facts.f.is_users:
             entry["code"] = {str(f.d): record_of(f, ActionSet(f.d))}
         if facts.noise.is_users:
@@ -75,7 +76,8 @@ def _header_with_code(experiment: Experiment, devices: str, stored: Header | Non
             entry["noise_code"] = {str(f.d): noises[known]}
     sizes = {key_of(stacked.actions) for _, stacked in experiment.stacks}
     for j, (name, entry) in enumerate(header.record["policy"].items()):
-        if experiment.cell(0, j, 0).facts.is_users:
+        entry["arguments"] = arguments_of(experiment.policies[j])
+        if users_parts(experiment.policies[j]):
             before = stored.record["policy"].get(name, {}).get("code", {}) if stored else {}
             each = {key: actions_of(key) for key in sorted(sizes | sizes_in(before))}
             entry["code"] = {k: record_of(experiment.policy_for(j, x), x) for k, x in each.items()}

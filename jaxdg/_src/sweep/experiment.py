@@ -1,14 +1,16 @@
 """A sweep's arguments, checked and resolved into cells."""
 
 import collections
-from collections.abc import Iterable, Mapping
-from typing import Any
+import operator
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxdg._src.base import checks
 from jaxdg._src.base.limits import MAX_SEEDS
-from jaxdg._src.base.pytree import stack_by_shape, without_addresses
+from jaxdg._src.base.pytree import without_addresses
+from jaxdg._src.base.stacks import by_structure, is_one_large_array, stacks_of
 from jaxdg._src.base.users_code import digests_of
 from jaxdg._src.cell.cell import Cell, cell_on
 from jaxdg._src.cell.instance import Instance
@@ -20,16 +22,30 @@ from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.policies.registry import make_policy
 from jaxdg._src.problems.problem import Problem, constraint_of, prepared
-from jaxdg._src.store.layout import OPTIONAL, Header, Place
+from jaxdg._src.smoothness.proof import RuleShape
+from jaxdg._src.store.layout import OPTIONAL, Header
 from jaxdg._src.sweep.grid import Name
+
+SEEDS = 1024
+
+
+class Alike(NamedTuple):
+    """The cells of one stack, at one horizon, under policies that differ only in their data."""
+
+    stack: int
+    kind: int  # The number of the first policy that has their structure.
+    policies: list[int]
+    horizon: int
+    cell: Cell  # The first. If `leap` may run it, it is proved.
 
 
 class Experiment:
-    """Instances × policies × horizons × seeds.
+    """Instances × policies × horizons × seeds. The constructor checks them, and `resolve` goes on.
 
     Attributes:
         stacks: For each shape of problem, the instances that have it, and their resolved stack.
         stack_of: int[instance], the number of each one's stack.
+        alike: Every cell, in sets that are resolved together.
         engines: str[instance, policy, horizon], each cell's engine.
         instance_ids, policy_ids: Numbers that pick each cell's random numbers. They come from its
             contents, so cells are independent and blind to their neighbours.
@@ -51,45 +67,61 @@ class Experiment:
         self.policy_names, self.policies = _named_policies(policies)
         self.horizons = [checks.horizon(h) for h in _listed(horizons, "horizons")]
         _check_distinct("horizon", [f"{h:.16g}" for h in self.horizons])
-        self.seeds, self.seed, self.engine = _seeds(seeds), checks.seed(seed), engine
+        self.seeds, self.seed, self.engine = checked_seeds(seeds), checks.seed(seed), engine
         self.checkpoints, self.paired = checked_checkpoints(checkpoints), bool(paired)
-        keep = [keep] if isinstance(keep, str) else keep
-        kept = [checks.one_of("variable", name, OPTIONAL) for name in keep]
-        self.keep = tuple(name for name in OPTIONAL if name in kept)
+        self.keep = checked_keep(keep)
         self.shape = (len(self.problems), len(self.policies), len(self.horizons), len(self.seeds))
+        self.items = max(problem.f.d for problem in self.problems)
+
+    def resolve(self) -> None:
+        """Inspects every part, and picks each cell's engine and its random numbers."""
         self._digests: dict[Any, Any] = {}
         self.problems = [prepared(problem, self._digests) for problem in self.problems]
-        self.items = max(problem.f.d for problem in self.problems)
         self._stack()
-        self._cells: dict[tuple[int, int], Cell] = {}  # By stack and policy.
+        self.alike = [x for number in range(len(self.stacks)) for x in self._alike(number)]
         self.engines = np.empty(self.shape[:3], object)
-        for number, (members, _) in enumerate(self.stacks):
-            for j, policy in enumerate(self.policies):
-                first = self.instance(members[0])
-                self._cells[number, j] = cell_on(first, policy, None, self._digests)
-                for k in range(len(self.horizons)):
-                    chosen = choose_engine(engine, self.cell(members[0], j, k))
-                    self.engines[members, j, k] = chosen.name
+        for alike in self.alike:
+            self.engines[self.index_of(alike)] = choose_engine(self.engine, alike.cell).name
         self._identify()
 
     def _stack(self) -> None:
         """Stacks the problems by shape, and resolves each stack by its first problem."""
         self.stacks, self.stack_of = [], np.zeros(len(self.problems), int)
         self.sigmas = np.array([problem.sigma for problem in self.problems], float)
-        for number, (members, stacked) in enumerate(stack_by_shape(self.problems)):
+        for number, (members, stacked) in enumerate(stacks_of(self.problems, is_one_large_array)):
             facts = Instance.of(self.problems[members[0]]).facts
             self.stacks.append((members, Instance.of(stacked, facts, self.sigmas[members])))
             self.stack_of[members] = number
+
+    def _alike(self, stack: int) -> Iterator[Alike]:
+        """Yields the cells of a stack. Only a user's rule that needs it is proved for each one."""
+        members, _ = self.stacks[stack]
+        instance = self.instance(members[0])
+        policies = [self.policy_for(j, instance.actions) for j in range(len(self.policies))]
+        for kind in (x.tolist() for x in by_structure(policies)):
+            first = cell_on(instance, policies[kind[0]], None, self._digests)
+            cells = {j: first._replace(policy=policies[j]) for j in kind}
+            may_leap = self.engine in ("auto", "leap") and not ENGINES["leap"].obstacle(first)
+            in_doubt = {j for j in kind if may_leap and not cells[j].has_plain_rule()}
+            plain = RuleShape() if may_leap else None
+            for k, horizon in enumerate(self.horizons):
+                by_shape = {plain: [j for j in kind if j not in in_doubt]}
+                for j in sorted(in_doubt):
+                    shape = cells[j]._replace(horizon=horizon).proved().rule_shape
+                    by_shape.setdefault(shape, []).append(j)
+                for shape, same in filter(operator.itemgetter(1), by_shape.items()):
+                    cell = cells[same[0]]._replace(horizon=horizon, rule_shape=shape)
+                    yield Alike(stack, kind[0], same, k, cell)
+
+    def index_of(self, alike: Alike) -> tuple[np.ndarray, ...]:
+        """Returns where some cells lie along (instance, policy, horizon)."""
+        members, _ = self.stacks[alike.stack]
+        return np.ix_(members, np.array(alike.policies), np.array([alike.horizon]))
 
     def instance(self, i: int) -> Instance:
         """Returns the problem that has this number, resolved."""
         _, stacked = self.stacks[self.stack_of[i]]
         return Instance.of(self.problems[i], stacked.facts, self.sigmas[i])
-
-    def cell(self, i: int, j: int, k: int) -> Cell:
-        """Returns the cell of the instance, the policy and the horizon that have these numbers."""
-        cell = self._cells[self.stack_of[i], j]
-        return cell._replace(instance=self.instance(i), horizon=self.horizons[k])
 
     def policy_for(self, j: int, actions: ActionSet) -> Policy:
         """Returns a policy with its code's digests for any action set, even one of no cell."""
@@ -112,13 +144,11 @@ class Experiment:
             self.instance_ids[i] = fingerprint_number(f, code, noise, problem.order, *limit)
         self.policy_ids = np.array([fingerprint_number(fingerprint(x, "")) for x in self.policies])
 
-    def cell_ids(self, place: Place) -> np.ndarray:
-        """Returns the numbers that pick the random numbers of a place's cells, all of one stack."""
-        j, horizon = place.policy, self.horizons[place.horizon]
-        cell = self._cells[self.stack_of[place.instances[0]], j]
-        code = _code_of(cell.policy, self.policy_names[j])
-        policy = ["paired"] if self.paired else [int(self.policy_ids[j]), *code]
-        return self.instance_ids[place.instances] ^ fingerprint_number(*policy, horizon)
+    def setup_ids(self, j: int, policy: Policy, horizons: Iterable[int]) -> list[int]:
+        """Returns what policy j, with its digests, adds to the instances' ids at some horizons."""
+        own = [int(self.policy_ids[j]), *_code_of(policy, self.policy_names[j])]
+        own = ["paired"] if self.paired else own
+        return [fingerprint_number(*own, self.horizons[k]) for k in horizons]
 
     def adopt(self, stored: Header) -> None:
         """Takes over from a store what another release or machine might have settled otherwise.
@@ -149,7 +179,8 @@ class Experiment:
         index = [np.array([known.get(name, -1) for name in names]) for known, names in axes]
         then = np.pad(engines, (0, 1), constant_values="")[np.ix_(*index)]
         for i, j, k in np.argwhere((then != "") & (then != self.engines)):
-            if obstacle := ENGINES[then[i, j, k]].obstacle(self.cell(i, j, k)):
+            cell = cell_on(self.instance(i), self.policies[j], self.horizons[k], self._digests)
+            if obstacle := ENGINES[then[i, j, k]].obstacle(cell):
                 raise ValueError(
                     f"the stored runs of {self.names[i]!r} cannot be trusted: they are from engine "
                     f"{then[i, j, k]!r}, which {obstacle}. Store the new runs in another folder."
@@ -162,7 +193,15 @@ def _code_of(module: Any, name: str) -> list[str]:
     return [x.program + (str(name) if x.is_opaque else "") for x in digests_of(module)]
 
 
-def _seeds(seeds: Any) -> range:
+def checked_keep(keep: Any) -> tuple[str, ...]:
+    """Returns the optional variables that one name or a list asks for, in their stored order."""
+    names = [keep] if isinstance(keep, str) else keep
+    kept = [checks.one_of("variable", name, OPTIONAL) for name in names]
+    return tuple(name for name in OPTIONAL if name in kept)
+
+
+def checked_seeds(seeds: Any) -> range:
+    """Returns the seeds' numbers, from a count or a range."""
     if not isinstance(seeds, range):
         return range(checks.count("seeds", seeds, 1, MAX_SEEDS))
     if seeds.step != 1 or not 0 <= seeds.start < seeds.stop:

@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 
+from jaxdg._src.base import checks
+from jaxdg._src.base.limits import MAX_GRID_POINTS
 from jaxdg._src.base.users_code import digests_of
 from jaxdg._src.identity.fingerprint import fingerprint
 from jaxdg._src.identity.tracing import with_code_digest
@@ -124,6 +126,9 @@ def grid(build: Callable[..., Any], /, **axes: Any) -> dict[str, Any]:
             raise ValueError(f"the axis {axis} must list one or more numbers or strings")
         if len(set(listed[axis])) < len(listed[axis]):
             raise ValueError(f"the axis {axis} repeats a value")
+    checks.count(
+        "the number of points in a grid", math.prod(map(len, listed.values())), 1, MAX_GRID_POINTS
+    )
     points = (dict(zip(listed, x, strict=True)) for x in itertools.product(*listed.values()))
     named = {Name.of(" ".join(f"{k}={v}" for k, v in x.items()), x): x for x in points}
     if len(named) < math.prod(map(len, listed.values())):

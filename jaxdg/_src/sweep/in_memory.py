@@ -1,15 +1,44 @@
 """Collects results in memory."""
 
+import math
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jaxdg._src.store.layout import Mark, Place, Results, outer, with_items
+from jaxdg._src.engines.one_run import CHECKPOINTS, checked_checkpoints, checkpoint_rounds
+from jaxdg._src.store.layout import (
+    CELL,
+    OPTIONAL,
+    RUN,
+    Block,
+    Mark,
+    Results,
+    outer,
+    put,
+    variables_kept,
+    with_items,
+)
 from jaxdg._src.sweep.description import header_of
-from jaxdg._src.sweep.experiment import Experiment
+from jaxdg._src.sweep.experiment import SEEDS, Experiment, checked_keep, checked_seeds
 
 MAX_BYTES = 8 << 30
+
+
+def check_size(
+    cells: int, items: int, seeds: Any = SEEDS, checkpoints: Any = CHECKPOINTS, keep: Any = OPTIONAL
+) -> None:
+    """Refuses results that are too large to hold in memory. The options are those of `sweep`."""
+    points = len(checkpoint_rounds(1.0, checked_checkpoints(checkpoints)))
+    lengths, a_run = {"item": items, "checkpoint": points}, 0
+    for variable in variables_kept(checked_keep(keep)).values():
+        numbers = math.prod(lengths.get(dim, 1) for dim in variable.dims)
+        a_run += numbers * np.dtype(variable.dtype).itemsize
+    if (size := cells * len(checked_seeds(seeds)) * a_run) > MAX_BYTES:
+        raise ValueError(
+            f"the results take {size / 2**30:,.0f} GiB or more, past the limit of 8 GiB in memory: "
+            "give out= (or --out) to stream them to disk"
+        )
 
 
 class InMemory:
@@ -17,47 +46,40 @@ class InMemory:
 
     def __init__(self, experiment: Experiment, devices: str) -> None:
         self.header = header_of(experiment, devices)
-        sizes, variables = self.header.sizes, self.header.variables
-        shapes = {name: [sizes[dim] for dim in v.dims] for name, v in variables.items()}
-        size = sum(
-            np.prod(shapes[name], dtype=float) * np.dtype(variable.dtype).itemsize
-            for name, variable in variables.items()
-        )
-        if size > MAX_BYTES:
-            raise ValueError(
-                f"the results take {size / 2**30:,.0f} GiB, past the limit of 8 GiB in memory: "
-                "give out= (or --out) to stream them to disk"
-            )
+        sizes = self.header.sizes
         self.arrays: Results = {
-            name: np.empty(shapes[name], v.dtype) for name, v in variables.items()
+            name: np.empty([sizes[dim] for dim in variable.dims], variable.dtype)
+            for name, variable in self.header.variables.items()
         }
-        self.is_even = len({problem.f.d for problem in experiment.problems}) == 1
+        self._by_column = {
+            name: array.reshape(len(array), -1, *array.shape[len(RUN) :])
+            for name, array in self.arrays.items()
+            if name != "done"
+        }
+        self._items = sizes["item"]
+        self._is_even = len({problem.f.d for problem in experiment.problems}) == 1
 
-    def count_done(self) -> int:
-        return 0
+    def count_done(self) -> np.ndarray:
+        return np.zeros(self.arrays["done"].shape[: len(CELL)], int)
 
-    def pending(self, place: Place) -> np.ndarray:
-        return np.ones((len(place.instances), len(place.seeds)), bool)
+    def pending(self, block: Block) -> np.ndarray:
+        return np.ones((len(block.instances), len(block.columns)), bool)
 
-    def _index(self, place: Place) -> tuple[Any, Any]:
-        return outer(place.instances, place.seeds - self.header.seeds.start)
-
-    def room(self, place: Place) -> Results | None:
+    def room(self, block: Block) -> Results | None:
         """Returns the parts of the arrays for a shard to compute into, if they are views."""
-        index = self._index(place)
-        if not self.is_even or not all(isinstance(x, slice) for x in index):
+        index = outer(*block)
+        if not self._is_even or not all(isinstance(x, slice) for x in index):
             return None
-        cell = (slice(None), place.policy, place.horizon)
-        return {name: x[cell][index] for name, x in self.arrays.items() if name != "done"}
+        return {name: array[index] for name, array in self._by_column.items()}
 
     def mark(self, marks: set[Mark]) -> None:
         if marks:
             self.header = self.header.with_marks(marks)
 
-    def write(self, place: Place, results: Results) -> None:
-        for name, values in with_items(results, self.header.sizes["item"]).items():
+    def write(self, block: Block, results: Results, done: np.ndarray) -> None:
+        for name, values in with_items(results, self._items).items():
             if values.base is not self.arrays[name]:
-                self.arrays[name][:, place.policy, place.horizon][self._index(place)] = values
+                put(self._by_column[name], *block, values, done)
 
     def finish(self) -> xr.Dataset:
         self.arrays["done"][...] = True

@@ -1,182 +1,261 @@
-"""Cuts the runs that are not yet done into shards."""
+"""Gathers the cells that share a program, and cuts their runs that are still to do into shards."""
 
 import collections
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxdg._src.base.pytree import stack
+from jaxdg._src.base.stacks import (
+    Common,
+    are_equal,
+    numbers_a_row,
+    row_of,
+    rows_of,
+    stacks_of,
+)
 from jaxdg._src.cell.cell import Cell
-from jaxdg._src.cell.instance import Instance
 from jaxdg._src.engines.choice import ENGINES
 from jaxdg._src.engines.interface import Engine
 from jaxdg._src.engines.one_run import checkpoint_rounds
 from jaxdg._src.functions.padding import TABULATED_UP_TO
-from jaxdg._src.store.layout import Place, runs_a_chunk, variables_kept
-from jaxdg._src.sweep import program
-from jaxdg._src.sweep.experiment import Experiment
-from jaxdg._src.sweep.program import Shape, Shard
+from jaxdg._src.store.layout import Block, compact, runs_a_chunk, variables_kept
+from jaxdg._src.sweep import sizes
+from jaxdg._src.sweep.experiment import Alike, Experiment
+from jaxdg._src.sweep.program import Batch, Row, Setup
+from jaxdg._src.sweep.shards import Shard, Task
+from jaxdg._src.sweep.sizes import Shape
+from jaxdg._src.xla.jit import form_of
+from jaxdg._src.xla.settings import settings_here
+from jaxdg._src.xla.slices import SLICE_SECONDS
 from jaxdg._src.xla.streams import Stream
 
-_SHARD_SECONDS = 1.0  # About how much work a kill may lose, unless one batch takes longer.
 # Up to so many instances and runs, compiling takes longer than running, so shapes are made alike.
 _FEW_INSTANCES, _FEW_RUNS = 16, 1 << 16
 _LITTLE_IN_ALL = 1.0  # Seconds of work. The code of a longer sweep is always optimised.
-_CHUNKS_ON_A_GPU = 16  # Of the store's, in a shard. The worker splits one that does not fit.
+# On CPU, a policy and horizon with so many runs gets batches of its own. What its runs have in
+# common is then worked out once, which gains more than a wider batch would.
+_ENOUGH_FOR_ONE_SETUP = 1024
+_MOST_NUMBERS_A_LANE = 1024  # Policies that differ in more are not copied into every lane.
 
-Pending = Callable[[Place], np.ndarray]  # Gives bool[instances, seeds]: the runs still to do.
+Pending = Callable[[Block], np.ndarray]  # Gives bool[instances, columns]: the runs still to do.
+
+
+class Kind(NamedTuple):
+    """What tells the cells of one compiled program from those of another."""
+
+    stack: int
+    policy: int  # The first that has their policies' structure.
+    rule_shape: Any
+    engine: Engine
+
+
+@dataclasses.dataclass(eq=False)
+class Group:
+    """Runs that share batches: some instances of a stack, under some setups, with every seed.
+
+    Attributes:
+        cell: The first, as its engine gets it.
+        setups: The numbers of each one's policy and horizon, in order.
+        seconds: A rough time for all the runs on one core.
+        shape_that_fits: The batches' shape, once a worker has found the planned one too large.
+    """
+
+    kind: Kind
+    cell: Cell
+    instances: np.ndarray
+    setups: list[tuple[int, int]]
+    seconds: float = 0.0
+    shape_that_fits: Shape | None = None
+
+
+class Job(NamedTuple):
+    """A task, with its shard and the place of that in the sweep."""
+
+    group: Group
+    block: Block
+    shard: Shard
+    task: Task
 
 
 class Plan:
-    """The shards of an experiment, for so many workers on one kind of device.
-
-    Attributes:
-        groups: Each place whose runs share a stack, a policy, a horizon and an engine, with a rough
-            time for one of them. Its seeds are a range.
-        core_seconds: A rough time for the whole experiment on one core.
-    """
+    """The shards of an experiment, for so many workers, whose `memory` is None if they are CPUs."""
 
     def __init__(
-        self, experiment: Experiment, shard_size: int | None, workers: int, platform: str
+        self, experiment: Experiment, shard_size: int | None, workers: int, memory: float | None
     ) -> None:
         self.experiment, self.shard_size = experiment, shard_size
-        self.workers, self.is_cpu = workers, platform == "cpu"
-        self._stacks: dict[tuple[int, bool], Any] = {}
-        self._last_part: dict[int, tuple[Any, Instance]] = {}
-        self.groups: list[tuple[Place, float]] = []
-        for members, stacked in experiment.stacks:
-            # Rewards vary most rarely, and so cost `leap` most, where f is least beside its bound.
-            dearest = members[np.argmin(stacked.optimum - stacked.c)]
-            for j, k in np.ndindex(len(experiment.policies), len(experiment.horizons)):
-                names = experiment.engines[members, j, k]
-                for name in sorted(set(names)):
-                    group = Place(members[names == name], j, k, experiment.seeds)
-                    cell = ENGINES[name].readied(experiment.cell(dearest, j, k))
-                    self.groups.append((group, ENGINES[name].seconds(cell)))
-        self.core_seconds = sum(a_run * _count(group) for group, a_run in self.groups)
+        self.workers, self.memory, self.settings = workers, memory, settings_here()
+        self._stacks: dict[tuple[int, int, bool], Any] = {}
+        self._last_part: dict[Any, tuple[np.ndarray, Row]] = {}
+        gathered: dict[Any, Group] = {}
+        for alike in experiment.alike:
+            for name, instances, policies in self._by_engine(alike):
+                kind, cell = self._as_played(alike, ENGINES[name])
+                horizon = None if kind.engine.shares_horizons(cell) else alike.horizon
+                key = kind, horizon, instances.tobytes()
+                group = gathered.setdefault(key, Group(kind, cell, instances, []))
+                group.setups += [(j, alike.horizon) for j in policies]
+                runs = len(instances) * len(policies) * len(experiment.seeds)
+                group.seconds += runs * kind.engine.seconds(cell)
+        self._seconds_of: collections.Counter[Any] = collections.Counter()
+        for group in gathered.values():
+            group.setups.sort()
+            self._seconds_of[group.kind] += group.seconds  # type: ignore[assignment]
+        self.groups = [part for group in gathered.values() for part in self._parts(group)]
 
-    def shards(self, pending: Pending) -> Iterator[tuple[Place, Shard]]:
-        """Yields the shards in turn, each with its place in the results."""
+    def _by_engine(self, alike: Alike) -> Iterator[tuple[str, np.ndarray, list[int]]]:
+        """Splits some cells by engine, as stored ones keep theirs, into instances and policies."""
+        members, _ = self.experiment.stacks[alike.stack]
+        names = self.experiment.engines[self.experiment.index_of(alike)][..., 0]
+        if (names == names[0, 0]).all():
+            yield names[0, 0], members, alike.policies
+            return
+        for j, of_policy in zip(alike.policies, names.T, strict=True):
+            yield from ((name, members[of_policy == name], [j]) for name in sorted(set(of_policy)))
+
+    def _as_played(self, alike: Alike, engine: Engine) -> tuple[Kind, Cell]:
+        """Returns the kind of some cells, and the first as their engine gets it, before padding."""
+        _, instance = self._stack(alike.stack, engine, is_padded=False)
+        cell = engine.readied(alike.cell)._replace(instance=instance)
+        return Kind(alike.stack, alike.kind, cell.rule_shape, engine.first_try(cell)), cell
+
+    def _stack(self, number: int, engine: Engine, is_padded: bool) -> Any:
+        """Returns a stack as workers get it, and its first instance. Padded, it may be None.
+
+        A few small functions are tabulated here, so that all families share compiled code.
+        """
+        e, key = self.experiment, (number, engine.tabulates, is_padded)
+        if key not in self._stacks:
+            members, stacked = e.stacks[number]
+            is_tabulated = stacked.f.d <= engine.tabulates and len(members) <= _FEW_INSTANCES
+            each: list[Any] = []
+            if is_padded:
+                plain, _ = self._stack(number, engine, is_padded=False)
+                each = [row_of(plain, k).padded() for k in range(len(members))]
+            elif is_tabulated:
+                each = [e.instance(i).tabulated_on_host() for i in members]
+            if each and each[0] is not None:
+                ((_, stacked),) = stacks_of(each, lambda leaves: False)
+            self._stacks[key] = None if each and each[0] is None else (stacked, row_of(stacked, 0))
+        return self._stacks[key]
+
+    def _parts(self, group: Group) -> list[Group]:
+        """Returns a group whole, or split into its setups if each is better off alone."""
+        if len(group.setups) == 1:
+            return [group]
+        runs = len(group.instances) * len(self.experiment.seeds)
+        alone = dataclasses.replace(group, setups=group.setups[:1])
+        lanes = sizes.most_lanes(self._runs(alone), group.kind.engine, self.memory)
+        is_full = runs >= (min(lanes, _ENOUGH_FOR_ONE_SETUP) if self.memory is None else lanes)
+        if not is_full and numbers_a_row(self._policies(group)[1]) <= _MOST_NUMBERS_A_LANE:
+            return [group]
+        seconds = group.seconds / len(group.setups)
+        return [dataclasses.replace(group, setups=[x], seconds=seconds) for x in group.setups]
+
+    def jobs(self, pending: Pending) -> Iterator[Job]:
+        """Yields the first task on each shard in turn."""
         # Each group's first shard goes first, so that a partial report soon has every cell. Those
         # that need new code lead, so that the workers compile side by side.
         seen: collections.Counter[Any] = collections.Counter()
         ranks = []
-        for group, _ in self.groups:
-            is_table = self.experiment.problems[group.instances[0]].f.d <= TABULATED_UP_TO
-            seen[kind := (self._engine(group), group.policy, is_table)] += 1
-            ranks.append(seen[kind])
+        for group in self.groups:
+            is_table = group.cell.instance.f.d <= TABULATED_UP_TO
+            seen[program := (group.kind.engine, group.kind.policy, is_table)] += 1
+            ranks.append(seen[program])
         ranked = (self.groups[k] for k in np.argsort(ranks, kind="stable").tolist())
-        each = [self._shards(group, a_run, pending) for group, a_run in ranked]
-        for shards in each:
-            yield from itertools.islice(shards, 1)
+        each = [self._jobs(group, pending) for group in ranked]
+        for jobs in each:
+            yield from itertools.islice(jobs, 1)
         yield from itertools.chain(*each)
 
-    def _engine(self, group: Place) -> Engine:
-        return ENGINES[self.experiment.engines[group.instances[0], group.policy, group.horizon]]
+    def _jobs(self, group: Group, pending: Pending) -> Iterator[Job]:
+        """Yields the first task on each shard of one group."""
+        e, engine, runs = self.experiment, group.kind.engine, self._runs(group)
+        is_little = self._seconds_of[group.kind] <= engine.unoptimised_seconds
+        is_hasty = is_little and self._seconds_of.total() <= _LITTLE_IN_ALL
+        keep = tuple(name for name in variables_kept(e.keep) if name != "done")
+        whole = len(group.instances), len(group.setups) * len(e.seeds)
+        batch_shape, (height, width) = self._shapes(group, runs, whole, (keep, is_hasty))
+        cells = np.array([j * len(e.horizons) + k for j, k in group.setups])
+        for top, left in itertools.product(range(0, whole[0], height), range(0, whole[1], width)):
+            setup_of, offsets = np.divmod(
+                np.arange(left, min(left + width, whole[1])), len(e.seeds)
+            )
+            block = Block(
+                group.instances[top : top + height], cells[setup_of] * len(e.seeds) + offsets
+            )
+            if (wanted := pending(block)).any():
+                rows = self._part(group, runs.rows, block.instances)
+                own = runs._replace(rows=rows, seeds=e.seeds.start + offsets)
+                task = Task(wanted, engine, group.shape_that_fits or batch_shape)
+                yield Job(group, block, Shard(own, setup_of, keep, is_hasty, self.settings), task)
 
-    def _shards(
-        self, group: Place, seconds_a_run: float, pending: Pending
-    ) -> Iterator[tuple[Place, Shard]]:
-        """Yields the shards of one group."""
-        e, whole = self.experiment, self._whole(group, seconds_a_run)
-        members, _ = e.stacks[e.stack_of[group.instances[0]]]
-        whole, (rows, columns) = self._sized(whole, group, seconds_a_run)
-        for row in range(0, len(group.instances), rows):
-            for first in range(e.seeds.start, e.seeds.stop, columns):
-                seeds = np.arange(first, min(first + columns, e.seeds.stop))
-                block = group._replace(instances=group.instances[row : row + rows], seeds=seeds)
-                for place in _rectangles(block, pending):
-                    in_stack = np.searchsorted(members, place.instances)
-                    cell = whole.cell._replace(instance=self._part(whole.cell.instance, in_stack))
-                    own: Any = {"cell": cell, "cell_ids": e.cell_ids(place), "seeds": place.seeds}
-                    yield place, dataclasses.replace(whole, **own)
+    def _runs(self, group: Group) -> Batch:
+        """Returns what a group's shards share: its setups and its whole stack, but no seeds."""
+        e, cell, (stack, *_, engine) = self.experiment, group.cell, group.kind
+        members, _ = e.stacks[stack]
+        stacked, _ = self._stack(stack, engine, is_padded=False)
+        if self._may_pad(group, len(members)) and (padded := self._stack(stack, engine, True)):
+            cell, (stacked, _) = cell._replace(real_items=np.int64(cell.d)), padded
+        bare = cell._replace(instance=None, policy=None, horizon=None)  # type: ignore[arg-type]
+        rows = Row(stacked, e.instance_ids[members])
+        return Batch(bare, rows, self._setups(group), None, Stream.from_seed(e.seed))
 
-    def _whole(self, group: Place, seconds_a_run: float) -> Shard:
-        """Returns what a group's shards share, with its whole stack and as yet no seeds."""
-        e, engine, first = self.experiment, self._engine(group), group.instances[0]
-        stacked = self._stack(number := e.stack_of[first], is_padded=False)
-        cell = engine.readied(e.cell(first, group.policy, group.horizon))
-        engine = engine.first_try(cell := cell._replace(instance=stacked.row(0)))
-        if self._may_pad(cell, engine, len(stacked.c)) and (padded := self._stack(number, True)):
-            cell, stacked = cell._replace(real_items=np.int64(cell.d)), padded
-        checkpoints = checkpoint_rounds(cell.horizon, e.checkpoints)
-        if engine.skips_curve and "curve" not in e.keep:
-            checkpoints = checkpoints[-2:]  # The last stretch can still show too low an optimum.
-        is_little = seconds_a_run * _count(group) <= engine.unoptimised_seconds
-        return Shard(
-            cell=cell._replace(instance=stacked),
-            cell_ids=None,
-            seeds=None,
-            root=Stream.from_seed(e.seed),
-            checkpoints=checkpoints,
-            engine=engine,
-            keep=tuple(name for name in variables_kept(e.keep) if name != "done"),
-            skip_optimisation=is_little and self.core_seconds <= _LITTLE_IN_ALL,
-        )
-
-    def _may_pad(self, cell: Cell, engine: Engine, instances: int) -> bool:
+    def _may_pad(self, group: Group, instances: int) -> bool:
         """Tells whether idle items would let a small job share the compiled code of other sizes."""
-        is_few = instances <= _FEW_INSTANCES and instances * len(self.experiment.seeds) <= _FEW_RUNS
-        facts = cell.instance.facts
-        is_users = cell.facts.is_users or facts.f.is_users or facts.noise.is_users
-        return is_few and self.is_cpu and not is_users and engine.takes_padding(cell)
+        runs = instances * len(group.setups) * len(self.experiment.seeds)
+        is_few = instances <= _FEW_INSTANCES and runs <= _FEW_RUNS and self.memory is None
+        cell = group.cell
+        return is_few and not cell.holds_users_code and group.kind.engine.takes_padding(cell)
 
-    def _stack(self, number: int, is_padded: bool) -> Any:
-        """Returns a stack as workers get it: as tables, if it is small. Padded, it may be None."""
-        if (number, is_padded) not in self._stacks:
-            members, stacked = self.experiment.stacks[number]
-            if is_padded:
-                stacked = self._stack(number, False).padded()
-            elif stacked.f.d <= TABULATED_UP_TO and len(members) <= _FEW_INSTANCES:
-                stacked = stack([self.experiment.instance(i).tabulated_on_host() for i in members])
-            self._stacks[number, is_padded] = stacked
-        return self._stacks[number, is_padded]
+    def _policies(self, group: Group) -> tuple[dict[int, Any], Any]:
+        """Returns a group's policies by their numbers, with their digests, and their stack."""
+        numbers = dict.fromkeys(j for j, _ in group.setups)
+        each = {j: self.experiment.policy_for(j, group.cell.instance.actions) for j in numbers}
+        ((_, stacked),) = stacks_of(list(each.values()), are_equal)
+        return each, stacked
 
-    def _sized(self, whole: Shard, group: Place, seconds_a_run: float) -> tuple[Shard, Shape]:
-        """Returns a group's shard with the shape of its batches, and the shape of its shards."""
-        e, sizes = self.experiment, (len(group.instances), len(group.seeds))
-        share = -(-_count(group) // self.workers)  # So that every worker gets a part.
-        chunk = runs_a_chunk(e.items, len(checkpoint_rounds(1.0, e.checkpoints)))
-        lanes = program.cpu_lanes(whole) if self.is_cpu else _CHUNKS_ON_A_GPU * chunk
-        most = _block(self.shard_size or min(lanes, share), *sizes)
-        rows, columns = batch = program.batch_shape(whole, most) if self.is_cpu else most
-        whole = dataclasses.replace(whole, batch_shape=batch)
+    def _setups(self, group: Group) -> Setup:
+        """Returns the stack of a group's setups."""
+        e, (each, policies) = self.experiment, self._policies(group)
+        ids = []
+        for j, own in itertools.groupby(group.setups, lambda setup: setup[0]):
+            ids += e.setup_ids(j, each[j], [k for _, k in own])
+        of_policy, of_horizon = np.transpose(group.setups)
+        distinct, place = np.unique(of_horizon, return_inverse=True)
+        horizons = np.array(e.horizons)[distinct]
+        rounds = np.array([checkpoint_rounds(horizon, e.checkpoints) for horizon in horizons])
+        if group.kind.engine.skips_curve and "curve" not in e.keep:
+            rounds = rounds[:, -2:]  # The last stretch can still show too low an optimum.
+        times = (Common(x[0]) if len(distinct) == 1 else x[place] for x in (horizons, rounds))
+        policies = rows_of(policies, np.searchsorted(list(each), of_policy))
+        return Setup(policies, *times, Common(np.int64(*ids)) if len(ids) == 1 else np.array(ids))  # type: ignore[call-arg]
+
+    def _shapes(self, group: Group, runs: Batch, whole: Shape, options: Any) -> tuple[Shape, Shape]:
+        """Returns the shape of a group's batches, and that of its shards."""
+        e, engine, count = self.experiment, group.kind.engine, math.prod(whole)
         if self.shard_size is not None:
-            return whole, most
-        runs = min(chunk, share, int(_SHARD_SECONDS / seconds_a_run))
-        batches = 1 << max(0, (runs // (rows * columns)).bit_length() - 1)
-        if columns < len(group.seeds):
-            return whole, (rows, columns * batches)
-        return whole, (rows * batches, columns)
+            most = sizes.within(self.shard_size, whole)
+            return sizes.fitted(runs, engine, self.memory, most), most
+        share = -(-count // self.workers)  # So that every worker gets a part.
+        most = sizes.within(min(sizes.most_lanes(runs, engine, self.memory), share), whole)
+        one_run = runs._replace(rows=rows_of(runs.rows, [0]), setups=rows_of(runs.setups, [0]))
+        program = form_of(one_run), engine, self.memory, options
+        rows, lanes = batch = sizes.shared(sizes.fitted(runs, engine, self.memory, most), program)
+        chunk = runs_a_chunk(e.items, len(checkpoint_rounds(1.0, e.checkpoints)))
+        a_shard = min(chunk, share, SLICE_SECONDS * count / group.seconds)
+        batches = sizes.power_of_two_within(a_shard / (rows * lanes))
+        return batch, (rows, lanes * batches) if lanes < whole[1] else (rows * batches, lanes)
 
-    def _part(self, stacked: Instance, rows: np.ndarray) -> Instance:
+    def _part(self, group: Group, stacked: Row, instances: np.ndarray) -> Row:
         """Returns some rows of a stack. Asked again, it gives the same object, to be sent once."""
-        if len(rows) == len(stacked.c):
-            return stacked
-        last_rows, part = self._last_part.get(id(stacked), (None, stacked))
-        if not np.array_equal(last_rows, rows):
-            self._last_part[id(stacked)] = rows, (part := stacked.row(rows))
+        members, _ = self.experiment.stacks[group.kind.stack]
+        last, part = self._last_part.get(key := id(stacked.instance), (instances[:0], stacked))
+        if not np.array_equal(last, instances):
+            part = rows_of(stacked, compact(np.searchsorted(members, instances)))
+            self._last_part[key] = instances, part
         return part
-
-
-def _count(place: Place) -> int:
-    """Returns the number of runs in a place."""
-    return len(place.instances) * len(place.seeds)
-
-
-def _block(runs: int, instances: int, seeds: int) -> Shape:
-    """Returns the shape of at most so many runs, with all the seeds before a second instance."""
-    return max(1, min(instances, runs // seeds)), min(seeds, runs)
-
-
-def _rectangles(place: Place, pending: Pending) -> Iterator[Place]:
-    """Splits a place's pending runs by which seeds each instance lacks."""
-    lacking = collections.defaultdict(list)
-    for instance, row in zip(place.instances, pending(place), strict=True):
-        lacking[row.tobytes()].append(instance)
-    for row_bytes, instances in lacking.items():
-        if (row := np.frombuffer(row_bytes, bool)).any():
-            yield place._replace(instances=np.array(instances), seeds=place.seeds[row])

@@ -1,23 +1,17 @@
-"""What a sweep says about its runs, and about its own speed."""
+"""What a sweep says about its runs."""
 
-import contextlib
-import math
-import threading
 import warnings
-from collections.abc import Callable, Iterator
 
 import numpy as np
 import xarray as xr
 
 from jaxdg._src.engines.assumed import marks_of, warn_of_mark
-from jaxdg._src.engines.choice import HOUR, in_hours
 from jaxdg._src.engines.one_run import CUT_TAU, Findings
 from jaxdg._src.problems.problem import constraint_of
-from jaxdg._src.store.layout import CELL, MARK_SEPARATOR, Mark, Place
+from jaxdg._src.store.layout import CELL, MARK_SEPARATOR, Block, Mark, Place
 from jaxdg._src.sweep.experiment import Experiment
-from jaxdg._src.sweep.program import findings_in
+from jaxdg._src.sweep.program import findings_in, has_findings
 
-_FIRST_LOOK = 300.0  # Seconds, after which compiling is mostly over.
 _UNVERIFIED = (
     "came from a worker whose copy of your code cannot be shown to be the same, as it uses a "
     "callback or another operation that jaxdg cannot inspect, or the worker has another version of "
@@ -32,8 +26,14 @@ class Remarks:
         self.experiment = experiment
         self._said: set[str] = set()
 
-    def inspect(self, place: Place, flags: np.ndarray) -> set[Mark]:
-        """Returns the marks that a shard's cells need, from its flags [instances, seeds]."""
+    def inspect(self, block: Block, flags: np.ndarray) -> set[Mark]:
+        """Returns the marks that a block's cells need, from its flags [instances, columns]."""
+        e, marks = self.experiment, set()
+        for place, part in block.places(len(e.horizons), e.seeds) if has_findings(flags) else ():
+            marks |= self._inspect(place, flags[:, part])
+        return marks
+
+    def _inspect(self, place: Place, flags: np.ndarray) -> set[Mark]:
         e, marks = self.experiment, set()
         of_cells = np.bitwise_or.reduce(flags, axis=1)
         for bits in np.unique(of_cells):  # Most of the cells have the same, and nothing to say.
@@ -44,7 +44,7 @@ class Remarks:
                 cell = str(e.names[instance]), str(e.policy_names[place.policy])
                 for text in marks_of(findings.assumed):
                     marks.add(mark := Mark(*cell, int(e.horizons[place.horizon]), text))
-                    self._warn_of(mark, stacklevel=4)
+                    self._warn_of(mark, stacklevel=5)
         return marks
 
     def warn_of_marks(self, data: xr.Dataset) -> None:
@@ -87,34 +87,4 @@ class Remarks:
         for remark, holds in remarks.items():
             if holds and remark not in self._said:
                 self._said.add(remark)
-                warnings.warn(remark, stacklevel=4)
-
-
-@contextlib.contextmanager
-def watching_the_pace(runs: int, expected_seconds: float) -> Iterator[Callable[[int], None]]:
-    """Warns if the clock shows hours of work that the estimate did not. Yields a run counter."""
-    done = 0
-
-    def count(more: int) -> None:
-        nonlocal done
-        done += more
-
-    def look() -> None:
-        left = _FIRST_LOOK * (runs - done) / done if done else math.inf
-        # While no shard is back, a long estimate may yet be right.
-        is_late = done > 0 or expected_seconds < _FIRST_LOOK
-        if is_late and expected_seconds <= HOUR < left:
-            warnings.warn(
-                f"this sweep is slower than was estimated: {done:,} of {runs:,} runs are done "
-                f"after {_FIRST_LOOK / 60:.0f} minutes, and the rest may take "
-                f"{in_hours(left) if done else 'hours'}",
-                stacklevel=1,
-            )
-
-    timer = threading.Timer(_FIRST_LOOK, look)  # One shard alone may take those hours.
-    timer.daemon = True  # Or Python would wait for it at exit, if Ctrl-C kept it from its end.
-    try:
-        timer.start()
-        yield count
-    finally:
-        timer.cancel()
+                warnings.warn(remark, stacklevel=5)

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -13,17 +14,19 @@ import xarray as xr
 
 from jaxdg._src.base import checks, waiting
 from jaxdg._src.base.precision import on_host
-from jaxdg._src.engines.choice import warn_if_slow
 from jaxdg._src.engines.one_run import CHECKPOINTS
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.problems.problem import Problem
-from jaxdg._src.store.layout import OPTIONAL
+from jaxdg._src.store.layout import OPTIONAL, Block, Results, outer
 from jaxdg._src.store.on_disk import on_disk
+from jaxdg._src.sweep import narrowing
 from jaxdg._src.sweep.description import header_to_store
-from jaxdg._src.sweep.experiment import Experiment
-from jaxdg._src.sweep.in_memory import InMemory
+from jaxdg._src.sweep.experiment import SEEDS, Experiment
+from jaxdg._src.sweep.forecast import Forecast
+from jaxdg._src.sweep.in_memory import InMemory, check_size
 from jaxdg._src.sweep.plan import Plan
-from jaxdg._src.sweep.remarks import Remarks, watching_the_pace
+from jaxdg._src.sweep.remarks import Remarks
+from jaxdg._src.sweep.shards import Report
 from jaxdg._src.sweep.workers import Workers
 
 
@@ -31,7 +34,7 @@ def sweep(
     problems: Mapping[str, Problem] | Sequence[Problem] | Problem,
     policies: Sequence[Policy | str] | Mapping[str, Policy] | Policy | str,
     horizons: Sequence[float] | float,
-    seeds: int | range = 1024,
+    seeds: int | range = SEEDS,
     seed: int = 0,
     engine: str = "auto",
     shard_size: int | None = None,
@@ -65,7 +68,8 @@ def sweep(
             Rounds past a horizon count as it, and it is always added as the last.
         paired: Whether all policies get the same random numbers, for `compare`.
         keep: Which of "tau", "p", "stopped_early" and "curve" to keep.
-        device: "cpu", "gpu", "gpu:0,1" and so on. The default is all of JAX's default devices.
+        device: "cpu", "gpu", "gpu:0,1" and so on. The default is the one that `jax.default_device`
+            has set, or else all of JAX's default kind.
         executor: A Dask client or a `concurrent.futures` executor, to run the shards.
         progress: Whether to show progress. The default does, after two seconds, in a terminal or
             a notebook.
@@ -77,7 +81,7 @@ def sweep(
 
     Warns:
         UserWarning: If `leap` had to assume what it could not show. The cell's `approximate` then
-            says what.
+            says what. Also if its pace shows over an hour to go.
 
     Example:
         >>> problem = dg.Problem(dg.SignedPower([0.9, -0.7], 0.8), noise=dg.Gaussian(0.5))
@@ -86,40 +90,56 @@ def sweep(
         {'instance': 1, 'policy': 2, 'horizon': 2, 'seed': 100}
     """
     shard_size = None if shard_size is None else checks.count("shard_size", shard_size)
+    workers = Workers(device, executor)
     with jax.enable_x64(True), on_host(), contextlib.ExitStack() as stack:
         work = stack.enter_context(waiting.announced("Sweeping", progress))
         experiment = Experiment(
             problems, policies, horizons, seeds, seed, engine, checkpoints, paired, keep
         )
-        workers = Workers(device, executor)
-        sink: Any
-        if out is None:
-            sink = InMemory(experiment, workers.description)
-        else:
-            folder = Path(out).expanduser().absolute()
-            describe = functools.partial(header_to_store, experiment, workers.description)
-            sink = stack.enter_context(on_disk(folder, describe))
-        plan = Plan(experiment, shard_size, workers.count, workers.platform)
-        total, done = int(np.prod(experiment.shape)), sink.count_done()
-        expected_seconds = plan.core_seconds / workers.count * (1 - done / total)
-        warn_if_slow(expected_seconds, "this sweep")
-        work.expect(total, done)
-        shards = stack.enter_context(
-            contextlib.closing(workers.run(plan.shards(sink.pending), sink.room))
-        )
+        sink = stack.enter_context(_sink(experiment, out, workers.description))
+        plan = Plan(experiment, shard_size, workers.count, workers.memory)
+        forecast = Forecast(experiment, plan.groups, sink.count_done(), work)
         remarks = Remarks(experiment)
-        count = stack.enter_context(watching_the_pace(total - done, expected_seconds))
+
+        def patience() -> float:
+            if out is None:
+                return math.inf
+            return narrowing.PATIENCE if work.done > work.at_first else narrowing.FIRST_PATIENCE
+
+        reports = workers.run(plan.jobs(sink.pending), sink.room, patience)
         try:
-            for place, results in shards:
-                # Marks go first, so that no stored run lacks its own.
-                sink.mark(remarks.inspect(place, results.pop("flags")))
-                sink.write(place, results)
-                work.advance(results["regret"].size)
-                count(results["regret"].size)
+            for job, report in stack.enter_context(contextlib.closing(reports)):
+                job.group.shape_that_fits = report.shape_that_fits or job.group.shape_that_fits
+                if report.done.any():
+                    block, results, done = _finished(job.block, report)
+                    # Marks go first, so that no stored run lacks its own.
+                    sink.mark(remarks.inspect(block, results.pop("flags") * done))
+                    sink.write(block, results, done)
+                forecast.note(job, report, workers.busy)
         except KeyboardInterrupt as interrupt:
             if out is not None:
-                interrupt.add_note(f"Finished shards are in {out}: run the same sweep to resume.")
+                interrupt.add_note(f"Finished runs are in {out}: run the same sweep to resume.")
             raise
         data = sink.finish()
         remarks.warn_of_marks(data)
         return data
+
+
+def _sink(experiment: Experiment, out: Any, devices: str) -> contextlib.AbstractContextManager[Any]:
+    """Checks that an experiment's results fit, resolves it, and opens the place for them."""
+    if out is None:
+        e, (*cells, _) = experiment, experiment.shape
+        check_size(math.prod(cells), e.items, e.seeds, e.checkpoints, e.keep)
+    experiment.resolve()
+    if out is None:
+        return contextlib.nullcontext(InMemory(experiment, devices))
+    describe = functools.partial(header_to_store, experiment, devices)
+    return on_disk(Path(out).expanduser().absolute(), describe)
+
+
+def _finished(block: Block, report: Report) -> tuple[Block, Results, np.ndarray]:
+    """Returns the least block that holds a report's finished runs, with its results and `done`."""
+    rows, columns = (np.flatnonzero(report.done.any(axis=across)) for across in (1, 0))
+    index = outer(rows, columns)
+    results = {name: values[index] for name, values in report.results.items()}
+    return Block(block.instances[rows], block.columns[columns]), results, report.done[index]

@@ -1,26 +1,27 @@
-"""Hands shards to local threads or to the caller's executor."""
+"""Hands tasks to local threads or to the caller's executor."""
 
 import atexit
 import collections
 import concurrent.futures as futures
 import contextlib
-import dataclasses
-import itertools
 import os
 import queue
 import sys
 import threading
-from collections.abc import Callable, Generator, Iterable, Iterator
+import time
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
 
 from jaxdg._src.base import interrupts, machine
 from jaxdg._src.base.machine import cores, require_64_bit_device
-from jaxdg._src.store.layout import Place, Results
-from jaxdg._src.sweep.batches import run_on_worker, run_shard
-from jaxdg._src.sweep.program import Shard
+from jaxdg._src.store.layout import Block, Results
+from jaxdg._src.sweep.batches import run_on_worker, run_task
+from jaxdg._src.sweep.plan import Job
+from jaxdg._src.sweep.shards import Report, Shard, Task
 
 _THREAD = "jaxdg worker"
-_WAIT_SECONDS = 0.5  # For a shard, before Ctrl-C and new workers are looked for.
+_LAST_SLICE_SECONDS = 3.0  # A thread that takes longer to stop, as by compiling, is left to end.
+_WAIT_SECONDS = 0.5  # For a task, before Ctrl-C and new workers are looked for.
 _KEPT = 256  # Stacks and policies that a Dask cluster holds at once.
 
 
@@ -43,20 +44,21 @@ def _itself(value: Any) -> Any:
 
 
 class Workers:
-    """Runs shards, with only a few in flight at once.
+    """Runs tasks, with only a few in flight at once.
 
     Attributes:
-        count: How many shards run at once, as far as can be told.
-        platform: The kind of device to size shards for.
+        count: How many tasks run at once, as far as can be told.
+        busy: How many of those were last seen to have work.
+        memory: That of the accelerators to size shards for, or None for CPUs.
         description: What the output says was used.
     """
 
     def __init__(self, device: str | None, executor: Any) -> None:
-        self._name, self._executor = device, executor
+        self._name, self._executor, self.busy = device, executor, 1
         if executor is None:
             local = machine.find_devices(device)
             self._threads = machine.thread_devices(local)
-            self.platform, self.description = local[0].platform, machine.describe(local)
+            self.memory, self.description = machine.memory_of(local[0]), machine.describe(local)
             return
         if not hasattr(executor, "submit"):
             raise TypeError("executor must be a Dask client or a concurrent.futures executor")
@@ -67,7 +69,8 @@ class Workers:
                 'mp_context=multiprocessing.get_context("spawn")'
             )
         require_64_bit_device(str(device).split(":")[0])
-        self.platform = "gpu" if str(device).lower().startswith(("gpu", "cuda")) else "cpu"
+        is_gpu = str(device).lower().startswith(("gpu", "cuda"))
+        self.memory = machine.UNKNOWN_MEMORY if is_gpu else None
         kind = "Dask" if self._is_dask else type(executor).__name__
         self.description = (
             f"{kind} ({self.count} worker threads, device {device or 'their default'})"
@@ -101,11 +104,10 @@ class Workers:
                 sent.popitem(last=False)
             return sent[id(value)][1]
 
-        def submit(shard: Shard, room: Results | None) -> Any:
-            bare = shard.cell._replace(instance=None, policy=None)  # type: ignore[arg-type]
-            light = dataclasses.replace(shard, cell=bare)
-            heavy = shared(shard.cell.instance), shared(shard.cell.policy)
-            return executor.submit(run_on_worker, light, *heavy, self._name)
+        def submit(shard: Shard, task: Task, patience: float, room: Results | None) -> Any:
+            light = shard._replace(runs=shard.runs._replace(rows=None, setups=None))  # type: ignore[arg-type]
+            heavy = shared(shard.runs.rows), shared(shard.runs.setups)
+            return executor.submit(run_on_worker, light, *heavy, task, self._name, patience)
 
         return submit
 
@@ -118,48 +120,66 @@ class Workers:
         cancelled = threading.Event()
 
         def serve(device: Any) -> None:
-            for future, shard, room in iter(jobs.get, None):
+            for future, shard, task, patience, room in iter(jobs.get, None):
                 if future.set_running_or_notify_cancel():
                     try:
-                        future.set_result(run_shard(shard, device, cancelled, room))
+                        future.set_result(run_task(shard, task, device, patience, cancelled, room))
                     except BaseException as error:
                         future.set_exception(error)
 
-        def submit(shard: Shard, room: Results | None) -> Any:
-            jobs.put((future := futures.Future[Results](), shard, room))
+        def submit(*arguments: Any) -> Any:
+            jobs.put((future := futures.Future[Report](), *arguments))
             return future
 
         # Compiled code cannot be interrupted, and Python would wait at exit for any but a daemon.
-        for device in self._threads:
-            threading.Thread(target=serve, args=[device], name=_THREAD, daemon=True).start()
+        options: Any = {"target": serve, "name": _THREAD, "daemon": True}
+        threads = [threading.Thread(args=[device], **options) for device in self._threads]
+        for thread in threads:
+            thread.start()
         try:
             yield submit
         finally:
             cancelled.set()
-            for _ in self._threads:
+            for _ in threads:
                 jobs.put(None)
+            deadline = time.monotonic() + _LAST_SLICE_SECONDS
+            for thread in threads:
+                thread.join(max(0, deadline - time.monotonic()))
 
     def run(
-        self, shards: Iterable[tuple[Place, Shard]], room: Callable[[Place], Results | None]
-    ) -> Generator[tuple[Place, Results]]:
-        """Yields each shard's results as it ends. Closing the generator cancels the rest."""
-        shards = iter(shards)
-        running: dict[futures.Future[Results], Place] = {}
+        self,
+        jobs: Iterator[Job],
+        room: Callable[[Block], Results | None],
+        patience: Callable[[], float],
+    ) -> Generator[tuple[Job, Report]]:
+        """Yields each task's report as it comes. Closing the generator cancels the rest.
+
+        What a task leaves goes before any new one, so that runs which have begun end soon.
+        `patience` gives the seconds that a batch may take.
+        """
+        left: list[Job] = []
+        running: dict[futures.Future[Report], Job] = {}
         with self._submitter() as submit:
             try:
                 while True:
-                    free = max(0, 2 * self.count - len(running))
-                    for place, shard in itertools.islice(shards, free):
+                    # A second task for each worker saves a wait, but would delay a paused batch.
+                    is_paused = any(job.task.paused for job in (*left, *running.values()))
+                    most = (count := self.count) * (1 if is_paused else 2)
+                    while len(running) < most and (
+                        job := left.pop(0) if left else next(jobs, None)
+                    ):
                         with interrupts.postponed():
-                            running[submit(shard, room(place))] = place
+                            running[submit(job.shard, job.task, patience(), room(job.block))] = job
                     if not running:
                         return
+                    self.busy = min(count, len(running))
                     with interrupts.postponed():
                         ended = futures.wait(running, _WAIT_SECONDS, futures.FIRST_COMPLETED).done
                     for future in ended:
                         with interrupts.postponed():
-                            results = future.result()
-                        yield running.pop(future), results
+                            job, report = running.pop(future), future.result()
+                        left[:0] = (job._replace(task=task) for task in report.left)
+                        yield job, report
             finally:
                 with interrupts.postponed():
                     for future in running:

@@ -14,7 +14,7 @@ from jax import Array
 from jaxdg._src.base import checks, waiting
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import rounding_error
-from jaxdg._src.base.pytree import stack, unstack
+from jaxdg._src.base.stacks import stack, unstack
 from jaxdg._src.base.users_code import holds_code, without_digests
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.identity.tracing import with_code_digest

@@ -22,7 +22,6 @@ from jaxdg._src.base.statistics import rests_on_few
 from jaxdg._src.cell.cell import Cell
 from jaxdg._src.engines import counters
 from jaxdg._src.engines.assumed import Assumed, marks_of
-from jaxdg._src.engines.choice import warn_if_slow
 from jaxdg._src.engines.leap.engine import Leap
 from jaxdg._src.engines.leap.explore import Explored, explore, is_small
 from jaxdg._src.engines.leap.reach import Tails
@@ -38,6 +37,7 @@ from jaxdg._src.theory.replay import gap_without_errors
 from jaxdg._src.theory.risk import is_wrong, tilted_drifts
 from jaxdg._src.xla.control import select
 from jaxdg._src.xla.jit import cached_jit
+from jaxdg._src.xla.settings import applied, settings_here
 from jaxdg._src.xla.streams import Stream
 
 _RARE = 0.02  # Anything likelier is left to plain sampling.
@@ -150,25 +150,29 @@ def estimate(cell: Cell, seeds: int, seed: int) -> Estimate:
     """Estimates a proved cell's expected regret from so many seeds."""
     d, root = cell.d, Stream.from_seed(seed)
     runs = seeds * min(_MOST_RUNS_A_SEED, max(1, _ITEMS_A_SEED // d))
-    warn_if_slow(runs * Leap().seconds(cell) / machine.cores(), "this estimate")
     bytes_a_run = 8 * Leap().numbers(cell)
     lanes = min(runs, machine.cpu_lanes(_LANES, bytes_a_run))
 
-    def sample(first: int, rates: _ForItem) -> _Sample:
+    settings, device = settings_here(), machine.default_device()
+
+    def sample(first: int, rates: _ForItem) -> tuple[_Sample, float]:
         indices = first + np.arange(lanes)
-        with jax.enable_x64(True):
+        with applied(settings), jax.default_device(device):
             for slot_walk in (not cell.rule.has_known_shape, True):
-                found = _batch(root, indices, cell, rates, Parts(slot_walk=slot_walk))
+                found, seconds = _batch.timed(
+                    root, indices, cell, rates, Parts(slot_walk=slot_walk)
+                )
                 if slot_walk or not found.needs_slot_walk:
                     break
-            return jax.device_get(found)
+            return jax.device_get(found), seconds
 
     # A pilot, which is then thrown away, shares the effort among the items and finds a baseline.
-    pilot = sample(runs + lanes, _ForItem(np.zeros(d), np.zeros(d)))
+    pilot, seconds = sample(runs + lanes, _ForItem(np.zeros(d), np.zeros(d)))
     rates, baseline = jax.tree.map(_rates, pilot.losses), np.median(pilot.regret)
     firsts = range(0, runs, lanes)
+    waiting.Work("Estimating").foresee(seconds * len(firsts) / machine.cores(), "use fewer seeds")
     batches = map_in_threads(lambda first: sample(first, rates), firsts, machine.cores())
-    found = jax.tree.map(lambda *parts: np.stack(parts), *batches)
+    found = jax.tree.map(lambda *parts: np.stack(parts), *(batch for batch, _ in batches))
     regret, lost, weight = (x.ravel()[:runs] for x in (found.regret, found.lost, found.weight))
     if not np.isfinite(regret * weight).all():
         raise ValueError("the runs gave NaN: check the function, the noise and the policy")

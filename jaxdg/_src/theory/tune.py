@@ -93,7 +93,7 @@ def tune(
         predict = _predictor(cell, list(given))
 
         def simulated(values: dict[str, float]) -> _Trial:
-            moved = cell._replace(policy=cell.policy._replace(**values))
+            moved = cell._replace(policy=cell.policy._replace(**values), rule_shape=None)
             found, uncounted = estimate(moved.proved(), _SEEDS, 0)
             if found.se > _LARGEST_ERROR * abs(found.mean):
                 uncounted.append(f"the simulated regret has a standard error of {found.se:.2g}")

@@ -49,6 +49,40 @@ ad.primitive_jvps[_stored] = lambda values, tangents: (_stored.bind(*values), ta
 mlir.register_lowering(_stored, mlir.lower_fun(_never_loop), platform="cpu")
 
 
+_as_batched = Primitive("as_batched")  # It passes its first argument on, with its second's type.
+_as_batched.def_impl(lambda value, model: value)
+_as_batched.def_abstract_eval(lambda value, model: model)
+mlir.register_lowering(_as_batched, lambda context, value, model: [value])
+
+
+def _keep_lanes_of_both(_: Any, values: Any, axes: Any) -> Any:
+    pairs = list(zip(values, axes, strict=True))
+    if None not in axes:
+        return _as_batched.bind(*(jnp.moveaxis(x, axis, 0) for x, axis in pairs)), 0
+    firsts = (x if axis is None else jax.lax.index_in_dim(x, 0, axis, False) for x, axis in pairs)
+    return _as_batched.bind(*firsts), None
+
+
+batching.fancy_primitive_batchers[_as_batched] = _keep_lanes_of_both
+
+
+def restored(saved: T, model: T) -> T:
+    """Returns a loop's saved state. Under `vmap`, a leaf has lanes only where the model's has.
+
+    A compiled call returns every leaf with lanes, even one that is equal in all, such as the round.
+    Carried on like that, all that follows from it would be worked out for each lane. Call this in
+    the loop's body, with its carry as the model: JAX then finds the leaves that can differ.
+    """
+
+    def one(value: Array, like: Array) -> Array:
+        like = jax.lax.stop_gradient(jnp.asarray(like))
+        return _as_batched.bind(
+            value if value.dtype == like.dtype else value.astype(like.dtype), like
+        )
+
+    return jax.tree.map(one, saved, model)
+
+
 def computed_once(tree: T) -> T:
     """Returns its argument, on CPU stored in memory first. Elsewhere it compiles to nothing.
 
@@ -84,6 +118,29 @@ def update_in_place_if(needed: Array, update: Callable[[T], T], value: T) -> T:
     """Is `update_if` without a copy of a value that stays as it is, or a reverse gradient."""
     times = (in_any_lane(needed) | ~on_cpu()).astype(int)
     return jax.lax.fori_loop(0, times, lambda _, v: select(needed, update(v), v), value)
+
+
+def while_within(
+    work: Array,
+    is_open: Callable[[T], Array],
+    advance: Callable[[Array, T], tuple[Array, T]],
+    state: T,
+) -> tuple[Array, T]:
+    """Is `while_loop`, but ends too once the work that is left is not positive, and returns that.
+
+    `advance` takes and returns the work with the state. All lanes share it, so they pause together.
+    """
+
+    def goes_on(carry: tuple[Array, T]) -> Array:
+        work, state = carry
+        return (work > 0) & in_any_lane(is_open(state))
+
+    def step(carry: tuple[Array, T]) -> tuple[Array, T]:
+        work, state = carry
+        work, new = advance(work, state)
+        return work, select(is_open(state), new, state)
+
+    return jax.lax.while_loop(goes_on, step, (work, state))
 
 
 def fold_span(

@@ -5,6 +5,7 @@ import functools
 import pickle
 import re
 import threading
+import time
 import uuid
 import weakref
 from collections.abc import Callable, Sequence
@@ -50,43 +51,73 @@ class _Slot:
         self.program: _Program | None = None
 
 
-def cached_jit(
-    fn: Callable[..., Any], static_argnums: int | Sequence[int] = ()
-) -> Callable[..., Any]:
+class _CachedJit:
+    """A function that `cached_jit` has wrapped."""
+
+    def __init__(self, fn: Callable[..., Any], places: tuple[int, ...]) -> None:
+        functools.update_wrapper(self, fn)
+        self._fn, self._places, self._plain = fn, places, jax.jit(fn, static_argnums=places)
+        self._known = weakref.WeakKeyDictionary[_Settings, dict[Any, _Slot]]()
+
+    def __call__(self, *arguments: Any, skip_optimisation: bool = False) -> Any:
+        return self._bound(arguments, skip_optimisation)()
+
+    def timed(self, *arguments: Any, skip_optimisation: bool = False) -> tuple[Any, float]:
+        """Waits for a call's result, and returns it with its seconds, without any compiling."""
+        call, began = self._bound(arguments, skip_optimisation), time.perf_counter()
+        return jax.block_until_ready(call()), time.perf_counter() - began
+
+    def count_programs(self) -> int:
+        """Returns how many programs it holds."""
+        return sum(map(len, self._known.values()))
+
+    def _bound(self, arguments: tuple[Any, ...], skip_optimisation: bool) -> Callable[[], Any]:
+        """Compiles the program for some arguments if need be, and returns the call to make."""
+        if is_transforming() or _is_debugging():
+            return functools.partial(self._plain, *arguments)
+        static = tuple((k, arguments[k]) for k in self._places)
+        traced = [x for k, x in enumerate(arguments) if k not in self._places]
+        (leaves, layout), device = jax.tree.flatten(traced), machine.default_device()
+        if any(_is_elsewhere(leaf, device) for leaf in leaves):
+            return functools.partial(self._plain, *arguments)
+        signature = layout, static, tuple(map(_type_of, leaves)), device, skip_optimisation
+        slot = self._known.setdefault(_current_settings(), {}).setdefault(signature, _Slot())
+        with slot.lock:
+            if slot.program is None:
+                mappings.make_room()
+                options = _compiler_options(device.platform, skip_optimisation)
+                slot.program = _program(self._fn, static, layout, leaves, device, options)
+            program = slot.program
+        return lambda: program.result_layout.unflatten(program.compiled(*leaves))
+
+
+def cached_jit(fn: Callable[..., Any], static_argnums: int | Sequence[int] = ()) -> _CachedJit:
     """Is `jax.jit` for positional arguments. Under a transformation it is no more than that.
 
     On CPU, a call with `skip_optimisation=True` compiles in under half the time, and runs six
     times slower.
     """
     places = (static_argnums,) if isinstance(static_argnums, int) else tuple(static_argnums)
-    plain = jax.jit(fn, static_argnums=places)
-    known = weakref.WeakKeyDictionary[_Settings, dict[Any, _Slot]]()
+    return _CachedJit(fn, places)
 
-    @functools.wraps(fn)
-    def call(*arguments: Any, skip_optimisation: bool = False) -> Any:
-        if jax.extend.core.get_opaque_trace_state() != _NO_TRANSFORMATION or _is_debugging():
-            return plain(*arguments)
-        static = tuple((k, arguments[k]) for k in places)
-        leaves, layout = jax.tree.flatten([x for k, x in enumerate(arguments) if k not in places])
-        device = machine.default_device()
-        if any(_is_elsewhere(leaf, device) for leaf in leaves):
-            return plain(*arguments)
-        signature = layout, static, tuple(map(_type_of, leaves)), device, skip_optimisation
-        slot = known.setdefault(_current_settings(), {}).setdefault(signature, _Slot())
-        with slot.lock:
-            if slot.program is None:
-                mappings.make_room()
-                options = _compiler_options(device.platform, skip_optimisation)
-                slot.program = _program(fn, static, layout, leaves, device, options)
-        return slot.program.result_layout.unflatten(slot.program.compiled(*leaves))
 
-    call.count_programs = lambda: sum(map(len, known.values()))  # type: ignore[attr-defined]
-    return call
+def is_transforming() -> bool:
+    """Tells whether the caller is inside `jit`, `vmap`, `grad` or another transformation."""
+    return bool(jax.extend.core.get_opaque_trace_state() != _NO_TRANSFORMATION)
+
+
+def form_of(tree: Any) -> Any:
+    """Returns a pytree's structure and types. Arguments of one form share a compiled program."""
+    leaves, layout = jax.tree.flatten(tree)
+    return layout, *map(_type_of, leaves)
 
 
 def _type_of(leaf: Any) -> Any:
-    is_numpy = type(leaf) is np.ndarray or isinstance(leaf, np.generic)  # JAX is slow on those.
-    return (leaf.shape, leaf.dtype) if is_numpy else jax.typeof(leaf)
+    """Returns all that a program needs to know of an argument's leaf."""
+    if type(leaf) is np.ndarray or isinstance(leaf, np.generic):  # JAX is slow on those.
+        return leaf.shape, leaf.dtype, False
+    found = jax.typeof(leaf)
+    return found.shape, found.dtype, found.weak_type
 
 
 def _is_debugging() -> bool:

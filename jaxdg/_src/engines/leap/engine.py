@@ -5,40 +5,28 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base.precision import as_arrays, is_staging, is_traced
-from jaxdg._src.cell import rewards
 from jaxdg._src.cell.cell import Cell
 from jaxdg._src.cell.instance import Instance
-from jaxdg._src.cell.noise_tails import tail_scale
-from jaxdg._src.engines.interface import Engine, Outcome
+from jaxdg._src.engines.interface import Engine, Outcome, Slice
 from jaxdg._src.engines.leap import tolerances, whole_run
 from jaxdg._src.engines.leap.laws import is_enumerated, why_mean_is_unknown
 from jaxdg._src.engines.leap.laws.variances import most_prefixes
-from jaxdg._src.engines.leap.reach import tails_of
-from jaxdg._src.engines.leap.task import most_evaluated_blocks, most_single_blocks
 from jaxdg._src.engines.leap.tolerances import PATHS, SLOTS
-from jaxdg._src.engines.leap.walk import BlockLaw
 from jaxdg._src.engines.leap.whole_run import Parts
 from jaxdg._src.functions.padding import TABULATED_UP_TO
-from jaxdg._src.xla.jit import cached_jit
 from jaxdg._src.xla.streams import Stream
 
-# Seconds on one CPU core: for an item's walk, for one number of f, and for a block drawn singly.
-_AN_ITEM, _A_NUMBER, _A_SINGLE_BLOCK = 1e-6, 2e-9, 1e-7
-# Any noise that is not normal may draw a few thousand real blocks, but few items come to that.
-# Only rewards that need more than this vary so rarely that most items will.
-_ORDINARY_BLOCKS = 1 << 14
+_AN_ITEM, _A_NUMBER = 1e-6, 2e-9  # Seconds on one CPU core: for an item's walk, and a number of f.
 
 
 @dataclasses.dataclass(frozen=True)
 class Leap(Engine):
     """Draws the sums of many blocks at once, with some or all of its parts compiled."""
 
-    name, tabulates, skips_curve = "leap", TABULATED_UP_TO, True
+    name, tabulates, has_slices, skips_curve = "leap", TABULATED_UP_TO, False, True
     parts: Parts = dataclasses.field(default_factory=Parts)
 
     def obstacle(self, cell: Cell) -> str | None:
@@ -50,16 +38,14 @@ class Leap(Engine):
     def readied(self, cell: Cell) -> Cell:
         return cell.proved()
 
-    def play(self, stream: Stream, cell: Cell, checkpoints: Array) -> Outcome:
+    def play(self, stream: Stream, cell: Cell, checkpoints: Array, part: Slice) -> Outcome:
         return whole_run.play(stream, cell, checkpoints, self.parts)
 
     def seconds(self, cell: Cell) -> float:
-        f, singles = cell.instance.f, _single_blocks(cell)
-        evaluations: float = _sets_for_noise(cell)
-        if f.d > TABULATED_UP_TO and not cell.rule.fixed_set:
-            evaluations += min(singles, most_evaluated_blocks(f.d))
-        an_item = singles * _A_SINGLE_BLOCK + evaluations * _A_NUMBER * f.numbers_touched()
-        return seconds_for_laws(cell) + f.d * an_item
+        f = cell.instance.f
+        return (
+            seconds_for_laws(cell) + f.d * _sets_for_noise(cell) * _A_NUMBER * f.numbers_touched()
+        )
 
     def numbers(self, cell: Cell) -> float:
         f, facts, slots = cell.instance.f, cell.instance.facts, SLOTS * self.parts.slot_walk
@@ -87,6 +73,9 @@ class Leap(Engine):
         # The slot walk's time is too unsure. A random prefix takes three times as long to compile.
         factor = 0 if self.parts.slot_walk else 3 if self.parts.random_prefix else 1
         return factor * super().unoptimised_seconds
+
+    def shares_horizons(self, cell: Cell) -> bool:
+        return not self.has_uneven_runs
 
     def takes_padding(self, cell: Cell) -> bool:
         # A noise could see idle items, and enumerating them is dear.
@@ -139,28 +128,6 @@ def _evaluations(cell: Cell) -> float:
 def _sets_for_noise(cell: Cell) -> int:
     """Returns how many sets the noise is shown for one item. Each may cost it as much as f does."""
     return cell.instance.facts.noise.sees_sets * 4 * (1 if cell.rule.fixed_set else PATHS)
-
-
-@cached_jit
-def _blocks_for_noise(instance: Instance) -> Array:
-    """Returns after how many blocks the noise sums to a normal law, at the best set's value."""
-    instance = as_arrays(instance)
-    _, variance = rewards.moments(instance, instance.optimum, lambda: instance.best.mask)
-    law = BlockLaw((), jnp.zeros(()), jnp.zeros(())).with_gain_noise(variance, variance)
-    return tails_of(law, tail_scale(instance), instance.c, None).noise_blocks
-
-
-def _single_blocks(cell: Cell) -> float:
-    """Returns how many blocks an item draws one by one, if it does not stop early."""
-    needed, noise, d = cell.rule_shape.smooth_from - 1, cell.instance.facts.noise, cell.instance.f.d
-    is_counted = noise.pays_all_or_nothing if cell.rule.uses_variance else noise.sample_mean
-    is_concrete = not (is_traced(cell) or is_staging())
-    if is_concrete and not (noise.is_normal or is_counted):
-        for_noise = float(_blocks_for_noise(cell.instance))
-        needed = max(needed, for_noise * (for_noise > _ORDINARY_BLOCKS))
-    if needed and is_concrete:
-        needed = min(needed, float(as_arrays(cell.rules()).first_cap()))
-    return min(needed, most_single_blocks(d), cell.horizon / (4 * d))
 
 
 def _may_have_coins(instance: Instance) -> bool:

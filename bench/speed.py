@@ -4,16 +4,17 @@ Sweeps run on JAX's default devices, so on a GPU machine this times the GPU agai
 """
 
 import collections
+import functools
 import itertools
 import os
 import tempfile
-import time
 import unittest.mock
-import warnings
 from pathlib import Path
 
 import baselines
 import jax
+import jax.numpy as jnp
+import networkx
 import numpy as np
 from harness import main, process, race, result, seconds, sparse_graph
 
@@ -22,8 +23,18 @@ from jaxdg._src.conformance import reference
 from jaxdg._src.sweep import program
 
 LONG = reference.LAWS["example-8-long"]
-warnings.filterwarnings("ignore", "this sweep may take")  # It assumes that no item stops early.
 NOISE = dg.Gaussian(LONG["sigma"])
+
+
+class Scaled(dg.DoubleGreedyPolicy):
+    """A user's rule with a parameter, which `leap` must first prove smooth."""
+
+    def __init__(self, scale):
+        self.scale = scale
+
+    def margin(self, alpha, beta, tau, setting):
+        g = dg.confidence_width(setting.d, setting.horizon, setting.c, setting.sigma)
+        return dg.smallest_loss(alpha, beta)[1] * jnp.sqrt(tau) + self.scale * g
 
 
 def sweep(problems, horizon, seeds, engine="leap", policy="dg-etc"):
@@ -59,13 +70,12 @@ def leap():
 
 def purposes():
     """where a run's time goes on the example at T = 1e12: use one core"""
-    compiled, inside, seeds = program.compiled_batch, [], 1 << 18
+    compiled, inside, seeds = program.run_batch.timed, [], 1 << 18
 
     def timed(*arguments, **options):
-        start = time.perf_counter()
-        found = jax.block_until_ready(compiled(*arguments, **options))
-        inside.append(time.perf_counter() - start)
-        return found
+        found, seconds = compiled(*arguments, **options)
+        inside.append(seconds)
+        return found, seconds
 
     def times(policy, keep):
         inside.clear()
@@ -74,7 +84,7 @@ def purposes():
 
     of_items = ["tau", "p", "stopped_early"]
     jobs = list(itertools.product(("dg-etc", "rgl"), ([*of_items, "curve"], of_items, [])))
-    with unittest.mock.patch.object(program, "compiled_batch", timed):
+    with unittest.mock.patch.object(program.run_batch, "timed", timed):
         turns = [[times(*job) for job in jobs] for _ in range(15)]
     best = np.min(turns, axis=0).reshape(2, 3, 2) / seeds * 1e6
     (whole, with_curve), (_, no_curve), (bare, _) = best.transpose(1, 2, 0)
@@ -115,6 +125,25 @@ def instances():
         )
         one, all_at_once = race({f"{family}, one at a time": alone, "together": together}, 1)
         result("cost of a run, together / alone", all_at_once / one)
+
+
+def grids():
+    """grids of a policy's parameter with a few seeds each, against as many runs in one cell"""
+    scales, horizons = np.linspace(1, 2, 64), np.geomspace(1e9, 1e15, 24).round()
+    karate = dg.Problem(dg.Cut(networkx.karate_club_graph()), NOISE)
+    cases = {
+        "DG-ETC": (example(), lambda scale: dg.DGETC(scale=scale), horizons, 64),
+        "a user's rule": (example(), Scaled, horizons, 64),
+        "GradientBandit": (karate, dg.GradientBandit, [10_000], 4),
+    }
+    for name, (problem, build, times, seeds) in cases.items():
+        policies, runs = dg.grid(build, scale=scales), len(scales) * len(times) * seeds
+        whole = functools.partial(dg.sweep, problem, policies, times, seeds)
+        one = functools.partial(dg.sweep, problem, build(1.5), times[len(times) // 2], runs)
+        alone, grid = race({f"{name}, one cell": (one, runs), "the grid": (whole, runs)}, 9)
+        result(
+            f"cost of 64 values × {len(times)} horizons × {seeds} seeds / one cell's", grid / alone
+        )
 
 
 def graphs():
@@ -206,6 +235,7 @@ if __name__ == "__main__":
         purposes,
         horizon,
         instances,
+        grids,
         graphs,
         exact,
         cores,

@@ -35,7 +35,7 @@ def stack(trees: Sequence[T]) -> T:
     flat = list(map(jax.tree.flatten, trees))
     if len({(layout, *map(np.shape, leaves)) for leaves, layout in flat}) != 1:
         raise ValueError("stack needs one or more objects of the same family and the same shapes")
-    return _joined(flat, is_common=lambda leaves: False)
+    return _joined(flat, shares=lambda leaves: False)
 
 
 def unstack(tree: T) -> list[T]:
@@ -50,7 +50,8 @@ class Common(NamedTuple):
     value: Any
 
 
-def _is_common(part: Any) -> bool:
+def is_common(part: Any) -> bool:
+    """Tells whether a part of a stack is one that all its rows share."""
     return isinstance(part, Common)
 
 
@@ -70,11 +71,14 @@ def are_equal(leaves: Sequence[Any]) -> bool:
 
 
 def stacks_of(
-    trees: Sequence[T], is_common: Callable[[Sequence[Any]], bool]
+    trees: Sequence[T], shares: Callable[[Sequence[Any]], bool]
 ) -> list[tuple[np.ndarray, T]]:
-    """Returns, for each structure, the positions of its trees and their stack."""
+    """Returns, for each structure, the positions of its trees and their stack.
+
+    `shares` tells, from the trees' values of one leaf, whether to hold that leaf in common.
+    """
     flat = list(map(jax.tree.flatten, trees))
-    return [(x, _joined([flat[k] for k in x], is_common)) for x in _by_structure(flat)]
+    return [(x, _joined([flat[k] for k in x], shares)) for x in _by_structure(flat)]
 
 
 def by_structure(trees: Sequence[Any]) -> list[np.ndarray]:
@@ -100,11 +104,11 @@ def _by_structure(flat: list[tuple[list[Any], Any]]) -> list[np.ndarray]:
     return list(map(np.array, groups.values()))
 
 
-def _joined(flat: list[tuple[list[Any], Any]], is_common: Callable[[Sequence[Any]], bool]) -> Any:
+def _joined(flat: list[tuple[list[Any], Any]], shares: Callable[[Sequence[Any]], bool]) -> Any:
     """Returns the stack of some flattened trees that have one structure."""
 
     def column(leaves: Sequence[Any]) -> Any:
-        if is_common(leaves):
+        if shares(leaves):
             return Common(leaves[0])
         return jnp.stack(leaves) if is_key(leaves[0]) else np.array(leaves)
 
@@ -114,29 +118,25 @@ def _joined(flat: list[tuple[list[Any], Any]], is_common: Callable[[Sequence[Any
 
 def rows_of(stacked: T, index: Any) -> T:
     """Returns the stack of some rows of a stack."""
-    return jax.tree.map(lambda x: x if _is_common(x) else x[index], stacked, is_leaf=_is_common)
+    return jax.tree.map(lambda x: x if is_common(x) else x[index], stacked, is_leaf=is_common)
 
 
 def row_of(stacked: T, index: int) -> T:
     """Returns one tree of a stack."""
-    return jax.tree.map(
-        lambda x: x.value if _is_common(x) else x[index], stacked, is_leaf=_is_common
-    )
+    return jax.tree.map(lambda x: x.value if is_common(x) else x[index], stacked, is_leaf=is_common)
 
 
 def numbers_a_row(stacked: Any) -> int:
     """Counts the numbers in one row of a stack, without those that all have in common."""
-    parts = jax.tree.leaves(stacked, is_leaf=_is_common)
-    return sum(x.size // len(x) for x in parts if not _is_common(x))
+    parts = jax.tree.leaves(stacked, is_leaf=is_common)
+    return sum(x.size // len(x) for x in parts if not is_common(x))
 
 
 def over_rows(function: Callable[[T], Any], stacked: T) -> Any:
     """Is `jax.vmap(function)(stacked)`, with no axis for what the rows have in common."""
-    parts, layout = jax.tree.flatten(stacked, is_leaf=_is_common)
+    parts, layout = jax.tree.flatten(stacked, is_leaf=is_common)
 
     def on_parts(*parts: Any) -> Any:
-        return function(
-            jax.tree.unflatten(layout, [x.value if _is_common(x) else x for x in parts])
-        )
+        return function(jax.tree.unflatten(layout, [x.value if is_common(x) else x for x in parts]))
 
-    return jax.vmap(on_parts, [None if _is_common(x) else 0 for x in parts])(*parts)
+    return jax.vmap(on_parts, [None if is_common(x) else 0 for x in parts])(*parts)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base.arithmetic import look_up
+from jaxdg._src.base.stacks import Common
 from jaxdg._src.cell import rewards
 from jaxdg._src.cell.cell import Cell
 from jaxdg._src.cell.instance import Instance
@@ -18,7 +19,7 @@ from jaxdg._src.kernels.sampling import WORD
 from jaxdg._src.kernels.update import can_stop
 from jaxdg._src.policies.base import Progress
 from jaxdg._src.policies.rule import GainEstimates, Rule, sample_variance
-from jaxdg._src.xla.control import batched_like, in_any_lane, restored, select, while_within
+from jaxdg._src.xla.control import batched_like, in_any_lane, select, while_within
 from jaxdg._src.xla.streams import Stream
 
 CHUNK = 512  # Blocks, or committed rounds, drawn at once.
@@ -74,7 +75,7 @@ class _Earlier(NamedTuple):
     played: Array
     regret: Array
     curve: Array
-    work: Array  # What is left of the slice's, which is the same in all lanes.
+    work: Common  # What is left of the slice's, which all lanes share.
 
 
 def _estimates(tau: Array, sums: tuple[Array, ...]) -> GainEstimates:
@@ -104,19 +105,21 @@ def _play(stream: Stream, cell: Cell, checkpoints: Array, part: Slice) -> Outcom
         begun = _Walk.unpacked(look_up(saved.walks, item))
         fresh = _Walk.at(earlier.played, earlier.regret, rule.facts.uses_variance)
         start = batched_like(select(begun.played > 0, begun, fresh), own.low)
-        work, (walk, curve) = explorer.run(restored(earlier.work, part.work), start, earlier.curve)
+        work, (walk, curve) = explorer.run(earlier.work.value, start, earlier.curve)
         estimates = _estimates(walk.tau, walk.sums)
         chance, done, early = rule.conclude(estimates, walk.stopped)
         if fixed_set:
             chance = jnp.where(done, own.uniform(0) < chance, chance)
-        later = _Earlier(rule.remember(estimates), walk.played, walk.regret, curve, work)
+        later = _Earlier(rule.remember(estimates), walk.played, walk.regret, curve, Common(work))
         kept = walk._replace(played=jnp.where(walk.played > earlier.played, walk.played, 0))
-        return Decision(chance, later, (kept.packed(), early, done))
+        return Decision(chance, later, jnp.append(kept.packed(), jnp.stack([early, done])))
 
     zero = jnp.zeros(())
-    nothing = _Earlier(rules.first_memory(), zero, zero, saved.curve, part.work)
-    _, p, last, (walks, early, done) = over_items(Prefix(instance), decide, nothing, stream)
-    work, commit = restored(last.work, part.work), saved.commit
+    nothing = _Earlier(rules.first_memory(), zero, zero, saved.curve, Common(part.work))
+    _, p, last, records = over_items(Prefix(instance), decide, nothing, stream)
+    *numbers, early, done = records.T
+    walks, early, done = jnp.stack(numbers, axis=1), early > 0, done > 0
+    work, commit = last.work.value, saved.commit
     ends = jnp.maximum(checkpoints - last.played, 0)
     later = ends * instance.gap(instance.values(p > 0.5))
     if not fixed_set:

@@ -17,7 +17,7 @@ from jaxdg._src.functions.local import gains_along, values_along
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import block_sets
 from jaxdg._src.policies import ask_tell
-from jaxdg._src.xla.control import batched_like, in_any_lane, on_cpu, restored, select
+from jaxdg._src.xla.control import batched_like, in_any_lane, on_cpu, restored, resumed, select
 from jaxdg._src.xla.streams import Stream
 
 # The rounds, or the requests, that a GPU plays before the host looks at it again.
@@ -108,7 +108,7 @@ def _rounds(game: Game, checkpoints: Array, first: _Played, saved: _Saved, count
     bounds = jnp.clip(jnp.pad(checkpoints, (1, 0)), begun, begun + count).astype(int)
 
     def play_span(before: _Played, span: tuple[Array, ...]) -> tuple[_Played, Array]:
-        first, end, regret, resumes = span
+        first, end, regret = span
 
         def play_stride(outer: tuple[Array, _Played]) -> tuple[Array, _Played]:
             start, played = outer
@@ -124,14 +124,15 @@ def _rounds(game: Game, checkpoints: Array, first: _Played, saved: _Saved, count
             count = jnp.where(on_cpu(), end - first, _BETWEEN_WAITS)
             return start + count, jax.lax.fori_loop(0, count, play_round, played)
 
-        before = select(resumes, restored(saved.played._replace(regret=zero), before), before)
         start = (first, before._replace(regret=regret + zero))
         _, after = jax.lax.while_loop(lambda outer: outer[0] < end, play_stride, start)
         return after, after.regret
 
-    resumes = (jnp.arange(len(checkpoints)) == 0) & (begun > 0)
-    spans = (bounds[:-1], bounds[1:], saved.played.regret, resumes)
-    last, regrets = jax.lax.scan(play_span, first._replace(regret=zero, least_gap=zero), spans)
+    def play_spans(played: _Played) -> tuple[_Played, Array]:
+        return jax.lax.scan(play_span, played, (bounds[:-1], bounds[1:], saved.played.regret))
+
+    first, so_far = first._replace(regret=zero, least_gap=zero), saved.played._replace(regret=zero)
+    last, regrets = resumed(play_spans, first, so_far, has_begun=begun > 0)
     return _Saved(bounds[-1].astype(float), last._replace(regret=regrets), None)
 
 
@@ -163,22 +164,21 @@ def _requests(
             after = select(drawn.rounds < wanted, before._replace(drawn=drawn), after)
         return work - a_request, after
 
-    def some_requests(carry: tuple[Array, Array, _Saved]) -> tuple[Array, Array, _Saved]:
-        resumes, work, now = carry
-        now = select(resumes, restored(part.state, now), now)
-        work, now = jax.lax.fori_loop(0, _REQUESTS_BETWEEN_WAITS, request, (work, now))
-        return jnp.array(False), work, now
+    def some_requests(carry: tuple[Array, _Saved]) -> tuple[Array, _Saved]:
+        return jax.lax.fori_loop(0, _REQUESTS_BETWEEN_WAITS, request, carry)
 
-    def goes_on(carry: tuple[Array, Array, _Saved]) -> Array:
-        _, work, now = carry
+    def goes_on(carry: tuple[Array, _Saved]) -> Array:
+        work, now = carry
         return (work > 0) & in_any_lane(now.rounds < horizon)  # Later requests change nothing.
+
+    def all_requests(now: _Saved) -> tuple[_Saved, None]:
+        _, last = jax.lax.while_loop(goes_on, some_requests, (part.work, now))
+        return last, None
 
     has_begun = part.state.rounds > 0
     if first.drawn is not None:
         has_begun |= part.state.drawn.rounds > 0
-    _, _, last = jax.lax.while_loop(
-        goes_on, some_requests, (in_any_lane(has_begun), part.work, first)
-    )
+    last, _ = resumed(all_requests, first, part.state, in_any_lane(has_begun))
     return last
 
 

@@ -11,9 +11,9 @@ from jaxdg._src.base import machine
 from jaxdg._src.base.arithmetic import as_bits
 from jaxdg._src.base.stacks import row_of
 from jaxdg._src.base.users_code import users_parts
-from jaxdg._src.engines.interface import Pause
+from jaxdg._src.engines.interface import Engine, Pause, Slice
 from jaxdg._src.engines.one_run import Findings
-from jaxdg._src.engines.slicing import Reached, is_over, slicer_for
+from jaxdg._src.engines.slicing import Reached, Slicer, is_over, slicer_for
 from jaxdg._src.identity.sameness import compare_with_now
 from jaxdg._src.store.layout import Results, outer, put, with_items
 from jaxdg._src.sweep import narrowing, program, sizes
@@ -89,9 +89,8 @@ class _Turn:
     ) -> None:
         self.shard, self.device, self.patience = shard, device, patience
         self.memory = machine.memory_of(device)
-        if self.memory is not None:  # The plan may not have known this device.
-            shape = sizes.fitted(shard.runs, task.engine, self.memory, task.batch_shape)
-            task = task._replace(batch_shape=shape)
+        if self.memory is not None:  # The plan does not know how much fits.
+            task = self._fitted(task)
         self.results, self.done = dict(room or {}), np.zeros_like(task.wanted)
         self.left, self.seconds = [task], 0.0
         self.shape_that_fits: sizes.Shape | None = None
@@ -126,23 +125,47 @@ class _Turn:
             self.left[:0] = self._paused(begun, rows, columns, pause, seconds)
         return seconds
 
+    def _fitted(self, task: Task) -> Task:
+        """Returns a task whose batches fit the device.
+
+        Where a generous guess at their memory would narrow them, an accelerator's compiler is asked
+        about a batch that is sure to fit. The cache keeps that program as it does any other.
+        """
+        shape = sizes.fitted(self.shard.runs, task.engine, self.memory, task.batch_shape)
+        if self.memory is not None and shape != task.batch_shape:
+            first = np.zeros(1, int)
+            arguments, slicer = self._arguments(task.engine, *_padded(first, first, shape))
+            part = slicer and Slice(slicer.first_state(), np.float64(0))
+            taken = program.run_batch.bytes_for(*arguments, part)
+            shape = sizes.widened(shape, taken, self.memory, task.batch_shape)
+        return task._replace(batch_shape=shape)
+
+    def _arguments(
+        self, engine: Engine, rows: np.ndarray, columns: np.ndarray
+    ) -> tuple[tuple[Any, ...], Slicer | None]:
+        """Returns a batch's arguments for `run_batch` but its slice, and what gives those."""
+        batch, slicer = self.shard.batch(rows, columns), None
+        if engine.has_slices:
+            slicer = slicer_for((form_of(batch), engine, self.device, self.shard.skip_optimisation))
+            slicer.prepare(*batch.first(), engine, (len(rows), len(columns)))
+        return (batch, engine, self.shard.keep), slicer
+
     def _play(
         self, task: Task, rows: np.ndarray, columns: np.ndarray
     ) -> tuple[Results, Pause | None, float]:
         """Makes one compiled call, and returns its results, any pause and its seconds."""
-        shard, engine, shape, paused = self.shard, task.engine, task.batch_shape, task.paused
-        padded = _padded(rows, columns, shape)
-        arguments = (batch := shard.batch(*padded)), engine, shard.keep
-        options = {"skip_optimisation": shard.skip_optimisation and engine.unoptimised_seconds > 0}
-        if not engine.has_slices:
-            (found, _), seconds = program.run_batch.timed(*arguments, None, **options)
+        padded = _padded(rows, columns, task.batch_shape)
+        arguments, slicer = self._arguments(task.engine, *padded)
+        is_hasty = self.shard.skip_optimisation and task.engine.unoptimised_seconds > 0
+        if slicer is None:
+            (found, _), seconds = program.run_batch.timed(
+                *arguments, None, skip_optimisation=is_hasty
+            )
             return found, None, seconds
-        slicer = slicer_for((form_of(batch), engine, self.device, *options.values()))
-        slicer.prepare(*batch.first(), engine, shape)
-        state = slicer.first_state() if paused is None else paused.state_of(*padded)
+        state = slicer.first_state() if task.paused is None else task.paused.state_of(*padded)
         if self.memory is not None:  # Another accelerator may have played the last slice.
             state = jax.device_put(state, self.device)
-        return slicer.play(program.run_batch, arguments, state, **options)
+        return slicer.play(program.run_batch, arguments, state, skip_optimisation=is_hasty)
 
     def _paused(
         self, task: Task, rows: np.ndarray, columns: np.ndarray, pause: Pause, seconds: float
@@ -183,13 +206,14 @@ class _Turn:
             self.done[index] &= ~again
             self._task_for(engine, task).wanted[index] |= again
 
-    def _task_for(self, engine: Any, first_try: Task) -> Task:
+    def _task_for(self, engine: Engine, first_try: Task) -> Task:
         """Returns the task that gathers the runs which need another form of their engine."""
         for task in self.left:
             if task.engine == engine:
                 return task
-        shape = sizes.fitted(self.shard.runs, engine, self.memory, first_try.batch_shape)
-        self.left.append(Task(np.zeros_like(self.done), engine, shape))
+        self.left.append(
+            self._fitted(Task(np.zeros_like(self.done), engine, first_try.batch_shape))
+        )
         return self.left[-1]
 
 

@@ -13,7 +13,8 @@ from jaxdg._src.sweep.sizes import Shape
 # The seconds that a batch of a stored sweep may take: until the first runs are stored, and after.
 FIRST_PATIENCE, PATIENCE = 12.0, 45.0
 _MINUTE = 60.0
-_MOST_A_STEP = 4  # A width is divided by no more until it has been timed again.
+# Under so many runs a pass's own cost may matter, so a width is then timed again at each quarter.
+_NARROW, _MOST_A_STEP = 16, 4
 _COMPILING_SECONDS = 5.0  # A new width must save more than this.
 
 
@@ -29,7 +30,8 @@ def narrower(shape: Shape, paused: Paused, whole: float | None, patience: float)
     width, real = math.prod(shape), (len(paused.rows), len(paused.columns))
     left = paused.seconds if whole is None else whole * (1 - paused.reached.share)
     if left > patience:
-        wanted = max(_affordable(width, paused, whole, patience), width / _MOST_A_STEP)
+        least = min(_NARROW, width / _MOST_A_STEP)
+        wanted = max(_affordable(width, paused, whole, patience), least)
         if wanted < 0.75 * width and (runs := sizes.power_of_two_within(wanted)) < math.prod(real):
             return sizes.within(runs, real)
     without_padding = len(paused.rows), sizes.rounded_up(len(paused.columns))

@@ -149,7 +149,7 @@ class Plan:
             return [group]
         runs = len(group.instances) * len(self.experiment.seeds)
         alone = dataclasses.replace(group, setups=group.setups[:1])
-        lanes = sizes.most_lanes(self._runs(alone), group.kind.engine, self.memory)
+        lanes = sizes.most_in_a_shard(self._runs(alone), group.kind.engine, self.memory)
         is_full = runs >= (min(lanes, _ENOUGH_FOR_ONE_SETUP) if self.memory is None else lanes)
         if not is_full and numbers_a_row(self._policies(group)[1]) <= _MOST_NUMBERS_A_LANE:
             return [group]
@@ -176,7 +176,7 @@ class Plan:
         """Yields the first task on each shard of one group."""
         e, engine, runs = self.experiment, group.kind.engine, self._runs(group)
         is_little = self._seconds_of[group.kind] <= engine.unoptimised_seconds
-        is_hasty = is_little and self._seconds_of.total() <= _LITTLE_IN_ALL
+        is_hasty = is_little and self._seconds_of.total() <= _LITTLE_IN_ALL and self.memory is None
         keep = tuple(name for name in variables_kept(e.keep) if name != "done")
         whole = len(group.instances), len(group.setups) * len(e.seeds)
         batch_shape, (height, width) = self._shapes(group, runs, whole, (keep, is_hasty))
@@ -238,14 +238,16 @@ class Plan:
     def _shapes(self, group: Group, runs: Batch, whole: Shape, options: Any) -> tuple[Shape, Shape]:
         """Returns the shape of a group's batches, and that of its shards."""
         e, engine, count = self.experiment, group.kind.engine, math.prod(whole)
-        if self.shard_size is not None:
-            most = sizes.within(self.shard_size, whole)
-            return sizes.fitted(runs, engine, self.memory, most), most
         share = -(-count // self.workers)  # So that every worker gets a part.
-        most = sizes.within(min(sizes.most_lanes(runs, engine, self.memory), share), whole)
+        most = self.shard_size or min(sizes.most_in_a_shard(runs, engine, self.memory), share)
+        batch = shard = sizes.within(most, whole)
+        if self.memory is None:
+            batch = sizes.fitted(runs, engine, None, shard)
+        if self.shard_size is not None:
+            return batch, shard
         one_run = runs._replace(rows=rows_of(runs.rows, [0]), setups=rows_of(runs.setups, [0]))
         program = form_of(one_run), engine, self.memory, options
-        rows, lanes = batch = sizes.shared(sizes.fitted(runs, engine, self.memory, most), program)
+        rows, lanes = batch = sizes.shared(batch, program)
         chunk = runs_a_chunk(e.items, len(checkpoint_rounds(1.0, e.checkpoints)))
         a_shard = min(chunk, share, SLICE_SECONDS * count / group.seconds)
         batches = sizes.power_of_two_within(a_shard / (rows * lanes))

@@ -1,4 +1,4 @@
-"""How many runs a batch holds. It is worked out without compiling, and changes no result.
+"""How many runs a batch holds. That changes no result.
 
 `memory` is an accelerator's, in bytes, or None for a CPU core.
 """
@@ -15,6 +15,7 @@ from jaxdg._src.sweep.program import Batch
 Shape = tuple[int, int]  # So many rows, each in so many lanes.
 _ACCELERATOR_LANES = 1 << 18
 _ACCELERATOR_SHARE = 0.8  # Of the device's memory.
+_RESULTS_SHARE = 1 / 16  # Of that memory, for a shard's results. The host holds a few at once.
 _SIZES_AN_OCTAVE = 8  # Sizes are rounded up to these, which adds an eighth at most.
 # A size that is compiled already serves for any within this factor, and for any if both are few.
 _NEAR, _FEW = 1.5, 8
@@ -26,6 +27,24 @@ def most_lanes(batch: Batch, engine: Engine, memory: float | None, more_bytes: f
     if memory is None:
         return machine.cpu_lanes(engine.cpu_lanes, a_run)
     return power_of_two_within(min(_ACCELERATOR_LANES, _ACCELERATOR_SHARE * memory / a_run))
+
+
+def most_in_a_shard(batch: Batch, engine: Engine, memory: float | None) -> int:
+    """Returns the most runs to plan for one batch. A worker fits them to its accelerator."""
+    if memory is None:
+        return most_lanes(batch, engine, memory)
+    cell, checkpoints = batch.first()
+    results = 8 * (3 * cell.instance.f.d + len(checkpoints))
+    return power_of_two_within(min(_ACCELERATOR_LANES, _RESULTS_SHARE * memory / results))
+
+
+def widened(shape: Shape, taken: int | None, memory: float, wanted: Shape) -> Shape:
+    """Returns how much of a wanted shape fits an accelerator, if this one takes so many bytes."""
+    if not taken:
+        return shape
+    return within(
+        power_of_two_within(math.prod(shape) * _ACCELERATOR_SHARE * memory / taken), wanted
+    )
 
 
 def bytes_a_run(batch: Batch, engine: Engine) -> float:
@@ -40,7 +59,7 @@ def bytes_a_run(batch: Batch, engine: Engine) -> float:
 
 
 def fitted(batch: Batch, engine: Engine, memory: float | None, wanted: Shape) -> Shape:
-    """Returns the shape of equal batches that fit the device, and together hold the wanted one."""
+    """Returns the shape of equal batches that are sure to fit, and together hold the wanted one."""
     rows, lanes = wanted
     if memory is None and engine.has_uneven_runs:  # A power of two, so that sweeps share its code.
         return 1, min(most_lanes(batch, engine, memory), power_of_two_within(2 * lanes - 1))

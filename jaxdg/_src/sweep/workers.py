@@ -158,13 +158,14 @@ class Workers:
         `patience` gives the seconds that a batch may take.
         """
         left: list[Job] = []
+        has_report = False  # Until then, any batch may turn out to be long.
         running: dict[futures.Future[Report], Job] = {}
         with self._submitter() as submit:
             try:
                 while True:
                     # A second task for each worker saves a wait, but would delay a paused batch.
-                    is_paused = any(job.task.paused for job in (*left, *running.values()))
-                    most = (count := self.count) * (1 if is_paused else 2)
+                    has_paused = any(job.task.paused for job in (*left, *running.values()))
+                    most = (count := self.count) * (2 if has_report and not has_paused else 1)
                     while len(running) < most and (
                         job := left.pop(0) if left else next(jobs, None)
                     ):
@@ -179,6 +180,7 @@ class Workers:
                         with interrupts.postponed():
                             job, report = running.pop(future), future.result()
                         left[:0] = (job._replace(task=task) for task in report.left)
+                        has_report = True
                         yield job, report
             finally:
                 with interrupts.postponed():

@@ -12,6 +12,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
+from jaxdg._src.base.stacks import is_common
+
 T = TypeVar("T")
 # Lanes are worked on so many at a time. With fewer, starting each kernel costs more than it does.
 _GROUP = 128
@@ -67,20 +69,34 @@ batching.fancy_primitive_batchers[_as_batched] = _keep_lanes_of_both
 
 
 def restored(saved: T, model: T) -> T:
-    """Returns a loop's saved state. Under `vmap`, a leaf has lanes only where the model's has.
+    """Returns some saved values. Under `vmap`, each has lanes only where the model's has.
 
-    A compiled call returns every leaf with lanes, even one that is equal in all, such as the round.
-    Carried on like that, all that follows from it would be worked out for each lane. Call this in
-    the loop's body, with its carry as the model: JAX then finds the leaves that can differ.
+    A compiled call returns every array with lanes, even one that is equal in all, such as the
+    round. Carried on like that, all that follows from it would be worked out for each lane.
     """
 
     def one(value: Array, like: Array) -> Array:
         like = jax.lax.stop_gradient(jnp.asarray(like))
-        return _as_batched.bind(
-            value if value.dtype == like.dtype else value.astype(like.dtype), like
-        )
+        value = value if value.dtype == like.dtype else value.astype(like.dtype)
+        return _as_batched.bind(value, like)
 
     return jax.tree.map(one, saved, model)
+
+
+def resumed(
+    go_on: Callable[[T], tuple[T, Any]], first: T, saved: T, has_begun: Array
+) -> tuple[T, Any]:
+    """Returns `go_on(saved if has_begun else first)`, which gives the next state and anything else.
+
+    Under `vmap`, the saved state gets lanes only where `go_on` can make them differ. JAX finds out
+    where as it does for any loop, so this is a loop of one pass.
+    """
+
+    def only_pass(state: T, _: None) -> tuple[T, Any]:
+        return go_on(select(has_begun, restored(saved, state), state))
+
+    last, others = jax.lax.scan(only_pass, first, length=1)
+    return last, jax.tree.map(lambda x: x[0], others)
 
 
 def computed_once(tree: T) -> T:
@@ -231,9 +247,14 @@ def with_slope_of(value: Array, smooth: Array) -> Array:
 def batched_like(tree: T, key_word: Array) -> T:
     """Returns a loop's starting values, batched under `vmap` as the random key is.
 
-    JAX would otherwise trace the loop again and again to find out that they become batched.
+    JAX would otherwise trace the loop again and again to find out that they become batched. A part
+    that is `Common` stays as it is.
     """
-    return jax.tree.map(lambda x: jnp.where(key_word == key_word, x, x), tree)
+
+    def batched(x: Any) -> Any:
+        return x if is_common(x) else jnp.where(key_word == key_word, x, x)
+
+    return jax.tree.map(batched, tree, is_leaf=is_common)
 
 
 def select(condition: ArrayLike, yes: T, no: T) -> T:

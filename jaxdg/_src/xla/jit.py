@@ -71,15 +71,32 @@ class _CachedJit:
         """Returns how many programs it holds."""
         return sum(map(len, self._known.values()))
 
+    def bytes_for(self, *arguments: Any) -> int | None:
+        """Returns the memory that the compiler sets aside for a call, if it says."""
+        program, _ = self._compiled(arguments, skip_optimisation=False)
+        found = program and program.compiled.memory_analysis()
+        return found and sum(
+            getattr(found, f"{x}_size_in_bytes") for x in ("argument", "output", "temp")
+        )
+
     def _bound(self, arguments: tuple[Any, ...], skip_optimisation: bool) -> Callable[[], Any]:
         """Compiles the program for some arguments if need be, and returns the call to make."""
-        if is_transforming() or _is_debugging():
+        program, leaves = self._compiled(arguments, skip_optimisation)
+        if program is None:
             return functools.partial(self._plain, *arguments)
+        return lambda: program.result_layout.unflatten(program.compiled(*leaves))
+
+    def _compiled(
+        self, arguments: tuple[Any, ...], skip_optimisation: bool
+    ) -> tuple[Any, list[Any]]:
+        """Returns the program for some arguments, or None to leave it to JAX, and the leaves."""
+        if is_transforming() or _is_debugging():
+            return None, []
         static = tuple((k, arguments[k]) for k in self._places)
         traced = [x for k, x in enumerate(arguments) if k not in self._places]
         (leaves, layout), device = jax.tree.flatten(traced), machine.default_device()
         if any(_is_elsewhere(leaf, device) for leaf in leaves):
-            return functools.partial(self._plain, *arguments)
+            return None, []
         signature = layout, static, tuple(map(_type_of, leaves)), device, skip_optimisation
         slot = self._known.setdefault(_current_settings(), {}).setdefault(signature, _Slot())
         with slot.lock:
@@ -87,8 +104,7 @@ class _CachedJit:
                 mappings.make_room()
                 options = _compiler_options(device.platform, skip_optimisation)
                 slot.program = _program(self._fn, static, layout, leaves, device, options)
-            program = slot.program
-        return lambda: program.result_layout.unflatten(program.compiled(*leaves))
+            return slot.program, leaves
 
 
 def cached_jit(fn: Callable[..., Any], static_argnums: int | Sequence[int] = ()) -> _CachedJit:

@@ -68,17 +68,16 @@ def test_a_press_skips_the_work_that_has_not_begun():
 
 
 def test_a_press_leaves_no_thread_that_python_would_wait_for(monkeypatch):
-    started = []
+    started, start = [], threading.Thread.start
 
-    def start_then_press(timer):
-        threading.Thread.start(timer)
-        started.append(timer)
-        signal.raise_signal(signal.SIGINT)
+    def start_then_press(thread):
+        start(thread)
+        started.append(thread)
+        if len(started) == 1:
+            signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(threading.Timer, "start", start_then_press)
+    problem = golden_problem("averaged-tie")
+    monkeypatch.setattr(threading.Thread, "start", start_then_press)
     with pytest.raises(KeyboardInterrupt):
-        dg.sweep(golden_problem("averaged-tie"), "rgl", 1e6, 6)
-    (timer,) = started
-    was_cancelled = timer.finished.is_set()
-    timer.cancel()
-    assert was_cancelled and timer.daemon
+        dg.sweep(problem, "rgl", 1e6, 6)
+    assert started and not any(thread.is_alive() for thread in started)

@@ -11,7 +11,7 @@ from support import public_instance, python
 
 import jaxdg as dg
 from jaxdg._src.cli.main import main
-from jaxdg._src.conformance import reference
+from jaxdg._src.conformance import parts, reference
 from jaxdg._src.policies.registry import policy_options
 
 
@@ -189,7 +189,7 @@ def test_the_driver_computes_nothing_on_a_device_that_it_was_not_given():
         "used = set(); dg.sweep\n"
         "def value(mask):\n"
         "    used.add(jax.config.values['jax_default_device'].id); return mask.sum() ** 0.5\n"
-        "problem = dg.Problem(dg.FromCallable(value, 12)); used.clear()\n"
+        "problem = dg.Problem(dg.FromCallable(value, 17))\n"
         "dg.sweep(problem, 'uniform', 10, 2, device='cpu:1'); print(sorted(used))"
     )
     assert done.stdout.strip() == "[0, 1]", done.stderr
@@ -200,7 +200,13 @@ def test_check_passes_here_and_fails_on_a_wrong_law(jaxdg, monkeypatch):
     few = {name: reference.LAWS[name] for name in ("example-4", "horizon-ends-exploring")}
     monkeypatch.setattr(reference, "LAWS", few)
     monkeypatch.setattr(reference, "runs_a_second", lambda device: 1.0)
-    assert "PASSED: all 3 tests" in jaxdg("check").out
+    monkeypatch.setattr(reference, "LEARNERS", {"etcg": reference.LEARNERS["etcg"]})
+    monkeypatch.setattr(parts, "trials", tuple)
+    report = jaxdg("check").out
+    assert "PASSED: all 4 tests" in report and f"jax {jax.__version__}" in report
+    crash = reference.Trial("leap", "cut", 1, lambda device: 1 / 0)
+    monkeypatch.setattr(parts, "trials", lambda: [crash])
+    assert "ZeroDivisionError" in jaxdg("check", 1).out
     monkeypatch.setitem(few, "example-4", few["example-4"] | {"sigma": 0.51})
     assert "FAILED: leap on example-4" in jaxdg("check --device cpu", 1).out
 
@@ -258,3 +264,19 @@ def test_what_an_earlier_report_left_is_named(jaxdg, tmp_path):
     assert "earlier report" not in jaxdg(f"{run} --seeds 2 --ratio 0.5 --figures svg").err
     said = jaxdg(f"{run} --seeds 3").err
     assert all(x in said for x in ("earlier report", "ratio_summary.tex", "regret_by_horizon.svg"))
+
+
+@pytest.mark.parametrize(
+    ("values", "flags", "cause"),
+    [(1000, "", "8 GiB in memory"), (1001, "--out out", "number of policies")],
+)
+def test_too_large_a_grid_is_refused_before_it_is_built(
+    jaxdg, tmp_path, monkeypatch, values, flags, cause
+):
+    axis = np.linspace(0.1, 1, values).tolist()
+    (tmp_path / "e.toml").write_text(
+        "horizons = 1e9\n[[instances]]\nxi = [0.9, -0.7]\n"
+        f'[[policies]]\npolicy = "dg-etc"\ndelta = {axis}\nscale = {axis}\n'
+    )
+    monkeypatch.setattr(dg.DGETC, "__init__", lambda *_, **__: pytest.fail("one was built"))
+    assert cause in jaxdg(f"run e.toml {flags}", 1).err

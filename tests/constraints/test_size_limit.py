@@ -218,3 +218,13 @@ def test_p_is_a_chance_of_being_played_or_is_unknown():
     assert np.isnan(dg.simulate(jax.random.key(0), problem, dg.OGOpaque(), 2).p).all()
     assert np.isnan(dg.Live(dg.OGOpaque(), 4, 9, 1, 1, max_size=2).progress.p).all()
     assert (dg.Live(dg.UniformRandom(), 4, 9, 1, 1, max_size=2).progress.p == 0.5).all()
+
+
+@pytest.mark.parametrize("c", [None, 20])
+def test_a_small_limit_evaluates_no_table_of_all_sets(monkeypatch, c):
+    f = dg.Influence(np.random.default_rng(0).random((20, 20)) < 0.1, 0.3, worlds=32)
+    monkeypatch.setattr(dg.Influence, "_closed_table", lambda f: 1 / 0)
+    problem = dg.Problem(f, c=c, max_size=2)
+    pairs = np.eye(20, dtype=bool)[:, None] | np.eye(20, dtype=bool)[None]
+    assert problem.optimum == pytest.approx(f(pairs).max()) and problem.optimum_source == "exact"
+    assert problem.c == 20 and problem.c_source == ("given" if c else "exact")

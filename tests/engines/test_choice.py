@@ -33,7 +33,7 @@ def test_auto_leaps_only_where_that_is_accurate():
     assert engine(dg.Problem(problem.f, dg.Gaussian(1e-4)), dg.DGETC(), 1e6) == "leap"
     assert engine(problem, dg.UniformRandom(), 1e6) == "step"
     opaque = dg.Problem(dg.FromCallable(lambda mask: jnp.sqrt(mask.sum()), 25))
-    with pytest.warns(UserWarning, match="may take up to about .* days"):
+    with pytest.warns(UserWarning, match="up to 1e.14 rounds.*Ctrl-C cannot stop"):
         assert engine(opaque, dg.DGETC(), 1e14) == "batch"
     with pytest.raises(ValueError, match="no formula for its mean"):
         dg.simulate(KEY, opaque, dg.DGETC(), 1e6, "leap")

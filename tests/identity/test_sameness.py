@@ -41,7 +41,7 @@ class Scaled(dg.Gaussian):
     [
         (ONE.f, ONE.noise, dg.Anytime(Capped())),
         (ONE.f, Scaled(1.0), "uniform"),
-        (dg.FromCallable(lambda mask: editable.CONSTANT * mask.sum(), 11), ONE.noise, "uniform"),
+        (dg.FromCallable(lambda mask: editable.CONSTANT * mask.sum(), 17), ONE.noise, "uniform"),
     ],
     ids=["policy", "noise", "function"],
 )

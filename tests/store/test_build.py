@@ -18,6 +18,7 @@ import zarr
 from examples.stores import TIE, interrupted, tie_sweep
 
 import jaxdg as dg
+from jaxdg._src.base import files
 from jaxdg._src.cli.main import main
 
 OTHER, SMALL = dg.Problem(dg.Table([0, 2, 1, 1]), dg.Gaussian(0.5)), dg.Problem(dg.Table([0, 1]))
@@ -206,3 +207,39 @@ def test_dask_compiles_a_scripts_callable_once(tmp_path):
             lambda: sys.modules["jaxdg._src.sweep.program"].run_batch.count_programs()
         )
     assert list(programs.values()) == [1]
+
+
+def test_one_more_cell_flushes_no_old_chunk(tmp_path, monkeypatch):
+    flushes, whole = [], []
+    monkeypatch.setattr(os, "fsync", flushes.append)
+    monkeypatch.setattr(files, "sync_file_system", whole.append)
+
+    def count(cells):
+        horizons = 1e6 + np.arange(cells + 1)
+        tie_sweep(tmp_path / str(cells), 3, horizons=horizons[:-1])
+        flushes.clear()
+        tie_sweep(tmp_path / str(cells), 3, horizons=horizons)
+        return len(flushes)
+
+    assert count(2) == count(12) and len(whole) == 2
+
+
+def test_no_two_folders_differ_only_in_case_and_parameters_keep_their_names(tmp_path):
+    def sweep(values):
+        policies = dg.grid(lambda **_: dg.RGL(), C=values, aux=[3], K=[4], k=[5])
+        return tie_sweep(tmp_path, 3, policies=policies, horizons=1e6)
+
+    sweep([1])
+    for data in (sweep([1, 2]), dg.open_results(tmp_path)):
+        assert [data[name].values.tolist() for name in ("C", "aux", "K", "k")] == [
+            [1, 2],
+            [3, 3],
+            [4, 4],
+            [5, 5],
+        ]
+    names = [path.name.casefold() for path in (tmp_path / "results.zarr").iterdir()]
+    assert len(set(names)) == len(names) and "aux" not in names
+    assert xr.open_zarr(tmp_path / "results.zarr", chunks=None)["policy_C"].values.tolist() == [
+        1,
+        2,
+    ]

@@ -48,3 +48,8 @@ def test_grids_may_overlap_and_may_not_clash():
 def test_a_grid_is_a_pytree():
     doubled = jax.tree.map(lambda x: 2 * x, dg.grid(dg.Gaussian, sigma=[0.5, 1.0]))
     assert [(name.values["sigma"], x.sigma) for name, x in doubled.items()] == [(0.5, 1), (1, 2)]
+
+
+def test_too_large_a_grid_is_refused_before_it_is_built():
+    with pytest.raises(ValueError, match="points in a grid"):
+        dg.grid(lambda a, b: 1 / 0, a=range(1001), b=range(1000))

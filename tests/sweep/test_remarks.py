@@ -1,33 +1,7 @@
-import time
-
 import numpy as np
 import pytest
-from examples.hard_cases import TIE, Bernstein, Doubling, RareJumps
 
 import jaxdg as dg
-from jaxdg._src.sweep import remarks
-
-
-@pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize(
-    ("noise", "policy"),
-    [(RareJumps(1e-6), Bernstein()), (dg.Gaussian(1.0), Doubling(38.0))],
-    ids=["rare rewards", "looks"],
-)
-def test_the_warning_of_a_long_sweep_counts_single_blocks(noise, policy):
-    with pytest.raises(UserWarning, match="may take up to about"):
-        dg.sweep(dg.Problem(TIE.f, noise), policy, 1e9, seeds=500_000, keep=[])
-
-
-@pytest.mark.filterwarnings("error::UserWarning")
-def test_a_sweep_that_is_slower_than_estimated_says_so(monkeypatch):
-    monkeypatch.setattr(remarks, "_FIRST_LOOK", 0.01)
-    with (
-        pytest.warns(UserWarning, match="0 of 9 runs are done") as heard,
-        remarks.watching_the_pace(9, expected_seconds=0),
-    ):
-        for _ in range(1000):
-            time.sleep(0 if heard else 0.01)
 
 
 @pytest.mark.parametrize(

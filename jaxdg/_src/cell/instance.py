@@ -11,7 +11,7 @@ from jaxdg._src.base.pytree import pad
 from jaxdg._src.cell.facts import InstanceFacts, instance_facts
 from jaxdg._src.constraints.base import ActionSet, Constraint
 from jaxdg._src.functions.base import Reordered, SetFunction, table_of
-from jaxdg._src.functions.padding import with_shared_size
+from jaxdg._src.functions.padding import TABULATED_UP_TO, with_shared_size
 from jaxdg._src.functions.table import Table
 from jaxdg._src.noises.base import Noise
 from jaxdg._src.problems.problem import Best, Problem, best_of, constraint_of
@@ -103,7 +103,8 @@ class Instance(NamedTuple):
     def tabulated_on_host(self) -> "Instance":
         """Tabulates a small instance outside compiled code, which all families can then share."""
         d = self.f.d
-        values = np.array(table_of(with_shared_size(self.f) or self.f))[: 1 << d]
+        shared = with_shared_size(self.f) if d <= TABULATED_UP_TO else None
+        values = np.array(table_of(shared or self.f))[: 1 << d]
         if not np.isnan(self.best.value):
             values[np.asarray(self.best.mask) @ (1 << np.arange(d))] = self.best.value
         return self._replace(f=Table(np.maximum(values, 0)), facts=self.facts.of_a_table())

@@ -78,8 +78,11 @@ def _of_values(family: str, device: str | None) -> float:
 
 
 def _of_noise(noise: Noise, device: str | None) -> float:
-    """Compares `leap` with `batch` on two items. Their τ show the noise's mean and its variance."""
-    problem = Problem(Influence([[0, 1], [0, 0]], chance=0.5, costs=[0.2, 1.5]), noise)
+    """Compares `leap` with `batch` on two items, whose τ show the noise's mean and its variance.
+
+    The first takes so few blocks that `leap` draws them, and the second so many that it leaps.
+    """
+    problem = Problem(Influence([[0, 1], [0, 0]], chance=0.5, costs=[0.2, 0.65]), noise)
     fast, plain = (
         _columns(problem, SettledDGETC(), 1e9, seed=seed, engine=engine, device=device)
         for seed, engine in enumerate(["leap", "batch"])

@@ -29,7 +29,7 @@ _NUMBERS_AT_ONCE = 1 << 21
 _MOST_STARTS, _MOST_PASSES = 8, 8  # Exchanges seldom gain after the third pass.
 _TO_AVOID = (
     "it is looking for the best set within max_size. Give the optimum as a number, which gets only "
-    "a check, or a smaller max_size. Ctrl-C stops the work"
+    "a check, or a smaller max_size"
 )
 
 

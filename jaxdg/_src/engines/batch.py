@@ -280,6 +280,7 @@ class Batch(Engine):
     """Draws every block of a double-greedy policy, a chunk at a time."""
 
     name, cpu_lanes = "batch", 16
+    why_slow = "engine 'batch' draws every block, so a shorter horizon is quicker"
     play = staticmethod(_play)
 
     def blank(self, cell: Cell, checkpoints: Array) -> _Saved:

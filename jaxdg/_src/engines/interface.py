@@ -65,6 +65,7 @@ class Engine:
     The methods from `shares_horizons` on let a sweep save work. By default they save none.
 
     Attributes:
+        why_slow: What makes it take long, as a warning says it.
         tabulates: Up to this many items, it works on a table of the function.
         plays_rules: Whether it plays a double-greedy rule itself, and not `ask` and `tell`.
         has_slices: Whether a run can be paused. If not, its time hardly grows with the horizon.
@@ -72,6 +73,7 @@ class Engine:
     """
 
     name: ClassVar[str]
+    why_slow: ClassVar[str]
     tabulates: ClassVar[int] = WORD
     plays_rules: ClassVar[bool] = True
     has_slices: ClassVar[bool] = True

@@ -26,7 +26,7 @@ from jaxdg._src.engines.one_run import (
     results_of,
     run,
 )
-from jaxdg._src.engines.slicing import SLOW_ENGINES, Reached, is_over, slicer_for
+from jaxdg._src.engines.slicing import Reached, is_over, slicer_for
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.problems.problem import Problem
 from jaxdg._src.xla.control import raise_if, without_gradient
@@ -155,7 +155,7 @@ def _in_slices(stream: Stream, cell: Cell, rounds: Array, engine: Engine) -> tup
             state, spent, reached = pause.state, spent + seconds, Reached.of(pause, rounds[-1])
             work.round = reached.round
             if spent > SLICE_SECONDS:
-                work.foresee(spent / reached.share_of_time(spent) - spent, SLOW_ENGINES)
+                work.foresee(spent / reached.share_of_time(spent) - spent, engine.why_slow)
 
 
 @functools.partial(cached_jit, static_argnums=3)

@@ -19,10 +19,6 @@ _SETUPS_A_SLICE = 4  # Each slice sets its runs up again, which may take a quart
 _PROGRAMS_REMEMBERED = 256
 # A run that is not steady may end at any moment. Only after so many seconds is it taken not to.
 _BENEFIT_OF_THE_DOUBT = 300.0
-SLOW_ENGINES = (
-    "the time of the engines 'step' and 'batch' grows with the horizon, and that of 'leap' does "
-    "not. Ctrl-C stops the work"
-)
 
 
 class Slicer:

@@ -186,6 +186,7 @@ class Step(Engine):
     """Plays one round, or one request, at a time."""
 
     name, cpu_lanes, plays_rules = "step", 256, False
+    why_slow = "engine 'step' plays one round or request at a time, so a shorter horizon is quicker"
 
     def blank(self, cell: Cell, checkpoints: Array) -> _Saved:
         state = ask_tell.init(cell.policy, cell.setting(), Stream.from_seed(0).key())

@@ -28,7 +28,7 @@ _DEFINITIONS = ("value", "__call__", "mean")  # `mean` is one, as `value` is oft
 _OPTIONAL = hooks.FUNCTION.shortcuts()
 _TO_AVOID_A_TABLE = (
     "every set is being evaluated. A Problem with a small max_size needs that only for c, so give "
-    "it one. Ctrl-C stops the work"
+    "it one"
 )
 _NUMBERS_AT_ONCE_LOG2 = 21  # Enumeration works on 16 MB at a time, which stays near the cache.
 

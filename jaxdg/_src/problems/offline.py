@@ -23,7 +23,7 @@ from jaxdg._src.xla.slices import in_slices
 from jaxdg._src.xla.streams import Stream
 
 T = TypeVar("T")
-_TO_AVOID = "it is looking for the best set, and does less if given the optimum. Ctrl-C stops it"
+_TO_AVOID = "it is looking for the best set, and does less if given the optimum"
 MAX_REPEATS = 10**7
 _NUMBERS_AT_ONCE = 1 << 22
 _CHAINS = 8

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from jaxdg._src.base.waiting import Work
-from jaxdg._src.engines.slicing import SLOW_ENGINES
 from jaxdg._src.sweep.experiment import Experiment
 from jaxdg._src.sweep.plan import Group, Job
 from jaxdg._src.sweep.shards import Report, Task
@@ -32,6 +31,7 @@ class Forecast:
         self._wanted, self._done, self._seconds = (
             collections.defaultdict[Any, float](float) for _ in range(3)
         )
+        self._engines = {_like(group): group.kind.engine for group in groups}
         self._begun: dict[int, tuple[Group, Task]] = {}  # By the task's id.
         work.expect(int(np.prod(experiment.shape)), int(done.sum()))
         for group in groups:
@@ -55,8 +55,10 @@ class Forecast:
             begun, latest = begun + runs * reached.share, reached.round
         work.done, work.begun, work.round = work.done + finished, begun, latest
         timed = (like for like, seconds in self._seconds.items() if seconds > _TELLS_THE_PACE)
-        left = sum(self._seconds[x] * (self._wanted[x] / done[x] - 1) for x in timed if done[x])
-        work.foresee(left / workers, SLOW_ENGINES)
+        left = {x: self._seconds[x] * (self._wanted[x] / done[x] - 1) for x in timed if done[x]}
+        if left:
+            slowest = self._engines[max(left, key=left.__getitem__)]
+            work.foresee(sum(left.values()) / workers, slowest.why_slow)
 
 
 def _plays_every_round(group: Group) -> bool:

@@ -15,7 +15,7 @@ from jaxdg._src.sweep.program import Batch
 Shape = tuple[int, int]  # So many rows, each in so many lanes.
 _ACCELERATOR_LANES = 1 << 18
 _ACCELERATOR_SHARE = 0.8  # Of the device's memory.
-_RESULTS_SHARE = 1 / 16  # Of that memory, for a shard's results. The host holds a few at once.
+_RESULTS_SHARE = 1 / 32  # Of that memory, for a shard's results. The host holds a few at once.
 _SIZES_AN_OCTAVE = 8  # Sizes are rounded up to these, which adds an eighth at most.
 # A size that is compiled already serves for any within this factor, and for any if both are few.
 _NEAR, _FEW = 1.5, 8

@@ -134,16 +134,17 @@ class Workers:
         # Compiled code cannot be interrupted, and Python would wait at exit for any but a daemon.
         options: Any = {"target": serve, "name": _THREAD, "daemon": True}
         threads = [threading.Thread(args=[device], **options) for device in self._threads]
-        for thread in threads:
-            thread.start()
         try:
+            with interrupts.postponed():
+                for thread in threads:
+                    thread.start()
             yield submit
         finally:
             cancelled.set()
             for _ in threads:
                 jobs.put(None)
             deadline = time.monotonic() + _LAST_SLICE_SECONDS
-            for thread in threads:
+            for thread in filter(threading.Thread.is_alive, threads):
                 thread.join(max(0, deadline - time.monotonic()))
 
     def run(

@@ -170,7 +170,7 @@ def estimate(cell: Cell, seeds: int, seed: int) -> Estimate:
     pilot, seconds = sample(runs + lanes, _ForItem(np.zeros(d), np.zeros(d)))
     rates, baseline = jax.tree.map(_rates, pilot.losses), np.median(pilot.regret)
     firsts = range(0, runs, lanes)
-    waiting.Work("Estimating").foresee(seconds * len(firsts) / machine.cores(), "use fewer seeds")
+    waiting.Work("Estimating").foresee(seconds * len(firsts) / machine.cores(), Leap.why_slow)
     batches = map_in_threads(lambda first: sample(first, rates), firsts, machine.cores())
     found = jax.tree.map(lambda *parts: np.stack(parts), *(batch for batch, _ in batches))
     regret, lost, weight = (x.ravel()[:runs] for x in (found.regret, found.lost, found.weight))

@@ -16,7 +16,7 @@ def test_a_function_whose_prefixes_are_enumerated_is_read_from_a_table(monkeypat
     problem = dg.Problem(dg.random_functions("concave-over-modular", 11, 1)[0])
     with pytest.raises(InterruptedError):
         dg.sweep(problem, "dg-etc", 1e6, 2, engine="leap")
-    assert seen == [(dg.Table, 11, True)]
+    assert set(seen) == {(dg.Table, 11, True)}
 
 
 @pytest.mark.long

@@ -27,6 +27,10 @@ class Leap(Engine):
     """Draws the sums of many blocks at once, with some or all of its parts compiled."""
 
     name, tabulates, has_slices, skips_curve = "leap", TABULATED_UP_TO, False, True
+    why_slow = (
+        "engine 'leap' is slow if the rewards are almost always the same, if the rule must be "
+        "tested after every block, or if f has no formula for its mean"
+    )
     parts: Parts = dataclasses.field(default_factory=Parts)
 
     def obstacle(self, cell: Cell) -> str | None:

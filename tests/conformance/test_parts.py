@@ -34,7 +34,8 @@ def test_a_wrong_fast_path_value_or_variance_fails(monkeypatch):
     jax.clear_caches()
     try:
         assert parts._of_gains("directed-cut", None) < 1e-9
-        assert parts._of_noise(dg.Uniform(1.0), None) < 1e-6
+        with pytest.raises(AssertionError, match="variance"):
+            parts._of_noise(dg.Uniform(1.0), None)
         made = parts._function("coverage", 17)
         monkeypatch.setattr(parts, "_function", lambda *_: made)
         monkeypatch.setattr(dg.Coverage, "value", lambda *x: 1.01 * value(*x))

@@ -212,6 +212,7 @@ def test_ctrl_c_says_how_to_resume_and_report_shows_the_part(tmp_path):
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_runs(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     options = {"host": "127.0.0.1", "processes": True, "dashboard_address": None}
+    options["env"] = {"JAX_PLATFORMS": "cpu"}
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
         distributed.Client(cluster) as client,

@@ -21,7 +21,7 @@ class Scaled(dg.DoubleGreedyPolicy):
         self.scale = scale
 
     def margin(self, alpha, beta, tau, setting):
-        return 40 * self.scale / jnp.sqrt(tau) + 0.01 - jnp.abs(alpha - beta)
+        return 40 * self.scale / jnp.sqrt(tau) + 0.05 - jnp.abs(alpha - beta)
 
 
 @pytest.mark.parametrize(

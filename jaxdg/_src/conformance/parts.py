@@ -7,10 +7,13 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 import scipy.stats
 
+from jaxdg._src.base import machine
 from jaxdg._src.base.precision import on_host
+from jaxdg._src.conformance.check_noise import check_noise
 from jaxdg._src.conformance.check_policy import difference
 from jaxdg._src.conformance.reference import Trial
 from jaxdg._src.functions.base import SetFunction
@@ -78,11 +81,11 @@ def _of_values(family: str, device: str | None) -> float:
 
 
 def _of_noise(noise: Noise, device: str | None) -> float:
-    """Compares `leap` with `batch` on two items, whose τ show the noise's mean and its variance.
-
-    The first takes so few blocks that `leap` draws them, and the second so many that it leaps.
-    """
-    problem = Problem(Influence([[0, 1], [0, 0]], chance=0.5, costs=[0.2, 0.65]), noise)
+    """Holds a noise's shortcuts to its draws, and then compares `leap` with `batch` under it."""
+    f = Influence([[0, 1], [0, 0]], chance=0.5, costs=[0.2, 1.5])
+    with jax.default_device(machine.find_devices(device)[0]):
+        check_noise(noise, f)
+    problem = Problem(f, noise)
     fast, plain = (
         _columns(problem, SettledDGETC(), 1e9, seed=seed, engine=engine, device=device)
         for seed, engine in enumerate(["leap", "batch"])

@@ -241,13 +241,15 @@ def outer(rows: np.ndarray, columns: np.ndarray) -> tuple[Any, Any]:
     return (first, second) if slice in (type(first), type(second)) else (rows[:, None], columns)
 
 
-def put(array: np.ndarray, rows: np.ndarray, columns: np.ndarray, values: Any, mask: Any) -> None:
-    """Writes the values that a mask marks to some rows and columns, and touches no other entry."""
+def marked(rows: np.ndarray, columns: np.ndarray, mask: np.ndarray) -> tuple[Any, Any]:
+    """Returns indices for the entries that a mask marks among some rows and columns of an array.
+
+    The first is into the array, and the second into anything that is shaped like the mask.
+    """
     if mask.all():
-        array[outer(rows, columns)] = values
-    else:
-        down, across = np.nonzero(mask)
-        array[rows[down], columns[across]] = values[down, across]
+        return outer(rows, columns), ...
+    down, across = np.nonzero(mask)
+    return (rows[down], columns[across]), (down, across)
 
 
 def with_items(results: Results, items: int) -> Results:

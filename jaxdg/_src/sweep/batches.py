@@ -15,7 +15,7 @@ from jaxdg._src.engines.interface import Engine, Pause, Slice
 from jaxdg._src.engines.one_run import Findings
 from jaxdg._src.engines.slicing import Reached, Slicer, is_over, slicer_for
 from jaxdg._src.identity.sameness import compare_with_now
-from jaxdg._src.store.layout import Results, outer, put, with_items
+from jaxdg._src.store.layout import Results, marked, outer, with_items
 from jaxdg._src.sweep import narrowing, program, sizes
 from jaxdg._src.sweep.program import Row, Setup
 from jaxdg._src.sweep.shards import Paused, Report, Shard, Task
@@ -119,7 +119,7 @@ class _Turn:
                 shape = narrowing.after_a_whole_batch(shape, seconds, self.patience)
             self.left.insert(0, task._replace(wanted=others, batch_shape=shape))
         if pause is None or is_over(pause):
-            self._keep(task, jax.device_get(found), rows, columns)
+            self._keep(task, found, rows, columns, index)
         else:
             begun = task._replace(wanted=task.wanted & ~others)
             self.left[:0] = self._paused(begun, rows, columns, pause, seconds)
@@ -192,15 +192,19 @@ class _Turn:
         )
         return [first, task._replace(wanted=others)] if others.any() else [first]
 
-    def _keep(self, task: Task, found: Results, rows: np.ndarray, columns: np.ndarray) -> None:
-        """Copies a batch's results without any padding, and notes the runs to make again."""
-        index = outer(rows, columns)
+    def _keep(
+        self, task: Task, found: Results, rows: np.ndarray, columns: np.ndarray, index: Any
+    ) -> None:
+        """Copies a batch's results to its `index`, and notes the runs to make again."""
         is_new, d = task.wanted[index], int(self.shard.runs.cell.real_items or 0)
-        found = {name: padded[: len(rows), : len(columns)] for name, padded in found.items()}
+        target, source = marked(rows, columns, is_new)
+        found = {
+            name: np.asarray(padded)[: len(rows), : len(columns)] for name, padded in found.items()
+        }
         for name, values in (with_items(found, d) if d else found).items():
             if name not in self.results:
                 self.results[name] = np.zeros(task.wanted.shape + values.shape[2:], values.dtype)
-            put(self.results[name], rows, columns, values, is_new)
+            self.results[name][target] = values[source]
         self.done[index] |= is_new
         for engine, again in task.engine.retries(is_new * program.needs_in(found["flags"])):
             self.done[index] &= ~again

@@ -14,8 +14,8 @@ from jaxdg._src.store.layout import (
     Block,
     Mark,
     Results,
+    marked,
     outer,
-    put,
     variables_kept,
     with_items,
 )
@@ -77,9 +77,11 @@ class InMemory:
             self.header = self.header.with_marks(marks)
 
     def write(self, block: Block, results: Results, done: np.ndarray) -> None:
-        for name, values in with_items(results, self._items).items():
-            if values.base is not self.arrays[name]:
-                put(self._by_column[name], *block, values, done)
+        moved = {name: x for name, x in results.items() if x.base is not self.arrays[name]}
+        if moved:
+            target, source = marked(*block, done)
+            for name, values in with_items(moved, self._items).items():
+                self._by_column[name][target] = values[source]
 
     def finish(self) -> xr.Dataset:
         self.arrays["done"][...] = True

@@ -182,9 +182,10 @@ class Plan:
         batch_shape, (height, width) = self._shapes(group, runs, whole, (keep, is_hasty))
         cells = np.array([j * len(e.horizons) + k for j, k in group.setups])
         for top, left in itertools.product(range(0, whole[0], height), range(0, whole[1], width)):
-            setup_of, offsets = np.divmod(
-                np.arange(left, min(left + width, whole[1])), len(e.seeds)
-            )
+            lanes = np.arange(left, min(left + width, whole[1]))
+            offsets = lanes - (setup_of := lanes // len(e.seeds)) * len(
+                e.seeds
+            )  # np.divmod is slow.
             block = Block(
                 group.instances[top : top + height], cells[setup_of] * len(e.seeds) + offsets
             )

@@ -139,6 +139,8 @@ def _sink(experiment: Experiment, out: Any, devices: str) -> contextlib.Abstract
 
 def _finished(block: Block, report: Report) -> tuple[Block, Results, np.ndarray]:
     """Returns the least block that holds a report's finished runs, with its results and `done`."""
+    if report.done.all():
+        return block, report.results, report.done
     rows, columns = (np.flatnonzero(report.done.any(axis=across)) for across in (1, 0))
     index = outer(rows, columns)
     results = {name: values[index] for name, values in report.results.items()}

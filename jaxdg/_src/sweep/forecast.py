@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxdg._src.base.waiting import Work
 from jaxdg._src.sweep.experiment import Experiment
-from jaxdg._src.sweep.plan import Group, Job
+from jaxdg._src.sweep.groups import Group
+from jaxdg._src.sweep.plan import Job
 from jaxdg._src.sweep.shards import Report, Task
 
 _TELLS_THE_PACE = 0.5  # Seconds of compiled code. Less is mostly the cost of starting it.

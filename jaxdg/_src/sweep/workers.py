@@ -4,6 +4,7 @@ import atexit
 import collections
 import concurrent.futures as futures
 import contextlib
+import itertools
 import os
 import queue
 import sys
@@ -167,9 +168,8 @@ class Workers:
                     # A second task for each worker saves a wait, but would delay a paused batch.
                     has_paused = any(job.task.paused for job in (*left, *running.values()))
                     most = (count := self.count) * (2 if has_report and not has_paused else 1)
-                    while len(running) < most and (
-                        job := left.pop(0) if left else next(jobs, None)
-                    ):
+                    upcoming = itertools.chain((left.pop(0) for _ in range(len(left))), jobs)
+                    for job in itertools.islice(upcoming, max(0, most - len(running))):
                         with interrupts.postponed():
                             running[submit(job.shard, job.task, patience(), room(job.block))] = job
                     if not running:

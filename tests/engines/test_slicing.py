@@ -38,9 +38,10 @@ class KeepsAKey(dg.Policy):
         pytest.param(COINS, KeepsAKey(), 300, "step", 1e-6, marks=LONG),
         (LIMITED, dg.ETCG(), 1e6, "step", 1e-5),
         (COINS, dg.DGETC(), 2e5 + 3, "batch", 1e-4),
+        (dg.Problem(dg.Modular([1.0, -0.2]), dg.Gaussian(0.5)), dg.DGETC(), 1e12, "batch", 1e-4),
         pytest.param(COINS, dg.Anytime(dg.RGL()), 3e4, "batch", 1e-9, marks=LONG),
     ],
-    ids=["rounds", "keys", "within a request", "blocks and the commit", "epochs"],
+    ids=["rounds", "keys", "within a request", "blocks and the commit", "totals", "epochs"],
 )
 def test_small_slices_give_the_same_runs(problem, policy, horizon, engine, work, slices_of, calls):
     slices_of(np.inf)

@@ -22,11 +22,11 @@ def test_a_sweep_that_soon_commits_to_one_set_does_not_warn(slices_of):
     )["done"].all()
 
 
-def test_a_long_sweep_warns_of_its_own_engine_before_it_reaches_the_long_cell(slices_of):
+def test_a_long_sweep_warns_of_its_own_engine_before_it_reaches_the_long_cell(slices_of, calls):
     slices_of(1e-6, lambda lanes: 1.0)
     with pytest.raises(UserWarning, match=r"pace so far.* days: engine 'step'") as heard:
         dg.sweep(TIE, "gradient", [100, 200, 1e9], 3, shard_size=3)
-    assert "leap" not in str(heard.value)
+    assert "leap" not in str(heard.value) and len(calls) <= 3
 
 
 def test_a_resumed_sweep_counts_only_what_is_left(tmp_path, slices_of):

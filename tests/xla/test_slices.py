@@ -38,9 +38,11 @@ def slow_steps(monkeypatch):
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:at its pace")
-@pytest.mark.parametrize(("d", "max_size"), [(18, None), (40, None), (60, 20)])
-def test_single_steps_find_the_same_set(d, max_size, request):
-    (f,) = dg.random_functions("coverage", d, 1)
+@pytest.mark.parametrize(
+    ("family", "d", "max_size"), [("coverage", 18, None), ("cut", 200, None), ("coverage", 60, 20)]
+)
+def test_single_steps_find_the_same_set(family, d, max_size, request):
+    (f,) = dg.random_functions(family, d, 1)
     whole = dg.Problem(f, max_size=max_size)
     steps = request.getfixturevalue("slow_steps")
     sliced = dg.Problem(f, max_size=max_size)

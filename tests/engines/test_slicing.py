@@ -8,6 +8,9 @@ import xarray as xr
 from support import golden_problem
 
 import jaxdg as dg
+from jaxdg._src.engines.interface import Pause
+from jaxdg._src.engines.slicing import Slicer
+from jaxdg._src.xla.slices import SliceSize
 
 COINS = golden_problem("averaged-tie")
 LIMITED = dg.Problem(dg.Modular([0.1, 0.8, 0.3]), dg.Uniform(0.3), max_size=2)
@@ -39,16 +42,24 @@ class KeepsAKey(dg.Policy):
         (LIMITED, dg.ETCG(), 1e6, "step", 1e-5),
         (COINS, dg.DGETC(), 2e5 + 3, "batch", 1e-4),
         (dg.Problem(dg.Modular([1.0, -0.2]), dg.Gaussian(0.5)), dg.DGETC(), 1e12, "batch", 1e-4),
-        pytest.param(COINS, dg.Anytime(dg.RGL()), 3e4, "batch", 1e-9, marks=LONG),
+        pytest.param(
+            COINS,
+            [dg.Anytime(dg.RGL(), first) for first in (1000, 1700, 9000)],
+            3e4,
+            "batch",
+            1e-9,
+            marks=LONG,
+        ),
     ],
     ids=["rounds", "keys", "within a request", "blocks and the commit", "totals", "epochs"],
 )
 def test_small_slices_give_the_same_runs(problem, policy, horizon, engine, work, slices_of, calls):
     slices_of(np.inf)
-    whole = dg.sweep(problem, policy, horizon, 3, engine=engine, shard_size=3)
+    seeds = 1 if isinstance(policy, list) else 3
+    whole = dg.sweep(problem, policy, horizon, seeds, engine=engine, shard_size=3)
     assert len(calls) == 1
     slices_of(work)
-    sliced = dg.sweep(problem, policy, horizon, 3, engine=engine, shard_size=3)
+    sliced = dg.sweep(problem, policy, horizon, seeds, engine=engine, shard_size=3)
     assert len(calls) > 10
     xr.testing.assert_equal(sliced, whole)
 
@@ -65,3 +76,14 @@ def test_simulate_warns_from_its_pace(slices_of):
     slices_of(1e-6, lambda lanes: 2.0)
     with pytest.raises(UserWarning, match=r"pace so far.* days: engine 'step'"):
         dg.simulate(jax.random.key(0), COINS, dg.GradientBandit(), 1e9)
+
+
+def test_setting_a_slice_up_is_not_taken_for_the_pace():
+    class DearToSetUp:
+        def timed(self, part):
+            return (None, Pause([], 0.0, 0.0, True)), 3 + float(part.work)
+
+    slicer = Slicer()
+    slicer._size = SliceSize(1e-4, setups_a_slice=4)
+    first, *_, last = (slicer.play(DearToSetUp(), (), [])[-1] for _ in range(20))
+    assert first == 0 and last == pytest.approx(9, rel=0.1)

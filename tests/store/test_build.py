@@ -20,6 +20,7 @@ from examples.stores import TIE, interrupted, tie_sweep
 import jaxdg as dg
 from jaxdg._src.base import files
 from jaxdg._src.cli.main import main
+from jaxdg._src.store import root
 
 OTHER, SMALL = dg.Problem(dg.Table([0, 2, 1, 1]), dg.Gaussian(0.5)), dg.Problem(dg.Table([0, 1]))
 
@@ -224,12 +225,14 @@ def test_one_more_cell_flushes_no_old_chunk(tmp_path, monkeypatch):
     assert count(2) == count(12) and len(whole) == 2
 
 
-def test_no_two_folders_differ_only_in_case_and_parameters_keep_their_names(tmp_path):
+def test_no_two_folders_differ_only_in_case_and_parameters_keep_their_names(tmp_path, monkeypatch):
     def sweep(values):
         policies = dg.grid(lambda **_: dg.RGL(), C=values, aux=[3], K=[4], k=[5])
         return tie_sweep(tmp_path, 3, policies=policies, horizons=1e6)
 
-    sweep([1])
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr(root, "_folder_names", lambda names: {x: x for x in names})
+        sweep([1])
     for data in (sweep([1, 2]), dg.open_results(tmp_path)):
         assert [data[name].values.tolist() for name in ("C", "aux", "K", "k")] == [
             [1, 2],

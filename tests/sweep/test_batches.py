@@ -13,6 +13,7 @@ from jaxdg._src.base import machine
 from jaxdg._src.sweep import program, sizes, workers
 from jaxdg._src.sweep.forecast import Forecast
 from jaxdg._src.xla import jit
+from jaxdg._src.xla.settings import settings_here
 
 EXAMPLE = golden_problem("example-4")
 
@@ -43,6 +44,11 @@ def test_with_blocks_reach_the_threads():
     with jax.default_matmul_precision("highest"):
         dg.sweep(EXAMPLE, Noting(), 10, 1)
     assert seen == {(False, "highest"), (True, "highest")}
+
+
+def test_a_block_that_only_forbids_things_does_not_stop_the_threads():
+    with jax.numpy_dtype_promotion("strict"), jax.transfer_guard("disallow"):
+        assert not settings_here()
 
 
 @pytest.fixture

@@ -105,3 +105,33 @@ def test_a_function_that_many_cells_share_is_held_once(monkeypatch):
     assert len(batches[0].rows.id) == 3
     alone = dg.sweep(problems["sigma=0.3"], "gradient", 20, 2, shard_size=2)
     np.testing.assert_allclose(together["p"][2], alone["p"][0], rtol=1e-11)
+
+
+def test_policies_that_hold_random_keys_share_a_batch():
+    class Keyed(dg.UniformRandom):
+        def __init__(self, key):
+            self.key = key
+
+        def ask(self, key, state):
+            return jax.random.bernoulli(self.key, 0.5, (4,))
+
+    keys = {str(k): jax.random.key(k) for k in range(3)}
+    found = dg.sweep(EXAMPLE, {name: Keyed(key) for name, key in keys.items()}, 1, 2)
+    values = [EXAMPLE.f(jax.random.bernoulli(key, 0.5, (4,))) for key in keys.values()]
+    np.testing.assert_allclose(found["regret"][0, :, 0, 0], EXAMPLE.optimum - np.array(values))
+
+
+def test_a_size_may_be_read_from_an_array_that_is_held_in_common(tmp_path):
+    class Summed(dg.SetFunction):
+        def __init__(self):
+            self.rows = np.ones((1 << 14, 3))
+
+        d = property(lambda self: self.rows.shape[-1])
+
+        def value(self, mask):
+            return self.rows[0] @ mask
+
+    problems = [dg.Problem(Summed(), dg.Gaussian(0.1 + k)) for k in range(17)]
+    assert dg.sweep(problems, "uniform", 1, 1, out=tmp_path)["done"].all()
+    with pytest.raises(ValueError, match="read-only"):
+        problems[0].f.rows[0] = 2

@@ -8,7 +8,7 @@ from support import golden_problem
 import jaxdg as dg
 from jaxdg._src.engines.slicing import Reached
 from jaxdg._src.sweep import narrowing, workers
-from jaxdg._src.sweep.shards import Paused
+from jaxdg._src.sweep.shards import PausedBatch
 
 
 def test_a_stored_sweep_records_within_a_minute_and_keeps_its_runs(
@@ -39,7 +39,7 @@ def settled_width(fixed, a_run, width=256):
     wider = None
     while True:
         whole = fixed + a_run * width
-        paused = Paused(np.arange(1), np.arange(width), [], Reached(1, 0.0, True), 1.0, wider)
+        paused = PausedBatch(np.arange(1), np.arange(width), [], Reached(1, 0.0, True), 1.0, wider)
         _, new = narrowing.narrower((1, width), paused, whole, narrowing.PATIENCE)
         if new == width:
             return width

@@ -1,9 +1,14 @@
 """Argument checks. Traced values pass unchecked, as their contents are unknown."""
 
 import difflib
+import inspect
+import itertools
 import math
 import numbers
+import traceback
+import warnings
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
@@ -148,3 +153,12 @@ def instance_of(name: str, value: Any, kind: type, example: str) -> None:
     if not isinstance(value, kind):
         got = f"the class {value.__name__}" if isinstance(value, type) else type(value).__name__
         raise TypeError(f"{name} must be a jaxdg.{kind.__name__}, such as {example}; got {got}")
+
+
+def warn_the_caller(message: str) -> None:
+    """Warns at the nearest line that is not jaxdg's own, however deep the call has gone."""
+    files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    own = itertools.takewhile(
+        lambda file: Path(file).is_relative_to(Path(__file__).parents[2]), files
+    )
+    warnings.warn(message, stacklevel=1 + len(list(own)))

@@ -185,6 +185,8 @@ def _pooled(array: Any) -> Any:
     held = _pool.get(key)
     if held is None or not np.array_equal(np.ravel(held).view(np.uint8), data):
         held = _pool[key] = array.copy()
+    else:
+        held.flags.writeable = False  # Or an edit by one holder would reach the others.
     return held
 
 

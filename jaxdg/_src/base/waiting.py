@@ -4,9 +4,10 @@ import contextlib
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
+
+from jaxdg._src.base.checks import warn_the_caller
 
 HOUR = 3600.0
 _QUIET_SECONDS = 2.0  # Work that ends sooner shows nothing, unless progress was asked for.
@@ -44,9 +45,8 @@ class Work:
         self._seconds_left = seconds_left
         if seconds_left > long and not self._has_warned:
             self._has_warned = True
-            warnings.warn(
+            warn_the_caller(
                 f"at its pace so far, this may take another {_in_words(seconds_left)}: {advice}",
-                stacklevel=2,
             )
 
     def __str__(self) -> str:

@@ -81,9 +81,8 @@ def draw_more(
     def advance(work: Array, drawn: Drawn) -> tuple[Array, Drawn]:
         return work - _ROUNDS_AT_ONCE * SECONDS_A_DRAW, add(_ROUNDS_AT_ONCE, drawn)
 
-    first = select(
-        drawn.rounds == 0, add(1, Drawn.none()), drawn
-    )  # Many requests are for one round.
+    # Many requests are for one round, so that is drawn alone.
+    first = select(drawn.rounds == 0, add(1, Drawn.none()), drawn)
     return while_within(work, lambda drawn: drawn.rounds < rounds, advance, first)
 
 

@@ -33,7 +33,8 @@ class Pause(NamedTuple):
 
     Attributes:
         state: For the next slice.
-        work_left: float[], which is positive just when the runs of all lanes are over.
+        work_left: float[]. If it is positive in every lane, their runs are over. Only an engine
+            that plays rules need give the true amount, which the next epoch then gets.
         rounds: float[], those played so far.
         is_steady: bool[], whether each of the other rounds is known to cost about as much as these.
     """

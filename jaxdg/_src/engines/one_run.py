@@ -126,10 +126,11 @@ def _in_epochs(
     stream: Stream, cell: Cell, checkpoints: Array, engine: Engine, part: Slice
 ) -> Outcome:
     """Runs an anytime policy on an engine that plays rules, with a fresh run for each epoch."""
+    first_epoch = cell.policy.first_epoch  # type: ignore[attr-defined]
 
     def play_epoch(before: Pause) -> Pause:
         played, old, current = before.state
-        length = played + cell.policy.first_epoch  # type: ignore[attr-defined]
+        length = played + first_epoch
         within, epoch = jnp.clip(checkpoints - played, 0, length), cell._replace(horizon=length)
         new = engine.play(stream.child(played), epoch, within, Slice(current, before.work_left))
         both = Outcome(
@@ -148,7 +149,8 @@ def _in_epochs(
     def goes_on(now: Pause) -> Array:
         return (now.work_left > 0) & (now.state.rounds < checkpoints[-1])
 
-    begun = restored(part.state.rounds, part.work)  # All lanes are in the same epoch.
+    # Lanes pause together, so only their first epochs and their horizons can set them apart.
+    begun = restored(part.state.rounds, first_epoch + checkpoints[-1])
     first = Pause(part.state._replace(rounds=begun), part.work, begun, jnp.array(False))
     last = jax.lax.while_loop(goes_on, play_epoch, first)
     return last.state.outcome._replace(pause=last if engine.has_slices else None)

@@ -15,6 +15,7 @@ from jaxdg._src.xla.slices import SliceSize
 # The work of a program's first slice, in rough seconds over all its lanes. A user's code may be
 # thousands of times dearer than the rough costs take it to be.
 _FIRST_WORK, _FIRST_WORK_OF_USERS = 3e-2, 1e-4
+_FEWEST_LANES = 16  # A narrower batch takes about as long as one of so many.
 _SETUPS_A_SLICE = 4  # Each slice sets its runs up again, which may take a quarter of its time.
 _PROGRAMS_REMEMBERED = 256
 # A run that is not steady may end at any moment. Only after so many seconds is it taken not to.
@@ -34,7 +35,7 @@ class Slicer:
             blank = jax.eval_shape(functools.partial(blank_state, engine=engine), cell, checkpoints)
             self._blank = [(lanes + x.shape, x.dtype) for x in blank]
             work = _FIRST_WORK_OF_USERS if cell.holds_users_code else _FIRST_WORK
-            self._size = SliceSize(work / math.prod(lanes), _SETUPS_A_SLICE)
+            self._size = SliceSize(work / max(math.prod(lanes), _FEWEST_LANES), _SETUPS_A_SLICE)
 
     def first_state(self) -> list[np.ndarray]:
         """Returns the state of runs that have not begun."""
@@ -43,12 +44,16 @@ class Slicer:
     def play(
         self, program: Any, arguments: Any, state: Any, **options: Any
     ) -> tuple[Any, Pause, float]:
-        """Calls `program(*arguments, part)`, and returns its results, its pause and its seconds."""
+        """Calls `program(*arguments, part)`, and returns its results, its pause and its seconds.
+
+        Unless the runs are over, those leave out all that may have gone on setting the slice up,
+        which says nothing of the pace.
+        """
         assert self._size is not None
         part = Slice(state, np.float64(self._size.amount))
         (results, pause), seconds = program.timed(*arguments, part, **options)
-        self._size.note(part.work, seconds, is_used_up=not is_over(pause))
-        return results, pause, seconds
+        self._size.note(part.work, seconds, is_used_up=(is_paused := not is_over(pause)))
+        return results, pause, seconds - self._size.quickest if is_paused else seconds
 
 
 @functools.lru_cache(maxsize=_PROGRAMS_REMEMBERED)

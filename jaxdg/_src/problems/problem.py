@@ -28,8 +28,8 @@ class Problem(Module):
     """A set function with noisy rewards, as a pytree.
 
     It keeps copies of the function and the noise, so later changes to yours do not reach it.
-    Problems share their copies of equal large arrays. If its own function's data or code changes,
-    using it raises an error.
+    Problems share their copies of equal large arrays, which are then read-only. If its own
+    function's data or code changes, using it raises an error.
 
     Args:
         f: The function, with values in [0, c].

@@ -1,6 +1,5 @@
 """Looks for a counterexample to submodularity."""
 
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -14,7 +13,6 @@ from jaxdg._src.functions.table import second_differences
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.xla.jit import cached_jit
 
-_PROBLEMS_CALLER = 6  # How far up the stack the user's own line usually is.
 _SAMPLES = 4096  # They find a fault that one case in a thousand shows, with a chance of 98%.
 _SAMPLES_AT_ONCE = 64  # Their four sets each fit in memory at the largest d.
 # Excesses under these shares of the largest value count as rounding. The first allows for values
@@ -71,11 +69,10 @@ def warn_if_not_submodular(
     else:
         found = find_violation(f) if may_enumerate else _sample(f)
     if found:
-        warnings.warn(
+        checks.warn_the_caller(
             "the function is not submodular, so the paper's guarantee is void: on the set "
             f"{np.flatnonzero(found.mask).tolist()}, items {found.i} and {found.j} gain "
             f"{found.excess:g} more together than apart",
-            stacklevel=_PROBLEMS_CALLER,
         )
 
 

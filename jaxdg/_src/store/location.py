@@ -1,5 +1,6 @@
 """Where a store lies, and how a new one takes its place without a moment in which both are lost."""
 
+import json
 import os
 import shutil
 from pathlib import Path
@@ -49,15 +50,23 @@ def _is_array(path: Path) -> bool:
     return path.is_dir() and (path.name == "done" or not names or bool(names & {ROOT, "c"}))
 
 
+def _arrays_listed(store: Path) -> set[str]:
+    """Returns the names of the arrays that a store's root lists, if that can be read."""
+    try:
+        return set(json.loads((store / ROOT).read_bytes())["consolidated_metadata"]["metadata"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return set()
+
+
 def recover(store: Path) -> None:
     """Finishes or undoes a replacement, even if a kill interrupted it."""
     old = set_aside(store)
     if old.exists() and not store.exists():
         files.rename(old, store)
-    names = {entry.name.casefold() for entry in store.glob("*")}
+    own = _arrays_listed(old)  # The new store may hold one under another name.
     for entry in old.glob("*"):  # The user may keep notes, or a repository, in there.
         place = store / entry.name
-        is_replaced = entry.name.casefold() in names and _is_array(entry)
+        is_replaced = (entry.name in own or place.exists()) and _is_array(entry)
         if entry.name in (ROOT, f"{ROOT}.partial") or is_replaced:
             continue
         while place.exists():  # A new coordinate has taken its name.

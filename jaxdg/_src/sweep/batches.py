@@ -18,7 +18,7 @@ from jaxdg._src.identity.sameness import compare_with_now
 from jaxdg._src.store.layout import Results, marked, outer, with_items
 from jaxdg._src.sweep import narrowing, program, sizes
 from jaxdg._src.sweep.program import Row, Setup
-from jaxdg._src.sweep.shards import Paused, Report, Shard, Task
+from jaxdg._src.sweep.shards import PausedBatch, Report, Shard, Task
 from jaxdg._src.xla.jit import form_of
 from jaxdg._src.xla.settings import applied
 from jaxdg._src.xla.slices import SLICE_SECONDS
@@ -175,7 +175,7 @@ class _Turn:
         _, lanes = _padded(rows, columns, shape)
         reached = Reached.of(pause, self.shard.horizons(lanes))
         spent, wider = (before.seconds, before.wider) if before else (0.0, None)
-        paused = Paused(rows, columns, pause.state, reached, spent + seconds, wider)
+        paused = PausedBatch(rows, columns, pause.state, reached, spent + seconds, wider)
         task = task._replace(paused=paused)
         # On an accelerator the runs go side by side, so fewer would end no sooner.
         if seconds < _TELLS_THE_PACE or self.memory is not None:

@@ -74,7 +74,7 @@ def _header_with_code(experiment: Experiment, devices: str, stored: Header | Non
             known = entry["noise_fingerprint"], f.d, *digests_of(noise)
             noises[known] = noises.get(known) or record_of(noise, ActionSet(f.d))
             entry["noise_code"] = {str(f.d): noises[known]}
-    sizes = {key_of(stacked.actions) for _, stacked in experiment.stacks}
+    sizes = {key_of(experiment.instance(members[0]).actions) for members, _ in experiment.stacks}
     for j, (name, entry) in enumerate(header.record["policy"].items()):
         entry["arguments"] = arguments_of(experiment.policies[j])
         if users_parts(experiment.policies[j]):

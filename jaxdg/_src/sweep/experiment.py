@@ -33,7 +33,7 @@ class Alike(NamedTuple):
     """The cells of one stack, at one horizon, under policies that differ only in their data."""
 
     stack: int
-    kind: int  # The number of the first policy that has their structure.
+    structure: int  # The number of the sweep's first policy that has their structure.
     policies: list[int]
     horizon: int
     cell: Cell  # The first. If `leap` may run it, it is proved.
@@ -98,20 +98,20 @@ class Experiment:
         members, _ = self.stacks[stack]
         instance = self.instance(members[0])
         policies = [self.policy_for(j, instance.actions) for j in range(len(self.policies))]
-        for kind in (x.tolist() for x in by_structure(policies)):
-            first = cell_on(instance, policies[kind[0]], None, self._digests)
-            cells = {j: first._replace(policy=policies[j]) for j in kind}
+        for numbers in (x.tolist() for x in by_structure(policies)):
+            first = cell_on(instance, policies[numbers[0]], None, self._digests)
+            cells = {j: first._replace(policy=policies[j]) for j in numbers}
             may_leap = self.engine in ("auto", "leap") and not ENGINES["leap"].obstacle(first)
-            in_doubt = {j for j in kind if may_leap and not cells[j].has_plain_rule()}
+            in_doubt = {j for j in numbers if may_leap and not cells[j].has_plain_rule()}
             plain = RuleShape() if may_leap else None
             for k, horizon in enumerate(self.horizons):
-                by_shape = {plain: [j for j in kind if j not in in_doubt]}
+                by_shape = {plain: [j for j in numbers if j not in in_doubt]}
                 for j in sorted(in_doubt):
                     shape = cells[j]._replace(horizon=horizon).proved().rule_shape
                     by_shape.setdefault(shape, []).append(j)
                 for shape, same in filter(operator.itemgetter(1), by_shape.items()):
                     cell = cells[same[0]]._replace(horizon=horizon, rule_shape=shape)
-                    yield Alike(stack, kind[0], same, k, cell)
+                    yield Alike(stack, numbers[0], same, k, cell)
 
     def index_of(self, alike: Alike) -> tuple[np.ndarray, ...]:
         """Returns where some cells lie along (instance, policy, horizon)."""

@@ -11,7 +11,7 @@ from jaxdg._src.sweep.groups import Group
 from jaxdg._src.sweep.plan import Job
 from jaxdg._src.sweep.shards import Report, Task
 
-_TELLS_THE_PACE = 0.5  # Seconds of compiled code. Less is mostly the cost of starting it.
+_FEWEST_SECONDS = 0.5  # Seconds of compiled code. Less is mostly the cost of starting it.
 
 
 class Forecast:
@@ -55,7 +55,7 @@ class Forecast:
             done[_like(own)] += _units(own) * runs * reached.share_of_time(task.paused.seconds)
             begun, latest = begun + runs * reached.share, reached.round
         work.done, work.begun, work.round = work.done + finished, begun, latest
-        timed = (like for like, seconds in self._seconds.items() if seconds > _TELLS_THE_PACE)
+        timed = (like for like, seconds in self._seconds.items() if seconds > _FEWEST_SECONDS)
         left = {x: self._seconds[x] * (self._wanted[x] / done[x] - 1) for x in timed if done[x]}
         if left:
             slowest = self._engines[max(left, key=left.__getitem__)]

@@ -40,7 +40,7 @@ class Kind(NamedTuple):
     """What tells the cells of one compiled program from those of another."""
 
     stack: int
-    policy: int  # The first that has their policies' structure.
+    structure: int  # Of their policies, as in `Alike`.
     rule_shape: Any
     engine: Engine
 
@@ -115,7 +115,7 @@ class Groups:
         """Returns the kind of some cells, and the first as their engine gets it, before padding."""
         instance = row_of(self._stack(alike.stack, engine.tabulates), 0)
         cell = engine.readied(alike.cell)._replace(instance=instance)
-        return Kind(alike.stack, alike.kind, cell.rule_shape, engine.first_try(cell)), cell
+        return Kind(alike.stack, alike.structure, cell.rule_shape, engine.first_try(cell)), cell
 
     def _make_stack(self, number: int, tabulates: int) -> Instance:
         """Returns a stack as workers get it, for an engine that tabulates up to so many items.
@@ -123,7 +123,7 @@ class Groups:
         A few small functions are tabulated here, so that all families share compiled code.
         """
         members, stacked = self._experiment.stacks[number]
-        if stacked.f.d > tabulates or len(members) > _FEW_INSTANCES:
+        if self._experiment.problems[members[0]].f.d > tabulates or len(members) > _FEW_INSTANCES:
             return stacked
         return _stacked([self._experiment.instance(i).tabulated_on_host() for i in members])
 

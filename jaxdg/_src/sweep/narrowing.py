@@ -7,7 +7,7 @@ compiled loop has a cost of its own, whatever the width, so a narrow batch is le
 import math
 
 from jaxdg._src.sweep import sizes
-from jaxdg._src.sweep.shards import Paused
+from jaxdg._src.sweep.shards import PausedBatch
 from jaxdg._src.sweep.sizes import Shape
 
 # The seconds that a batch of a stored sweep may take: until the first runs are stored, and after.
@@ -18,7 +18,7 @@ _NARROW, _MOST_A_STEP = 16, 4
 _COMPILING_SECONDS = 5.0  # A new width must save more than this.
 
 
-def narrower(shape: Shape, paused: Paused, whole: float | None, patience: float) -> Shape:
+def narrower(shape: Shape, paused: PausedBatch, whole: float | None, patience: float) -> Shape:
     """Returns the shape in which to go on with the first runs of a paused batch.
 
     Args:
@@ -39,7 +39,7 @@ def narrower(shape: Shape, paused: Paused, whole: float | None, patience: float)
     return without_padding if saved > _COMPILING_SECONDS else shape
 
 
-def _affordable(width: int, paused: Paused, whole: float | None, patience: float) -> float:
+def _affordable(width: int, paused: PausedBatch, whole: float | None, patience: float) -> float:
     """Returns how many runs a batch should have, whose time is a fixed part and a part for each.
 
     Where the fixed part alone passes a minute, so does a single run. The batch may then take three

@@ -62,7 +62,7 @@ class Plan:
         ranks = []
         for group in self.groups:
             is_table = group.cell.instance.f.d <= TABULATED_UP_TO
-            seen[program := (group.kind.engine, group.kind.policy, is_table)] += 1
+            seen[program := (group.kind.engine, group.kind.structure, is_table)] += 1
             ranks.append(seen[program])
         ranked = (self.groups[k] for k in np.argsort(ranks, kind="stable").tolist())
         each = [self._jobs(group, pending) for group in ranked]
@@ -102,7 +102,8 @@ class Plan:
             batch = sizes.fitted(runs, engine, None, shard)
         if self.shard_size is not None:
             return batch, shard
-        one_run = runs._replace(rows=rows_of(runs.rows, [0]), setups=rows_of(runs.setups, [0]))
+        first = slice(1)
+        one_run = runs._replace(rows=rows_of(runs.rows, first), setups=rows_of(runs.setups, first))
         program = form_of(one_run), engine, self.memory, options
         rows, lanes = batch = sizes.shared(batch, program)
         chunk = runs_a_chunk(e.items, len(checkpoint_rounds(1.0, e.checkpoints)))

@@ -43,7 +43,7 @@ class Shard(NamedTuple):
         return horizon.value if isinstance(horizon, Common) else horizon
 
 
-class Paused(NamedTuple):
+class PausedBatch(NamedTuple):
     """A batch that is under way.
 
     Attributes:
@@ -86,7 +86,7 @@ class Task(NamedTuple):
     wanted: np.ndarray
     engine: Engine
     batch_shape: Shape
-    paused: Paused | None = None
+    paused: PausedBatch | None = None
 
 
 class Report(NamedTuple):

@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 from jaxdg._src.base import machine
-from jaxdg._src.base.stacks import numbers_a_row
+from jaxdg._src.base.stacks import numbers_a_row, row_of
 from jaxdg._src.engines.interface import Engine
 from jaxdg._src.sweep.program import Batch
 
@@ -65,7 +65,7 @@ def fitted(batch: Batch, engine: Engine, memory: float | None, wanted: Shape) ->
         return 1, min(most_lanes(batch, engine, memory), power_of_two_within(2 * lanes - 1))
     a_row = 0
     if rows > 1:  # Each brings four copies of its data, and perhaps its table.
-        d = batch.rows.instance.f.d
+        d = row_of(batch.rows, 0).instance.f.d
         a_row = 8 * (4 * numbers_a_row(batch.rows) + (16 << d if d <= engine.tabulates else 0))
     most = most_lanes(batch, engine, memory, a_row / lanes)
     lanes = _equal_part(lanes, most)

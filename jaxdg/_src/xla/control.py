@@ -73,6 +73,8 @@ def restored(saved: T, model: T) -> T:
 
     A compiled call returns every array with lanes, even one that is equal in all, such as the
     round. Carried on like that, all that follows from it would be worked out for each lane.
+    Where the model has no lanes, all get the first lane's value. So the model must depend on
+    everything that can make the saved values differ.
     """
 
     def one(value: Array, like: Array) -> Array:

@@ -6,11 +6,16 @@ from typing import Any
 
 from jax._src import config
 
+# Each thread has its own device. The others change no number, and only forbid what the engines do.
+_LEFT_BEHIND = ("jax_default_device", "jax_numpy_dtype_promotion", "jax_transfer_guard")
+
 
 def settings_here() -> dict[str, Any]:
-    """Returns the settings that `with` blocks have changed in this thread, but for the device."""
+    """Returns the settings that `with` blocks have changed in this thread, but for `_LEFT_BEHIND`."""
     states = (x for x in config.config._value_holders.values() if isinstance(x, config.State))  # noqa: SLF001
-    changed = (x for x in states if x.value != x.get_global() and x is not config.default_device)
+    changed = (
+        x for x in states if x.value != x.get_global() and not x.name.startswith(_LEFT_BEHIND)
+    )
     return {state.name: state.value for state in changed}
 
 

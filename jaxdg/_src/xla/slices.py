@@ -23,15 +23,18 @@ class SliceSize:
         amount: That of the first slice.
         setups_a_slice: A slice may also last so many times as long as the quickest one. That keeps
             the cost of setting up small beside the work, where it is itself long.
+
+    Attributes:
+        quickest: The seconds of the quickest slice so far. Setting one up takes no longer.
     """
 
     def __init__(self, amount: float, setups_a_slice: float = 0) -> None:
-        self.amount, self._setups, self._quickest = amount, setups_a_slice, math.inf
+        self.amount, self._setups, self.quickest = amount, setups_a_slice, math.inf
 
     def note(self, amount: float, seconds: float, is_used_up: bool = True) -> None:
         """Learns from a slice that was allowed so much work, and either did it all or ended."""
-        self._quickest = min(self._quickest, seconds)
-        wanted = max(SLICE_SECONDS, self._setups * self._quickest)
+        self.quickest = min(self.quickest, seconds)
+        wanted = max(SLICE_SECONDS, self._setups * self.quickest)
         if is_used_up or seconds > wanted:
             self.amount = amount * min(wanted / max(seconds, 1e-9), _MOST_GROWTH)
 

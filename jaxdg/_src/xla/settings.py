@@ -11,7 +11,7 @@ _LEFT_BEHIND = ("jax_default_device", "jax_numpy_dtype_promotion", "jax_transfer
 
 
 def settings_here() -> dict[str, Any]:
-    """Returns the settings that `with` blocks have changed in this thread, but for `_LEFT_BEHIND`."""
+    """Returns what `with` blocks have changed in this thread, but for `_LEFT_BEHIND`."""
     states = (x for x in config.config._value_holders.values() if isinstance(x, config.State))  # noqa: SLF001
     changed = (
         x for x in states if x.value != x.get_global() and not x.name.startswith(_LEFT_BEHIND)

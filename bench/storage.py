@@ -14,12 +14,12 @@ import jaxdg as dg
 class Replay:
     """An executor of 32 workers that answers every shard at once, with the first one's results."""
 
-    _max_workers, results = 32, None
+    _max_workers, report = 32, None
 
     def submit(self, fn, *arguments):
-        self.results = self.results or fn(*arguments)
+        self.report = self.report or fn(*arguments)
         future = concurrent.futures.Future()
-        future.set_result(dict(self.results))
+        future.set_result(self.report._replace(results=dict(self.report.results)))
         return future
 
 

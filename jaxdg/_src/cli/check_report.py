@@ -11,12 +11,8 @@ from jaxdg._src.base import machine
 from jaxdg._src.cli import output
 from jaxdg._src.conformance import parts, reference
 
-_SETTINGS = (
-    "XLA_",
-    "JAX_",
-    "CUDA_VISIBLE_DEVICES",
-    "NVIDIA_TF32",
-)  # How their variables' names start.
+# How the names start of the environment variables that the report shows.
+_SETTINGS = ("XLA_", "JAX_", "CUDA_VISIBLE_DEVICES", "NVIDIA_TF32")
 _PATHS = ("DIR", "PATH")  # A variable whose name has either may show the user's own folders.
 
 

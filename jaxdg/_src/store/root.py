@@ -166,7 +166,8 @@ def _folder_names(coordinates: Coordinates) -> dict[str, str]:
 
     names = {name: name for name in coordinates if name in TAKEN}
     taken = {*TAKEN, *_WINDOWS_DEVICES}
-    for own, ((dim, *_), _) in (x for x in coordinates.items() if x[0] not in TAKEN):
+    for own in (name for name in coordinates if name not in TAKEN):
+        (dim, *_), _ = coordinates[own]
         name = own
         while folded(name) in taken or (name != own and name in coordinates):
             name = f"{dim}_{name}"

@@ -1,7 +1,6 @@
 """A sweep's arguments, checked and resolved into cells."""
 
 import collections
-import operator
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -109,7 +108,7 @@ class Experiment:
                 for j in sorted(in_doubt):
                     shape = cells[j]._replace(horizon=horizon).proved().rule_shape
                     by_shape.setdefault(shape, []).append(j)
-                for shape, same in filter(operator.itemgetter(1), by_shape.items()):
+                for shape, same in ((shape, same) for shape, same in by_shape.items() if same):
                     cell = cells[same[0]]._replace(horizon=horizon, rule_shape=shape)
                     yield Alike(stack, numbers[0], same, k, cell)
 

@@ -15,6 +15,7 @@ FIRST_PATIENCE, PATIENCE = 12.0, 45.0
 _MINUTE = 60.0
 # Under so many runs a pass's own cost may matter, so a width is then timed again at each quarter.
 _NARROW, _MOST_A_STEP = 16, 4
+_NEARLY = 0.75  # A batch stays whole if this share of it is affordable, as slices' times vary.
 _COMPILING_SECONDS = 5.0  # A new width must save more than this.
 
 
@@ -32,7 +33,9 @@ def narrower(shape: Shape, paused: PausedBatch, whole: float | None, patience: f
     if left > patience:
         least = min(_NARROW, width / _MOST_A_STEP)
         wanted = max(_affordable(width, paused, whole, patience), least)
-        if wanted < 0.75 * width and (runs := sizes.power_of_two_within(wanted)) < math.prod(real):
+        if wanted < _NEARLY * width and (runs := sizes.power_of_two_within(wanted)) < math.prod(
+            real
+        ):
             return sizes.within(runs, real)
     without_padding = len(paused.rows), sizes.rounded_up(len(paused.columns))
     saved = left * (1 - math.prod(without_padding) / width)

@@ -17,7 +17,16 @@ from jaxdg._src.functions.local import gains_along, values_along
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import block_sets
 from jaxdg._src.policies import ask_tell
-from jaxdg._src.xla.control import batched_like, in_any_lane, on_cpu, restored, resumed, select
+from jaxdg._src.xla.control import (
+    batched_like,
+    computed_once,
+    in_any_lane,
+    on_cpu,
+    restored,
+    resumed,
+    select,
+)
+from jaxdg._src.xla.lanes_last import with_lanes_last
 from jaxdg._src.xla.streams import Stream
 
 # The rounds, or the requests, that a GPU plays before the host looks at it again.
@@ -37,12 +46,13 @@ class Game:
 
     def ask(self, t: Array, state: Any) -> tuple[Array, Any]:
         """Returns the set of round t, and how often the policy wants it."""
-        return ask_tell.ask(self.policy, self.asks.shifted(t).key(), state, self.d)
+        mask, rounds = ask_tell.ask(self.policy, self.asks.shifted(t).key(), state, self.d)
+        return computed_once(mask), rounds  # Or each of its readers would draw it again.
 
     def answer(self, t: Array, state: Any, mask: Array, rounds: Any = None) -> tuple[Any, ...]:
         """Plays a set, and returns the next state, the set's value and the reward."""
         instance, noise = self.instance, self.noise.shifted(t)
-        value = instance.values(mask)
+        value = with_lanes_last(instance.values, mask)
         if rounds is None:
             reward = rewards.draw(instance, noise.key(), value, lambda: mask)
         else:
@@ -57,7 +67,8 @@ class Game:
 
     def is_forbidden(self, mask: Array) -> Any:
         """Tells whether a set breaks the constraint."""
-        return bool(self.instance.constraint) and ~self.instance.constraint.allows(mask)
+        constraint = self.instance.constraint
+        return bool(constraint) and ~with_lanes_last(constraint.allows, mask)
 
     def _gains(self, noise: Stream, mask: Array) -> tuple[Array, Array]:
         """Returns the gains along a set in this round's function: one key serves all its sets."""
@@ -151,7 +162,7 @@ def _requests(
         if drawn is None:
             told, value, _ = game.answer(now, state, mask, wanted)
         else:
-            value, noise = instance.values(mask), game.noise.shifted(now)
+            value, noise = with_lanes_last(instance.values, mask), game.noise.shifted(now)
             work, drawn = rewards.draw_more(instance, noise, value, mask, wanted, drawn, work)
             told = game.tell(now, state, mask, drawn.total / jnp.maximum(wanted, 1), wanted)
         lost = instance.gap(value)

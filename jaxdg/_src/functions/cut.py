@@ -66,9 +66,10 @@ class Cut(SetFunction):
         return xp.where(real, both[0], 0), xp.where(real, both[1], 0)
 
     def value(self, mask: Array) -> Array:
-        up, down = self._arcs()
-        lo, hi = mask[self._lo], mask[self._hi]
-        return jnp.sum(jnp.where(lo == hi, 0, jnp.where(lo, up, down)))
+        mask, weights = jnp.asarray(mask), jnp.asarray(self.weights)
+        lo, hi = look_up(mask, self._lo), look_up(mask, self._hi)
+        leaving = jnp.where(lo, *weights.T) if self.directed else weights
+        return jnp.sum(jnp.where(lo == hi, 0, leaving))
 
     def _closed_mean(self, x: Array) -> Array:
         up, down = self._arcs()

@@ -34,8 +34,8 @@ def sample_sets(key: Array, p: ArrayLike, item: ArrayLike) -> tuple[Array, Array
     """
     p = jnp.asarray(p, float)
     chex.assert_rank(p, 1)
-    sets = block_sets(draw_masks(Stream.of(key), p, 1)[0], item)
-    return sets[0], sets[2]
+    coins, is_earlier = toss(Stream.of(key), p), jnp.arange(len(p)) < item
+    return coins & is_earlier, coins | ~is_earlier
 
 
 def block_sets(prefix: Array, item: ArrayLike) -> Array:
@@ -66,8 +66,20 @@ def to_masks(index: ArrayLike, d: int) -> Array:
     return (index >> shifts) & 1 == 1
 
 
+def toss(stream: Stream, p: Array) -> Array:
+    """Draws one set as bool[d], from a 32-bit word an item. Each chance is right to 2**-33."""
+    if not has_x64():
+        return stream.uniform(counters(len(p))) < p
+    words = jnp.concatenate(stream.stored_words(counters(-(-len(p) // 2))))[: len(p)]
+    signed = jax.lax.bitcast_convert_type(words, jnp.int32)  # Only those convert in vectors.
+    return signed.astype(float) + (2.0**31 + 0.5) < p * 2.0**32
+
+
 def draw_masks(stream: Stream, p: Array, n: int) -> Array:
-    """Draws n sets as bool[n, d], each holding item j with probability p[j]."""
+    """Draws n sets as bool[n, d], each holding item j with probability p[j].
+
+    They share the work on p, so for many sets this is quicker than `toss`.
+    """
     d = p.shape[0]
     if not has_x64():
         return stream.uniform(counters(n, d)) < p[None]

@@ -12,6 +12,8 @@ from jaxdg._src.xla.control import computed_once
 from jaxdg._src.xla.streams import Stream
 
 T = TypeVar("T")
+# In a tree of sums. The root may have more branches, as they are read with no look-up.
+_BRANCHES, _BRANCHES_AT_THE_ROOT = 8, 32
 _UNROLLED_DRAWS = 8  # Up to so many, a loop costs more to run than its copies do to compile.
 
 
@@ -35,24 +37,32 @@ def draw_subset(stream: Stream, d: int, k: int) -> Array:
 def draw_by_weight(weights: Array, uniforms: Array) -> tuple[Array, Array]:
     """Draws an item for each uniform number, in proportion to weights float[d].
 
-    It goes down a binary tree of sums, and never into a branch of no weight. A running sum could
-    pick such an item, as XLA rounds each of its entries apart.
+    It goes down a shallow tree of sums, and never into a branch of no weight. `cumsum` could pick
+    such an item, as XLA rounds each of its entries apart.
 
     Returns:
         The items, int[n], and the chance that each had, float[n].
     """
     levels, sums = [], (weights := computed_once(weights))
-    while len(sums) > 1:
-        levels.append(halves := jnp.pad(sums, (0, len(sums) % 2)).reshape(2, -1))
-        sums = computed_once(halves[0] + halves[1])
-    place, target = jnp.zeros(len(uniforms), jnp.int32), computed_once(uniforms * sums[0])
-    for first_half, second_half in reversed(levels):
-        first, second = look_up(first_half, place), look_up(second_half, place)
-        is_second = (target >= first) & (second > 0)
-        place, target = computed_once(
-            (
-                jnp.where(is_second, place + len(first_half), place),
-                target - jnp.where(is_second, first, 0),
-            )
+    while len(sums) > _BRANCHES_AT_THE_ROOT:
+        levels.append(level := jnp.pad(sums, (0, -len(sums) % _BRANCHES)).reshape(_BRANCHES, -1))
+        sums = computed_once(sum(level))
+    total = sum(sums)
+    place, left = _branch_holding(computed_once(uniforms * total), list(sums))
+    for level in reversed(levels):
+        branch, left = _branch_holding(left, [look_up(row, place) for row in level])
+        place += branch * level.shape[1]
+    return place, look_up(weights, place) / total
+
+
+def _branch_holding(point: Array, weights: list[Array]) -> tuple[Array, Array]:
+    """Lays weights end to end. Returns which one lies under a point, and how far into it that is."""
+    chosen, its_start, start = jnp.zeros(point.shape), jnp.zeros(point.shape), jnp.zeros(())
+    for number, weight in enumerate(weights):
+        is_reached = (point >= start) & (weight > 0)
+        chosen, its_start = (
+            jnp.where(is_reached, number, chosen),
+            jnp.where(is_reached, start, its_start),
         )
-    return place, look_up(weights, place) / sums[0]
+        start += weight
+    return computed_once(chosen.astype(jnp.int32)), point - its_start

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,6 +10,7 @@ from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.declared import Declared
 from jaxdg._src.kernels.sampling import sample_sets
 from jaxdg._src.policies.base import Policy, Progress, Setting, refuse_limit
+from jaxdg._src.xla.vectorised import sigmoid
 
 _LEAST_WEIGHT = 0.01  # Of a round in the running means, which so follow the last hundred or so.
 
@@ -62,7 +62,7 @@ class GradientBandit(Policy):
         variance = state.variance + weight * (advantage**2 - state.variance)
         step = state.rate * safe_divide(advantage, jnp.sqrt(variance))
         logits = state.logits + step * (mask - state.p)
-        return _State(logits, jax.nn.sigmoid(logits), baseline, variance, played, state.rate)
+        return _State(logits, sigmoid(logits), baseline, variance, played, state.rate)
 
     def read_progress(self, key: Array, state: _State) -> Progress:
         return Progress.none(len(state.p))._replace(p=state.p)

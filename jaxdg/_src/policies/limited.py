@@ -14,6 +14,7 @@ from jaxdg._src.policies.base import Policy, Progress, Setting
 from jaxdg._src.policies.baselines import RETCG
 from jaxdg._src.xla.control import computed_once
 from jaxdg._src.xla.streams import Stream, counters
+from jaxdg._src.xla.vectorised import folded
 
 
 def _max_size(policy: Policy, setting: Setting) -> int:
@@ -81,7 +82,7 @@ class MSE3(Policy):
 
     def _draw(self, key: Array, state: _Weights) -> tuple[Array, Array]:
         """Returns the k items drawn, and the p of each."""
-        weights = jnp.exp(state.log_weights - state.log_weights.max())
+        weights = jnp.exp(state.log_weights - folded(jnp.maximum, state.log_weights))
         k = _max_size(self, state.setting)
         return draw_by_weight(weights, Stream.of(key).uniform(counters(k)))
 
@@ -95,12 +96,8 @@ class MSE3(Policy):
     ) -> _Weights:
         drawn, p = self._draw(key, state)
         steps = computed_once(state.rate * (safe_divide(reward, state.setting.c) - 1) / p)
-        items = jnp.arange(state.setting.d, dtype=drawn.dtype)
-
-        def add_step(j: Array, log_weights: Array) -> Array:
-            return log_weights + jnp.where(items == drawn[j], steps[j], 0)
-
-        return state._replace(log_weights=in_turn(len(drawn), add_step, state.log_weights))
+        log_weights = state.log_weights.at[drawn].add(steps, mode="promise_in_bounds")
+        return state._replace(log_weights=log_weights)
 
     def read_progress(self, key: Array, state: _Weights) -> Progress:
         p, k = jax.nn.softmax(state.log_weights), _max_size(self, state.setting)

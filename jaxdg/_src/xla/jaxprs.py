@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -27,6 +27,12 @@ class Operation(NamedTuple):
     result_types: list[Any]
     equation: Any  # JAX's own record, which only this folder reads.
 
+    def apply(self, *operands: Any, **changed: Any) -> list[Any]:
+        """Does the operation on arrays, with some of its parameters changed."""
+        primitive = self.equation.primitive
+        found = primitive.bind(*operands, **primitive.get_bind_params(self.parameters | changed))
+        return found if primitive.multiple_results else [found]
+
 
 class Walker(Generic[V]):
     """Runs a traced program on stand-ins for its arrays, such as hashes or ranges.
@@ -43,10 +49,17 @@ class Walker(Generic[V]):
         """Returns the stand-ins for an operation's results, from those for its operands."""
         raise NotImplementedError
 
-    def run(self, program: Any, arguments: Sequence[V]) -> list[V]:
-        """Returns the stand-ins for a program's results, from those for its arguments."""
-        jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
-        known = dict(zip(jaxpr.constvars, map(self.constant, constants), strict=True))
+    def run(
+        self, program: Any, arguments: Sequence[V], constants: Iterable[V] | None = None
+    ) -> list[V]:
+        """Returns the stand-ins for a program's results, from those for its arguments.
+
+        Those for the arrays that it closes over may be given too.
+        """
+        jaxpr = getattr(program, "jaxpr", program)
+        if constants is None:
+            constants = map(self.constant, getattr(program, "consts", ()))
+        known = dict(zip(jaxpr.constvars, constants, strict=True))
         known |= zip(jaxpr.invars, arguments, strict=True)
 
         def read(atom: Any) -> V:

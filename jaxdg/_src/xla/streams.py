@@ -15,6 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxdg._src.xla.control import computed_once
+from jaxdg._src.xla.vectorised import circle, log
 
 LARGEST_NORMAL = 7.6  # `normal_pair` gives none beyond this.
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -105,22 +106,10 @@ def counters(*shape: int) -> Array:
 
 @jax.jit
 def _box_muller(upper: Array, lower: Array) -> tuple[Array, Array]:
-    radius = jnp.sqrt(-2 * _log(_unit(upper, (lower << 24) | np.uint32(1 << 23))))
+    radius = jnp.sqrt(-2 * log(_unit(upper, (lower << 24) | np.uint32(1 << 23))))
     turn = ((lower >> 8).astype(jnp.int32).astype(float) + 0.5) * 2.0**-24
-    cos, sin = _circle(turn)
+    cos, sin = circle(turn)
     return radius * cos, radius * sin
-
-
-def _log(x: Array) -> Array:
-    """Returns the logarithm of a positive float64, to 1e-14. Unlike `jnp.log`, this vectorises."""
-    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
-    exponent = (bits - np.float64(0.5**0.5).view(np.int64)) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
-    z = (mantissa - 1) / (mantissa + 1)
-    series = jnp.zeros_like(z)
-    for k in reversed(range(9)):
-        series = series * (z * z) + 2 / (2 * k + 1)
-    return series * z + exponent.astype(jnp.int32).astype(float) * math.log(2)
 
 
 @jax.jit
@@ -143,20 +132,3 @@ def _unit(upper: Array, lower: ArrayLike) -> Array:
         return (upper >> 8).astype(float) * 2.0**-24
     digits = (upper.astype(jnp.uint64) << 20) | (jnp.asarray(lower) >> 12).astype(jnp.uint64)
     return jax.lax.bitcast_convert_type(digits | np.uint64(0x3FF << 52), jnp.float64) - 1
-
-
-@jax.jit
-def _circle(turn: Array) -> tuple[Array, Array]:
-    """Returns the point at angle 2π(turn - ½), to 1e-13. Unlike `jnp.cos`, this vectorises."""
-    angle = (turn - 0.5) * (2 * math.pi)
-    to_right_angle = math.pi / 2 - jnp.abs(angle)
-    mirrored = jnp.copysign(math.pi / 2 - jnp.abs(to_right_angle), angle)
-    return _sine(to_right_angle), _sine(mirrored)
-
-
-def _sine(x: Array) -> Array:
-    """Returns the sine of an angle within ±π/2."""
-    series = jnp.zeros_like(x)
-    for k in reversed(range(9)):
-        series = series * (x * x) + (-1) ** k / math.factorial(2 * k + 1)
-    return series * x

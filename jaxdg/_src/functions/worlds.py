@@ -14,11 +14,14 @@ import scipy.sparse.csgraph
 from jax import Array
 
 from jaxdg._src.base.arithmetic import look_up
-from jaxdg._src.xla.control import in_any_lane
+from jaxdg._src.xla.control import computed_once, in_any_lane, update_if
+from jaxdg._src.xla.vectorised import folded
 
 WORD = 32
 _DRAWS_AT_ONCE = 1 << 22
-_MEMBERS_AT_ONCE = _NODES_AT_ONCE = 4  # So many rows are joined in one pass over memory.
+_MEMBERS_AT_ONCE, _NODES_AT_ONCE = 4, 16  # So many rows are joined in one pass over memory.
+# A field's bits, and the terms that are added in it: 14 < 2^4, and 14 × 16 < 2^8.
+_COUNTING_STAGES = ((4, 14), (8, 16))
 
 
 def _packed(bits: np.ndarray) -> np.ndarray:
@@ -93,18 +96,53 @@ def count_worlds(reached: Array) -> Array:
     return jax.lax.population_count(reached).sum(axis=0, dtype=jnp.uint32)
 
 
+@jax.custom_jvp
 def weigh_worlds(reached: Array, weights: Array) -> Array:
     """Returns the weight that is reached in each world, float[32·words], from uint32[words, d].
 
-    It adds a few nodes at a time to all the worlds. XLA's own sum is ten times slower on CPU.
+    Where all nodes weigh the same, as they mostly do, it only counts them.
     """
+    counted = weights[0] * _count_nodes(reached).astype(jnp.int32)
+    is_uneven = (weights != weights[0]).any()
+    return update_if(is_uneven, lambda _: _add_weights(reached, weights), counted)
+
+
+@weigh_worlds.defjvp
+def _weights_slope(values: Any, tangents: Any) -> tuple[Array, Array]:
+    (reached, weights), (_, change) = values, tangents
+    return weigh_worlds(reached, weights), _add_weights(reached, change)
+
+
+def _count_nodes(reached: Array) -> Array:
+    """Returns how many nodes are reached in each world, uint32[32·words], from uint32[words, d].
+
+    A word holds several worlds' counts side by side, so one addition serves them all. Before the
+    counts can overflow their fields, they are spread over wider ones.
+    """
+    counts, width = reached, 1
+    for wider, terms in _COUNTING_STAGES:
+        counts = jnp.pad(counts, [(0, 0)] * (counts.ndim - 1) + [(0, -counts.shape[-1] % terms)])
+        parts = (_spread(part, width, wider) for part in jnp.split(counts, terms, axis=-1))
+        counts, width = computed_once(sum(parts)), wider
+    return jnp.moveaxis(folded(jnp.add, _spread(counts, width, WORD), axis=-1), -1, 0).ravel()
+
+
+def _spread(words: Array, width: int, wider: int) -> Array:
+    """Deals words' fields of so many bits out in turn to new words, along a new first axis."""
+    shifts = np.arange(0, wider, width, dtype=np.uint32).reshape(-1, *[1] * words.ndim)
+    low_bits = sum((1 << width) - 1 << start for start in range(0, WORD, wider))
+    return words[None] >> shifts & np.uint32(low_bits)
+
+
+def _add_weights(reached: Array, weights: Array) -> Array:
+    """Is `weigh_worlds` for any weights. It adds a few nodes at a time to all the worlds."""
     filler = -len(weights) % _NODES_AT_ONCE
     nodes = jnp.pad(reached.T, ((0, filler), (0, 0))).reshape(-1, _NODES_AT_ONCE, len(reached))
 
     def add(totals: Array, few: tuple[Array, Array]) -> tuple[Array, None]:
-        for words, weight in zip(*few, strict=True):
-            totals += unpacked(words) * weight
-        return totals, None
+        terms = (unpacked(words) * weight for words, weight in zip(*few, strict=True))
+        # JAX 0.10 takes no vector instructions for work that it does in place.
+        return totals + computed_once(sum(terms)), None
 
     few = nodes, jnp.pad(weights, (0, filler)).reshape(-1, _NODES_AT_ONCE)
     totals, _ = jax.lax.scan(add, jnp.zeros((len(reached), WORD)), few)

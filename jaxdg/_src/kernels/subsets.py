@@ -56,7 +56,7 @@ def draw_by_weight(weights: Array, uniforms: Array) -> tuple[Array, Array]:
 
 
 def _branch_holding(point: Array, weights: list[Array]) -> tuple[Array, Array]:
-    """Lays weights end to end. Returns which one lies under a point, and how far into it that is."""
+    """Lays weights end to end. Returns the one that holds a point, and the point's place in it."""
     chosen, its_start, start = jnp.zeros(point.shape), jnp.zeros(point.shape), jnp.zeros(())
     for number, weight in enumerate(weights):
         is_reached = (point >= start) & (weight > 0)

@@ -12,6 +12,7 @@ from jax.extend import core
 _HIGH_LEVEL = "call_hi_primitive"
 _CUSTOM = {"custom_jvp_call", "custom_vjp_call"}
 _WRAPPERS = {"jit", "pjit", "closed_call", "eval_jaxpr", "remat2", *_CUSTOM}
+_LOOPS = {"while", "scan"}
 OWN_DERIVATIVE = {*_CUSTOM, _HIGH_LEVEL}  # The inner program does not show these ones' derivatives.
 
 
@@ -82,6 +83,13 @@ class Walker(Generic[V]):
 def is_program(value: Any) -> bool:
     """Tells whether a value is a jaxpr, with or without its constants."""
     return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+
+
+def has_loop(program: Any) -> bool:
+    """Tells whether a jaxpr loops, outside any branch."""
+    equations = getattr(program, "jaxpr", program).eqns
+    inner = (found for x in equations if (found := inner_program(x)) is not None)
+    return any(x.primitive.name in _LOOPS for x in equations) or any(map(has_loop, inner))
 
 
 def inner_program(equation: Any) -> Any | None:

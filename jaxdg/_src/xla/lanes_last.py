@@ -49,6 +49,9 @@ def with_lanes_last(function: Callable[[Array], Array], mask: Array) -> Array:
         (result,) = jax.core.eval_jaxpr(program.jaxpr, constants, mask)
         return result
 
+    if jaxprs.has_loop(program):  # JAX puts the lanes first in every loop.
+        return one_lane(list(program.consts), mask)
+
     @functools.partial(jax.jit, static_argnums=0)  # Loops batch their bodies several times.
     def all_lanes(axes: tuple[int | None, ...], constants: list[Any], masks: Array) -> Array:
         def on_cpu(constants: list[Any], masks: Array) -> Array:

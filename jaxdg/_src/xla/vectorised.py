@@ -18,6 +18,7 @@ _LARGEST_EXPONENT = 708  # Up to there, exp(x) and exp(-x) are both normal float
 
 def folded(join: Callable[[Array, Array], Array], terms: Array, axis: int = 0) -> Array:
     """Joins one or more terms along an axis, in a tree. XLA's own reductions go one at a time."""
+    axis %= terms.ndim
     while (count := terms.shape[axis]) > 1:
         parts = min(count, _TERMS_AT_ONCE)
         length = count // parts

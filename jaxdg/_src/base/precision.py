@@ -50,12 +50,13 @@ def in_x64(fn: Callable[P, T]) -> Callable[P, T]:
             return fn(*args, **kwargs)
         with jax.enable_x64(True):
             result = fn(*args, **kwargs)
-            return result if is_traced(result) else _to_numpy(result)
+            return result if is_traced(result) else to_numpy(result)
 
     return wrapped
 
 
-def _to_numpy(tree: T) -> T:
+def to_numpy(tree: T) -> T:
+    """Turns every JAX array that is no random key into NumPy's."""
     if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(tree)):
         return tree
 

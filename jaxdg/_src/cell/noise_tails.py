@@ -13,6 +13,7 @@ from jaxdg._src.base.precision import as_arrays, is_staging, is_traced, rounding
 from jaxdg._src.cell import rewards
 from jaxdg._src.cell.instance import Instance
 from jaxdg._src.identity.fixed_inputs import fixed_masks
+from jaxdg._src.xla.jit import cached_jit
 from jaxdg._src.xla.streams import Stream
 
 _VALUES = 5  # From 0 to c. They hold c/2, where a bounded reward varies most.
@@ -49,8 +50,13 @@ def is_told_too_little(instance: Instance) -> bool:
     """Tells whether the σ that policies are told is shown to be under the rewards' own."""
     if is_traced(instance) or is_staging():
         return False
+    return bool(_is_told_too_little(instance, skip_optimisation=instance.facts.noise.moments))
+
+
+@cached_jit
+def _is_told_too_little(instance: Instance) -> Array:
     instance = as_arrays(instance)
-    return bool(instance.sigma < (1 - _TYPED_SIGMA) * largest_deviation(instance))
+    return instance.sigma < (1 - _TYPED_SIGMA) * largest_deviation(instance)
 
 
 def largest_normal_variance(instance: Instance) -> Array | None:

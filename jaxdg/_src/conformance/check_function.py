@@ -9,7 +9,7 @@ import scipy.stats
 
 from jaxdg._src.base import checks, waiting
 from jaxdg._src.base.precision import as_arrays
-from jaxdg._src.conformance.common import LEVEL, require, same, traced
+from jaxdg._src.conformance.common import LEVEL, in_haste, require, same, traced
 from jaxdg._src.functions.base import (
     Reordered,
     SetFunction,
@@ -23,7 +23,7 @@ from jaxdg._src.functions.base import (
 )
 from jaxdg._src.functions.local import gains_along
 from jaxdg._src.kernels.gains import block_gains
-from jaxdg._src.kernels.sampling import block_sets, to_masks
+from jaxdg._src.kernels.sampling import block_sets
 from jaxdg._src.problems.offline import search
 from jaxdg._src.problems.submodularity import find_violation
 
@@ -74,12 +74,13 @@ def _check_values(f: SetFunction, values: np.ndarray, what: str) -> None:
 def _check_mean(
     f: SetFunction, masks: np.ndarray, values: np.ndarray, slack: float, rng: Any
 ) -> None:
-    both = jax.jit(lambda f, x: jax.value_and_grad(f.mean)(x))
+    both = in_haste(lambda f, x: jax.value_and_grad(f.mean)(x))
     for mask, value in zip(masks[::32], values[::32], strict=True):
         require(abs(both(f, 1.0 * mask)[0] - value) <= slack, "mean(set) is not f")
+    mean_of = in_haste(mean_of_table)
     for x in rng.random((4, f.d)):
         if f.d <= 16:
-            expected, error = float(mean_of_table(jnp.asarray(table_of(f)), x)), 0.0
+            expected, error = mean_of(table_of(f), x), 0.0
         else:
             sample = np.concatenate([_evaluate(f, rng.random(masks.shape) < x) for _ in range(64)])
             expected = sample.mean()
@@ -94,7 +95,7 @@ def _check_gains(f: SetFunction, name: str, order: np.ndarray, slack: float, rng
     p = 1.0 * (rng.random(f.d) < 0.5)
     coins = rng.permutation(f.d)[: _COINS if name == "mean_gains" else 0]
     p[coins] = rng.uniform(0.05, 0.95, len(coins))
-    outcomes = np.asarray(to_masks(np.arange(1 << len(coins)), len(coins)))
+    outcomes = np.arange(1 << len(coins))[:, None] >> np.arange(len(coins)) & 1 == 1
     masks = np.tile(p > 0.5, (len(outcomes), 1))
     masks[:, coins] = outcomes
     ordered = as_arrays(Reordered(f, jnp.asarray(order)))
@@ -105,7 +106,7 @@ def _check_gains(f: SetFunction, name: str, order: np.ndarray, slack: float, rng
     values = np.asarray(jax.jit(lambda masks: jax.lax.map(blocks, masks, batch_size=16))(masks))
     alpha, beta = block_gains(np.moveaxis(values, 1, 0)[:, :, :-1])
     gains_of = mean_gains_of if name == "mean_gains" else local_gains_of
-    walk = jax.jit(lambda p: gains_along(gains_of(ordered), p))
+    walk = in_haste(lambda p: gains_along(gains_of(ordered), p))
     points = {"": p}
     if not f.has_shortcut.local_gains:  # `leap` then settles items a standard deviation from p.
         points[", for p just outside [0, 1]"] = p + np.where(p > 0.5, 1, -1) * np.sqrt(p * (1 - p))
@@ -115,7 +116,7 @@ def _check_gains(f: SetFunction, name: str, order: np.ndarray, slack: float, rng
             k = int(np.argmax(~(np.abs(got - true) <= slack)))
             message = f"{name} gives {what} = {got[k]} for item {order[k]}, not {true[k]}"
             require(abs(got[k] - true[k]) <= slack, message + where)
-    if name == "mean_gains" and gains_of(ordered).has_moments:
+    if name == "mean_gains" and in_haste(lambda f: gains_of(f).has_moments)(ordered):
         chances = np.where(outcomes, p[None, coins], 1 - p[None, coins]).prod(axis=1)
         _check_moments(ordered, p, chances, (alpha, beta, values.sum(axis=1)), slack)
 
@@ -123,7 +124,7 @@ def _check_gains(f: SetFunction, name: str, order: np.ndarray, slack: float, rng
 def _check_moments(f: SetFunction, p: Any, chances: Any, samples: Any, slack: float) -> None:
     """Holds `moments` and `total_moments` to each outcome's α, β and total in `samples`."""
 
-    @jax.jit
+    @in_haste
     def stated(p: jax.Array) -> Any:
         local = mean_gains_of(f)
 
@@ -144,11 +145,11 @@ def _check_moments(f: SetFunction, p: Any, chances: Any, samples: Any, slack: fl
 
 def _check_extremes(f: SetFunction, masks: np.ndarray, values: np.ndarray, slack: float) -> None:
     """Holds `maximiser` and `upper_bound` to the highest value that can be found."""
-    best, bound = jax.jit(lambda f: (maximiser_of(f), upper_bound_of(f)))(f)
+    best, bound = in_haste(lambda f: (maximiser_of(f), upper_bound_of(f)))(f)
     if best is None and bound is None:
         return
     if f.d <= 16:
-        most = np.max(table_of(f))
+        most = np.asarray(table_of(f)).max()
     else:
         start = masks[values.argmax()] if best is None else np.asarray(best)
         flips = start[None] ^ np.eye(min(f.d, 1024), f.d, dtype=bool)

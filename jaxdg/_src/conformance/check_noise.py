@@ -12,7 +12,7 @@ from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.cell import rewards
 from jaxdg._src.cell.facts import sees_sets
 from jaxdg._src.cell.instance import Instance
-from jaxdg._src.conformance.common import LEVEL, require, traced
+from jaxdg._src.conformance.common import LEVEL, in_haste, require, traced
 from jaxdg._src.constraints.base import ActionSet
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.modular import Modular
@@ -47,11 +47,11 @@ def check_noise(noise: Noise, f: SetFunction | None = None) -> None:
         problem = Problem(f, noise)
         noise = traced(problem.noise, ActionSet(f.d))
         instance = as_arrays(Instance.of(prepared(problem)))
-        values, root = instance.f(masks), Stream.from_seed(0)
+        values, root = jnp.asarray(in_haste(lambda f: f(masks))(instance.f)), Stream.from_seed(0)
 
         def many(draw: Any, count: int) -> np.ndarray:
             return np.asarray(
-                jax.lax.map(lambda k: draw(root.child(k)), jnp.arange(count), batch_size=500)
+                jax.lax.map(lambda k: draw(root.child(k)), np.arange(count), batch_size=500)
             )
 
         drawn = many(lambda s: rewards.draw(instance, s.key(), values, lambda: masks), _DRAWS)
@@ -60,7 +60,7 @@ def check_noise(noise: Noise, f: SetFunction | None = None) -> None:
         if noise.has_shortcut.unbiased:
             _require_mean(drawn, values, "unbiased is True, so the mean reward should be")
         if noise.has_shortcut.moments:
-            mean, variance = map(np.asarray, rewards.moments(instance, values, lambda: masks))
+            mean, variance = in_haste(lambda x: rewards.moments(instance, x, lambda: masks))(values)
             _require_mean(drawn, mean, "moments gives the mean")
             _require_mean((drawn - mean) ** 2, variance, "moments gives the variance")
         if noise.has_shortcut.is_normal:
@@ -79,7 +79,7 @@ def check_noise(noise: Noise, f: SetFunction | None = None) -> None:
 
 
 def _require_mean(sample: np.ndarray, stated: Any, what: str) -> None:
-    found, size = sample.mean(axis=0), np.abs(sample).max()
+    found, size, stated = sample.mean(axis=0), np.abs(sample).max(), np.asarray(stated)
     # The last term allows for an outcome too rare to have been drawn.
     limit = _Z * scipy.stats.sem(sample) + 20 * size / len(sample) + 1e-12
     k = int(np.argmax(np.abs(found - stated) - limit))

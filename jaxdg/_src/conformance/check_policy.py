@@ -15,7 +15,7 @@ from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.cell.cell import Cell, resolve
 from jaxdg._src.cell.facts import policy_facts
 from jaxdg._src.cell.instance import Instance
-from jaxdg._src.conformance.common import LEVEL, require, same, traced
+from jaxdg._src.conformance.common import LEVEL, in_haste, require, same, traced
 from jaxdg._src.engines.batch import Batch, seconds_for_rounds
 from jaxdg._src.engines.leap.engine import Leap
 from jaxdg._src.engines.one_run import run
@@ -24,7 +24,7 @@ from jaxdg._src.functions.cut import Cut
 from jaxdg._src.noises.built_in import Gaussian
 from jaxdg._src.policies import ask_tell
 from jaxdg._src.policies.base import Policy
-from jaxdg._src.policies.rule import GainEstimates, Rule, Rules
+from jaxdg._src.policies.rule import GainEstimates, Rule
 from jaxdg._src.problems.problem import Problem, prepared
 from jaxdg._src.store.layout import CELL
 from jaxdg._src.sweep.sweep import sweep
@@ -32,6 +32,7 @@ from jaxdg._src.xla.jit import cached_jit
 from jaxdg._src.xla.streams import Stream
 
 _POINTS = 64  # Estimates on which a rule is tried at once.
+_ITEMS, _ROUNDS, _LONGEST_REPEAT = 4, 12, 1000  # How far a rule, or a policy, is tried.
 _EDGE_GAINS = [(0, 0), (1, 1), (1, -1)]  # (α, β) over c, where a formula for p may divide by 0.
 _EXACT_RUNS, _FAST_RUNS = 1024, 2048
 _SECONDS_A_RUN = 0.02  # For `batch`, so that all its runs take about 20 s on one core.
@@ -70,8 +71,8 @@ def check_policy(policy: Policy, problem: Problem | None = None, horizon: float 
         facts = policy_facts(policy, instance.actions)
         cell = Cell(instance, policy, checks.horizon(horizon), facts)
         if facts.rule is not None:
-            _check_rule(as_arrays(cell.rules()))
-        _check_rounds(as_arrays(cell))
+            _check_rule(cell)
+        _check_rounds(cell)
         if Leap().obstacle(cell) is None:
             check_engines(problem, policy, cell.horizon)
 
@@ -82,21 +83,26 @@ def _check_rounds(cell: Cell) -> None:
     def dtypes(tree: Any) -> Any:
         return [x.dtype for x in jax.tree.leaves(tree)]
 
-    def play(policy: Policy, t: Any, state: Any) -> tuple[Any, ...]:
-        game = Game(Stream.from_seed(0), cell._replace(policy=policy))
-        mask, rounds = game.ask(t, state)
-        told = game.answer(t, state, mask, rounds if rounds is None else jnp.minimum(rounds, 1000))
-        progress = ask_tell.progress(policy, game.asks.key(), state, game.d)
-        return as_arrays(told[0]), mask, rounds, progress
+    def begin(cell: Cell) -> Any:
+        return Game(Stream.from_seed(0), as_arrays(cell)).first
 
-    policy, constraint, compiled = cell.policy, cell.instance.constraint, jax.jit(play)
-    state = Game(Stream.from_seed(0), cell).first
-    for t in range(12):
-        new, mask, rounds, progress = found = compiled(policy, t, state)
+    def play(cell: Cell, t: Any, state: Any) -> tuple[Any, ...]:
+        game = Game(Stream.from_seed(0), as_arrays(cell))
+        mask, rounds = game.ask(t, state)
+        told, _, _ = game.answer(
+            t, state, mask, rounds if rounds is None else jnp.minimum(rounds, _LONGEST_REPEAT)
+        )
+        progress = ask_tell.progress(game.policy, game.asks.key(), state, game.d)
+        return as_arrays(told), mask, rounds, progress
+
+    policy, constraint, state = cell.policy, cell.instance.constraint, in_haste(begin)(cell)
+    first, second = in_haste(play), in_haste(play)  # Each runs the policy's Python anew.
+    for t in np.arange(_ROUNDS):
+        new, mask, rounds, progress = found = first(cell, t, state)
         if not constraint.allows(mask):
             raise AssertionError(str(constraint.broken_by(policy.name)))
         require(dtypes(new) == dtypes(state), "tell changes the state's shapes or dtypes")
-        require(t % 8 != 3 or same(found, play(policy, t, state)), "ask or tell is not pure")
+        require(same(found, second(cell, t, state)), "ask or tell is not pure")
         require(rounds is None or not np.isnan(rounds), "ask gives a Repeat of NaN rounds")
         require(_is_chance(progress.p), "read_progress must give p in [0, 1]")
         require(not _has_nan(new), "the state has NaN")
@@ -112,36 +118,36 @@ def _is_chance(p: Any) -> bool:
     return bool(np.all((p >= 0) & (p <= 1)))
 
 
-def _check_rule(rules: Rules) -> None:
+def _check_rule(cell: Cell) -> None:
     """Applies a rule to random estimates at its first few items, and checks what it gives."""
-    rng, setting, c = np.random.default_rng(0), rules.setting, float(rules.setting.c)
+    rng, c = np.random.default_rng(0), float(cell.instance.c)
     at_random = rng.uniform(-1, 1, (_POINTS - len(_EDGE_GAINS), 2))
     alpha, beta = c * np.vstack([at_random, _EDGE_GAINS]).T
-    tau = np.ceil(10 ** rng.uniform(-1, 6, _POINTS))  # A seventh of them are the first block.
+    tau: Any = np.ceil(10 ** rng.uniform(-1, 6, _POINTS))  # A seventh of them are the first block.
     var_alpha, var_beta = c**2 * rng.random((2, _POINTS)) * (tau > 1)[None]
-    seen = GainEstimates(*map(jnp.asarray, (alpha, beta, tau, var_alpha, var_beta)))
+    seen = GainEstimates(alpha, beta, tau, var_alpha, var_beta)
 
-    def reachable(rule: Rule, seen: GainEstimates) -> GainEstimates:
-        most = jnp.minimum(rule.cap, jnp.maximum(jnp.floor(setting.horizon / 4), 1))
-        return seen._replace(tau=jnp.minimum(seen.tau, most))
+    @in_haste
+    def try_item(cell: Cell, item: Array, memory: Any, seen: GainEstimates) -> tuple[Any, ...]:
+        rule: Rule = as_arrays(cell).rules().at(item, memory)
+        most = jnp.minimum(rule.cap, jnp.maximum(jnp.floor(cell.horizon / 4), 1))
+        seen = seen._replace(tau=jnp.minimum(seen.tau, most))
 
-    def apply(item: Any, memory: Any, seen: GainEstimates) -> Any:
-        rule = rules.at(item, memory)
-        seen = reachable(rule, seen)
-        return rule.margin(seen), rule.probability(seen, rule.stops(seen)), rule.cap
+        def apply(seen: GainEstimates) -> tuple[Array, Array]:
+            return rule.margin(seen), rule.probability(seen, rule.stops(seen))
 
-    together, apart = jax.jit(apply), jax.jit(jax.vmap(apply, (None, None, 0)))
-    memory, name = rules.first_memory(), rules.facts.method
-    for item in range(min(setting.d, 4)):
-        margin, p, cap = together(item, memory, seen)
+        memory = rule.remember(jax.tree.map(lambda x: x[item], seen))
+        return rule.cap, apply(seen), jax.vmap(apply)(seen), memory
+
+    memory = in_haste(lambda cell: as_arrays(cell).rules().first_memory())(cell)
+    name = cell.rule.method
+    for item in np.arange(min(cell.d, _ITEMS)):
+        cap, (margin, p), one_by_one, memory = try_item(cell, item, memory, seen)
         require(not np.isnan(cap), "max_blocks gives NaN")
         require(not np.isnan(margin).any(), f"{name} gives NaN, where the rule would never stop")
         require(_is_chance(p), "probability must return p in [0, 1]")
-        is_elementwise = same((margin, p), apart(item, memory, seen)[:2], 1e-9)
+        is_elementwise = same((margin, p), one_by_one, 1e-9)
         require(is_elementwise, f"{name} and probability must work element by element")
-        one = jax.tree.map(lambda x, k=item: x[k], seen)
-        rule = rules.at(jnp.array(item), memory)
-        memory = rule.remember(reachable(rule, one))
         require(not _has_nan(memory), "update_memory gives NaN")
 
 

@@ -1,13 +1,15 @@
 """What the checks share."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxdg._src.base.precision import is_key
+from jaxdg._src.base.precision import is_key, to_numpy
 from jaxdg._src.constraints.base import ActionSet
 from jaxdg._src.identity.tracing import with_code_digest
+from jaxdg._src.xla.jit import cached_jit
 
 LEVEL = 1e-6  # The chance that a statistical check fails something that is right.
 
@@ -26,6 +28,15 @@ def same(a: Any, b: Any, slack: float = 1e-12) -> bool:
 
     pairs = zip(jax.tree.leaves(a), jax.tree.leaves(b), strict=True)
     return all(np.allclose(plain(x), plain(y), 1e-9, slack, equal_nan=True) for x, y in pairs)
+
+
+def in_haste(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Returns a function as one unoptimised program, whose results are NumPy's arrays.
+
+    Run as it is, each of its operations, and each on its results, would be compiled apart.
+    """
+    compiled = cached_jit(fn)
+    return lambda *arguments: to_numpy(compiled(*arguments, skip_optimisation=True))
 
 
 def traced(module: Any, actions: ActionSet | None = None) -> Any:

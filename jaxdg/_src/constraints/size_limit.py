@@ -129,10 +129,12 @@ def _best_in_table(table: Any, d: int, k: int) -> Any:
 
 def _best_extension(f: SetFunction, smaller_sets: np.ndarray) -> Array:
     """Returns the best set that is one of these, or has one item more."""
-    at_once = min(len(smaller_sets), max(1, _NUMBERS_AT_ONCE // numbers_for_flips(f, _by_slope(f))))
+    a_set = numbers_for_flips(f, _by_slope(f))
+    at_once = min(len(smaller_sets), max(1, _NUMBERS_AT_ONCE // a_set))
     groups = -(-len(smaller_sets) // at_once)
     grouped = smaller_sets.take(np.arange(groups * at_once).reshape(groups, -1), 0, mode="clip")
-    return in_slices(_more_extensions, (f, grouped), no_set(f.d), groups, _TO_AVOID).mask
+    search = f, grouped
+    return in_slices(_more_extensions, search, no_set(f.d), groups, _TO_AVOID, at_once * a_set).mask
 
 
 def _more_extensions(search: Any, best: BestSet, start: Array, stop: Array) -> BestSet:
@@ -152,7 +154,7 @@ def _more_extensions(search: Any, best: BestSet, start: Array, stop: Array) -> B
 def _greedy(f: SetFunction, k: int) -> Array:
     """Adds the best item up to k times, while that loses nothing. The first wins a tie."""
     nothing: Any = np.zeros(f.d, bool)
-    return in_slices(_more_additions, f, nothing, k, _TO_AVOID)
+    return in_slices(_more_additions, f, nothing, k, _TO_AVOID, numbers_for_flips(f, _by_slope(f)))
 
 
 def _more_additions(f: SetFunction, mask: Array, start: Array, stop: Array) -> Array:

@@ -1,8 +1,9 @@
 """The interface of a set function, and the sums and reorderings that its operators make."""
 
+import functools
 import warnings
-from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +17,15 @@ from jaxdg._src.base.inheritance import built_in_parent, overrides, up_to_date
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import as_arrays, in_x64, is_key, is_traced
 from jaxdg._src.base.pytree import Module, declared_by
-from jaxdg._src.base.users_code import digests_of, without_digests
+from jaxdg._src.base.users_code import digests_of, holds_code, without_digests
 from jaxdg._src.compat import pickles
 from jaxdg._src.functions import named
 from jaxdg._src.functions.local import CombinedGains, FromValues, LocalGains, gains_along
 from jaxdg._src.kernels.sampling import to_masks
-from jaxdg._src.xla.jit import cached_jit, is_transforming
+from jaxdg._src.xla.jit import cached_jit, is_little, is_transforming
 from jaxdg._src.xla.slices import in_slices
 
+F = TypeVar("F", bound="SetFunction")
 _DEFINITIONS = ("value", "__call__", "mean")  # `mean` is one, as `value` is often written with it.
 _OPTIONAL = hooks.FUNCTION.shortcuts()
 _TO_AVOID_A_TABLE = (
@@ -152,14 +154,7 @@ class SetFunction(Module):
 
     def __call__(self, mask: ArrayLike) -> Array:
         """Returns f as float[...], for sets given as bool[..., d]."""
-
-        def one_value(one: Array) -> Array:
-            value = jnp.asarray(hooks.FUNCTION.call(self, "value", one), float)
-            if value.shape:
-                raise ValueError(f"a set function must return one number, not shape {value.shape}")
-            return value
-
-        return jnp.vectorize(one_value, signature="(d)->()")(checks.sets(mask, self.d))
+        return for_each_set(_one_value, self, checks.sets(mask, self.d))
 
     @in_x64
     def table(self) -> Array:
@@ -256,6 +251,35 @@ class SetFunction(Module):
         :meta private:
         """
         return None
+
+
+def _one_value(f: SetFunction, mask: Array) -> Array:
+    value = jnp.asarray(hooks.FUNCTION.call(f, "value", mask), float)
+    if value.shape:
+        raise ValueError(f"a set function must return one number, not shape {value.shape}")
+    return value
+
+
+def for_each_set(work: Callable[[F, Array], Array], f: F, masks: Array) -> Array:
+    """Applies a module's own function of f and one set to sets bool[..., d].
+
+    Outside a transformation, that is one program for a built-in family. JAX would compile one for
+    each operation, and each loop anew at every call.
+    """
+    if is_transforming() or holds_code(f):  # JAX would keep a user's code past an edit.
+        return _for_each_set(work, f, masks)
+    numbers = masks.size // f.d * f.numbers_touched()
+    return _compiled_for_each_set(work, f, masks, skip_optimisation=is_little(numbers))
+
+
+def _for_each_set(work: Callable[[F, Array], Array], f: F, masks: Array) -> Array:
+    each = functools.partial(work, f)
+    for _ in masks.shape[:-1]:
+        each = jax.vmap(each)
+    return each(masks)
+
+
+_compiled_for_each_set = cached_jit(_for_each_set, static_argnums=0)
 
 
 def table_of(f: SetFunction) -> Array:

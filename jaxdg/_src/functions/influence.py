@@ -14,7 +14,7 @@ from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.limits import MAX_NODES_BY_WORLDS, MAX_PAIRS_BY_WORLDS
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.functions.arc_chances import USUAL_CHANCE, chances_of, read_arcs
-from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.functions.base import SetFunction, for_each_set
 from jaxdg._src.functions.given_matrix import matrix_of
 from jaxdg._src.functions.local import LocalGains
 from jaxdg._src.functions.named import vector
@@ -145,12 +145,11 @@ class Influence(SetFunction):
 
     def in_each_world(self, mask: Array) -> Array:
         """Returns what sets, bool[..., d], earn in every world, float[..., worlds]."""
+        return for_each_set(Influence._in_each_world, self, checks.sets(mask, self.d))
 
-        def one(mask: Array) -> Array:
-            reached = union(self._reach, mask)
-            return weigh_worlds(reached, self.weights)[: self.worlds] + self._saved(mask)
-
-        return jnp.vectorize(one, signature="(d)->(worlds)")(checks.sets(mask, self.d))
+    def _in_each_world(self, mask: Array) -> Array:
+        reached = union(self._reach, mask)
+        return weigh_worlds(reached, self.weights)[: self.worlds] + self._saved(mask)
 
     def mean_gains(self, order: Array) -> LocalGains:
         return MeanGains(self._reach, self.weights / self.worlds, self.costs, order)

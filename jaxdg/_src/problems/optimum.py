@@ -118,10 +118,10 @@ def _bound(bound: Any, whole: _Survey, found: Any, optimum: Any, source: str) ->
         is_given = source == "given" and (larger is not max or optimum >= whole.found)
         return larger(optimum, whole.found), "given" if is_given else "best found"
     if not is_traced(bound, optimum):
-        found = larger(found, whole.found)
+        bound, found = float(bound), larger(found, whole.found)
         if bound < found * (1 - TYPED):
             raise ValueError(f"upper_bound gives {bound:.10g}, but a set is worth {found:.10g}")
-        bound = max(float(bound), found)
+        bound = max(bound, found)
         if optimum > bound * (1 + TYPED):
             raise ValueError(f"optimum = {optimum:.10g} is above {bound:.10g}, which bounds f")
     return bound, "upper bound"
@@ -140,8 +140,12 @@ def _survey_for_c(f: SetFunction, is_given: bool) -> _Survey:
     """Looks at all sets for a problem with a constraint, which needs them only for its c.
 
     Past 16 items it does not enumerate them if c is given, or if a set reaches the family's bound.
+    Past 24 it could then only check f, which a family that is sound by construction does not need.
     """
-    has_bound = is_given or f.has_shortcut.upper_bound
+    has = f.has_shortcut
+    has_bound = is_given or has.upper_bound
+    if has_bound and has.submodularity and not has.maximiser and f.d > MAX_ENUMERATED_ITEMS:
+        return _Survey(np.zeros(f.d, bool), 0.0, "best found")
     if has_bound and TABULATED_TO_ENUMERATE < f.d <= MAX_ENUMERATED_ITEMS and not is_traced(f):
         quick = _survey(f, is_only_a_check=True, may_enumerate=False)
         if is_given or quick.source == "exact":
@@ -194,10 +198,10 @@ def _survey_within(
         source = "exact" if is_exact else "best found"
     if is_traced(found := _evaluate(f, best, skip_optimisation=True)):
         return _Survey(best, found, source)
-    if not 0 <= found < np.inf:
+    if not 0 <= (found := float(found)) < np.inf:
         items = np.flatnonzero(best).tolist()
         raise ValueError(f"the function has the value {found} on the set {items}")
-    return _Survey(np.asarray(best), float(found), source)
+    return _Survey(np.asarray(best), found, source)
 
 
 def _first(values: Any, count: int) -> Any:

@@ -1,6 +1,7 @@
 """The bounds on DG-ETC and on its settled variant, with their explicit constants."""
 
 import dataclasses
+import functools
 import warnings
 from typing import Any
 
@@ -17,7 +18,8 @@ from jaxdg._src.cell.noise_tails import is_told_too_little
 from jaxdg._src.kernels import constants
 from jaxdg._src.policies.dg_etc import DGETC, SettledDGETC
 from jaxdg._src.problems.problem import Problem, prepared, require_no_constraint
-from jaxdg._src.theory.hardness import hardness
+from jaxdg._src.theory.hardness import Hardness, hardness
+from jaxdg._src.xla.jit import cached_jit
 
 
 @jax.tree_util.register_dataclass
@@ -115,17 +117,24 @@ def bounds(
     is_settled = isinstance(policy, SettledDGETC)
     if not is_traced(horizon):
         horizon = np.vectorize(checks.horizon)(np.array(horizon, object))
-    horizon = jnp.asarray(horizon, float)
     f, order = problem.f, problem.order
     instance, position = Instance.of(prepared(problem)).in_fixed_order("bounds")
     _warn_if_unproved(instance)
-    d, h = problem.f.d, hardness(f if order is None else f.reorder(order))
-    setting = (d, horizon, problem.c, problem.sigma, delta)
+    h = hardness(f if order is None else f.reorder(order))
+    told = horizon, problem.c, problem.sigma, delta
+    return _bounds(h, position, told, is_settled, skip_optimisation=True)
+
+
+@functools.partial(cached_jit, static_argnums=3)
+def _bounds(h: Hardness, position: Array, told: tuple[Any, ...], is_settled: bool) -> Bounds:
+    """Works the bounds out from the items' hardness, in the order met, and from T, c, σ and δ."""
+    horizon, c, sigma, delta = (jnp.asarray(x, float) for x in told)
+    setting = (d := len(position), horizon, c, sigma, delta)
     g, gamma = constants.confidence_width(*setting), constants.estimation_width(*setting)
     cap, needed = constants.tau_max(d, horizon), (g + gamma) ** 2
     if is_settled:
-        g = gamma = constants.settled_width(d, horizon, problem.sigma, delta)
-        cap, needed = jnp.ceil(constants.settled_blocks(horizon, problem.c, g)), 16 * g**2
+        g = gamma = constants.settled_width(d, horizon, sigma, delta)
+        cap, needed = jnp.ceil(constants.settled_blocks(horizon, c, g)), 16 * g**2
 
     def blocks(local: Array) -> Array:
         finite = jnp.isfinite(local)
@@ -133,14 +142,14 @@ def bounds(
         most = most + 1 if is_settled else most  # Blocks are whole.
         return jnp.where(finite, jnp.minimum(most, cap), cap)
 
-    tau = jax.vmap(blocks, out_axes=-1)(jnp.asarray(h.local)[position])
+    tau = jax.vmap(blocks, out_axes=-1)(h.local[position])
     if is_settled:
         at_cap = jnp.sum(tau >= cap[..., None], axis=-1)
-        regret = 4 * problem.c * tau.sum(axis=-1) + at_cap * horizon * g / jnp.sqrt(cap)
-        regret += problem.c * delta * (0.75 + 4 * d * cap / horizon)
+        regret = 4 * c * tau.sum(axis=-1) + at_cap * horizon * g / jnp.sqrt(cap)
+        regret += c * delta * (0.75 + 4 * d * cap / horizon)
         failure, condition_holds = delta / horizon, horizon > 0
     else:
-        a_block = 2 * problem.c + safe_divide(g, jnp.sqrt(jnp.log(d * horizon)))
+        a_block = 2 * c + safe_divide(g, jnp.sqrt(jnp.log(d * horizon)))
         regret = a_block * tau.sum(axis=-1)
         failure, condition_holds = jnp.minimum(10 * delta / horizon, 1), d * cap <= horizon / 2
     return Bounds(

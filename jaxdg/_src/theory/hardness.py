@@ -4,6 +4,7 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -104,7 +105,7 @@ def hardness(f: SetFunction, temperature: float | None = None) -> Hardness:
     if temperature is not None:
         temperature = checks.real("temperature", temperature, 0, above=True)
     result = _hardness(with_code_digest(f), temperature)
-    if not is_traced(result) and not jnp.isfinite(result.alpha + result.beta).all():
+    if not is_traced(result) and not np.isfinite([result.alpha, result.beta]).all():
         raise ValueError("the function has NaN or infinite values")
     return result
 

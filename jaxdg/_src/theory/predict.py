@@ -93,7 +93,7 @@ def predict(problem: Problem, policy: DoubleGreedyPolicy, horizon: Any) -> Predi
     found, at_risk, assumed = predict_with_risk(cell, skip_optimisation=cell.d <= TABULATED_UP_TO)
     if not is_traced(found, at_risk, assumed):
         warn_of_assumed(assumed, "this prediction is")
-        if at_risk.moved > _ACCURACY * abs(found.regret):
+        if float(at_risk.moved) > _ACCURACY * abs(float(found.regret)):
             warnings.warn(
                 f"predict leaves out wrong stops and commits, which may add about "
                 f"{at_risk.moved:.1g} to its regret of {found.regret:.3g} (at a tie they may "

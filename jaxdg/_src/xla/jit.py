@@ -2,13 +2,14 @@
 
 import contextlib
 import functools
+import gc
 import pickle
 import re
 import threading
 import time
 import uuid
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from jaxdg._src.base import machine, waiting
 from jaxdg._src.xla import cache, mappings
 
 _CALLBACK = re.compile(r"custom_call @\w*callback")  # It holds an address in this process.
+_FEW_NUMBERS = 1e7  # Unoptimised code gets through them in a tenth of a second or less.
 
 with jax.core.eval_context():
     _NO_TRANSFORMATION = jax.extend.core.get_opaque_trace_state()
@@ -117,6 +119,11 @@ def cached_jit(fn: Callable[..., Any], static_argnums: int | Sequence[int] = ())
     return _CachedJit(fn, places)
 
 
+def is_little(numbers: float) -> bool:
+    """Tells whether work that touches so many numbers is over before optimising it would be."""
+    return numbers <= _FEW_NUMBERS
+
+
 def is_transforming() -> bool:
     """Tells whether the caller is inside `jit`, `vmap`, `grad` or another transformation."""
     return bool(jax.extend.core.get_opaque_trace_state() != _NO_TRANSFORMATION)
@@ -146,12 +153,15 @@ def _is_elsewhere(leaf: Any, device: Any) -> bool:
 
 
 def _compiler_options(platform: str, skip_optimisation: bool) -> dict[str, Any]:
-    chosen: dict[str, Any] = {}
-    if platform == "cpu" and jax.__version_info__[:2] == (0, 10):
+    if platform != "cpu":
+        return {}
+    # XLA's default of 256 bits leaves half of AVX-512's width unused.
+    chosen: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if jax.__version_info__[:2] == (0, 10):
         # XLA's older code generator compiles the engines in half the time, and they run faster
         # too. So do their many short sums without the library for long ones.
-        chosen = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
-    if platform == "cpu" and skip_optimisation:
+        chosen |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_experimental_ynn_fusion_type": ""}
+    if skip_optimisation:
         chosen["xla_backend_optimization_level"] = 0
     return chosen
 
@@ -164,7 +174,7 @@ def _program(
     # A program that comes from JAX's own cache is stored without its machine code. With a new name
     # it is never found there.
     suffix = f"_{uuid.uuid4().hex}" if is_kept else ""
-    with waiting.compiling():
+    with waiting.compiling(), _garbage_left_alone():
         traced, result_layout = _trace(fn, static, layout, leaves, options, suffix)
         lowered, key = traced.lower(), None
         if is_kept and not _CALLBACK.search(text := lowered.as_text().replace(suffix, "")):
@@ -173,6 +183,19 @@ def _program(
             key = cache.key_of(lowered, text, device, options)
         compiled = (key and _load(key, device)) or _saved(key, lowered.compile())
         return _Program(compiled, result_layout)
+
+
+@contextlib.contextmanager
+def _garbage_left_alone() -> Iterator[None]:
+    """Pauses Python's collector of cycles, which would take a sixth of the time of tracing."""
+    if not gc.isenabled():  # Whoever has paused it, another thread perhaps, will start it again.
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.enable()
 
 
 def _trace(

@@ -1,5 +1,6 @@
 """Cuts long compiled work into calls of about a second, as a call cannot be interrupted."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -8,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxdg._src.base import waiting
-from jaxdg._src.xla.jit import cached_jit, is_transforming
+from jaxdg._src.xla.jit import cached_jit, is_little, is_transforming
 
 T = TypeVar("T")
 SLICE_SECONDS = 1.0
@@ -40,7 +41,12 @@ class SliceSize:
 
 
 def in_slices(
-    advance: Callable[[Any, T, Any, Any], T], data: Any, state: T, steps: int, advice: str = ""
+    advance: Callable[[Any, T, Any, Any], T],
+    data: Any,
+    state: T,
+    steps: int,
+    advice: str = "",
+    numbers_a_step: float = math.inf,
 ) -> T:
     """Returns `advance(data, state, 0, steps)`. Outside a transformation, Ctrl-C can stop it.
 
@@ -50,14 +56,16 @@ def in_slices(
         state: The state before the first step.
         steps: Their number.
         advice: How to avoid the work. With that, it warns if the pace shows over a minute to go.
+        numbers_a_step: About how many a step touches. Little work is compiled in haste.
     """
     if is_transforming():
         return advance(data, state, 0, steps)
     size, start, data = SliceSize(1), 0, jax.device_put(data)
+    timed = functools.partial(_advance.timed, skip_optimisation=is_little(steps * numbers_a_step))
     with waiting.announced("Searching") as work:
         while start < steps:
             stop = min(steps, start + max(1, int(size.amount)))
-            state, seconds = _advance.timed(advance, data, state, np.int64(start), np.int64(stop))
+            state, seconds = timed(advance, data, state, np.int64(start), np.int64(stop))
             size.note(stop - start, seconds)
             if advice and seconds > SLICE_SECONDS / 2:
                 work.foresee(seconds * (steps - stop) / (stop - start), advice, _LONG_SEARCH)

@@ -1,5 +1,6 @@
 """The batch engine: real blocks, many at once, for double-greedy policies."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,8 +20,9 @@ from jaxdg._src.kernels.sampling import WORD
 from jaxdg._src.kernels.update import can_stop
 from jaxdg._src.policies.base import Progress
 from jaxdg._src.policies.rule import GainEstimates, Rule, sample_variance
-from jaxdg._src.xla.control import batched_like, in_any_lane, select, while_within
+from jaxdg._src.xla.control import batched_like, in_any_lane, select, update_if, while_within
 from jaxdg._src.xla.streams import Stream
+from jaxdg._src.xla.vectorised import folded
 
 CHUNK = 512  # Blocks, or committed rounds, drawn at once.
 _Z = 8.0  # A chunk that is only totalled hides a stop with probability under 4·exp(-Z²/2) = 5e-14.
@@ -95,13 +97,9 @@ def _play(stream: Stream, cell: Cell, checkpoints: Array, part: Slice) -> Outcom
         rule, own = rules.at(item, earlier.memory), stream.child(item)
         sampler = blocks.Sampler(instance, p, item, CHUNK, is_reused=not fixed_set)
 
-        def draw(stream: Stream) -> blocks.Blocks:
-            if fixed_set:
-                return blocks.fixed_blocks(certain, p, item, CHUNK)
-            return sampler.blocks(stream, certain)
-
+        chunks = _Chunks(sampler, certain, fixed_set)
         a_round = jnp.where(in_any_lane(blocks.is_random(p)), _seconds_a_round(cell), _A_ROUND)
-        explorer = _Explorer(own, instance, rule, checkpoints, draw, 4 * CHUNK * a_round)
+        explorer = _Explorer(own, instance, rule, checkpoints, chunks, 4 * CHUNK * a_round)
         begun = _Walk.unpacked(look_up(saved.walks, item))
         fresh = _Walk.at(earlier.played, earlier.regret, rule.facts.uses_variance)
         start = batched_like(select(begun.played > 0, begun, fresh), own.low)
@@ -133,10 +131,35 @@ def _play(stream: Stream, cell: Cell, checkpoints: Array, part: Slice) -> Outcom
     return Outcome(progress, curve, later[-1] / jnp.maximum(ends[-1], 1), pause=pause)
 
 
+class _Chunks(NamedTuple):
+    """Draws one item's blocks, a chunk at a time."""
+
+    sampler: blocks.Sampler
+    certain: Any  # A block's four values, in case no earlier p is fractional.
+    is_fixed: bool  # Whether that is known to be so.
+
+    def blocks(self, stream: Stream) -> blocks.Blocks:
+        """Returns a chunk."""
+        if self.is_fixed:
+            return blocks.fixed_blocks(self.certain, self.sampler.p, self.sampler.item, CHUNK)
+        return self.sampler.blocks(stream, self.certain)
+
+    def totals(self, stream: Callable[[], Stream]) -> list[Array]:
+        """Returns the sum of each of the four values over a chunk. A fixed prefix needs no draw."""
+
+        def drawn(_: Any) -> list[Array]:
+            return [folded(jnp.add, values) for values in self.blocks(stream()).values]
+
+        if_fixed = [CHUNK * value for value in self.certain]
+        if self.is_fixed:
+            return if_fixed
+        return update_if(blocks.is_random(self.sampler.p), drawn, if_fixed)
+
+
 class _Explorer:
     """Explores one item. Chunks in which nothing can happen are only totalled.
 
-    `draw` gives a chunk of blocks from a stream, and `a_chunk` is the work that one counts for.
+    `a_chunk` is the work that a chunk counts for.
     """
 
     def __init__(
@@ -145,11 +168,11 @@ class _Explorer:
         instance: Instance,
         rule: Rule,
         checkpoints: Array,
-        draw: Any,
+        chunks: _Chunks,
         a_chunk: Array,
     ) -> None:
         self.stream, self.instance, self.rule = stream, instance, rule
-        self.checkpoints, self.draw, self.a_chunk = checkpoints, draw, a_chunk
+        self.checkpoints, self.chunks, self.a_chunk = checkpoints, chunks, a_chunk
         noise = instance.facts.noise
         self.variance: Any = None  # Of the noise, if chunks can be totalled.
         is_plain = rule.facts.has_known_shape and not rule.facts.uses_variance
@@ -178,10 +201,11 @@ class _Explorer:
 
         return while_within(work, lambda state: is_open(state[0]), advance, (walk, curve))
 
-    def _next(self, walk: _Walk) -> tuple[blocks.Blocks, Stream]:
-        """Returns the next chunk, and a stream for its noise."""
-        chunk = self.draw(self.stream.stored_child(2 * walk.tau))
-        return chunk, self.stream.child(2 * walk.tau + 1)
+    def _for_sets(self, walk: _Walk) -> Stream:
+        return self.stream.stored_child(2 * walk.tau)
+
+    def _for_noise(self, walk: _Walk) -> Stream:
+        return self.stream.child(2 * walk.tau + 1)
 
     def _is_quiet(self, walk: _Walk, next_checkpoint: Array) -> Array:
         """Tells whether the next chunk holds no checkpoint, no cap and (all but surely) no stop."""
@@ -201,8 +225,7 @@ class _Explorer:
 
     def _total(self, walk: _Walk) -> _Walk:
         """Adds a chunk's totals. A sum of normal noises is one normal draw."""
-        chunk, noise = self._next(walk)
-        totals = [value.sum() for value in chunk.values]
+        totals, noise = self.chunks.totals(lambda: self._for_sets(walk)), self._for_noise(walk)
         spread = jnp.sqrt(2 * CHUNK * self.variance)
         parts = zip(walk.sums, block_gains(totals), noise.normal_pair(0), strict=True)
         return walk._replace(
@@ -215,7 +238,7 @@ class _Explorer:
     def _inspect(self, walk: _Walk, curve: Array) -> tuple[_Walk, Array]:
         """Plays a chunk with the stopping rule after every block, up to the item's end."""
         instance, left = self.instance, self.checkpoints[-1] - walk.played
-        (values, masks), noise = self._next(walk)
+        (values, masks), noise = self.chunks.blocks(self._for_sets(walk)), self._for_noise(walk)
         alpha, beta = block_gains(rewards.draw(instance, noise.key(), jnp.stack(values), masks))
         gaps = [instance.gap(value) for value in values]
         terms = [alpha, beta, alpha**2, beta**2][: len(walk.sums)]

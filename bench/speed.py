@@ -60,12 +60,10 @@ def baseline():
 
 
 def leap():
-    """leap and batch against the Numba loop, on the eight-item example at T = 1e12"""
+    """leap against the Numba loop, on the eight-item example at T = 1e12"""
     numba = (lambda: baselines.dg_etc(LONG["values"], LONG["sigma"], 1e12, 128), 128)
-    jobs = {"Numba loop": numba, "leap": sweep(example(), 1e12, 1 << 18)}
-    base, ours, exact = race(jobs | {"batch": sweep(example(), 1e12, 128, "batch")})
+    base, ours = race({"Numba loop": numba, "leap": sweep(example(), 1e12, 1 << 18)})
     result("leap's speed / the loop's", base / ours)
-    result("batch's speed / the loop's", base / exact)
 
 
 def purposes():
@@ -153,16 +151,26 @@ def graphs():
     result("cost, 8,000 / 800 nodes", large / small)
 
 
+def batch():
+    """batch on the example at T = 1e12, and on directed cuts at T = 1e7"""
+    cases = {"the example": (example(), 1e12)}
+    for d in (8, 16):
+        cases[f"d = {d}"] = dg.Problem(dg.random_functions("directed-cut", d, 1)[0], NOISE), 1e7
+    for name, (problem, horizon) in cases.items():
+        loop = functools.partial(baselines.dg_etc, problem.f.table(), LONG["sigma"], horizon, 128)
+        base, ours = race({"Numba loop": (loop, 128), name: sweep(problem, horizon, 128, "batch")})
+        result("batch's speed / the loop's", base / ours)
+
+
 def exact():
-    """batch and step on a directed cut with d = 16, at T = 1e7"""
+    """step on a directed cut with d = 16, at T = 1e7"""
     problem = dg.Problem(dg.random_functions("directed-cut", 16, 1)[0], NOISE)
     numba = (lambda: baselines.dg_etc(problem.f.table(), LONG["sigma"], 1e7, 128), 128)
-    jobs = {"Numba loop": numba, "batch": sweep(problem, 1e7, 128, "batch")}
+    jobs = {"Numba loop": numba}
     for policy in ("dg-etc", "uniform"):  # A round costs `step` the same at any horizon.
         job, runs = sweep(problem, 2e4, 2048, "step", policy)
         jobs[f"step, {policy} (from T = 2e4)"] = job, runs / 500
-    base, batch, step, uniform = race(jobs, 3)
-    result("batch's speed / the loop's", base / batch)
+    base, step, uniform = race(jobs, 3)
     result("step's cost / the loop's", step / base)
     result("the same for UniformRandom", uniform / base)
 
@@ -237,6 +245,7 @@ if __name__ == "__main__":
         instances,
         grids,
         graphs,
+        batch,
         exact,
         cores,
         offline,

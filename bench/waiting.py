@@ -1,42 +1,20 @@
-"""Time to the first answer, in fresh processes, against release 0.3: `python bench/waiting.py`.
+"""Time to the first answer, in fresh processes, against release 0.3: `python bench/waiting.py`."""
 
-The release is taken from this repository's history. `AGAINST=COMMIT` takes another commit.
-"""
-
-import os
 import tempfile
 
 import networkx
-import numpy as np
-from harness import ROOT, command, main, process, resident, result, source_at
+from harness import ROOT, command, main, process, result, source_at
+from release import RELEASE, against_the_release, warm_against_the_release
 
-RELEASE = os.environ.get("AGAINST", "bb14e3d")
-TURNS, WARM_TURNS = 3, 15
+PAGES = ["README.md"] + [
+    f"docs/{name}.md"
+    for name in ("walkthrough", "limited", "extending", "fast-paths", "settled", "theory")
+]
 SWEEP = (
     "import time, jaxdg as dg; dg.sweep; start = time.perf_counter(); "
     "[dg.sweep(dg.Problem(dg.random_functions({!r}, d, 1)[0], dg.Gaussian(0.5)), 'dg-etc', 1e12, "
     "1024) for d in {}]; print(time.perf_counter() - start)"
 )
-
-
-def against_the_release(what, measure, unit="s"):
-    with source_at(RELEASE) as source:
-        turns = [(measure(source), measure(str(ROOT))) for _ in range(TURNS)]
-    old, new = map(max if unit.endswith("/s") else min, zip(*turns, strict=True))
-    figures = f"{new:,.1f} {unit}, against {old:,.1f}"
-    print(f"  {what}: {figures}: a ratio of {new / old:.2f}", flush=True)
-
-
-def warm_against_the_release(what, setup, job):
-    """Both versions stay loaded and alternate, as a machine's speed drifts within a minute."""
-    with (
-        source_at(RELEASE) as source,
-        resident(setup, job, source) as time_old,
-        resident(setup, job, str(ROOT)) as time_new,
-    ):
-        ratios = [time_old() / time_new() for _ in range(WARM_TURNS)]
-    low, median, high = np.quantile(ratios, [0.25, 0.5, 0.75])
-    print(f"  {what}: {median:.2f} times as fast; quartiles {low:.2f} and {high:.2f}", flush=True)
 
 
 def printed(code):
@@ -47,6 +25,15 @@ def first():
     """one sweep of 1,024 seeds on a new shape, with its Problem and without the imports"""
     for family, d in (("signed-power", 8), ("directed-cut", 8), ("coverage", 20), ("cut", 60)):
         against_the_release(f"{family}, d = {d}", printed(SWEEP.format(family, [d])))
+
+
+def manual():
+    """the examples of each page of the manual: the programs that they compile, and the wait"""
+    with source_at(RELEASE) as source:
+        for page in PAGES:
+            code = f"import manual_pages; manual_pages.run({str(ROOT / page)!r})"
+            old, new = (process(code, source=x)[2][-1] for x in (source, str(ROOT)))
+            print(f"  {page}: {new}, against {old}", flush=True)
 
 
 def sizes():
@@ -138,4 +125,4 @@ def users():
 
 
 if __name__ == "__main__":
-    main(__doc__, first, second, sizes, cli, live, warm, users)
+    main(__doc__, first, second, manual, sizes, cli, live, warm, users)

@@ -51,7 +51,7 @@ def test_single_steps_find_the_same_set(family, d, max_size, request):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_greedy_with_a_huge_k_warns_at_its_first_step(slow_steps):
+def test_greedy_with_a_huge_k_warns_at_its_second_step(slow_steps):
     with pytest.raises(UserWarning, match=r"another 8 minutes.*max_size"):
         dg.Problem(dg.Modular(np.ones(1000)), max_size=500, optimum="greedy")
-    assert len(slow_steps) == 1
+    assert len(slow_steps) == 2

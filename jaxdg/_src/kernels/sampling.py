@@ -75,6 +75,12 @@ def toss(stream: Stream, p: Array) -> Array:
     return signed.astype(float) + (2.0**31 + 0.5) < p * 2.0**32
 
 
+def toss_fairly(stream: Stream, d: int) -> Array:
+    """Draws a uniformly random set as bool[d], from one bit an item."""
+    words = jnp.concatenate(stream.stored_words(counters(-(-d // 64))))
+    return to_masks(jax.lax.bitcast_convert_type(words, jnp.int32), min(d, 32)).ravel()[:d]
+
+
 def draw_masks(stream: Stream, p: Array, n: int) -> Array:
     """Draws n sets as bool[n, d], each holding item j with probability p[j].
 

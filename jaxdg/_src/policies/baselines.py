@@ -10,7 +10,7 @@ from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.inheritance import overrides
 from jaxdg._src.kernels.constants import etcg_repeats, rgl_blocks
-from jaxdg._src.kernels.sampling import sample_sets
+from jaxdg._src.kernels.sampling import sample_sets, toss_fairly
 from jaxdg._src.kernels.subsets import draw_subset
 from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting, refuse_limit
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
@@ -51,7 +51,9 @@ class UniformRandom(Policy):
     def ask(self, key: Array, state: Any) -> Array:
         if isinstance(state, Setting):
             return draw_subset(Stream.of(key), state.d, state.max_size or state.d)
-        return sample_sets(key, state, state.shape[0])[0]
+        if overrides(self, UniformRandom, "init", "tell"):
+            return sample_sets(key, state, state.shape[0])[0]  # A subclass may keep any p.
+        return toss_fairly(Stream.of(key), state.shape[0])
 
     def tell(self, state: Any, mask: Array, reward: Array) -> Any:
         return state

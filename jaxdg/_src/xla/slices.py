@@ -67,7 +67,8 @@ def in_slices(
             stop = min(steps, start + max(1, int(size.amount)))
             state, seconds = timed(advance, data, state, np.int64(start), np.int64(stop))
             size.note(stop - start, seconds)
-            if advice and seconds > SLICE_SECONDS / 2:
+            # The first call may also load a library, such as LAPACK, so it does not show the pace.
+            if advice and start > 0 and seconds > SLICE_SECONDS / 2:
                 work.foresee(seconds * (steps - stop) / (stop - start), advice, _LONG_SEARCH)
             start = stop
     return state

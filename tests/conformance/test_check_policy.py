@@ -7,9 +7,8 @@ from examples.variants import rule, variant
 from support import optimise
 
 import jaxdg as dg
-from jaxdg._src.base.precision import as_arrays
+from jaxdg._src.cell.cell import resolve
 from jaxdg._src.conformance.check_policy import _check_rule
-from jaxdg._src.policies.double_greedy import rules_of
 
 long = pytest.mark.long
 
@@ -24,7 +23,7 @@ def test_check_policy_asks_a_rule_only_what_a_run_can():
             return jnp.sqrt(jnp.log(setting.horizon / tau) / tau) - jnp.abs(alpha - beta)
 
     with jax.enable_x64(True):
-        _check_rule(rules_of(Moss(), as_arrays(dg.Setting(2, 1e4, 1.0, 1.0))))
+        _check_rule(resolve(dg.Problem(dg.Modular([0.5, 0.5])), Moss(), 1e4))
 
 
 class ThinBand(Gap):

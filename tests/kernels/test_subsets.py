@@ -6,7 +6,7 @@ import pytest
 from jaxdg._src.kernels.subsets import draw_by_weight
 
 
-@pytest.mark.parametrize("d", [3, 70, 1100])
+@pytest.mark.parametrize("d", [3, 32, 70, 1100])
 def test_a_draw_by_weight_never_takes_an_item_of_no_weight(d):
     rng = np.random.default_rng(0)
     weights = rng.random(d) * (np.arange(d) % 3 == 1)

@@ -51,3 +51,12 @@ def test_balancer_matches_a_plain_loop():
     assert_same_law(np.column_stack([runs["p"], runs["regret"]]), np.column_stack([p, regret]))
     with pytest.raises(ValueError, match="full information"):
         dg.Live(dg.Balancer(), 2, 10, 1, 1)
+
+
+def test_a_subclass_of_the_uniform_policy_keeps_its_own_chances():
+    class Leaning(dg.UniformRandom):
+        def init(self, setting):
+            return np.array([0.0, 0.2, 1.0])
+
+    masks = dg.trace(dg.Problem(dg.Modular(np.ones(3))), Leaning(), 2000)["mask"].values
+    assert_mean(masks, [0, 0.2, 1])

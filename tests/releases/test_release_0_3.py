@@ -52,7 +52,22 @@ def test_only_the_cells_that_leap_could_pool_wrongly_are_marked(stored):
 @pytest.mark.parametrize("name", stored_limited.live_policies())
 def test_a_live_file_restores(stored, name):
     live = dg.Live.restore(stored / f"{name}.npz", stored_limited.live_policies()[name])
-    assert live.played == 14 and np.all(live.ask() == np.load(stored / f"{name}-next.npy"))
+    then, now = np.load(stored / f"{name}-next.npy"), live.ask()
+    is_drawn = name in ("mse3", "og")  # A seed's random numbers may change between releases.
+    assert live.played == 14 and (1 <= now.sum() <= 2 if is_drawn else np.all(now == then))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_reward_for_a_set_that_an_old_release_asked_for_gets_a_warning(stored, tmp_path):
+    dg.Live.restore(stored / "mse3.npz", dg.MSE3()).save(again := tmp_path / "again.npz")
+    live = dg.Live.restore(again, dg.MSE3())
+    with pytest.raises(UserWarning, match=r"another release.*the set \[\d"):
+        live.tell(0.5)
+    live.ask()
+    live.save(again)
+    for game in (live, dg.Live.restore(again, dg.MSE3())):
+        game.tell(0.5)
+        assert game.played == 15
 
 
 @pytest.mark.parametrize("name", ["greedy", "influence", "code", "shifted"])

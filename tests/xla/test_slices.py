@@ -28,9 +28,9 @@ def slow_steps(monkeypatch):
     """Has every step of a search seem to take a second, and lists them."""
     steps, timed = [], slices._advance.timed
 
-    def slow(advance, data, state, start, stop):
+    def slow(advance, data, state, start, stop, **options):
         steps.append(stop - start)
-        return timed(advance, data, state, start, stop)[0], float(stop - start)
+        return timed(advance, data, state, start, stop, **options)[0], float(stop - start)
 
     monkeypatch.setattr(slices._advance, "timed", slow)
     return steps

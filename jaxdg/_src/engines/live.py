@@ -110,6 +110,7 @@ class Live:
         self._policy = with_code_digest(with_own_data(policy), actions)
         # The round at which the set was asked for, and its rewards since.
         self._request: dict[str, Any] = {"since": 0, "earned": 0.0}
+        self._may_differ = False  # Whether the set to play may not be the one last asked for.
         with jax.enable_x64(True):
             self._facts = policy_facts(self._policy, actions)
             key = Stream.from_seed(self._seed).child(_START).key()
@@ -130,6 +131,9 @@ class Live:
     def _read(self, request: Array) -> None:
         self._mask, self._rounds = _unpacked(np.asarray(request), self._actions.d)
 
+    def _items(self) -> list[int]:
+        return np.flatnonzero(self._mask).tolist()
+
     def _news(self, earned: float, since: int) -> np.ndarray:
         """Returns what `_tell` needs: the set, its mean reward, its rounds and its first round."""
         return _packed(self._mask, earned / self._rounds, self._rounds, since)
@@ -143,6 +147,7 @@ class Live:
     def ask(self) -> np.ndarray:
         """Returns the set to play, as bool[d]. It stays the same until `tell`."""
         self._check_open()
+        self._may_differ = False
         return self._mask.copy()
 
     def tell(self, reward: float) -> None:
@@ -150,6 +155,13 @@ class Live:
         self._check_open()
         if type(reward) is not float or not math.isfinite(reward):
             reward = checks.real("reward", float(reward) if isinstance(reward, bool) else reward)
+        if self._may_differ:
+            warnings.warn(
+                "this game was saved by another release, whose random draws may differ: the reward "
+                f"counts for the set {self._items()}. Ask again after restoring, and play that set",
+                stacklevel=2,
+            )
+            self._may_differ = False
         since, earned = self._request["since"], self._request["earned"] + reward
         played = self.played + 1
         if played - since >= self._rounds:
@@ -236,6 +248,7 @@ class Live:
             "format_version": FORMAT_VERSION,
             "played": self.played,
             "request": self._request,
+            "set": None if self._may_differ else self._items(),
             "seed": self._seed,
             "policy": self._name,
             "fingerprint": fingerprint(self._policy),
@@ -264,6 +277,7 @@ class Live:
             self._check_code(source, header)
             self.played, self._request = header["played"], header["request"]
             self._take(self._layout.state.unflatten(leaves))
+        self._may_differ = header.get("set") != self._items()
 
     def _check_code(self, source: Any, header: dict[str, Any]) -> None:
         """Raises if the policy's code has changed since it was saved, and warns if it may have."""

@@ -68,7 +68,7 @@ class Cut(SetFunction):
     def value(self, mask: Array) -> Array:
         mask, weights = jnp.asarray(mask), jnp.asarray(self.weights)
         lo, hi = look_up(mask, self._lo), look_up(mask, self._hi)
-        leaving = jnp.where(lo, *weights.T) if self.directed else weights
+        leaving = jnp.where(lo, weights[:, 0], weights[:, 1]) if self.directed else weights
         return jnp.sum(jnp.where(lo == hi, 0, leaving))
 
     def _closed_mean(self, x: Array) -> Array:

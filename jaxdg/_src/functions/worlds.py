@@ -4,6 +4,7 @@ Worlds are packed 32 to a word, so that one bitwise operation serves them all. W
 w % 32 of word w // 32.
 """
 
+from functools import reduce
 from typing import Any
 
 import jax
@@ -110,7 +111,7 @@ def weigh_worlds(reached: Array, weights: Array) -> Array:
 @weigh_worlds.defjvp
 def _weights_slope(values: Any, tangents: Any) -> tuple[Array, Array]:
     (reached, weights), (_, change) = values, tangents
-    return weigh_worlds(reached, weights), _add_weights(reached, change)
+    return jax.jvp(lambda weights: _add_weights(reached, weights), [weights], [change])
 
 
 def _count_nodes(reached: Array) -> Array:
@@ -123,7 +124,7 @@ def _count_nodes(reached: Array) -> Array:
     for wider, terms in _COUNTING_STAGES:
         counts = jnp.pad(counts, [(0, 0)] * (counts.ndim - 1) + [(0, -counts.shape[-1] % terms)])
         parts = (_spread(part, width, wider) for part in jnp.split(counts, terms, axis=-1))
-        counts, width = computed_once(sum(parts)), wider
+        counts, width = computed_once(reduce(jnp.add, parts)), wider
     return jnp.moveaxis(folded(jnp.add, _spread(counts, width, WORD), axis=-1), -1, 0).ravel()
 
 

@@ -1,5 +1,6 @@
 """Draws a few of d items: uniformly, or in proportion to their weights."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -46,8 +47,8 @@ def draw_by_weight(weights: Array, uniforms: Array) -> tuple[Array, Array]:
     levels, sums = [], (weights := computed_once(weights))
     while len(sums) > _BRANCHES_AT_THE_ROOT:
         levels.append(level := jnp.pad(sums, (0, -len(sums) % _BRANCHES)).reshape(_BRANCHES, -1))
-        sums = computed_once(sum(level))
-    total = sum(sums)
+        sums = computed_once(functools.reduce(jnp.add, level))
+    total = functools.reduce(jnp.add, sums)
     place, left = _branch_holding(computed_once(uniforms * total), list(sums))
     for level in reversed(levels):
         branch, left = _branch_holding(left, [look_up(row, place) for row in level])

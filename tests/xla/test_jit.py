@@ -1,0 +1,68 @@
+"""Small work compiles few programs, and compiling leaves Python as it was."""
+
+import contextlib
+import gc
+
+import jax.monitoring
+import networkx
+import numpy as np
+import pytest
+
+import jaxdg as dg
+from jaxdg._src.xla.jit import cached_jit
+
+
+@contextlib.contextmanager
+def programs_compiled(at_most):
+    """Counts every program that XLA is asked for, also one that is then found on the disk."""
+    asked = []
+
+    def note(event, *_, fun_name=None, **__):
+        if event == "/jax/core/compile/backend_compile_duration":
+            asked.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
+    assert len(asked) <= at_most, asked
+
+
+@pytest.fixture(autouse=True)
+def nothing_from_the_disk(monkeypatch):
+    monkeypatch.setenv("JAXDG_CACHE", "off")
+
+
+def test_the_best_pair_of_the_karate_club_takes_few_programs():
+    with programs_compiled(at_most=4):
+        dg.Problem(dg.Influence(networkx.karate_club_graph(), worlds=96), max_size=2)
+
+
+def test_a_built_in_function_is_one_program_however_often_it_is_called():
+    f, masks = dg.Influence(networkx.path_graph(13), worlds=33), np.eye(13, dtype=bool)
+    with programs_compiled(at_most=2):
+        assert np.array_equal(f(masks), f(masks))
+
+
+def test_checking_a_policy_takes_few_programs():
+    class Everything(dg.UniformRandom):
+        def ask(self, key, state):
+            return state > 0
+
+    with programs_compiled(at_most=6):
+        dg.check_policy(Everything())
+
+
+@pytest.mark.parametrize("was_enabled", [True, False])
+def test_the_collector_of_cycles_is_left_as_it_was_even_after_an_error(was_enabled):
+    def fail(_):
+        raise KeyError(gc.isenabled())
+
+    try:
+        gc.enable() if was_enabled else gc.disable()
+        with pytest.raises(KeyError, match="False"):
+            cached_jit(fail)(1.0)
+        assert gc.isenabled() == was_enabled
+    finally:
+        gc.enable()

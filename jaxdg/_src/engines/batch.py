@@ -20,9 +20,16 @@ from jaxdg._src.kernels.sampling import WORD
 from jaxdg._src.kernels.update import can_stop
 from jaxdg._src.policies.base import Progress
 from jaxdg._src.policies.rule import GainEstimates, Rule, sample_variance
-from jaxdg._src.xla.control import batched_like, in_any_lane, select, update_if, while_within
+from jaxdg._src.xla.control import (
+    batched_like,
+    in_any_lane,
+    on_cpu,
+    select,
+    update_if,
+    while_within,
+)
 from jaxdg._src.xla.streams import Stream
-from jaxdg._src.xla.vectorised import folded
+from jaxdg._src.xla.vectorised import total_of
 
 CHUNK = 512  # Blocks, or committed rounds, drawn at once.
 _Z = 8.0  # A chunk that is only totalled hides a stop with probability under 4·exp(-Z²/2) = 5e-14.
@@ -148,12 +155,12 @@ class _Chunks(NamedTuple):
         """Returns the sum of each of the four values over a chunk. A fixed prefix needs no draw."""
 
         def drawn(_: Any) -> list[Array]:
-            return [folded(jnp.add, values) for values in self.blocks(stream()).values]
+            return [total_of(values) for values in self.blocks(stream()).values]
 
         if_fixed = [CHUNK * value for value in self.certain]
         if self.is_fixed:
             return if_fixed
-        return update_if(blocks.is_random(self.sampler.p), drawn, if_fixed)
+        return update_if(blocks.is_random(self.sampler.p) | ~on_cpu(), drawn, if_fixed)
 
 
 class _Explorer:

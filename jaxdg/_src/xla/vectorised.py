@@ -30,6 +30,12 @@ def folded(join: Callable[[Array, Array], Array], terms: Array, axis: int = 0) -
     return terms.squeeze(axis)
 
 
+def total_of(terms: Array) -> Array:
+    """Returns the sum of a vector. A GPU takes XLA's own, which is one kernel there."""
+    on_cpu = functools.partial(folded, jnp.add)
+    return jax.lax.platform_dependent(terms, cpu=on_cpu, default=jnp.sum)
+
+
 def sigmoid(z: Array) -> Array:
     """Returns 1 / (1 + exp(-z)), to a relative 1e-13, with one division where XLA's has two.
 

@@ -228,3 +228,10 @@ def test_a_small_limit_evaluates_no_table_of_all_sets(monkeypatch, c):
     pairs = np.eye(20, dtype=bool)[:, None] | np.eye(20, dtype=bool)[None]
     assert problem.optimum == pytest.approx(f(pairs).max()) and problem.optimum_source == "exact"
     assert problem.c == 20 and problem.c_source == ("given" if c else "exact")
+
+
+def test_a_large_function_that_was_edited_to_be_negative_is_still_refused():
+    f = dg.Cut(np.ones((30, 30)) - np.eye(30))
+    f.weights = -f.weights
+    with pytest.raises(ValueError, match="negative value"):
+        dg.Problem(f, max_size=2)

@@ -138,3 +138,11 @@ def test_live_keeps_keys_and_matches_fields_by_name(tmp_path):
     assert np.all(dg.Live.restore(tmp_path / "state", policy("a")).ask() == live.ask())
     with pytest.raises(ValueError, match=r"fields have changed.*'a'.*'z'"):
         dg.Live.restore(tmp_path / "state", policy("z"))
+
+
+def test_a_pickle_does_not_bring_back_a_set_that_this_release_would_not_draw():
+    live = dg.Live(dg.MSE3(), 8, 100, 1, 1, max_size=2)
+    state, twin = live.__getstate__(), object.__new__(dg.Live)
+    state["plain"]["_mask"] = ~live.ask()  # Release 0.3 kept its own draw there.
+    twin.__setstate__(state)
+    assert np.array_equal(twin.ask(), live.ask())

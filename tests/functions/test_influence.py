@@ -243,3 +243,10 @@ def test_facebook_has_its_published_spreads():
     masks = np.array([np.isin(np.arange(534), greedy[:k]) for k in (4, 8, 16)])
     spreads = each_world(f, masks).T
     assert_mean(spreads, [151.9, 182.7, 217.5], spreads.std(axis=0), runs=20_000)
+
+
+def test_whole_weights_and_no_sets_are_taken():
+    f, masks = small(worlds=45), all_masks(4)
+    whole, real = (f._replace(weights=np.arange(4, dtype=x)) for x in (int, float))
+    np.testing.assert_array_equal(each_world(whole, masks), each_world(real, masks))
+    assert each_world(f, masks[:0]).shape == (0, 45)

@@ -55,8 +55,8 @@ def test_balancer_matches_a_plain_loop():
 
 def test_a_subclass_of_the_uniform_policy_keeps_its_own_chances():
     class Leaning(dg.UniformRandom):
-        def init(self, setting):
-            return np.array([0.0, 0.2, 1.0])
+        def ask(self, key, state):
+            return super().ask(key, state * np.array([0.0, 0.4, 2.0]))
 
     masks = dg.trace(dg.Problem(dg.Modular(np.ones(3))), Leaning(), 2000)["mask"].values
     assert_mean(masks, [0, 0.2, 1])

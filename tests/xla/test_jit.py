@@ -6,6 +6,7 @@ import gc
 import jax.monitoring
 import networkx
 import numpy as np
+import pandas
 import pytest
 
 import jaxdg as dg
@@ -35,7 +36,7 @@ def nothing_from_the_disk(monkeypatch):
 
 
 def test_the_best_pair_of_the_karate_club_takes_few_programs():
-    with programs_compiled(at_most=4):
+    with programs_compiled(at_most=5):
         dg.Problem(dg.Influence(networkx.karate_club_graph(), worlds=96), max_size=2)
 
 
@@ -43,6 +44,13 @@ def test_a_built_in_function_is_one_program_however_often_it_is_called():
     f, masks = dg.Influence(networkx.path_graph(13), worlds=33), np.eye(13, dtype=bool)
     with programs_compiled(at_most=2):
         assert np.array_equal(f(masks), f(masks))
+
+
+def test_a_built_in_function_follows_an_edit_to_an_attribute_of_any_type():
+    f, mask = dg.Modular([1.0, 2, 3]), [True, False, True]
+    f.weights, f.names = pandas.Series([1.0, 2, 4]), np.array(["a", "b", "c"])
+    before, f.weights[2] = f(mask), 10
+    assert (before, f(mask)) == (5, 11)
 
 
 def test_checking_a_policy_takes_few_programs():

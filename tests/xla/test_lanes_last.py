@@ -34,11 +34,18 @@ FUNCTIONS = {
     "a loop": lambda m, w: jax.lax.fori_loop(0, D, lambda j, x: x / 2 + m[j] * w[j, 0], 0.0),
     "random keys": lambda m, w: jax.random.uniform(jnp.where(m[0], KEYS[0], KEYS[1])),
     "NaN": lambda m, w: jnp.where(m, w[0], jnp.where(m[0], 0, jnp.nan)).max(),
+    "16 bits": lambda m, w: jax.lax.reduce_sum((w * m[None]).astype(jnp.bfloat16), (0, 1)) * 1.0,
+    "a mutable array": lambda m, w: doubled_first(jax.new_ref(m * w[0])).sum(),
     "a constant": lambda m, w: w[2].sum(),
     "a callback": lambda m, w: jax.pure_callback(
         lambda x: np.float32(np.sum(x)), jnp.float32(0), m, vmap_method="sequential"
     ),
 }
+
+
+def doubled_first(ref):
+    ref[0] *= 2
+    return ref[...]
 
 
 def assert_as_vmap(function, transform, *arguments):
@@ -47,7 +54,7 @@ def assert_as_vmap(function, transform, *arguments):
 
     found, right = jax.jit(lambda *x: (transform(last)(*x), transform(function)(*x)))(*arguments)
     assert found.dtype == right.dtype and found.shape == right.shape
-    np.testing.assert_allclose(found, right, rtol=1e-12)
+    np.testing.assert_allclose(found.astype(float), right.astype(float), rtol=1e-12)
 
 
 def random_masks(*lanes):

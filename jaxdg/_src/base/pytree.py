@@ -157,6 +157,20 @@ def parameters(module: Module) -> dict[str, Any]:
     return {k: v for k, v in vars(module).items() if k[0] != "_" and k not in module._host_only}
 
 
+def holds_only_plain_data(value: Any) -> bool:
+    """Tells whether JAX can take a module as an argument, and would see any later edit of it.
+
+    That fails for an attribute that was set to a Series, say, or to an array of names.
+    """
+    if isinstance(value, Module):
+        return all(isinstance(x, str) or holds_only_plain_data(x) for x in fields(value).values())
+    if isinstance(value, tuple):
+        return all(map(holds_only_plain_data, value))
+    if isinstance(value, np.ndarray | np.generic):
+        return value.dtype.kind in "biuf"
+    return isinstance(value, int | float | jax.Array | None)
+
+
 def with_own_data(tree: T) -> T:
     """Returns a copy that shares no module, array, list, dict or set with the original."""
     return rebuilt(tree, _copied)

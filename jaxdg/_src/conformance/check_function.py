@@ -9,7 +9,7 @@ import scipy.stats
 
 from jaxdg._src.base import checks, waiting
 from jaxdg._src.base.precision import as_arrays
-from jaxdg._src.conformance.common import LEVEL, in_haste, require, same, traced
+from jaxdg._src.conformance.common import LEVEL, require, same, traced, unoptimised_jit
 from jaxdg._src.functions.base import (
     Reordered,
     SetFunction,
@@ -74,10 +74,10 @@ def _check_values(f: SetFunction, values: np.ndarray, what: str) -> None:
 def _check_mean(
     f: SetFunction, masks: np.ndarray, values: np.ndarray, slack: float, rng: Any
 ) -> None:
-    both = in_haste(lambda f, x: jax.value_and_grad(f.mean)(x))
+    both = unoptimised_jit(lambda f, x: jax.value_and_grad(f.mean)(x))
     for mask, value in zip(masks[::32], values[::32], strict=True):
         require(abs(both(f, 1.0 * mask)[0] - value) <= slack, "mean(set) is not f")
-    mean_of = in_haste(mean_of_table)
+    mean_of = unoptimised_jit(mean_of_table)
     for x in rng.random((4, f.d)):
         if f.d <= 16:
             expected, error = mean_of(table_of(f), x), 0.0
@@ -95,7 +95,7 @@ def _check_gains(f: SetFunction, name: str, order: np.ndarray, slack: float, rng
     p = 1.0 * (rng.random(f.d) < 0.5)
     coins = rng.permutation(f.d)[: _COINS if name == "mean_gains" else 0]
     p[coins] = rng.uniform(0.05, 0.95, len(coins))
-    outcomes = np.arange(1 << len(coins))[:, None] >> np.arange(len(coins)) & 1 == 1
+    outcomes = (np.arange(1 << len(coins))[:, None] >> np.arange(len(coins)) & 1) == 1
     masks = np.tile(p > 0.5, (len(outcomes), 1))
     masks[:, coins] = outcomes
     ordered = as_arrays(Reordered(f, jnp.asarray(order)))
@@ -106,7 +106,7 @@ def _check_gains(f: SetFunction, name: str, order: np.ndarray, slack: float, rng
     values = np.asarray(jax.jit(lambda masks: jax.lax.map(blocks, masks, batch_size=16))(masks))
     alpha, beta = block_gains(np.moveaxis(values, 1, 0)[:, :, :-1])
     gains_of = mean_gains_of if name == "mean_gains" else local_gains_of
-    walk = in_haste(lambda p: gains_along(gains_of(ordered), p))
+    walk = unoptimised_jit(lambda p: gains_along(gains_of(ordered), p))
     points = {"": p}
     if not f.has_shortcut.local_gains:  # `leap` then settles items a standard deviation from p.
         points[", for p just outside [0, 1]"] = p + np.where(p > 0.5, 1, -1) * np.sqrt(p * (1 - p))
@@ -116,7 +116,7 @@ def _check_gains(f: SetFunction, name: str, order: np.ndarray, slack: float, rng
             k = int(np.argmax(~(np.abs(got - true) <= slack)))
             message = f"{name} gives {what} = {got[k]} for item {order[k]}, not {true[k]}"
             require(abs(got[k] - true[k]) <= slack, message + where)
-    if name == "mean_gains" and in_haste(lambda f: gains_of(f).has_moments)(ordered):
+    if name == "mean_gains" and unoptimised_jit(lambda f: gains_of(f).has_moments)(ordered):
         chances = np.where(outcomes, p[None, coins], 1 - p[None, coins]).prod(axis=1)
         _check_moments(ordered, p, chances, (alpha, beta, values.sum(axis=1)), slack)
 
@@ -124,7 +124,7 @@ def _check_gains(f: SetFunction, name: str, order: np.ndarray, slack: float, rng
 def _check_moments(f: SetFunction, p: Any, chances: Any, samples: Any, slack: float) -> None:
     """Holds `moments` and `total_moments` to each outcome's α, β and total in `samples`."""
 
-    @in_haste
+    @unoptimised_jit
     def stated(p: jax.Array) -> Any:
         local = mean_gains_of(f)
 
@@ -145,7 +145,7 @@ def _check_moments(f: SetFunction, p: Any, chances: Any, samples: Any, slack: fl
 
 def _check_extremes(f: SetFunction, masks: np.ndarray, values: np.ndarray, slack: float) -> None:
     """Holds `maximiser` and `upper_bound` to the highest value that can be found."""
-    best, bound = in_haste(lambda f: (maximiser_of(f), upper_bound_of(f)))(f)
+    best, bound = unoptimised_jit(lambda f: (maximiser_of(f), upper_bound_of(f)))(f)
     if best is None and bound is None:
         return
     if f.d <= 16:

@@ -12,7 +12,7 @@ from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.cell import rewards
 from jaxdg._src.cell.facts import sees_sets
 from jaxdg._src.cell.instance import Instance
-from jaxdg._src.conformance.common import LEVEL, in_haste, require, traced
+from jaxdg._src.conformance.common import LEVEL, require, traced, unoptimised_jit
 from jaxdg._src.constraints.base import ActionSet
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.modular import Modular
@@ -47,7 +47,10 @@ def check_noise(noise: Noise, f: SetFunction | None = None) -> None:
         problem = Problem(f, noise)
         noise = traced(problem.noise, ActionSet(f.d))
         instance = as_arrays(Instance.of(prepared(problem)))
-        values, root = jnp.asarray(in_haste(lambda f: f(masks))(instance.f)), Stream.from_seed(0)
+        values, root = (
+            jnp.asarray(unoptimised_jit(lambda f: f(masks))(instance.f)),
+            Stream.from_seed(0),
+        )
 
         def many(draw: Any, count: int) -> np.ndarray:
             return np.asarray(
@@ -60,7 +63,9 @@ def check_noise(noise: Noise, f: SetFunction | None = None) -> None:
         if noise.has_shortcut.unbiased:
             _require_mean(drawn, values, "unbiased is True, so the mean reward should be")
         if noise.has_shortcut.moments:
-            mean, variance = in_haste(lambda x: rewards.moments(instance, x, lambda: masks))(values)
+            mean, variance = unoptimised_jit(lambda x: rewards.moments(instance, x, lambda: masks))(
+                values
+            )
             _require_mean(drawn, mean, "moments gives the mean")
             _require_mean((drawn - mean) ** 2, variance, "moments gives the variance")
         if noise.has_shortcut.is_normal:

@@ -15,7 +15,7 @@ from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.cell.cell import Cell, resolve
 from jaxdg._src.cell.facts import policy_facts
 from jaxdg._src.cell.instance import Instance
-from jaxdg._src.conformance.common import LEVEL, in_haste, require, same, traced
+from jaxdg._src.conformance.common import LEVEL, require, same, traced, unoptimised_jit
 from jaxdg._src.engines.batch import Batch, seconds_for_rounds
 from jaxdg._src.engines.leap.engine import Leap
 from jaxdg._src.engines.one_run import run
@@ -95,8 +95,11 @@ def _check_rounds(cell: Cell) -> None:
         progress = ask_tell.progress(game.policy, game.asks.key(), state, game.d)
         return as_arrays(told), mask, rounds, progress
 
-    policy, constraint, state = cell.policy, cell.instance.constraint, in_haste(begin)(cell)
-    first, second = in_haste(play), in_haste(play)  # Each runs the policy's Python anew.
+    policy, constraint, state = cell.policy, cell.instance.constraint, unoptimised_jit(begin)(cell)
+    first, second = (
+        unoptimised_jit(play),
+        unoptimised_jit(play),
+    )  # Each runs the policy's Python anew.
     for t in np.arange(_ROUNDS):
         new, mask, rounds, progress = found = first(cell, t, state)
         if not constraint.allows(mask):
@@ -127,7 +130,7 @@ def _check_rule(cell: Cell) -> None:
     var_alpha, var_beta = c**2 * rng.random((2, _POINTS)) * (tau > 1)[None]
     seen = GainEstimates(alpha, beta, tau, var_alpha, var_beta)
 
-    @in_haste
+    @unoptimised_jit
     def try_item(cell: Cell, item: Array, memory: Any, seen: GainEstimates) -> tuple[Any, ...]:
         rule: Rule = as_arrays(cell).rules().at(item, memory)
         most = jnp.minimum(rule.cap, jnp.maximum(jnp.floor(cell.horizon / 4), 1))
@@ -139,7 +142,7 @@ def _check_rule(cell: Cell) -> None:
         memory = rule.remember(jax.tree.map(lambda x: x[item], seen))
         return rule.cap, apply(seen), jax.vmap(apply)(seen), memory
 
-    memory = in_haste(lambda cell: as_arrays(cell).rules().first_memory())(cell)
+    memory = unoptimised_jit(lambda cell: as_arrays(cell).rules().first_memory())(cell)
     name = cell.rule.method
     for item in np.arange(min(cell.d, _ITEMS)):
         cap, (margin, p), one_by_one, memory = try_item(cell, item, memory, seen)

@@ -30,10 +30,10 @@ def same(a: Any, b: Any, slack: float = 1e-12) -> bool:
     return all(np.allclose(plain(x), plain(y), 1e-9, slack, equal_nan=True) for x, y in pairs)
 
 
-def in_haste(fn: Callable[..., Any]) -> Callable[..., Any]:
+def unoptimised_jit(fn: Callable[..., Any]) -> Callable[..., Any]:
     """Returns a function as one unoptimised program, whose results are NumPy's arrays.
 
-    Run as it is, each of its operations, and each on its results, would be compiled apart.
+    Otherwise JAX would compile a program for each of its operations, and for each on its results.
     """
     compiled = cached_jit(fn)
     return lambda *arguments: to_numpy(compiled(*arguments, skip_optimisation=True))

@@ -129,12 +129,14 @@ def _best_in_table(table: Any, d: int, k: int) -> Any:
 
 def _best_extension(f: SetFunction, smaller_sets: np.ndarray) -> Array:
     """Returns the best set that is one of these, or has one item more."""
-    a_set = numbers_for_flips(f, _by_slope(f))
-    at_once = min(len(smaller_sets), max(1, _NUMBERS_AT_ONCE // a_set))
+    numbers_a_set = numbers_for_flips(f, _by_slope(f))
+    at_once = min(len(smaller_sets), max(1, _NUMBERS_AT_ONCE // numbers_a_set))
     groups = -(-len(smaller_sets) // at_once)
     grouped = smaller_sets.take(np.arange(groups * at_once).reshape(groups, -1), 0, mode="clip")
     search = f, grouped
-    return in_slices(_more_extensions, search, no_set(f.d), groups, _TO_AVOID, at_once * a_set).mask
+    return in_slices(
+        _more_extensions, search, no_set(f.d), groups, _TO_AVOID, at_once * numbers_a_set
+    ).mask
 
 
 def _more_extensions(search: Any, best: BestSet, start: Array, stop: Array) -> BestSet:

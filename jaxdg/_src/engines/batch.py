@@ -143,10 +143,10 @@ class _Chunks(NamedTuple):
 
     sampler: blocks.Sampler
     certain: Any  # A block's four values, in case no earlier p is fractional.
-    is_fixed: bool  # Whether that is known to be so.
+    is_fixed: bool  # Whether the rule leaves no p fractional.
 
     def blocks(self, stream: Stream) -> blocks.Blocks:
-        """Returns a chunk."""
+        """Draws the next chunk of blocks."""
         if self.is_fixed:
             return blocks.fixed_blocks(self.certain, self.sampler.p, self.sampler.item, CHUNK)
         return self.sampler.blocks(stream, self.certain)

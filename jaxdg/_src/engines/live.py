@@ -229,7 +229,7 @@ class Live:
         header, arrays = state["saved"]
         Live.__init__(self, state["policy"], **header["setting"], seed=header["seed"])
         self._adopt("the pickled Live", header, arrays)
-        vars(self).update(state["plain"])
+        vars(self).update({k: x for k, x in state["plain"].items() if k not in _REBUILT})
 
     @functools.cached_property
     def _code(self) -> sameness.Record:
@@ -297,7 +297,16 @@ class Live:
             )
 
 
-_REBUILT = ("_policy", "_facts", "_actions", "_fixed", "_leaves", "_layout", "_code")
+_REBUILT: tuple[str, ...] = (
+    "_policy",
+    "_facts",
+    "_actions",
+    "_fixed",
+    "_leaves",
+    "_layout",
+    "_code",
+)
+_REBUILT += ("_mask", "_rounds", "_may_differ")
 
 
 def _firmly_typed(state: Any) -> Any:

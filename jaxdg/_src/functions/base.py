@@ -16,7 +16,7 @@ from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.inheritance import built_in_parent, overrides, up_to_date
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import as_arrays, in_x64, is_key, is_traced
-from jaxdg._src.base.pytree import Module, declared_by
+from jaxdg._src.base.pytree import Module, declared_by, holds_only_plain_data
 from jaxdg._src.base.users_code import digests_of, holds_code, without_digests
 from jaxdg._src.compat import pickles
 from jaxdg._src.functions import named
@@ -261,12 +261,13 @@ def _one_value(f: SetFunction, mask: Array) -> Array:
 
 
 def for_each_set(work: Callable[[F, Array], Array], f: F, masks: Array) -> Array:
-    """Applies a module's own function of f and one set to sets bool[..., d].
+    """Applies `work`, a top-level function of f and one set, to sets bool[..., d].
 
-    Outside a transformation, that is one program for a built-in family. JAX would compile one for
-    each operation, and each loop anew at every call.
+    Outside a transformation, that is one program for a built-in family. Otherwise JAX would compile
+    one for each operation, and each loop anew at every call.
     """
-    if is_transforming() or holds_code(f):  # JAX would keep a user's code past an edit.
+    # A compiled program would outlast an edit to a user's code, or to an object of their own.
+    if is_transforming() or holds_code(f) or not holds_only_plain_data(f):
         return _for_each_set(work, f, masks)
     numbers = masks.size // f.d * f.numbers_touched()
     return _compiled_for_each_set(work, f, masks, skip_optimisation=is_little(numbers))

@@ -66,7 +66,7 @@ class Cut(SetFunction):
         return xp.where(real, both[0], 0), xp.where(real, both[1], 0)
 
     def value(self, mask: Array) -> Array:
-        mask, weights = jnp.asarray(mask), jnp.asarray(self.weights)
+        mask, weights = jnp.asarray(mask).reshape(self.d), jnp.asarray(self.weights)
         lo, hi = look_up(mask, self._lo), look_up(mask, self._hi)
         leaving = jnp.where(lo, weights[:, 0], weights[:, 1]) if self.directed else weights
         return jnp.sum(jnp.where(lo == hi, 0, leaving))

@@ -21,7 +21,8 @@ from jaxdg._src.xla.vectorised import folded
 WORD = 32
 _DRAWS_AT_ONCE = 1 << 22
 _MEMBERS_AT_ONCE, _NODES_AT_ONCE = 4, 16  # So many rows are joined in one pass over memory.
-# A field's bits, and the terms that are added in it: 14 < 2^4, and 14 × 16 < 2^8.
+# A field's bits, and the terms that are added in it, so that 14 < 2^4 and 14 × 16 < 2^8. With more
+# operands than these, XLA stores the terms first, and does not work them out in passing.
 _COUNTING_STAGES = ((4, 14), (8, 16))
 
 
@@ -103,6 +104,7 @@ def weigh_worlds(reached: Array, weights: Array) -> Array:
 
     Where all nodes weigh the same, as they mostly do, it only counts them.
     """
+    weights = jnp.asarray(weights, float)
     counted = weights[0] * _count_nodes(reached).astype(jnp.int32)
     is_uneven = (weights != weights[0]).any()
     return update_if(is_uneven, lambda _: _add_weights(reached, weights), counted)
@@ -129,7 +131,10 @@ def _count_nodes(reached: Array) -> Array:
 
 
 def _spread(words: Array, width: int, wider: int) -> Array:
-    """Deals words' fields of so many bits out in turn to new words, along a new first axis."""
+    """Deals words' fields of so many bits out in turn to new words, along a new first axis.
+
+    From a width of 1 to one of 2, the bits `dcba` become the two words `0c0a` and `0d0b`.
+    """
     shifts = np.arange(0, wider, width, dtype=np.uint32).reshape(-1, *[1] * words.ndim)
     low_bits = sum((1 << width) - 1 << start for start in range(0, WORD, wider))
     return words[None] >> shifts & np.uint32(low_bits)

@@ -11,6 +11,7 @@ from jaxdg._src.base.precision import has_x64
 from jaxdg._src.xla.control import computed_once
 from jaxdg._src.xla.streams import Stream, counters
 
+_BITS = 32  # In each of the two random words that one counter gives.
 WORD = 16  # Items that share one 64-bit draw.
 
 
@@ -72,19 +73,20 @@ def toss(stream: Stream, p: Array) -> Array:
         return stream.uniform(counters(len(p))) < p
     words = jnp.concatenate(stream.stored_words(counters(-(-len(p) // 2))))[: len(p)]
     signed = jax.lax.bitcast_convert_type(words, jnp.int32)  # Only those convert in vectors.
+    # The sum is the middle of one of 2**32 equal parts of the range, so p = 0 and 1 are certain.
     return signed.astype(float) + (2.0**31 + 0.5) < p * 2.0**32
 
 
 def toss_fairly(stream: Stream, d: int) -> Array:
     """Draws a uniformly random set as bool[d], from one bit an item."""
-    words = jnp.concatenate(stream.stored_words(counters(-(-d // 64))))
-    return to_masks(jax.lax.bitcast_convert_type(words, jnp.int32), min(d, 32)).ravel()[:d]
+    words = jnp.concatenate(stream.stored_words(counters(-(-d // (2 * _BITS)))))
+    return to_masks(jax.lax.bitcast_convert_type(words, jnp.int32), min(d, _BITS)).ravel()[:d]
 
 
 def draw_masks(stream: Stream, p: Array, n: int) -> Array:
     """Draws n sets as bool[n, d], each holding item j with probability p[j].
 
-    They share the work on p, so for many sets this is quicker than `toss`.
+    The sets share the work on p, so for many of them this is quicker than `toss`.
     """
     d = p.shape[0]
     if not has_x64():

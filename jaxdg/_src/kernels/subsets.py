@@ -13,7 +13,7 @@ from jaxdg._src.xla.control import computed_once
 from jaxdg._src.xla.streams import Stream
 
 T = TypeVar("T")
-# In a tree of sums. The root may have more branches, as they are read with no look-up.
+# The branches of a node in `draw_by_weight`'s tree. The root's need no look-up, so it has more.
 _BRANCHES, _BRANCHES_AT_THE_ROOT = 8, 32
 _UNROLLED_DRAWS = 8  # Up to so many, a loop costs more to run than its copies do to compile.
 

@@ -14,6 +14,7 @@ from jaxdg._src.kernels.sampling import sample_sets, toss_fairly
 from jaxdg._src.kernels.subsets import draw_subset
 from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting, refuse_limit
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
+from jaxdg._src.xla.control import update_if
 from jaxdg._src.xla.streams import Stream
 
 
@@ -51,9 +52,9 @@ class UniformRandom(Policy):
     def ask(self, key: Array, state: Any) -> Array:
         if isinstance(state, Setting):
             return draw_subset(Stream.of(key), state.d, state.max_size or state.d)
-        if overrides(self, UniformRandom, "init", "tell"):
-            return sample_sets(key, state, state.shape[0])[0]  # A subclass may keep any p.
-        return toss_fairly(Stream.of(key), state.shape[0])
+        d, is_unfair = len(state), jnp.any(jnp.asarray(state) != 0.5)  # A subclass may pass any p.
+        fair = toss_fairly(Stream.of(key), d)
+        return update_if(is_unfair, lambda _: sample_sets(key, state, d)[0], fair)
 
     def tell(self, state: Any, mask: Array, reward: Array) -> Any:
         return state

@@ -138,8 +138,9 @@ def search(f: SetFunction, *, is_only_a_check: bool = False) -> tuple[Any, Any]:
     chains = _CHAINS if anneals else 1
     memo = jax.eval_shape(lambda f: local_gains_of(as_arrays(f)).start(), f)
     memos = jax.tree.map(lambda x: np.zeros((chains, *x.shape), x.dtype), memo)
-    empty, an_item = (memos, np.zeros((chains, f.d), bool)), 4 * chains * f.numbers_touched()
-    _, masks = in_slices(_more_items, f, empty, f.d, _TO_AVOID, an_item)
+    empty = memos, np.zeros((chains, f.d), bool)
+    numbers_an_item = 4 * chains * f.numbers_touched()  # Its gains take up to four evaluations.
+    _, masks = in_slices(_more_items, f, empty, f.d, _TO_AVOID, numbers_an_item)
     least = np.inf
     if anneals:
         sweeps, zeros = max(sweeps, _FEWEST_SWEEPS), np.zeros(chains)

@@ -14,7 +14,7 @@ from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import ROUNDING_ULPS, as_arrays, in_x64, is_traced
 from jaxdg._src.base.users_code import holds_code
 from jaxdg._src.constraints.base import Constraint
-from jaxdg._src.functions.base import SetFunction, maximiser_of, table_of, upper_bound_of
+from jaxdg._src.functions.base import SetFunction, maximiser_of, projected, table_of, upper_bound_of
 from jaxdg._src.functions.padding import TABULATED_TO_ENUMERATE, TABULATED_UP_TO, with_shared_size
 from jaxdg._src.problems.offline import search
 from jaxdg._src.problems.submodularity import warn_if_not_submodular
@@ -140,11 +140,12 @@ def _survey_for_c(f: SetFunction, is_given: bool) -> _Survey:
     """Looks at all sets for a problem with a constraint, which needs them only for its c.
 
     Past 16 items it does not enumerate them if c is given, or if a set reaches the family's bound.
-    Past 24 it could then only check f, which a family that is sound by construction does not need.
+    Past 24 it could then only check f, which a valid member of a built-in family does not need.
     """
     has = f.has_shortcut
     has_bound = is_given or has.upper_bound
-    if has_bound and has.submodularity and not has.maximiser and f.d > MAX_ENUMERATED_ITEMS:
+    could_only_check = has_bound and not has.maximiser and f.d > MAX_ENUMERATED_ITEMS
+    if could_only_check and has.submodularity and has.project and _is_in_its_family(f):
         return _Survey(np.zeros(f.d, bool), 0.0, "best found")
     if has_bound and TABULATED_TO_ENUMERATE < f.d <= MAX_ENUMERATED_ITEMS and not is_traced(f):
         quick = _survey(f, is_only_a_check=True, may_enumerate=False)
@@ -154,6 +155,17 @@ def _survey_for_c(f: SetFunction, is_given: bool) -> _Survey:
         if bound is not None and abs(float(bound) - quick.found) <= _rounding(f) * quick.found:
             return quick._replace(source="exact")
     return _survey(f, is_only_a_check=has_bound)
+
+
+def _is_in_its_family(f: SetFunction) -> bool:
+    """Tells whether f's data is valid, as its constructor saw to unless it was edited since."""
+    return not is_traced(f) and bool(_is_its_own_projection(f, skip_optimisation=True))
+
+
+@cached_jit
+def _is_its_own_projection(f: SetFunction) -> Array:
+    own, near = map(jax.tree.leaves, (f, projected(as_arrays(f))))
+    return jnp.array([jnp.array_equal(*pair) for pair in zip(own, near, strict=True)]).all()
 
 
 def _survey(f: SetFunction, is_only_a_check: bool, may_enumerate: bool = True) -> _Survey:

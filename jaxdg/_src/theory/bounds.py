@@ -121,14 +121,14 @@ def bounds(
     instance, position = Instance.of(prepared(problem)).in_fixed_order("bounds")
     _warn_if_unproved(instance)
     h = hardness(f if order is None else f.reorder(order))
-    told = horizon, problem.c, problem.sigma, delta
-    return _bounds(h, position, told, is_settled, skip_optimisation=True)
+    numbers = horizon, problem.c, problem.sigma, delta
+    return _bounds(h, position, numbers, is_settled, skip_optimisation=True)
 
 
 @functools.partial(cached_jit, static_argnums=3)
-def _bounds(h: Hardness, position: Array, told: tuple[Any, ...], is_settled: bool) -> Bounds:
+def _bounds(h: Hardness, position: Array, numbers: tuple[Any, ...], is_settled: bool) -> Bounds:
     """Works the bounds out from the items' hardness, in the order met, and from T, c, σ and δ."""
-    horizon, c, sigma, delta = (jnp.asarray(x, float) for x in told)
+    horizon, c, sigma, delta = (jnp.asarray(x, float) for x in numbers)
     setting = (d := len(position), horizon, c, sigma, delta)
     g, gamma = constants.confidence_width(*setting), constants.estimation_width(*setting)
     cap, needed = constants.tau_max(d, horizon), (g + gamma) ** 2

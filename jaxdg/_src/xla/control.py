@@ -42,6 +42,8 @@ def _never_loop(*values: Array) -> list[Array]:
         first = jax.lax.index_in_dim(jax.lax.reshape(values[0], (values[0].size,)), 0, 0, False)
         return (first.real > 0) & (first.real < 0)
 
+    if not values[0].size:
+        return list(values)
     return jax.lax.while_loop(never, lambda xs: [x + x for x in xs], list(values))
 
 

@@ -55,7 +55,7 @@ class Walker(Generic[V]):
     ) -> list[V]:
         """Returns the stand-ins for a program's results, from those for its arguments.
 
-        Those for the arrays that it closes over may be given too.
+        `constants` are the stand-ins for the arrays that it closes over, if they are known.
         """
         jaxpr = getattr(program, "jaxpr", program)
         if constants is None:
@@ -85,11 +85,14 @@ def is_program(value: Any) -> bool:
     return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
 
 
-def has_loop(program: Any) -> bool:
-    """Tells whether a jaxpr loops, outside any branch."""
+def is_straight(program: Any) -> bool:
+    """Tells whether a jaxpr works on plain arrays, with no loop. What a branch holds is not read."""
     equations = getattr(program, "jaxpr", program).eqns
+    types = (atom.aval for x in equations for atom in (*x.invars, *x.outvars))
+    if not all(isinstance(x, jax.core.ShapedArray) for x in types):
+        return False
     inner = (found for x in equations if (found := inner_program(x)) is not None)
-    return any(x.primitive.name in _LOOPS for x in equations) or any(map(has_loop, inner))
+    return not any(x.primitive.name in _LOOPS for x in equations) and all(map(is_straight, inner))
 
 
 def inner_program(equation: Any) -> Any | None:

@@ -120,7 +120,7 @@ def cached_jit(fn: Callable[..., Any], static_argnums: int | Sequence[int] = ())
 
 
 def is_little(numbers: float) -> bool:
-    """Tells whether work that touches so many numbers is over before optimising it would be."""
+    """Tells whether work that touches so many numbers takes less time than optimising its code."""
     return numbers <= _FEW_NUMBERS
 
 

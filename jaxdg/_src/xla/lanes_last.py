@@ -1,8 +1,9 @@
 """A `vmap` for CPU that keeps the lanes on the last axis, where one instruction serves several.
 
-JAX puts the lanes first. Then `mask[ends]` reads one byte at a time, and a sum adds one number at a
-time. With the lanes last, both work on whole rows. This holds for any code, a user's too: the few
-operations that are named here keep the lanes last, and every other one is left to `vmap`.
+A lane is one run of a batch. JAX puts the lanes first. Then `mask[ends]` reads one byte at a time,
+and a sum adds one number at a time. With the lanes last, both work on whole rows. This holds for
+any code, a user's too: the few operations that are named here keep the lanes last, and every other
+one is left to `vmap`.
 """
 
 import functools
@@ -25,7 +26,7 @@ _ELEMENTWISE = {
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "not", "is_finite"),
     *("select_n", "convert_element_type", "stop_gradient", "shift_left"),
 }
-# Around these, XLA cancels the moves of the lanes that `vmap` makes.
+# `vmap` moves the lanes to the front for these, and then back. XLA compiles both moves away.
 _REARRANGING = {"broadcast_in_dim", "reshape", "squeeze", "slice", "pad", "concatenate"}
 _REDUCTIONS = {
     "reduce_sum": jax.lax.add,
@@ -49,7 +50,8 @@ def with_lanes_last(function: Callable[[Array], Array], mask: Array) -> Array:
         (result,) = jax.core.eval_jaxpr(program.jaxpr, constants, mask)
         return result
 
-    if jaxprs.has_loop(program):  # JAX puts the lanes first in every loop.
+    # JAX puts the lanes first in every loop, and cannot batch a mutable array a step at a time.
+    if not jaxprs.is_straight(program):
         return one_lane(list(program.consts), mask)
 
     @functools.partial(jax.jit, static_argnums=0)  # Loops batch their bodies several times.
@@ -81,7 +83,7 @@ def with_lanes_last(function: Callable[[Array], Array], mask: Array) -> Array:
 
 
 class _Lanes(NamedTuple):
-    """An array of every lane."""
+    """One of a program's arrays, as all the lanes have it."""
 
     array: Any
     axis: int | None  # That of the lanes, which is the first or the last. None if they share it.
@@ -107,7 +109,7 @@ class _LanesLast(jaxprs.Walker[_Lanes]):
             return [_Lanes(_elementwise(operation, operands), _LAST)]
         if are_last and name == "gather" and operands[1].axis is None:
             return [_Lanes(_gathered_rows(operation, *arrays), _LAST)]
-        if are_last and name in _REDUCTIONS and operation.operand_types[0].size:
+        if are_last and name in _REDUCTIONS and _can_be_folded(*operation.operand_types):
             (terms,) = arrays
             for axis in sorted(operation.parameters["axes"], reverse=True):
                 terms = folded(_REDUCTIONS[name], terms, axis)
@@ -115,6 +117,12 @@ class _LanesLast(jaxprs.Walker[_Lanes]):
         axis = _LAST if are_last and name in _REARRANGING else _FIRST
         found = jax.vmap(operation.apply, [x.axis for x in operands], axis)(*arrays)
         return [_Lanes(x, axis) for x in found]
+
+
+def _can_be_folded(terms: Any) -> bool:
+    """Tells whether there are terms, and no short floats, which XLA adds in a higher precision."""
+    is_short = jnp.issubdtype(terms.dtype, jnp.floating) and jnp.finfo(terms.dtype).bits < 32
+    return terms.size > 0 and not is_short
 
 
 def _elementwise(operation: jaxprs.Operation, operands: list[_Lanes]) -> Array:

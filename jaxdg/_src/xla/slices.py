@@ -56,7 +56,7 @@ def in_slices(
         state: The state before the first step.
         steps: Their number.
         advice: How to avoid the work. With that, it warns if the pace shows over a minute to go.
-        numbers_a_step: About how many a step touches. Little work is compiled in haste.
+        numbers_a_step: About how many numbers a step touches. Little work is not optimised.
     """
     if is_transforming():
         return advance(data, state, 0, steps)

@@ -47,10 +47,8 @@ def check_noise(noise: Noise, f: SetFunction | None = None) -> None:
         problem = Problem(f, noise)
         noise = traced(problem.noise, ActionSet(f.d))
         instance = as_arrays(Instance.of(prepared(problem)))
-        values, root = (
-            jnp.asarray(unoptimised_jit(lambda f: f(masks))(instance.f)),
-            Stream.from_seed(0),
-        )
+        values = jnp.asarray(unoptimised_jit(lambda f: f(masks))(instance.f))
+        root = Stream.from_seed(0)
 
         def many(draw: Any, count: int) -> np.ndarray:
             return np.asarray(
@@ -63,9 +61,8 @@ def check_noise(noise: Noise, f: SetFunction | None = None) -> None:
         if noise.has_shortcut.unbiased:
             _require_mean(drawn, values, "unbiased is True, so the mean reward should be")
         if noise.has_shortcut.moments:
-            mean, variance = unoptimised_jit(lambda x: rewards.moments(instance, x, lambda: masks))(
-                values
-            )
+            moments = unoptimised_jit(lambda x: rewards.moments(instance, x, lambda: masks))
+            mean, variance = moments(values)
             _require_mean(drawn, mean, "moments gives the mean")
             _require_mean((drawn - mean) ** 2, variance, "moments gives the variance")
         if noise.has_shortcut.is_normal:

@@ -96,10 +96,8 @@ def _check_rounds(cell: Cell) -> None:
         return as_arrays(told), mask, rounds, progress
 
     policy, constraint, state = cell.policy, cell.instance.constraint, unoptimised_jit(begin)(cell)
-    first, second = (
-        unoptimised_jit(play),
-        unoptimised_jit(play),
-    )  # Each runs the policy's Python anew.
+    # Compiled twice, so that the policy's Python runs twice.
+    first, second = unoptimised_jit(play), unoptimised_jit(play)
     for t in np.arange(_ROUNDS):
         new, mask, rounds, progress = found = first(cell, t, state)
         if not constraint.allows(mask):

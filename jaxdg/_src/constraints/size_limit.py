@@ -133,10 +133,8 @@ def _best_extension(f: SetFunction, smaller_sets: np.ndarray) -> Array:
     at_once = min(len(smaller_sets), max(1, _NUMBERS_AT_ONCE // numbers_a_set))
     groups = -(-len(smaller_sets) // at_once)
     grouped = smaller_sets.take(np.arange(groups * at_once).reshape(groups, -1), 0, mode="clip")
-    search = f, grouped
-    return in_slices(
-        _more_extensions, search, no_set(f.d), groups, _TO_AVOID, at_once * numbers_a_set
-    ).mask
+    search, numbers = (f, grouped), at_once * numbers_a_set
+    return in_slices(_more_extensions, search, no_set(f.d), groups, _TO_AVOID, numbers).mask
 
 
 def _more_extensions(search: Any, best: BestSet, start: Array, stop: Array) -> BestSet:

@@ -297,16 +297,8 @@ class Live:
             )
 
 
-_REBUILT: tuple[str, ...] = (
-    "_policy",
-    "_facts",
-    "_actions",
-    "_fixed",
-    "_leaves",
-    "_layout",
-    "_code",
-)
-_REBUILT += ("_mask", "_rounds", "_may_differ")
+_REBUILT = {"_policy", "_facts", "_actions", "_fixed", "_leaves", "_layout", "_code"}
+_REBUILT |= {"_mask", "_rounds", "_may_differ"}
 
 
 def _firmly_typed(state: Any) -> Any:

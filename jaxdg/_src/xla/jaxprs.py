@@ -86,7 +86,7 @@ def is_program(value: Any) -> bool:
 
 
 def is_straight(program: Any) -> bool:
-    """Tells whether a jaxpr works on plain arrays, with no loop. What a branch holds is not read."""
+    """Tells whether a jaxpr works on plain arrays, with no loop outside any branch."""
     equations = getattr(program, "jaxpr", program).eqns
     types = (atom.aval for x in equations for atom in (*x.invars, *x.outvars))
     if not all(isinstance(x, jax.core.ShapedArray) for x in types):

@@ -43,7 +43,11 @@ from ._src.policies.base import Repeat as Repeat
 from ._src.policies.base import Setting as Setting
 from ._src.policies.baselines import RETCG as RETCG
 from ._src.policies.baselines import RGL as RGL
-from ._src.policies.baselines import Balancer as Balancer
+from ._src.policies.balancers import Balancer as Balancer
+from ._src.policies.balancers import BanditBalancer as BanditBalancer
+from ._src.policies.confident import ConfidentDoubleGreedy as ConfidentDoubleGreedy
+from ._src.functions.changing import Changing as Changing
+from ._src.problems.changing import BestFixed as BestFixed
 from ._src.policies.baselines import UniformRandom as UniformRandom
 from ._src.policies.dg_etc import DGETC as DGETC
 from ._src.policies.dg_etc import SettledDGETC as SettledDGETC

@@ -84,6 +84,13 @@ def count(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
     return int(number)
 
 
+def flag(name: str, value: Any) -> bool:
+    """Returns True or False, and refuses anything that Python would only take for one."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
 def items(value: Any) -> int:
     """Returns a function's number of items."""
     return count("the number of items d", value, 1, MAX_ITEMS)

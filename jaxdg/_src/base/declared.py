@@ -27,6 +27,8 @@ class Declared(NamedTuple):
             figures. A new class takes the next one.
         hashed_as: Its name in fingerprints, if that is another.
         around: For a policy that wraps another, the one that it wraps when it is built by name.
+        variants: Switches that give a policy another name, as "adaptive" gives "adaptive-balancer",
+            each with that name's place.
     """
 
     name: str = ""
@@ -36,6 +38,7 @@ class Declared(NamedTuple):
     place: int = 0
     hashed_as: str = ""
     around: str = ""
+    variants: tuple[tuple[str, int], ...] = ()
 
 
 class Listed(NamedTuple):
@@ -44,9 +47,11 @@ class Listed(NamedTuple):
     declared: Declared
     module: str
     class_name: str
+    switch: str = ""  # The argument that the name of a variant sets to True.
 
     def build(self, *arguments: Any, **options: Any) -> Any:
         """Imports the class, and returns an object of it."""
+        options |= {self.switch: True} if self.switch else {}
         return getattr(importlib.import_module(self.module), self.class_name)(*arguments, **options)
 
 
@@ -60,6 +65,9 @@ def classes_in(folder: str) -> dict[str, Listed]:
         for cls in (x for x in statements if isinstance(x, ast.ClassDef)):
             if (declared := _declaration_of(cls)).name:
                 found[declared.name] = Listed(declared, module, cls.name)
+            for switch, place in declared.variants:
+                variant = Listed(declared._replace(place=place), module, cls.name, switch)
+                found[f"{switch}-{declared.name}"] = variant
     return dict(sorted(found.items(), key=lambda item: item[1].declared.place))
 
 

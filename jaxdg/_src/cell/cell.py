@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+from jaxdg._src.base.limits import MAX_EPOCH, MAX_HORIZON
+from jaxdg._src.policies.anytime import only_doubles
 from jaxdg._src.base.precision import as_arrays, is_traced
 from jaxdg._src.cell.facts import PolicyFacts, policy_facts
 from jaxdg._src.cell.instance import Instance
@@ -70,7 +72,14 @@ class Cell(NamedTuple):
 
     def has_plain_rule(self) -> bool:
         """Tells whether the rule is smooth in τ and free of steps, whatever the horizon."""
-        return self.rule.has_known_shape or is_always_smooth(self.rule_policy, self.instance.f.d)
+        policy, d = self.rule_policy, self.instance.f.d
+        return self.rule.has_known_shape or is_always_smooth(policy, d, self._longest_told)
+
+    @property
+    def _longest_told(self) -> float:
+        """A bound on the horizons that the rule is told, whatever the cell's own."""
+        policy: Any = self.policy
+        return MAX_EPOCH if self.facts.restarts and not only_doubles(policy) else MAX_HORIZON
 
     def proved(self) -> "Cell":
         """Returns the cell with its `rule_shape`, which `leap` and the theory rest on.
@@ -81,7 +90,9 @@ class Cell(NamedTuple):
             return self
         # Each of `Anytime`'s epochs has a horizon of its own, so that proof must hold for all.
         is_known = not (self.facts.restarts or is_traced(self.horizon))
-        horizons = Interval(float(self.horizon), float(self.horizon)) if is_known else None
+        horizons = Interval(1.0, self._longest_told)
+        if is_known:
+            horizons = Interval(float(self.horizon), float(self.horizon))
         shape = RuleShape()
         if not self.rule.has_known_shape:
             shape = shape_of(self.rule_policy, self.instance.f.d, horizons)

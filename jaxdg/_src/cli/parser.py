@@ -66,11 +66,17 @@ def _order(text: str) -> str | list[int]:
 
 # How to read and to explain a policy's option. One that is not listed is read as any number.
 _POLICY_OPTIONS = {
-    "delta": (float, "DG-ETC's confidence level in (0, 1] (default: 1)"),
+    "delta": (float, "the confidence level in (0, 1] (default: 1, or 1e-9 for confident-dg)"),
+    "epsilon": (float, "the value that confident-dg may lose, in f's units (default: 0.01)"),
+    "first_epoch": (_whole, "the rounds in anytime-dg-etc's first epoch (default: 1000)"),
+    "power": (
+        float,
+        "anytime-dg-etc follows an epoch of n rounds by one of max(2n, n^POWER) (default: 1)",
+    ),
     "scale": (
         float,
-        "a factor on DG-ETC's confidence width, or on the learning rate of gradient and mse3 "
-        "(default: 1, which the paper's theorem needs)",
+        "a factor on DG-ETC's confidence width, or on the learning rate of gradient, mse3 and "
+        "bandit-balancer (default: 1, which the paper's theorem needs)",
     ),
     "k": (
         _whole,

@@ -68,7 +68,8 @@ class Live:
     """Plays a policy one round at a time on rewards that you supply. It needs no JAX settings.
 
     Args:
-        policy: Any bandit policy. If it asks for a `Repeat`, `ask` returns that set so many times.
+        policy: Any policy. If it asks for a `Repeat`, `ask` returns that set so many times. If it
+            has full information, as `Balancer` does, give `tell` the gains too.
         d: The number of items.
         horizon: The number of rounds T.
         c: The bound on the mean rewards, which lie in [0, c].
@@ -100,8 +101,6 @@ class Live:
         max_size: int | None = None,
     ) -> None:
         checks.instance_of("policy", policy, Policy, "jaxdg.DGETC()")
-        if ask_tell.has_full_information(policy):
-            raise ValueError(f"{policy.name} needs full information, which Live cannot give it")
         d = checks.count("d", d, 1, MAX_ITEMS)
         c, sigma = checks.real("c", c, 0), checks.real("sigma", sigma, 0)
         self._actions = actions = ActionSet(d, at_most(checks.max_size(max_size, d)))
@@ -125,7 +124,8 @@ class Live:
         arguments, since = (self._layout, self._fixed, self._leaves), self._request["since"]
         self._read(_ask(*arguments, since))
         if self._facts.is_users:  # JAX keeps these traces, so the game outlasts an edit.
-            _tell.trace(*arguments, self._news(0.0, since))
+            gains = np.zeros((2, self._actions.d)) if self._facts.has_full_information else None
+            _tell.trace(*arguments, self._news(0.0, since), gains)
             _progress.trace(*arguments, since)
 
     def _read(self, request: Array) -> None:
@@ -150,9 +150,31 @@ class Live:
         self._may_differ = False
         return self._mask.copy()
 
-    def tell(self, reward: float) -> None:
-        """Records the reward of the set that `ask` returns. True counts as 1, and False as 0."""
+    def _checked_gains(self, gains: Any) -> np.ndarray | None:
+        """Returns the gains as float[2, d] for a policy with full information, and else None."""
+        if not self._facts.has_full_information:
+            if gains is not None:
+                raise ValueError(f"{self._name} sees only its reward, and takes no gains")
+            return None
+        wanted = f"gains=(alpha, beta), with each of the {self._actions.d} items' α and β"
+        if gains is None:
+            raise ValueError(f"{self._name} needs full information: give tell {wanted}")
+        if (found := checks.real_array("gains", gains, 2)).shape != (2, self._actions.d):
+            raise ValueError(f"tell needs {wanted}, not shape {found.shape}")
+        return found
+
+    def tell(self, reward: float, *, gains: Any = None) -> None:
+        """Records the reward of the set that `ask` returns. True counts as 1, and False as 0.
+
+        Args:
+            reward: The reward.
+            gains: For a policy with full information, every item's α and β in this round's
+                function, each float[d]. With X the played items before item i, and Y those and all
+                the items from i on, α is f(X + i) - f(X) and β is f(Y - i) - f(Y). A `Repeat` is
+                told those of its last round.
+        """
         self._check_open()
+        gains = self._checked_gains(gains)
         if type(reward) is not float or not math.isfinite(reward):
             reward = checks.real("reward", float(reward) if isinstance(reward, bool) else reward)
         if self._may_differ:
@@ -167,7 +189,7 @@ class Live:
         if played - since >= self._rounds:
             news = self._news(earned, since)
             with jax.enable_x64(True):
-                self._leaves, request = _tell(self._layout, self._fixed, self._leaves, news)
+                self._leaves, request = _tell(self._layout, self._fixed, self._leaves, news, gains)
             self._read(request)
             since, earned = played, 0.0
         self._request, self.played = {"since": since, "earned": earned}, played
@@ -338,11 +360,12 @@ def _ask(layout: _Layout, fixed: list[Array], leaves: list[Array], t: Array) -> 
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _tell(layout: _Layout, fixed: list[Array], leaves: list[Array], news: Array) -> Any:
+def _tell(layout: _Layout, fixed: list[Array], leaves: list[Array], news: Array, gains: Any) -> Any:
     game = _unedited(layout, fixed)
     mask, reward, rounds, since = _unpacked(news, game.actions.d)
     state, key = layout.state.unflatten(leaves), game.stream.child(since).key()
-    state = _firmly_typed(ask_tell.tell(game.policy, state, mask, reward, key=key, rounds=rounds))
+    extras: Any = {"key": key, "rounds": rounds, "gains": lambda: tuple(gains)}
+    state = _firmly_typed(ask_tell.tell(game.policy, state, mask, reward, **extras))
     return jax.tree.leaves(state), _request(game, state, since + rounds)
 
 

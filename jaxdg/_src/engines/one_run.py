@@ -15,6 +15,7 @@ from jaxdg._src.cell.cell import Cell
 from jaxdg._src.constraints.base import Constraint
 from jaxdg._src.engines.assumed import Assumed
 from jaxdg._src.engines.interface import Engine, Outcome, Pause, Slice
+from jaxdg._src.policies.anytime import epoch_after
 from jaxdg._src.policies.base import Progress
 from jaxdg._src.xla.control import restored, select
 from jaxdg._src.xla.streams import Stream
@@ -126,11 +127,11 @@ def _in_epochs(
     stream: Stream, cell: Cell, checkpoints: Array, engine: Engine, part: Slice
 ) -> Outcome:
     """Runs an anytime policy on an engine that plays rules, with a fresh run for each epoch."""
-    first_epoch = cell.policy.first_epoch  # type: ignore[attr-defined]
+    policy: Any = cell.policy
 
     def play_epoch(before: Pause) -> Pause:
         played, old, current = before.state
-        length = played + first_epoch
+        length = epoch_after(policy, played)
         within, epoch = jnp.clip(checkpoints - played, 0, length), cell._replace(horizon=length)
         new = engine.play(stream.child(played), epoch, within, Slice(current, before.work_left))
         both = Outcome(
@@ -149,8 +150,8 @@ def _in_epochs(
     def goes_on(now: Pause) -> Array:
         return (now.work_left > 0) & (now.state.rounds < checkpoints[-1])
 
-    # Lanes pause together, so only their first epochs and their horizons can set them apart.
-    begun = restored(part.state.rounds, first_epoch + checkpoints[-1])
+    # Lanes pause together, so only their epochs' lengths and their horizons can set them apart.
+    begun = restored(part.state.rounds, policy.first_epoch + policy.power + checkpoints[-1])
     first = Pause(part.state._replace(rounds=begun), part.work, begun, jnp.array(False))
     last = jax.lax.while_loop(goes_on, play_epoch, first)
     return last.state.outcome._replace(pause=last if engine.has_slices else None)

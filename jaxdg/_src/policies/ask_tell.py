@@ -45,7 +45,7 @@ def tell(
     name, all_gains = type(policy).__name__, None
     if has_full_information(policy):
         if gains is None:
-            raise ValueError(f"{name} needs full information, which only a simulation can give")
+            raise ValueError(f"{name} needs full information, and was given no gains")
         all_gains = gains()
     if key is None and hooks.asks_for(policy, "tell", "key"):
         raise ValueError(f"{name}.tell asks for key, so Anytime.tell must be given it")

@@ -12,6 +12,7 @@ from jaxdg._src.base.inheritance import overrides
 from jaxdg._src.kernels.constants import etcg_repeats, rgl_blocks
 from jaxdg._src.kernels.sampling import sample_sets, toss_fairly
 from jaxdg._src.kernels.subsets import draw_subset
+from jaxdg._src.policies import balancers
 from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting, refuse_limit
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.xla.control import update_if
@@ -135,38 +136,8 @@ class RETCG(Policy):
         return Progress.none(len(p))._replace(p=p, committed=done)
 
 
-class _Balance(NamedTuple):
-    p: Array  # float[d]
-    rate: Array  # float[], 1 / (c√T).
-
-
-class Balancer(Policy):
-    """Online double greedy (Roughgarden and Wang, COLT 2018). **It has full information.**
-
-    It is no bandit policy: after each round it sees every item's α and β in that round's function,
-    and moves the item's p by ((1 - p)α - pβ) / (c√T). It runs on `step`, and reports its last p.
-
-    Example:
-        >>> data = dg.sweep(dg.Problem(dg.Modular([1.0, -1.0])), dg.Balancer(), 2000, seeds=1)
-        >>> data["p"].values.ravel().round(2).tolist()
-        [1.0, 0.0]
-    """
-
-    _declared = Declared("balancer", commits=False, place=5)
-
-    def init(self, setting: Setting) -> _Balance:
-        refuse_limit(self, setting, "online double greedy tosses a coin for every item")
-        rate = safe_divide(1, setting.c * jnp.sqrt(setting.horizon))
-        return _Balance(p=jnp.full(setting.d, 0.5), rate=rate)
-
-    def ask(self, key: Array, state: _Balance) -> Array:
-        return sample_sets(key, state.p, len(state.p))[0]
-
-    def tell(  # type: ignore[override]
-        self, state: _Balance, mask: Array, reward: Array, *, gains: tuple[Array, Array]
-    ) -> _Balance:
-        p, (alpha, beta) = state.p, gains
-        return state._replace(p=jnp.clip(p + state.rate * ((1 - p) * alpha - p * beta), 0, 1))
-
-    def read_progress(self, key: Array, state: _Balance) -> Progress:
-        return Progress.none(len(state.p))._replace(p=state.p)
+def __getattr__(name: str) -> Any:
+    """Finds `Balancer` for the pickles that name this module."""
+    if name != "Balancer":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return balancers.Balancer

@@ -12,9 +12,11 @@ DEFAULT_POLICY = "dg-etc"
 def policy_options() -> dict[str, tuple[str, ...]]:
     """Returns each policy's name with its options, in the order of their declared places."""
     options, classes = {}, classes_in("policies")
-    for name in classes:
-        inner = classes[name].declared.around
-        options[f"{name}-{inner}" if inner else name] = classes[inner or name].declared.options
+    for name, listed in classes.items():
+        own = tuple(option for option in listed.declared.options if option != "policy")
+        if inner := listed.declared.around:
+            name, own = f"{name}-{inner}", (*classes[inner].declared.options, *own)
+        options[name] = own
     return options
 
 
@@ -38,4 +40,5 @@ def make_policy(name: str, **options: Any) -> Any:
     if name in (classes := classes_in("policies")):
         return classes[name].build(**options)
     wrapper, _, inner = name.partition("-")
-    return classes[wrapper].build(classes[inner].build(**options))
+    own = {key: options.pop(key) for key in classes[wrapper].declared.options if key in options}
+    return classes[wrapper].build(classes[inner].build(**options), **own)

@@ -70,39 +70,38 @@ class _Arguments(NamedTuple):
     traced_attributes: dict[str, Any]
 
 
-def shape_of(policy: Any, d: int, horizons: Interval | None) -> RuleShape:
+def shape_of(policy: Any, d: int, horizons: Interval) -> RuleShape:
     """Returns what can be shown of a rule, for any function and noise with d items.
 
-    The policy must carry its digest. `horizons` is None if the horizon is traced. An attribute
-    that `jit` or `vmap` traces has no value yet: where its sign matters, it counts as not
-    negative, and `delta` as at most 1.
+    The policy must carry its digest. An attribute that `jit` or `vmap` traces has no value yet:
+    where its sign matters, it counts as not negative, and `delta` as at most 1.
     """
-    horizons = horizons or Interval(1.0, MAX_HORIZON)
     if is_traced(policy) and is_traced(policy := jax.lax.stop_gradient(policy)):
         return _shape_of(policy, d, horizons)
-    if is_always_smooth(policy, d):
+    if is_always_smooth(policy, d, max(horizons.high, MAX_HORIZON)):
         return RuleShape()
     leaves, layout = jax.tree.flatten(policy)
     key = _PolicyKey(layout, fingerprint(leaves), jax.tree.unflatten(layout, leaves))
     return _remembered(key, d, horizons)
 
 
-def is_always_smooth(policy: Any, d: int) -> bool:
-    """Tells whether one proof shows a rule to be smooth and free of steps, at every horizon.
+def is_always_smooth(policy: Any, d: int, longest: float) -> bool:
+    """Tells whether one proof shows a rule to be smooth and free of steps, up to a horizon.
 
     That proof rests on no attribute's value, but at most on its sign, so a whole grid shares it.
     """
     leaves, layout = jax.tree.flatten(policy)
-    shape = _general_shape(layout, tuple(shape_of_array(jax.typeof(x)) for x in leaves), d)
+    types = tuple(shape_of_array(jax.typeof(x)) for x in leaves)
+    shape = _general_shape(layout, types, d, longest)
     return shape.smooth_from == 1 and not shape.has_steps and bool(has_assumed_signs(policy, shape))
 
 
 @functools.lru_cache(maxsize=1024)
-def _general_shape(layout: Any, types: tuple[Any, ...], d: int) -> RuleShape:
-    """Returns a rule's shape for any horizon, and any attributes that have these types."""
+def _general_shape(layout: Any, types: tuple[Any, ...], d: int, longest: float) -> RuleShape:
+    """Returns a rule's shape up to a horizon, for any attributes that have these types."""
 
     def prove(*leaves: Any) -> RuleShape:
-        return _shape_of(layout.unflatten(leaves), d, Interval(1.0, MAX_HORIZON))
+        return _shape_of(layout.unflatten(leaves), d, Interval(1.0, longest))
 
     return jax.eval_shape(prove, *types)
 

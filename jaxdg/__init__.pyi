@@ -10,6 +10,7 @@ from ._src.engines.simulate import Run as Run
 from ._src.engines.simulate import simulate as simulate
 from ._src.engines.trace import trace as trace
 from ._src.functions.base import SetFunction as SetFunction
+from ._src.functions.changing import Changing as Changing
 from ._src.functions.concave import ConcaveOverModular as ConcaveOverModular
 from ._src.functions.coverage import Coverage as Coverage
 from ._src.functions.cut import Cut as Cut
@@ -37,18 +38,16 @@ from ._src.noises.built_in import Gaussian as Gaussian
 from ._src.noises.built_in import Uniform as Uniform
 from ._src.noises.cascade import Cascade as Cascade
 from ._src.policies.anytime import Anytime as Anytime
+from ._src.policies.balancers import Balancer as Balancer
+from ._src.policies.balancers import BanditBalancer as BanditBalancer
 from ._src.policies.base import Policy as Policy
 from ._src.policies.base import Progress as Progress
 from ._src.policies.base import Repeat as Repeat
 from ._src.policies.base import Setting as Setting
 from ._src.policies.baselines import RETCG as RETCG
 from ._src.policies.baselines import RGL as RGL
-from ._src.policies.balancers import Balancer as Balancer
-from ._src.policies.balancers import BanditBalancer as BanditBalancer
-from ._src.policies.confident import ConfidentDoubleGreedy as ConfidentDoubleGreedy
-from ._src.functions.changing import Changing as Changing
-from ._src.problems.changing import BestFixed as BestFixed
 from ._src.policies.baselines import UniformRandom as UniformRandom
+from ._src.policies.confident import ConfidentDoubleGreedy as ConfidentDoubleGreedy
 from ._src.policies.dg_etc import DGETC as DGETC
 from ._src.policies.dg_etc import SettledDGETC as SettledDGETC
 from ._src.policies.double_greedy import DoubleGreedyPolicy as DoubleGreedyPolicy
@@ -56,6 +55,7 @@ from ._src.policies.gradient import GradientBandit as GradientBandit
 from ._src.policies.limited import ETCG as ETCG
 from ._src.policies.limited import MSE3 as MSE3
 from ._src.policies.limited import OGOpaque as OGOpaque
+from ._src.problems.best_fixed import BestFixed as BestFixed
 from ._src.problems.offline import Solution as Solution
 from ._src.problems.offline import double_greedy as double_greedy
 from ._src.problems.offline import solve as solve

@@ -25,7 +25,7 @@ from jaxdg._src.kernels.update import update_exploration
 from jaxdg._src.problems.problem import (
     Problem,
     prepared,
-    require_no_constraint,
+    require_papers_setting,
 )
 
 __all__ = ["dg_etc_as_printed"]
@@ -108,7 +108,7 @@ def dg_etc_as_printed(
         ([[393]], [[1.0]], [786.0])
     """
     checks.instance_of("problem", problem, Problem, "jaxdg.Problem(f)")
-    require_no_constraint(problem, "dg_etc_as_printed")
+    require_papers_setting(problem, "dg_etc_as_printed")
     horizon = checks.count("horizon", horizon, 1, 2**32 - 1)  # `fold_in` takes 32 bits.
     seeds = checks.count("seeds", seeds, 1, MAX_SEEDS)
     delta = checks.real("delta", delta, 0, 1, above=True)

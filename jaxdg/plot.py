@@ -6,6 +6,8 @@ The default is a new figure. Save it with `ax.figure.savefig("name.pdf")`, or as
 
 A line is a mean over the finished runs, and a band spans the 5% to 95% quantiles of the runs. At
 most 12 panels of 12 series are drawn. The legend says if there are more: select with `data.sel`.
+
+If a function changes, "dynamic_regret" is a measure too, and the figures by round mark the changes.
 """
 
 import warnings
@@ -23,7 +25,15 @@ from jaxdg._src.report import legends, measures
 from jaxdg._src.report.canvas import BAND, Canvas, Cell, Series, Where, grid_of_axes
 from jaxdg._src.report.panel import WIDE, Panel
 from jaxdg._src.report.parameters import with_series_names
-from jaxdg._src.report.runs import MEASURES, cell_values, never_committing, parameter_names
+from jaxdg._src.report.runs import (
+    cell_values,
+    changes_in,
+    earned_by_optimum,
+    measures_in,
+    never_committing,
+    parameter_names,
+    regrets_in,
+)
 from jaxdg._src.report.summary import summarize
 
 if TYPE_CHECKING:
@@ -75,14 +85,16 @@ def regret_by_round(
         >>> dg.plot.regret_by_round(data).get_xlabel()
         'round'
     """
-    measure = measures.chosen(measure, ratio, MEASURES[:2])
+    measure = measures.chosen(measure, ratio, regrets_in(data))
     canvas = Canvas(data, ax, horizon, "curve")
     share = ratio or (1 / 2 if measure == "half_regret" else 1)
     for cell, panel, style in canvas.cells():
         rounds = cell_values(canvas.data, "rounds", cell)
-        shift = rounds * cell_values(canvas.data, "optimum", cell) * (1 - share)
+        against = earned_by_optimum(canvas.data, cell, is_dynamic=measure == "dynamic_regret")
+        shift = earned_by_optimum(canvas.data, cell, is_dynamic=False) - share * against
         curves = (x - shift for x in canvas.spread("curve", cell))
         panel.line(rounds, *curves, is_curve=True, **style)
+        canvas.mark_changes(panel, changes_in(canvas.data, cell))
     for panel in () if linear else canvas.drawn:
         panel.ax.set_xscale("log")
         panel.set_scale("y", _first_round(rounds))
@@ -116,20 +128,21 @@ def reward_by_round(data: xr.Dataset, ax: Where = None, *, horizon: float | None
         2.0
     """
     canvas, note = Canvas(data, ax, horizon, "curve"), BAND
-    optima: dict[Panel, set[float]] = {}
+    optima: dict[Panel, set[tuple[float, ...]]] = {}
     for cell, panel, style in canvas.cells():
         rounds, kept = np.unique(cell_values(canvas.data, "rounds", cell), return_index=True)
-        optimum = float(cell_values(canvas.data, "optimum", cell))
-        optima.setdefault(panel, set()).add(optimum)
 
-        def rewards(curves: np.ndarray, kept: Any = kept, rounds: Any = rounds) -> np.ndarray:
-            return -np.diff(curves[:, kept], prepend=0) / np.diff(rounds, prepend=0)[None]
+        def a_round(totals: np.ndarray, kept: Any = kept, rounds: Any = rounds) -> np.ndarray:
+            return np.diff(totals[..., kept], prepend=0) / np.diff(rounds, prepend=0)
 
-        curves = (optimum + x for x in canvas.spread("curve", cell, rewards))
-        panel.line(rounds, *curves, is_curve=True, **style)
+        of_fixed, of_own = (a_round(earned_by_optimum(canvas.data, cell, x)) for x in (False, True))
+        optima.setdefault(panel, set()).add(tuple(of_own))
+        mean, low, high = (of_fixed - x for x in canvas.spread("curve", cell, a_round))
+        panel.line(rounds, mean, high, low, is_curve=True, **style)
+        canvas.mark_changes(panel, changes_in(canvas.data, cell))
     for panel in canvas.drawn:
         if len(optima[panel]) == 1:
-            panel.level(rounds, min(optima[panel]), **_BOUND)
+            panel.level(rounds, np.array(*optima[panel]), **_BOUND)
             note = f"{BAND}; black: the optimum"
         panel.ax.set_xscale("log")
         panel.start_at(_first_round(rounds))
@@ -167,7 +180,7 @@ def regret_by_horizon(
         >>> dg.plot.regret_by_horizon(data, over="log T", guides="log T").get_ylabel()
         'regret / log T'
     """
-    measure = measures.chosen(measure, ratio, MEASURES)
+    measure = measures.chosen(measure, ratio, measures_in(data))
     if bounds is not None and measure not in ("half_regret", "exploration"):
         raise ValueError("the paper does not bound the regret: use 'half_regret' or 'exploration'")
     divisor = np.ones_like if over is None else _LAWS[checks.one_of("law", over, _LAWS)]
@@ -264,7 +277,7 @@ def regret_by_parameter(
         >>> dg.plot.regret_by_parameter(data).get_xlabel()
         'scale'
     """
-    measure = measures.chosen(measure, ratio, MEASURES)
+    measure = measures.chosen(measure, ratio, measures_in(data))
     canvas = Canvas(data, ax, horizon, "tau" if measure == "exploration" else "regret")
     table = summarize(canvas.data.sel(horizon=[canvas.horizon]), ratio=ratio)
     names = parameter_names(canvas.data)
@@ -375,7 +388,7 @@ def regret_distribution(
         >>> dg.plot.regret_distribution(data).get_xlabel()
         'final regret'
     """
-    measure = measures.chosen(measure, ratio, MEASURES[:2])
+    measure = measures.chosen(measure, ratio, regrets_in(data))
     canvas = Canvas(data, ax, horizon, "regret")
 
     def finals(cell: Cell) -> np.ndarray:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxdg._src.base.precision import is_key
+from jaxdg._src.base.precision import is_key, is_traced
 from jaxdg._src.base.pytree import Module, is_large
 
 T = TypeVar("T")
@@ -114,6 +114,15 @@ def _joined(flat: list[tuple[list[Any], Any]], shares: Callable[[Sequence[Any]],
 
     rows, (layout, *_) = zip(*flat, strict=True)
     return layout.unflatten(map(column, zip(*rows, strict=True)))
+
+
+def joined(trees: Sequence[T]) -> T:
+    """Returns the stack of some trees that have one structure, and whose leaves may be traced."""
+
+    def column(*leaves: Any) -> Any:
+        return jnp.stack(leaves) if is_key(leaves[0]) or is_traced(leaves) else np.array(leaves)
+
+    return jax.tree.map(column, *trees)
 
 
 def rows_of(stacked: T, index: Any) -> T:

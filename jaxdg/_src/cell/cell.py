@@ -3,11 +3,12 @@
 from typing import Any, NamedTuple
 
 from jaxdg._src.base.limits import MAX_EPOCH, MAX_HORIZON
-from jaxdg._src.policies.anytime import only_doubles
 from jaxdg._src.base.precision import as_arrays, is_traced
+from jaxdg._src.cell.changing import instance_at
 from jaxdg._src.cell.facts import PolicyFacts, policy_facts
 from jaxdg._src.cell.instance import Instance
 from jaxdg._src.identity.tracing import with_code_digest
+from jaxdg._src.policies.anytime import only_doubles
 from jaxdg._src.policies.base import Policy, Setting, setting_for
 from jaxdg._src.policies.rule import RuleFacts, Rules
 from jaxdg._src.problems.problem import Problem, prepared
@@ -70,6 +71,11 @@ class Cell(NamedTuple):
         """Returns the paper's Σ f(A*)/2 - f(A_t), from the regret Σ f(A*) - f(A_t)."""
         return regret - self.horizon * self.instance.optimum / 2
 
+    def dynamic_regret(self, regret: Any) -> Any:
+        """Returns the regret against each phase's own best set, from that against A*."""
+        of_fixed, of_own = self.instance.optimum_until(self.horizon)
+        return regret + (of_own - of_fixed)
+
     def has_plain_rule(self) -> bool:
         """Tells whether the rule is smooth in τ and free of steps, whatever the horizon."""
         policy, d = self.rule_policy, self.instance.f.d
@@ -105,7 +111,7 @@ def resolve(problem: Problem, policy: Policy, horizon: Any) -> Cell:
     Raises:
         ValueError: If the problem is out of date, or the policy refuses its action set.
     """
-    return cell_on(Instance.of(prepared(problem)), policy, horizon)
+    return cell_on(instance_at(prepared(problem), horizon), policy, horizon)
 
 
 def cell_on(

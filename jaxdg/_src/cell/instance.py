@@ -1,7 +1,8 @@
 """A problem as the engines play it, and the forms into which they put it."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,16 +12,32 @@ from jaxdg._src.base.pytree import pad
 from jaxdg._src.cell.facts import InstanceFacts, instance_facts
 from jaxdg._src.constraints.base import ActionSet, Constraint
 from jaxdg._src.functions.base import Reordered, SetFunction, table_of
-from jaxdg._src.functions.padding import TABULATED_UP_TO, with_shared_size
+from jaxdg._src.functions.padding import shared_table_of, with_shared_size
 from jaxdg._src.functions.table import Table
 from jaxdg._src.noises.base import Noise
-from jaxdg._src.problems.problem import Best, Problem, best_of, constraint_of
+from jaxdg._src.problems.optimum import Best
+from jaxdg._src.problems.problem import Problem, best_of, constraint_of
 from jaxdg._src.xla.control import with_slope_of
 from jaxdg._src.xla.streams import Stream
+
+T = TypeVar("T")
+VALUE_ROUNDING = 1e-9  # A value that passes the optimum by less, relatively, does not beat it.
+
+
+class Share(NamedTuple):
+    """One function's part in a span of rounds."""
+
+    still: "Instance"
+    number: Any  # int[], that of the function. It is None if there is no other.
+    rounds_within: Callable[[Any], Any]  # How many of the span's first so many rounds play it.
+    plays: Callable[[Any], Any]  # Whether the rounds that have these places in the span do.
 
 
 class Instance(NamedTuple):
     """A resolved `Problem`. In a stack of them, each array has one more axis in front.
+
+    This class is for a still function. The methods from `changes` on say what each round plays,
+    and `ChangingInstance` replaces them.
 
     Attributes:
         f, noise, c, sigma, optimum: As in the problem.
@@ -103,8 +120,7 @@ class Instance(NamedTuple):
     def tabulated_on_host(self) -> "Instance":
         """Tabulates a small instance outside compiled code, which all families can then share."""
         d = self.f.d
-        shared = with_shared_size(self.f) if d <= TABULATED_UP_TO else None
-        values = np.array(table_of(shared or self.f))[: 1 << d]
+        values = np.array(shared_table_of(self.f))
         if not np.isnan(self.best.value):
             values[np.asarray(self.best.mask) @ (1 << np.arange(d))] = self.best.value
         return self._replace(f=Table(np.maximum(values, 0)), facts=self.facts.of_a_table())
@@ -151,3 +167,49 @@ class Instance(NamedTuple):
     def in_own_order(self, masks: Array) -> Array:
         """Returns sets bool[..., d] as the user's function numbers their items."""
         return masks if self.position is None else masks[..., self.position]
+
+    @property
+    def changes(self) -> bool:
+        """Whether the function changes from round to round."""
+        return False
+
+    @property
+    def least_gap(self) -> Any:
+        """The least regret that a round can have, unless the optimum or c is too low."""
+        least = jnp.where(self.best.is_greedy, self.optimum - self.c, 0)
+        return least - VALUE_ROUNDING * self.optimum
+
+    def stills(self) -> list["Instance"]:
+        """Returns a still instance for each structure of function and noise that is played."""
+        return [self]
+
+    def most_phases(self, horizon: Any) -> float:
+        """Returns a bound on the number of phases within a horizon. It may be infinite."""
+        return 1
+
+    def functions_within(self, rounds: float, horizon: float) -> float:
+        """Returns about how many functions so many rounds in a row play."""
+        return 1
+
+    def optimum_until(self, rounds: Any) -> tuple[Any, Any]:
+        """Returns what the best fixed set earns in so many rounds, and each phase's own best."""
+        return rounds * self.optimum, rounds * self.optimum
+
+    def after(self, rounds: Array) -> "Instance":
+        """Returns the instance whose round 0 comes after so many rounds of this one."""
+        return self
+
+    def phase_end(self, t: Array, end: Array) -> Array:
+        """Returns the first round of the phase after round t's, or `end` if that is sooner."""
+        return end
+
+    def in_round(self, t: Array, work: Callable[["Instance"], T]) -> T:
+        """Returns some work on the still instance that round t plays, counted from 0."""
+        return work(self)
+
+    def over_functions(self, start: Array, end: Array, add: Callable[[Share, T], T], total: T) -> T:
+        """Adds to a total the share of each function in the rounds from `start` up to `end`.
+
+        `add` may also be given a share that has no rounds.
+        """
+        return add(Share(self, None, lambda first: first, lambda k: True), total)

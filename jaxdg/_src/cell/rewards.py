@@ -84,13 +84,3 @@ def draw_more(
     # Many requests are for one round, so that is drawn alone.
     first = select(drawn.rounds == 0, add(1, Drawn.none()), drawn)
     return while_within(work, lambda drawn: drawn.rounds < rounds, advance, first)
-
-
-def mean_reward(
-    instance: Instance, stream: Stream, value: Array, mask: Array, rounds: Array
-) -> Array:
-    """Returns the mean reward of one set over so many rounds, drawing each if need be."""
-    if instance.facts.noise.mean_in_one_draw:
-        return draw_mean(instance, stream, value, lambda: mask, rounds)
-    _, drawn = draw_more(instance, stream, value, mask, rounds, Drawn.none(), jnp.asarray(jnp.inf))
-    return drawn.total / jnp.maximum(rounds, 1)

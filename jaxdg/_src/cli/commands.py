@@ -24,6 +24,7 @@ from jaxdg._src.cli.experiments import (
     sweep_arguments,
 )
 from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.functions.changing import SCHEDULE_KEYS, Changing
 from jaxdg._src.policies.registry import all_options, policies_with, policy_options
 from jaxdg._src.problems.problem import Problem, best_of
 from jaxdg._src.problems.submodularity import warn_if_not_submodular
@@ -40,7 +41,17 @@ DEMONSTRATION = {
     "horizons": [10**k for k in range(4, 16)],
 }
 _FILE_FLAGS = (*Options._fields, "chance", "costs", "worlds", "worlds_seed")
-_INSTANCE_FLAGS = (*_FILE_FLAGS, "c", "optimum", "order", "max_size", "noise", "sigma")
+_CHANGE_FLAGS = ("then", *SCHEDULE_KEYS)
+_INSTANCE_FLAGS = (
+    *_FILE_FLAGS,
+    *_CHANGE_FLAGS,
+    "c",
+    "optimum",
+    "order",
+    "max_size",
+    "noise",
+    "sigma",
+)
 _ZONES = "Zones: 1 α ≤ 0 < β;  2 α < β/3;  3 between;  4 β < α/3;  5 β ≤ 0 < α."
 
 
@@ -49,7 +60,9 @@ def run(args: Namespace) -> None:
     spec, folder = _experiment(args)
     args.ratio = read_ratio(spec.get("ratio") if args.ratio is None else args.ratio)
     arguments = sweep_arguments(spec, folder, is_stored=args.out is not None)
-    read = dict.fromkeys(problem.f.origin for problem in arguments["problems"].values())
+    functions = (problem.f for problem in arguments["problems"].values())
+    parts = (part for f in functions for part in (f.functions if isinstance(f, Changing) else [f]))
+    read = dict.fromkeys(part.origin for part in parts)
     for origin in filter(None, read):
         output.say(f"Read {origin}", aside=args.json)
     started = time.perf_counter()
@@ -119,7 +132,7 @@ def _experiment(args: Namespace) -> tuple[Spec, Path]:
         spec = dict(DEMONSTRATION)
         if "max_size" in flags:
             del spec["policies"]  # They cannot keep to a limit.
-        if misplaced := [flag for flag in _FILE_FLAGS if flag in flags]:
+        if misplaced := [flag for flag in (*_FILE_FLAGS, *_CHANGE_FLAGS) if flag in flags]:
             raise ValueError(f"--{misplaced[0].replace('_', '-')} needs a FILE")
     elif args.file.lower().endswith(".toml"):
         spec, folder = read_experiment(args.file), Path(args.file).parent
@@ -133,7 +146,7 @@ def _experiment(args: Namespace) -> tuple[Spec, Path]:
     if overrides := {key: flags[key] for key in _INSTANCE_FLAGS if key in flags}:
         if overrides.get("noise") in (["bernoulli"], ["cascade"]):
             (overrides["noise"],) = overrides["noise"]
-        spec["instances"] = [spec["instances"][0] | overrides]
+        spec["instances"] = [_with_changes(spec["instances"][0] | overrides)]
     tuning = {key: flags[key] for key in all_options() if key in flags}
     if args.policy or tuning:
         names = args.policy or spec.get("policies", [default_policy(spec)])
@@ -145,6 +158,21 @@ def _experiment(args: Namespace) -> tuple[Spec, Path]:
             for name in names
         ]
     return spec, folder
+
+
+def _with_changes(entry: Spec) -> Spec:
+    """Returns the flags' instance as an experiment file states it, if its function changes."""
+    if not entry.keys() & _CHANGE_FLAGS:
+        return entry
+    if "then" not in entry or len(entry.keys() & SCHEDULE_KEYS) != 1:
+        raise ValueError(
+            "a changing function needs --then FILE, and one of --at-shares, --at-rounds and --every"
+        )
+    reading = {key: entry.pop(key) for key in _FILE_FLAGS if key in entry}
+    for key in (key for key in ("chance", "costs") if len(reading.get(key, [])) > 1):
+        raise ValueError(f"with --then, give --{key} once, or use an experiment file")
+    files = [entry.pop("file"), *entry.pop("then")]
+    return entry | {"changing": [{"file": file} | reading for file in files]}
 
 
 @contextlib.contextmanager

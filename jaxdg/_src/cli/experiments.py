@@ -16,6 +16,7 @@ from jaxdg._src.base.declared import classes_in
 from jaxdg._src.base.limits import MAX_GRID_POINTS
 from jaxdg._src.base.names import GREEDY_RATIO, WEIGHTED_CASCADE
 from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.functions.changing import SCHEDULE_KEYS, Changing
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.functions.generators import random_functions
 from jaxdg._src.functions.influence import Influence
@@ -44,8 +45,9 @@ _KINDS = {  # The key that marks each kind of instance, and the others that go w
     "xi": ("nu",),
     "values": (),
     "random": ("d", "count", "seed"),
+    "changing": SCHEDULE_KEYS,
 }
-_INSTANCE_AXES = ("noise", "sigma", "c", "max_size", "chance", "costs", "nu", "d")
+_INSTANCE_AXES = ("noise", "sigma", "c", "max_size", "chance", "costs", "nu", "d", "every")
 _SIZES = ("seeds", "checkpoints", "keep")  # The options on which the size of the results depends.
 _TYPES = {"file": str, "name": str, "directed": bool, "header": bool, "comments": bool}
 _NOISES = classes_in("noises")
@@ -182,20 +184,26 @@ def _noise(noise: str = "gaussian", sigma: float = 1.0) -> Noise:
     return _NOISES[noise].build(sigma)
 
 
+def _check_kind(what: str, entry: Spec, others: tuple[str, ...]) -> None:
+    """Checks that an entry has the keys of one kind of function, and beside those only others."""
+    _check_keys(f"{what} key", entry, [*others, *_KINDS, *itertools.chain(*_KINDS.values())])
+    if len(kinds := [kind for kind in _KINDS if kind in entry]) != 1:
+        raise ValueError(f"each {what} needs exactly one of the keys {', '.join(_KINDS)}")
+    _check_keys(f"key beside {kinds[0]!r}:", entry, [*others, kinds[0], *_KINDS[kinds[0]]])
+
+
 def _problems(entry: Spec, shared: Spec, folder: Path) -> Iterator[tuple[str, Problem]]:
     """Yields the name and the problem at each point of an instance entry's grid."""
-    _check_keys(
-        "instance key", entry, [*_PROBLEM_KEYS, *_KINDS, *itertools.chain(*_KINDS.values())]
-    )
-    if len(kinds := [kind for kind in _KINDS if kind in entry]) != 1:
-        raise ValueError(f"each instance needs exactly one of the keys {', '.join(_KINDS)}")
-    _check_keys(f"key beside {kinds[0]!r}:", entry, [*_PROBLEM_KEYS, kinds[0], *_KINDS[kinds[0]]])
-    # A sigma asks for a noise that has one.
-    is_cascade = "chance" in entry and "sigma" not in shared | entry
+    _check_kind("instance", entry, _PROBLEM_KEYS)
+    parts = _entries(entry["changing"], "file") if "changing" in entry else [entry]
+    is_influence = all("chance" in part for part in parts)
+    is_cascade = (
+        is_influence and "sigma" not in shared | entry
+    )  # A sigma asks for a noise with one.
     options = ({"noise": "cascade"} if is_cascade else {}) | shared | entry
     if options.get("noise") == "cascade" and "sigma" in entry:
         raise ValueError("cascade noise takes no sigma: its sigma is half the nodes' total weight")
-    if "cascade" in _grid("noise", options.get("noise")) and "chance" not in entry:
+    if "cascade" in _grid("noise", options.get("noise")) and not is_influence:
         raise ValueError("cascade noise needs an influence function: give a graph file a chance")
     if options.get("noise") == "bernoulli" and "sigma" in entry:
         raise ValueError("bernoulli noise takes no sigma: its sigma is c / 2")
@@ -261,6 +269,20 @@ def _influences(name: str, path: Path, entry: Spec) -> Iterator[tuple[str, SetFu
         yield Name.of(name + suffix, values), f
 
 
+def _changing(entry: Spec, folder: Path) -> Iterator[tuple[str, SetFunction]]:
+    """Yields the changing functions of an entry. Its parts' grids and counts all take turns."""
+    functions = []
+    for part in _entries(entry["changing"], "file"):
+        _check_kind("function", part, ("name",))
+        functions += [(name, f) for name, f, _ in _functions(part, folder)]
+    first, *others = dict.fromkeys(name for name, _ in functions)
+    name = f"{first} then {others[0]}{' …' if others[1:] else ''}" if others else first
+    schedule = {key: entry[key] for key in SCHEDULE_KEYS if key in entry}
+    for point, suffix in _points(entry, ("every",)):
+        f = Changing([f for _, f in functions], **schedule | point)
+        yield Name.of(entry.get("name", name) + suffix, point if suffix else {}), f
+
+
 def _reading_options(entry: Spec) -> Options:
     return Options(**{key: entry[key] for key in Options._fields if key in entry})
 
@@ -279,6 +301,8 @@ def _functions(entry: Spec, folder: Path) -> Iterator[tuple[str, SetFunction, fl
         else:
             f, source = read_instance(path, _reading_options(entry))
             yield name, f, source.cost_offset
+    elif "changing" in entry:
+        yield from ((name, f, None) for name, f in _changing(entry, folder))
     elif "values" in entry:
         yield entry.get("name", "table"), Table(entry["values"]), None
     elif "xi" in entry:

@@ -33,6 +33,19 @@ def _seeds(text: str) -> int | range:
     return range(*map(_whole, text.split(":", 1))) if ":" in text else _whole(text)
 
 
+def _wholes(text: str) -> list[int]:
+    return [_whole(x) for x in text.removesuffix(",").split(",")]
+
+
+def _shares(text: str) -> list[float]:
+    try:
+        return [float(x) for x in text.removesuffix(",").split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected shares such as 0.25,0.5, not {text!r}"
+        ) from None
+
+
 def _checkpoints(text: str) -> int | list[int]:
     return [_whole(x) for x in text.split(",") if x] if "," in text else _whole(text)
 
@@ -212,6 +225,16 @@ def _add_run_flags(run: argparse.ArgumentParser) -> None:
         help="step plays each round, batch plays many at once, and leap draws their sums (default: "
         "auto)",
     )
+    add = run.add_argument_group("a function that changes, from FILE's to others'").add_argument
+    add(
+        "--then",
+        action="append",
+        metavar="FILE",
+        help="the next function, read as FILE is; may be repeated. After the last comes the first",
+    )
+    add("--at-shares", type=_shares, metavar="A,B", help="change after these shares of the horizon")
+    add("--at-rounds", type=_wholes, metavar="A,B", help="change after these numbers of rounds")
+    add("--every", type=_whole, action="append", metavar="N", help="+ change after every N rounds")
     add = run.add_argument_group("influence on FILE's graph, in place of its cut").add_argument
     add(
         "--chance",

@@ -34,11 +34,19 @@ def _instances(data: xr.Dataset) -> dict[str, dict[str, Any]]:
     """Returns the facts that a report gives of each instance, by its name."""
     columns = {name: data[name].values for name in _INSTANCE_FACTS}
     record = recorded(data, "instance")
-    return {
-        name: {key: values[i] for key, values in columns.items()}
-        | {key: record[name][key] for key in ("noise", "max_size") if key in record[name]}
-        for i, name in enumerate(map(str, data["instance"].values))
-    }
+    found = {}
+    for i, name in enumerate(map(str, data["instance"].values)):
+        facts = {key: values[i] for key, values in columns.items()}
+        if "horizons" in record[name]:  # Its function changes, and the summary has each optimum.
+            facts |= {"optimum": None, "optimum_source": None}
+        elif "horizon" in data["optimum"].dims:  # It is blank at any horizon that has no runs.
+            k = np.argmax(facts["optimum_source"] != "")
+            facts |= {key: facts[key][k] for key in ("optimum", "optimum_source")}
+        recorded_too = ("noise", "max_size", "horizons")
+        found[name] = facts | {
+            key: record[name][key] for key in recorded_too if key in record[name]
+        }
+    return found
 
 
 def print_json(data: xr.Dataset, summary: pd.DataFrame, ratio: float | None) -> None:
@@ -73,12 +81,11 @@ def print_tables(
         output.say("")
         limit = f", sets of at most {facts['max_size']:,}" if "max_size" in facts else ""
         output.say(f"{name}: d = {facts['d']:,}{limit}, noise {facts['noise']}")
-        output.say(
-            f"c = {facts['c']:.10g} ({facts['c_source']}), "
-            f"optimum = {facts['optimum']:.10g} ({facts['optimum_source']})"
-        )
         rows = summary[summary["instance"] == name]
-        output.print_table(headers, [_cells(row) for row in rows.to_dict("records")], {0, 2})
+        output.say(f"c = {facts['c']:.10g} ({facts['c_source']}), {_optimum(facts, rows)}")
+        changes = "horizons" in facts
+        table = [_cells(row, changes) for row in rows.to_dict("records")]
+        output.print_table([*headers, "dynamic"] if changes else headers, table, {0, 2})
         for policy, series in rows.groupby("policy", sort=False):
             if growth := _growth(series):
                 output.say(f"{policy}: {growth}")
@@ -95,6 +102,16 @@ def print_tables(
     output.say(f"Root seed {data.attrs['root_seed']}, on {data.attrs['devices']}.{took}")
 
 
+def _optimum(facts: dict[str, Any], rows: pd.DataFrame) -> str:
+    """States an instance's optimum. If its function changes, that may differ with the horizon."""
+    if "horizons" not in facts:
+        return f"optimum = {facts['optimum']:.10g} ({facts['optimum_source']})"
+    known = rows.dropna(subset="optimum")
+    values = dict.fromkeys(f"{x:.10g}" for x in (known["optimum"].min(), known["optimum"].max()))
+    sources = " or ".join(known["optimum_source"].unique())
+    return f"the function changes, and its best fixed set earns {' to '.join(values)} ({sources})"
+
+
 def _verdict(row: dict[Any, Any]) -> str:
     """Writes one row of `compare`'s table as a line of text."""
     verdict = "95% interval [{ci_low:.4g}, {ci_high:.4g}], p = {p_value:.2g}".format(**row)
@@ -105,7 +122,7 @@ def _verdict(row: dict[Any, Any]) -> str:
     return f"{row['a']} minus {row['b']}, {test}, {at}: {row['difference']:.4g}; {verdict}"
 
 
-def _cells(row: dict[Any, Any]) -> list[str]:
+def _cells(row: dict[Any, Any], changes: bool) -> list[str]:
     """Writes one row of the summary as the cells of the terminal's table."""
 
     def number(name: str, form: str) -> str:
@@ -125,6 +142,7 @@ def _cells(row: dict[Any, Any]) -> list[str]:
         number("exploration_mean", ".3e"),
         share("committed"),
         share("stopped_early"),
+        *([number("dynamic_regret_mean", ".4e")] if changes else []),
     ]
 
 
@@ -161,24 +179,31 @@ def _notes(data: xr.Dataset, summary: pd.DataFrame, ratio: float | None) -> list
     ]
     if ratio is not None:
         notes.append(f"The {measures.label('regret', ratio)} has {ratio:.6g} in place of ½.")
+    record = recorded(data, "instance")
+    if any("horizons" in record[name] for name in data["instance"].values):
+        notes.append(
+            "dynamic: the regret against each phase's own best set, and not the best fixed."
+        )
     if (summary["optimum_source"] == "greedy").any():
         notes.append("A greedy optimum is offline greedy's value, so the regret may be negative.")
-    has_no_limit = [name for name, x in recorded(data, "instance").items() if "max_size" not in x]
+    has_no_limit = [name for name, x in record.items() if "max_size" not in x]
     if summary["policy"][summary["instance"].isin(has_no_limit)].str.startswith("r-etcg(k").any():
         notes.append("r-etcg's k does not limit the optimum. For the best k items, use --max-size.")
     if (summary["regret_flag"] != "").any():
+        has_theory = any("horizons" not in record[name] for name in has_no_limit)
         notes += [
             "No s.e. is given where the runs are all equal, or a few runs dominate the mean.",
             "A rare wrong commit may then matter"
-            + (", and jaxdg.expected_regret counts it." if has_no_limit else "."),
+            + (", and jaxdg.expected_regret counts it." if has_theory else "."),
         ]
     if (summary["engine"] == "leap").any():
         notes.append("leap draws large sums of blocks from a normal law with their exact mean.")
     for text in summary["approximate"].unique():
         if text:
             notes.append(f"* Approximate: {text}.")
-    if summary["policy"].str.startswith("balancer").any():
-        notes.append("balancer has full information: it sees more than its reward.")
+    for name in ("balancer", "adaptive-balancer"):
+        if summary["policy"].str.startswith(name).any():
+            notes.append(f"{name} has full information: it sees more than its reward.")
     if (summary["committed"] < 1).any():
         notes.append("Where commit is under 100%, the horizon ended before exploration did.")
     if (summary["optimum_source"] == "best found").any():

@@ -15,6 +15,7 @@ from jaxdg._src.cell.instance import Instance
 from jaxdg._src.conformance.common import LEVEL, require, traced, unoptimised_jit
 from jaxdg._src.constraints.base import ActionSet
 from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.functions.changing import Changing
 from jaxdg._src.functions.modular import Modular
 from jaxdg._src.noises.base import Noise
 from jaxdg._src.problems.problem import Problem, prepared
@@ -41,6 +42,8 @@ def check_noise(noise: Noise, f: SetFunction | None = None) -> None:
     checks.instance_of("noise", noise, Noise, "jaxdg.Gaussian(0.1)")
     if f is None and sees_sets(noise):
         raise ValueError("this noise takes a mask, so give the function too: check_noise(noise, f)")
+    if isinstance(f, Changing):
+        raise ValueError("check_noise takes one function: give it each of f.functions in turn")
     f = Modular(np.linspace(0.1, 0.5, 5)) if f is None else f
     masks: Any = np.random.default_rng(0).random(f.d)[None] < np.linspace(0, 1, _SETS)[:, None]
     with jax.enable_x64(True), waiting.announced("Checking the noise"):

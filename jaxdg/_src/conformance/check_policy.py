@@ -13,13 +13,13 @@ from jaxdg._src.base import checks, waiting
 from jaxdg._src.base.limits import MAX_HORIZON
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.cell.cell import Cell, resolve
+from jaxdg._src.cell.changing import instance_at
 from jaxdg._src.cell.facts import policy_facts
-from jaxdg._src.cell.instance import Instance
 from jaxdg._src.conformance.common import LEVEL, require, same, traced, unoptimised_jit
 from jaxdg._src.engines.batch import Batch, seconds_for_rounds
+from jaxdg._src.engines.game import Game
 from jaxdg._src.engines.leap.engine import Leap
 from jaxdg._src.engines.one_run import run
-from jaxdg._src.engines.step import Game
 from jaxdg._src.functions.cut import Cut
 from jaxdg._src.noises.built_in import Gaussian
 from jaxdg._src.policies import ask_tell
@@ -66,10 +66,10 @@ def check_policy(policy: Policy, problem: Problem | None = None, horizon: float 
         arcs = [[0, 1.0, 0.6], [0.1, 0, 0.2], [0.6, 0.9, 0]]
         problem = Problem(Cut(arcs, directed=True), Gaussian(0.5))
     with jax.enable_x64(True), waiting.announced("Checking the policy"):
-        instance = Instance.of(prepared(problem))
+        instance = instance_at(prepared(problem), horizon := checks.horizon(horizon))
         policy = traced(policy, instance.actions)
         facts = policy_facts(policy, instance.actions)
-        cell = Cell(instance, policy, checks.horizon(horizon), facts)
+        cell = Cell(instance, policy, horizon, facts)
         if facts.rule is not None:
             _check_rule(cell)
         _check_rounds(cell)
@@ -89,9 +89,8 @@ def _check_rounds(cell: Cell) -> None:
     def play(cell: Cell, t: Any, state: Any) -> tuple[Any, ...]:
         game = Game(Stream.from_seed(0), as_arrays(cell))
         mask, rounds = game.ask(t, state)
-        told, _, _ = game.answer(
-            t, state, mask, rounds if rounds is None else jnp.minimum(rounds, _LONGEST_REPEAT)
-        )
+        played = rounds if rounds is None else jnp.minimum(rounds, _LONGEST_REPEAT)
+        told = game.answer(t, state, mask, played).state
         progress = ask_tell.progress(game.policy, game.asks.key(), state, game.d)
         return as_arrays(told), mask, rounds, progress
 

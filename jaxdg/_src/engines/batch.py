@@ -1,6 +1,5 @@
 """The batch engine: real blocks, many at once, for double-greedy policies."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +10,11 @@ from jaxdg._src.base.arithmetic import look_up
 from jaxdg._src.base.stacks import Common
 from jaxdg._src.cell import rewards
 from jaxdg._src.cell.cell import Cell
-from jaxdg._src.cell.instance import Instance
+from jaxdg._src.cell.instance import Instance, Share
 from jaxdg._src.engines import blocks
+from jaxdg._src.engines.chunks import CHUNK, Chunks, chunks_for
 from jaxdg._src.engines.interface import Engine, Outcome, Pause, Slice
-from jaxdg._src.engines.items import Decision, Prefix, over_items
+from jaxdg._src.engines.items import Decision, over_items
 from jaxdg._src.kernels.gains import block_gains
 from jaxdg._src.kernels.sampling import WORD
 from jaxdg._src.kernels.update import can_stop
@@ -23,15 +23,11 @@ from jaxdg._src.policies.rule import GainEstimates, Rule, sample_variance
 from jaxdg._src.xla.control import (
     batched_like,
     in_any_lane,
-    on_cpu,
     select,
-    update_if,
     while_within,
 )
 from jaxdg._src.xla.streams import Stream
-from jaxdg._src.xla.vectorised import total_of
 
-CHUNK = 512  # Blocks, or committed rounds, drawn at once.
 _Z = 8.0  # A chunk that is only totalled hides a stop with probability under 4·exp(-Z²/2) = 5e-14.
 _A_ROUND, _A_NUMBER = 1e-8, 1e-9  # Seconds on one CPU core: on a table, and for each number of f.
 
@@ -102,9 +98,7 @@ def _play(stream: Stream, cell: Cell, checkpoints: Array, part: Slice) -> Outcom
     def decide(item: Array, certain: Any, p: Array, earlier: _Earlier) -> Decision:
         """`certain` holds the four values, in case no earlier p is fractional."""
         rule, own = rules.at(item, earlier.memory), stream.child(item)
-        sampler = blocks.Sampler(instance, p, item, CHUNK, is_reused=not fixed_set)
-
-        chunks = _Chunks(sampler, certain, fixed_set)
+        chunks = chunks_for(instance)(instance, p, item, certain, fixed_set)
         a_round = jnp.where(in_any_lane(blocks.is_random(p)), _seconds_a_round(cell), _A_ROUND)
         explorer = _Explorer(own, instance, rule, checkpoints, chunks, 4 * CHUNK * a_round)
         begun = _Walk.unpacked(look_up(saved.walks, item))
@@ -121,14 +115,18 @@ def _play(stream: Stream, cell: Cell, checkpoints: Array, part: Slice) -> Outcom
 
     zero = jnp.zeros(())
     nothing = _Earlier(rules.first_memory(), zero, zero, saved.curve, Common(part.work))
-    _, p, last, records = over_items(Prefix(instance), decide, nothing, stream)
+    _, p, last, records = over_items(chunks_for(instance).prefix(instance), decide, nothing, stream)
     *numbers, early, done = records.T
     walks, early, done = jnp.stack(numbers, axis=1), early > 0, done > 0
     work, commit = last.work.value, saved.commit
     ends = jnp.maximum(checkpoints - last.played, 0)
-    later = ends * instance.gap(instance.values(p > 0.5))
+
+    def add_fixed(share: Share, regrets: Array) -> Array:
+        return regrets + share.rounds_within(ends) * share.still.gap(share.still.values(p > 0.5))
+
+    later = instance.over_functions(last.played, checkpoints[-1], add_fixed, jnp.zeros(ends.shape))
     if not fixed_set:
-        work, commit = _commit(stream.child(len(p)), cell, p, ends, commit, work)
+        work, commit = _commit(stream.child(len(p)), cell, p, last.played, ends, commit, work)
         later = jnp.where(blocks.is_random(p), jnp.cumsum(commit.regret), later)
     progress = Progress(_Walk.unpacked(walks.T).tau.astype(int), p, early, done[-1])
     curve = jnp.where(checkpoints > last.played, last.regret + later, last.curve)
@@ -136,31 +134,6 @@ def _play(stream: Stream, cell: Cell, checkpoints: Array, part: Slice) -> Outcom
     draws_every_round = blocks.is_random(p * done)
     pause = Pause(_Saved(walks, last.curve, commit), work, rounds, draws_every_round)
     return Outcome(progress, curve, later[-1] / jnp.maximum(ends[-1], 1), pause=pause)
-
-
-class _Chunks(NamedTuple):
-    """Draws one item's blocks, a chunk at a time."""
-
-    sampler: blocks.Sampler
-    certain: Any  # A block's four values, in case no earlier p is fractional.
-    is_fixed: bool  # Whether the rule leaves no p fractional.
-
-    def blocks(self, stream: Stream) -> blocks.Blocks:
-        """Draws the next chunk of blocks."""
-        if self.is_fixed:
-            return blocks.fixed_blocks(self.certain, self.sampler.p, self.sampler.item, CHUNK)
-        return self.sampler.blocks(stream, self.certain)
-
-    def totals(self, stream: Callable[[], Stream]) -> list[Array]:
-        """Returns the sum of each of the four values over a chunk. A fixed prefix needs no draw."""
-
-        def drawn(_: Any) -> list[Array]:
-            return [total_of(values) for values in self.blocks(stream()).values]
-
-        if_fixed = [CHUNK * value for value in self.certain]
-        if self.is_fixed:
-            return if_fixed
-        return update_if(blocks.is_random(self.sampler.p) | ~on_cpu(), drawn, if_fixed)
 
 
 class _Explorer:
@@ -175,7 +148,7 @@ class _Explorer:
         instance: Instance,
         rule: Rule,
         checkpoints: Array,
-        chunks: _Chunks,
+        chunks: Chunks,
         a_chunk: Array,
     ) -> None:
         self.stream, self.instance, self.rule = stream, instance, rule
@@ -183,7 +156,7 @@ class _Explorer:
         noise = instance.facts.noise
         self.variance: Any = None  # Of the noise, if chunks can be totalled.
         is_plain = rule.facts.has_known_shape and not rule.facts.uses_variance
-        if is_plain and noise.is_normal and noise.is_additive:
+        if is_plain and noise.is_normal and noise.is_additive and not instance.changes:
             self.variance = rewards.moments(instance, jnp.zeros(()))[1]
 
     def run(self, work: Array, walk: _Walk, curve: Array) -> tuple[Array, tuple[_Walk, Array]]:
@@ -244,10 +217,9 @@ class _Explorer:
 
     def _inspect(self, walk: _Walk, curve: Array) -> tuple[_Walk, Array]:
         """Plays a chunk with the stopping rule after every block, up to the item's end."""
-        instance, left = self.instance, self.checkpoints[-1] - walk.played
-        (values, masks), noise = self.chunks.blocks(self._for_sets(walk)), self._for_noise(walk)
-        alpha, beta = block_gains(rewards.draw(instance, noise.key(), jnp.stack(values), masks))
-        gaps = [instance.gap(value) for value in values]
+        left = self.checkpoints[-1] - walk.played
+        drawn, gaps = self.chunks.observed(self._for_sets(walk), self._for_noise(walk), walk.played)
+        alpha, beta = block_gains(drawn)
         terms = [alpha, beta, alpha**2, beta**2][: len(walk.sums)]
         *running, before = jnp.cumsum(jnp.stack([*terms, sum(gaps)]), axis=1)
         sums = tuple(old + new for old, new in zip(walk.sums, running, strict=True))
@@ -272,10 +244,10 @@ class _Explorer:
 
 
 def _commit(
-    stream: Stream, cell: Cell, p: Array, ends: Array, saved: _Commit, work: Array
+    stream: Stream, cell: Cell, p: Array, first: Array, ends: Array, saved: _Commit, work: Array
 ) -> tuple[Array, _Commit]:
-    """Draws more of a random commit, whose spans end after these numbers of rounds."""
-    sampler = blocks.Sampler(cell.instance, p, len(p), CHUNK, is_reused=True)
+    """Draws more of a random commit from round `first`, whose spans end after so many rounds."""
+    chunks = chunks_for(cell.instance)(cell.instance, p, len(p))
 
     def play_span(work: Array, span: tuple[Array, Array, _Commit]) -> tuple[Array, _Commit]:
         start, end, so_far = span
@@ -285,7 +257,7 @@ def _commit(
 
         def add(work: Array, drawn: _Commit) -> tuple[Array, _Commit]:
             t = start + drawn.rounds
-            gaps = cell.instance.gap(sampler.values(stream.stored_child(t)))
+            gaps = chunks.committed_gaps(stream.stored_child(t), first + t)
             regret = drawn.regret + jnp.where(jnp.arange(CHUNK) < end - t, gaps, 0).sum()
             return work - CHUNK * _seconds_a_round(cell), _Commit(drawn.rounds + CHUNK, regret)
 
@@ -297,13 +269,16 @@ def _commit(
 def _seconds_a_round(cell: Cell) -> float:
     """Returns a rough time for a round after a random prefix."""
     f = cell.instance.f
+    if cell.instance.changes:
+        return _A_ROUND + _A_NUMBER * f.numbers_touched()
     evaluates_f = f.d > WORD and not cell.rule.fixed_set
     return _A_NUMBER * f.numbers_touched() if evaluates_f else _A_ROUND
 
 
 def seconds_for_rounds(cell: Cell, rounds: float) -> float:
     """Returns the time of a run that draws so many rounds. It reads only facts and shapes."""
-    return _seconds_a_round(cell) * (rounds + 4 * cell.instance.f.d * CHUNK)
+    functions = cell.instance.functions_within(4 * CHUNK, cell.horizon)
+    return functions * _seconds_a_round(cell) * (rounds + 4 * cell.instance.f.d * CHUNK)
 
 
 class Batch(Engine):
@@ -322,4 +297,5 @@ class Batch(Engine):
         return seconds_for_rounds(cell, cell.horizon)
 
     def numbers(self, cell: Cell) -> float:
-        return CHUNK * (48 + 4 * (cell.instance.f.d > WORD) * cell.instance.f.numbers_touched())
+        evaluates_f = cell.instance.f.d > WORD or cell.instance.changes
+        return CHUNK * (48 + 4 * evaluates_f * cell.instance.f.numbers_touched())

@@ -7,6 +7,7 @@ from jaxdg._src.base.names import ENGINES as NAMES
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.cell.cell import Cell
 from jaxdg._src.engines.batch import Batch, seconds_for_rounds
+from jaxdg._src.engines.chunks import CHUNK
 from jaxdg._src.engines.interface import Engine
 from jaxdg._src.engines.leap.engine import Leap, seconds_for_laws
 from jaxdg._src.engines.leap.laws import estimates_variance
@@ -19,6 +20,7 @@ ENGINES = {engine.name: engine for engine in (Leap(), Batch(), Step())}  # The f
 # The most seconds for an exact run, so that the default 1,024 seeds take a minute or two. It is for
 # one run, as a cell's engine must not depend on how many seeds are asked for.
 _AFFORDABLE = 0.125
+_FEW_FUNCTIONS = 4  # With no more in a chunk, `batch` is the quicker of the exact engines.
 
 
 def choose_engine(name: str, cell: Cell) -> Engine:
@@ -43,12 +45,21 @@ def choose_engine(name: str, cell: Cell) -> Engine:
 def _automatic(cell: Cell) -> Engine:
     """Returns the fastest engine that is accurate for a cell."""
     fastest = next(x for x in ENGINES.values() if x.obstacle(cell) is None)
-    if fastest != Leap() or is_traced(cell.horizon):  # A traced horizon is taken to be long.
+    if fastest == Step() or is_traced(cell.horizon):  # A traced horizon is taken to be long.
         return fastest
+    # `batch` plays a chunk on every function that it meets, so many of them make `step` quicker.
+    is_quicker = Step().seconds(cell) < min(Batch().seconds(cell), _AFFORDABLE)
+    is_crowded = cell.instance.functions_within(4 * CHUNK, cell.horizon) > _FEW_FUNCTIONS
+    exact = Step() if is_crowded and is_quicker else Batch()
+    if fastest != Leap():
+        return exact
     exact_seconds = seconds_for_rounds(cell, cell.horizon)
     is_in_doubt = cell.proved().rule_shape.smooth_from > FIRST_BLOCKS or estimates_variance(cell)
     if cell.horizon < SHORT_RUN or (is_in_doubt and exact_seconds <= _AFFORDABLE):
-        return Batch()
-    # Leap may have to enumerate every prefix, which can take longer than real blocks.
-    may_be_slow = cell.d > WORD and not cell.instance.facts.has_closed_mean
-    return Batch() if may_be_slow and exact_seconds < seconds_for_laws(cell) else Leap()
+        return exact
+    # Leap may have to enumerate every prefix, or go through many phases, which can take longer
+    # than real blocks.
+    may_be_slow = cell.instance.changes or (
+        cell.d > WORD and not cell.instance.facts.has_closed_mean
+    )
+    return exact if may_be_slow and exact_seconds < seconds_for_laws(cell) else Leap()

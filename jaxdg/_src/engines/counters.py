@@ -16,6 +16,9 @@ def law_of(item: Array) -> Array:
 
 # These lie past those of any item. The siblings of the last are the items' streams.
 COMMIT_LAW, REGRET_RESIDUALS, SHORT_COMMIT, CURVE, ITEMS = ((1 << 32) + k for k in range(5))
+# On a changing function, the first plays the blocks that a change cuts. The second has a child for
+# each phase's first round, which serves that phase as a run's stream.
+CUT_BLOCKS, PHASES = ((1 << 32) + k for k in range(5, 7))
 REPLAY = 1 << 33  # `expected_regret` plays the run again on this one, with its errors put right.
 
 # The stream of an item's law. Its own draws are sets for a noise that looks at them. Its children:

@@ -27,7 +27,6 @@ CUT_TAU = (
 )
 _UNDECIDED = 0.5  # The p of an item that nothing has been reported of.
 _REPORTED_ROUNDING = 1e-6  # Relatively, of a sum of chances or of a τ, even in 32 bits.
-_VALUE_ROUNDING = 1e-9  # A value that passes the optimum by less, relatively, does not beat it.
 
 
 class Findings(NamedTuple):
@@ -132,7 +131,8 @@ def _in_epochs(
     def play_epoch(before: Pause) -> Pause:
         played, old, current = before.state
         length = epoch_after(policy, played)
-        within, epoch = jnp.clip(checkpoints - played, 0, length), cell._replace(horizon=length)
+        within = jnp.clip(checkpoints - played, 0, length)
+        epoch = cell._replace(horizon=length, instance=cell.instance.after(played))
         new = engine.play(stream.child(played), epoch, within, Slice(current, before.work_left))
         both = Outcome(
             progress=new.progress._replace(tau=old.progress.tau + new.progress.tau),
@@ -162,8 +162,7 @@ def results_of(cell: Cell, outcome: Outcome) -> tuple[dict[str, Array], Findings
     instance, curve, p = cell.instance, outcome.curve, outcome.progress.p
     regret = curve[-1]
     last_stretch = regret - (curve[-2] if len(curve) > 1 else 0)
-    least = jnp.where(instance.best.is_greedy, instance.optimum - instance.c, 0)
-    least -= _VALUE_ROUNDING * instance.optimum
+    least = instance.least_gap
     has_too_little_regret = jnp.minimum(regret, last_stretch) < least * cell.horizon
     progress, has_cut_tau = reported(outcome.progress, cell.facts.reports_p, instance.constraint)
     findings = Findings(

@@ -59,6 +59,8 @@ class Run:
         engine: The engine that made the run.
         approximate: bool[], whether `leap` had to assume what it could not show. Outside a
             transformation, a warning says what.
+        dynamic_regret: float[], the regret against each phase's own best set. Unless the function
+            changes, it is `regret`.
 
     Example:
         >>> run = dg.simulate(jax.random.key(0), dg.Problem(dg.Table([0, 1])), dg.RGL(), 1e6)
@@ -76,6 +78,7 @@ class Run:
     curve: Array
     engine: str = dataclasses.field(metadata={"static": True})
     approximate: Any = False
+    dynamic_regret: Any = None
 
 
 def simulate(
@@ -102,7 +105,8 @@ def simulate(
 
     Returns:
         A `Run`: `tau`, `p`, `stopped_early`, `committed`, `regret`, `half_regret`, `rounds`,
-        `curve`, `engine` and `approximate`. It has no gradient, and `grad` or `jvp` raises.
+        `curve`, `engine`, `approximate` and `dynamic_regret`. It has no gradient, and `grad` or
+        `jvp` raises.
 
     Example:
         >>> problem = dg.Problem(dg.SignedPower([0.9, -0.7], 0.8), noise=dg.Gaussian(0.5))
@@ -168,6 +172,7 @@ def _simulate(
     curve = without_gradient(outcome.curve, _NO_GRADIENT)  # A user's closure may carry one in.
     results, findings = results_of(cell, outcome._replace(curve=curve))
     is_approximate = jnp.any(jnp.array(outcome.assumed))
+    results["dynamic_regret"] = cell.dynamic_regret(results["regret"])
     found = Run(
         **results, rounds=rounds.astype(int), engine=engine.name, approximate=is_approximate
     )

@@ -10,23 +10,18 @@ from jax import Array
 from jaxdg._src.cell import rewards
 from jaxdg._src.cell.cell import Cell
 from jaxdg._src.cell.instance import Instance
+from jaxdg._src.engines.game import Game
 from jaxdg._src.engines.interface import Engine, Outcome, Pause, Slice
-from jaxdg._src.functions.base import local_gains_of
 from jaxdg._src.functions.flips import numbers_for_value
-from jaxdg._src.functions.local import gains_along, values_along
-from jaxdg._src.kernels.gains import block_gains
-from jaxdg._src.kernels.sampling import block_sets
 from jaxdg._src.policies import ask_tell
 from jaxdg._src.xla.control import (
     batched_like,
-    computed_once,
     in_any_lane,
     on_cpu,
     restored,
     resumed,
     select,
 )
-from jaxdg._src.xla.lanes_last import with_lanes_last
 from jaxdg._src.xla.streams import Stream
 
 # The rounds, or the requests, that a GPU plays before the host looks at it again.
@@ -34,57 +29,6 @@ _BETWEEN_WAITS, _REQUESTS_BETWEEN_WAITS = 64, 16
 _A_ROUND, _A_NUMBER = 5e-8, 2e-9  # Seconds on one CPU core: for a round, and for each number of f.
 # A request, and a round with full information, take about so many times as long as a round.
 _A_REQUEST, _FOR_ALL_GAINS = 4, 8
-
-
-class Game:
-    """One run's policy and instance, with the random numbers of each round."""
-
-    def __init__(self, stream: Stream, cell: Cell) -> None:
-        self.instance, self.policy, self.d = cell.instance, cell.policy, cell.d
-        self.asks, self.noise = stream.child(0), stream.child(1)
-        self.first = ask_tell.init(cell.policy, cell.setting(), stream.child(2).key())
-
-    def ask(self, t: Array, state: Any) -> tuple[Array, Any]:
-        """Returns the set of round t, and how often the policy wants it."""
-        mask, rounds = ask_tell.ask(self.policy, self.asks.shifted(t).key(), state, self.d)
-        return computed_once(mask), rounds  # Or each of its readers would draw it again.
-
-    def answer(self, t: Array, state: Any, mask: Array, rounds: Any = None) -> tuple[Any, ...]:
-        """Plays a set, and returns the next state, the set's value and the reward."""
-        instance, noise = self.instance, self.noise.shifted(t)
-        value = with_lanes_last(instance.values, mask)
-        if rounds is None:
-            reward = rewards.draw(instance, noise.key(), value, lambda: mask)
-        else:
-            reward = rewards.mean_reward(instance, noise, value, mask, rounds)
-        return self.tell(t, state, mask, reward, 1.0 if rounds is None else rounds), value, reward
-
-    def tell(self, t: Array, state: Any, mask: Array, reward: Array, rounds: Any) -> Any:
-        """Returns the state once the set of round t has earned this mean over so many rounds."""
-        key = self.asks.shifted(t).key()
-        gains = functools.partial(self._gains, self.noise.shifted(t), mask)
-        return ask_tell.tell(self.policy, state, mask, reward, key=key, rounds=rounds, gains=gains)
-
-    def is_forbidden(self, mask: Array) -> Any:
-        """Tells whether a set breaks the constraint."""
-        constraint = self.instance.constraint
-        return bool(constraint) and ~with_lanes_last(constraint.allows, mask)
-
-    def _gains(self, noise: Stream, mask: Array) -> tuple[Array, Array]:
-        """Returns the gains along a set in this round's function: one key serves all its sets."""
-        f, items = self.instance.f, jnp.arange(self.d)
-        if self.instance.facts.f.fast_path:
-            values = values_along(f, 1.0 * mask, *gains_along(local_gains_of(f), mask))
-        else:
-            values = jax.lax.map(lambda i: f(block_sets(mask, i)), items, batch_size=32).T
-
-        def observe(value: Array, k: Array, item: Array) -> Array:
-            return rewards.draw(
-                self.instance, noise.key(), value, lambda: block_sets(mask, item)[k]
-            )
-
-        each_item = jax.vmap(observe, (0, None, 0))
-        return block_gains(jax.vmap(each_item, (0, 0, None))(values, jnp.arange(4), items))
 
 
 class _Played(NamedTuple):
@@ -123,17 +67,21 @@ def _rounds(game: Game, checkpoints: Array, first: _Played, saved: _Saved, count
 
         def play_stride(outer: tuple[Array, _Played]) -> tuple[Array, _Played]:
             start, played = outer
+            stop = game.instance.phase_end(start, end)
+            count = jnp.where(on_cpu(), stop - start, _BETWEEN_WAITS)
 
-            def play_round(k: Array, old: _Played) -> _Played:
-                mask, _ = game.ask(t := start + k, old.state)
-                state, value, _ = game.answer(t, old.state, mask)
-                lost = game.instance.gap(value)
-                breaks = old.breaks_constraint | game.is_forbidden(mask)
+            def play_round(within: Game, k: Array, old: _Played) -> _Played:
+                mask, _ = within.ask(t := start + k, old.state)
+                state, _, _, lost = within.answer(t, old.state, mask)
+                breaks = old.breaks_constraint | within.is_forbidden(mask)
                 new = _Played(state, old.regret + lost, jnp.minimum(old.least_gap, lost), breaks)
-                return select(on_cpu() | (t < end), new, old)
+                return select(on_cpu() | (t < stop), new, old)
 
-            count = jnp.where(on_cpu(), end - first, _BETWEEN_WAITS)
-            return start + count, jax.lax.fori_loop(0, count, play_round, played)
+            def play_rounds(still: Instance) -> _Played:
+                each = functools.partial(play_round, game.on(still))
+                return jax.lax.fori_loop(0, count, each, played)
+
+            return jnp.minimum(start + count, stop), game.instance.in_round(start, play_rounds)
 
         start = (first, before._replace(regret=regret + zero))
         _, after = jax.lax.while_loop(lambda outer: outer[0] < end, play_stride, start)
@@ -151,7 +99,7 @@ def _requests(
     game: Game, checkpoints: Array, first: _Saved, part: Slice, a_request: float
 ) -> _Saved:
     """Answers more requests while the work lasts."""
-    horizon, instance = checkpoints[-1], game.instance
+    horizon = checkpoints[-1]
 
     def request(_: Array, carry: tuple[Array, _Saved]) -> tuple[Array, _Saved]:
         work, before = carry
@@ -159,15 +107,11 @@ def _requests(
         mask, rounds = game.ask(now := t.astype(int), state)
         is_whole = t + rounds <= horizon
         wanted = jnp.where(is_whole, rounds, 0)
-        if drawn is None:
-            told, value, _ = game.answer(now, state, mask, wanted)
-        else:
-            value, noise = with_lanes_last(instance.values, mask), game.noise.shifted(now)
-            work, drawn = rewards.draw_more(instance, noise, value, mask, wanted, drawn, work)
-            told = game.tell(now, state, mask, drawn.total / jnp.maximum(wanted, 1), wanted)
-        lost = instance.gap(value)
-        curve += lost * jnp.clip(checkpoints - t, 0, rounds)
-        least_gap = jnp.minimum(least_gap, jnp.where(t < horizon, lost, 0))
+        span, ends = jnp.minimum(rounds, horizon - t), jnp.clip(checkpoints - t, 0, rounds)
+        found = game.repeat(now, mask, span, wanted, ends, drawn, work)
+        told = game.tell(now, state, mask, found.mean_reward, wanted)
+        work, drawn = found.work, found.drawn
+        curve, least_gap = curve + found.regrets, jnp.minimum(least_gap, found.least_gap)
         breaks |= (t < horizon) & game.is_forbidden(mask)
         played = _Played(select(is_whole, told, state), curve, least_gap, breaks)
         after = _Saved(jnp.minimum(t + rounds, horizon), played, first.drawn)

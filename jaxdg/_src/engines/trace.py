@@ -11,7 +11,8 @@ from jax import Array
 from jaxdg._src.base import checks
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.cell.cell import Cell, resolve
-from jaxdg._src.engines.step import Game, Step
+from jaxdg._src.engines.game import Game
+from jaxdg._src.engines.step import Step
 from jaxdg._src.policies import double_greedy
 from jaxdg._src.policies.base import Policy
 from jaxdg._src.problems.problem import Problem
@@ -84,10 +85,9 @@ def _play(stream: Stream, cell: Cell, count: int) -> dict[str, Array]:
         t, state, regret = carry
         mask, rounds = game.ask(t, state)
         length = jnp.minimum(1 if rounds is None else rounds, cell.horizon - t).astype(int)
-        told, value, reward = game.answer(
-            t, state, mask, rounds if rounds is None else 1.0 * length
-        )
-        regret += length * instance.gap(value)
+        repeats = None if rounds is None else 1.0 * length
+        told, value, reward, lost = game.answer(t, state, mask, repeats)
+        regret += lost
         row = {"round": t + length, "mask": instance.in_own_order(mask), "value": value}
         row |= {"reward": reward, "regret": regret}
         if cell.facts.rule and not cell.facts.restarts:

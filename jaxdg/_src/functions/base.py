@@ -178,7 +178,7 @@ class SetFunction(Module):
     def reorder(self, order: Any) -> "SetFunction":
         """Returns the function whose item k is this one's item order[k], from int[d]."""
         order = checks.permutation(order, self.d)
-        f = _reordered(self, order)
+        f = reordered(self, order)
         if isinstance(order, np.ndarray):
             labels = named.MovedLabels(np.array(self.labels, object)[order].tolist())
             return _in_numpy(f)._replace(_labels=labels)
@@ -191,7 +191,7 @@ class SetFunction(Module):
             return NotImplemented
         if other.d != self.d:
             raise ValueError(f"cannot add functions of {self.d} and of {other.d} items")
-        return Sum((self, _in_order_of(self, other)), np.ones(2))
+        return Sum((self, in_order_of(self, other, _warn_of_other_names)), np.ones(2))
 
     def __mul__(self, factor: ArrayLike) -> "SetFunction":
         factor = checks.real("a function's multiplier", factor, 0)
@@ -375,14 +375,20 @@ def projected(f: SetFunction) -> SetFunction:
     return jax.tree.unflatten(jax.tree.structure(f), jax.tree.leaves(near))
 
 
-def _reordered(f: SetFunction, order: Array) -> SetFunction:
+def reordered(f: SetFunction, order: Array) -> SetFunction:
+    """Returns the function whose item k is f's item order[k], in f's own family if it can be."""
     # A subclass's own `project` may hold data for each item, which the family would not move.
     can_move = f._is_unchanged and not overrides(f, built_in_parent(type(f)), "project")
     return f._reordered(order) if can_move else Reordered(f, order)
 
 
-def _in_order_of(first: SetFunction, second: SetFunction) -> SetFunction:
-    """Returns the second term of a sum, with its items matched to the first's by their names."""
+def in_order_of(
+    first: SetFunction, second: SetFunction, if_other_names: Callable[[str, str], None]
+) -> SetFunction:
+    """Returns the second function, with its items matched to the first's by their names.
+
+    If it has other names, `if_other_names` is called with the first two that differ.
+    """
     ours, theirs = first._labels, second._labels
     is_by_place = any(isinstance(x, named.MovedLabels) for x in (ours, theirs))
     if not (ours and theirs) or ours == theirs or is_by_place:
@@ -391,21 +397,23 @@ def _in_order_of(first: SetFunction, second: SetFunction) -> SetFunction:
     if named.is_reordering(theirs, ours):
         if is_counted:
             warnings.warn(
-                "the two functions are added by their items' names, which for a Series are its "
-                "index, and for a DataFrame its columns. To add by position, build that function "
+                "the two functions are matched by their items' names, which for a Series are its "
+                "index, and for a DataFrame its columns. To match by position, build that function "
                 "from an array.",
                 stacklevel=3,
             )
         return second.reorder(named.order_of(theirs, ours)).with_labels(ours)
-    if is_counted:
-        return second
-    own, other = next(pair for pair in zip(ours, theirs, strict=True) if len(set(pair)) > 1)
+    if not is_counted:
+        if_other_names(*next(pair for pair in zip(ours, theirs, strict=True) if len(set(pair)) > 1))
+    return second
+
+
+def _warn_of_other_names(own: str, other: str) -> None:
     warnings.warn(
         f"the two functions name their items differently, so they are added by position, with "
         f"{own!r} as {other!r}. If that is meant, give both the same names by with_labels.",
-        stacklevel=3,
+        stacklevel=4,
     )
-    return second
 
 
 def _in_numpy(f: SetFunction) -> SetFunction:
@@ -476,7 +484,7 @@ class Sum(SetFunction):
         return self._replace(factors=self.factors * factor)
 
     def _reordered(self, order: Array) -> Self:
-        return self._replace(parts=tuple(_reordered(part, order) for part in self.parts))
+        return self._replace(parts=tuple(reordered(part, order) for part in self.parts))
 
     def numbers_touched(self) -> int:
         return sum(part.numbers_touched() for part in self.parts)

@@ -6,14 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base import checks
-from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.inheritance import overrides
 from jaxdg._src.kernels.constants import etcg_repeats, rgl_blocks
 from jaxdg._src.kernels.sampling import sample_sets, toss_fairly
 from jaxdg._src.kernels.subsets import draw_subset
 from jaxdg._src.policies import balancers
-from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting, refuse_limit
+from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.xla.control import update_if
 from jaxdg._src.xla.streams import Stream

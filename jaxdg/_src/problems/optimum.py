@@ -2,6 +2,7 @@
 
 import contextlib
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,16 +13,18 @@ from jax import Array
 from jaxdg._src.base import checks
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import ROUNDING_ULPS, as_arrays, in_x64, is_traced
+from jaxdg._src.base.stacks import joined
 from jaxdg._src.base.users_code import holds_code
 from jaxdg._src.constraints.base import Constraint
-from jaxdg._src.functions.base import SetFunction, maximiser_of, projected, table_of, upper_bound_of
-from jaxdg._src.functions.padding import TABULATED_TO_ENUMERATE, TABULATED_UP_TO, with_shared_size
+from jaxdg._src.functions.base import SetFunction, maximiser_of, projected, upper_bound_of
+from jaxdg._src.functions.padding import TABULATED_TO_ENUMERATE, shared_table_of, with_shared_size
 from jaxdg._src.problems.offline import search
 from jaxdg._src.problems.submodularity import warn_if_not_submodular
 from jaxdg._src.xla.control import with_slope_of
 from jaxdg._src.xla.jit import cached_jit
 
 SOURCES = ("exact", "given", "best found", "upper bound", "greedy")
+_BY_DOUBT = ("greedy", "best found", "upper bound", "given", "exact")  # The least certain first.
 TYPED = 1e-9  # A given number this near a computed one, relatively, is taken to mean it.
 _SINGLE = 5e-7  # The rounding of a float32, whether it is given or a user's code returns it.
 _UNVERIFIED = 1e-11  # The same for a given optimum that no known set attains.
@@ -36,6 +39,15 @@ class Settled(NamedTuple):
     best: Any  # bool[d], the best set found.
     found: Any  # Its value, or NaN if none was looked for.
     slack: Any  # Gaps this small are only rounding.
+
+
+class Best(NamedTuple):
+    """The best allowed set that a problem has found."""
+
+    mask: Any  # bool[d]
+    value: Any  # It is NaN if no set was looked for.
+    slack: Any  # A gap to the optimum that is this small is only rounding.
+    is_greedy: Any  # Whether the optimum is only greedy's value, which a policy may beat.
 
 
 class _Survey(NamedTuple):
@@ -89,6 +101,34 @@ def settle(f: SetFunction, c: Any, optimum: Any, constraint: Constraint) -> Sett
         source, rounding = "given", rounding if is_exact else max(rounding, _UNVERIFIED)
     c, c_source = (c, "given") if c is not None else _bound(bound, whole, found, optimum, source)
     return Settled(c, optimum, (c_source, source), best, found, rounding * optimum)
+
+
+def settle_each(
+    functions: Sequence[SetFunction], c: Any, optimum: Any, constraint: Constraint
+) -> Settled:
+    """Settles the functions that take turns in one problem. All but c and the sources are stacks.
+
+    The optimum's source is the least certain of theirs.
+    """
+    if not isinstance(optimum, str | None):
+        raise ValueError(
+            "a changing function takes no number as its optimum: the best fixed set depends on the "
+            "horizon, and each phase needs its own value of that set"
+        )
+    each = [settle(f, c, optimum, constraint) for f in functions]
+    stacked = joined([x._replace(sources=None) for x in each])  # type: ignore[arg-type]
+    c_sources, sources = ({x.sources[k] for x in each} for k in range(2))
+    if not is_traced(stacked.c) and "best found" not in c_sources:  # The others are sure bounds.
+        c_sources = {each[stacked.c.argmax()].sources[0]}
+    least_certain = (next(x for x in _BY_DOUBT if x in found) for found in (c_sources, sources))
+    most = stacked.c.max()
+    return stacked._replace(c=most if is_traced(most) else float(most), sources=(*least_certain,))  # type: ignore[arg-type]
+
+
+def best_allowed(f: SetFunction, constraint: Constraint, is_greedy: bool) -> tuple[Any, str]:
+    """Returns the best set of a function that needs no check, as bool[d], and its source."""
+    survey = _survey_within(f, constraint, None, is_greedy, False) if constraint else _look(f)[0]
+    return survey.best, survey.source
 
 
 def _is_single(given: Any) -> bool:
@@ -168,16 +208,17 @@ def _is_its_own_projection(f: SetFunction) -> Array:
     return jnp.array([jnp.array_equal(*pair) for pair in zip(own, near, strict=True)]).all()
 
 
-def _survey(f: SetFunction, is_only_a_check: bool, may_enumerate: bool = True) -> _Survey:
-    """Looks for the best of all sets, and checks f."""
+def _look(
+    f: SetFunction, is_only_a_check: bool = False, may_enumerate: bool = True
+) -> tuple[_Survey, Any]:
+    """Looks for the best of all sets. Returns also the least value that it has met."""
     table: Any = None
     shared = f if is_traced(f) else with_shared_size(f) or f  # Many sizes share its compiled code.
     if f.has_shortcut.maximiser and (known := _maximum(shared, skip_optimisation=True)) is not None:
         best, most = known
         best, least, source = _first(best, f.d), most, "exact"
     elif may_enumerate and f.d <= MAX_ENUMERATED_ITEMS:
-        table = table_of(shared if f.d <= TABULATED_UP_TO else f)
-        table = _first(table, 1 << f.d)
+        table = shared_table_of(f)
         best = table.argmax() >> np.arange(f.d) & 1 == 1
         least, most, source = table.min(), table.max(), "exact"
     else:
@@ -187,15 +228,21 @@ def _survey(f: SetFunction, is_only_a_check: bool, may_enumerate: bool = True) -
         )
         most = _evaluate(shared, best, skip_optimisation=True)
         best, source = _first(best, f.d), "best found"
-    if is_traced(most):
-        return _Survey(best, most, source, table)
-    least, most = float(least), float(most)
+    return _Survey(best, most, source, table), least
+
+
+def _survey(f: SetFunction, is_only_a_check: bool, may_enumerate: bool = True) -> _Survey:
+    """Looks for the best of all sets, and checks f."""
+    survey, least = _look(f, is_only_a_check, may_enumerate)
+    if is_traced(survey.found):
+        return survey
+    least, most = float(least), float(survey.found)
     if not np.isfinite([least, most]).all():
         raise ValueError("the function has NaN or infinite values")
     if least < -1e-12 * abs(most):
         raise ValueError(f"the function has a negative value, {least:g}: add a constant to it")
-    warn_if_not_submodular(f, table, may_enumerate)
-    return _Survey(best, most, source, table)
+    warn_if_not_submodular(f, survey.table, may_enumerate)
+    return survey._replace(found=most)
 
 
 def _survey_within(

@@ -1,27 +1,35 @@
 """A bandit problem: a function, its noise, its bound c and its optimum."""
 
 import contextlib
+import functools
 import zlib
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxdg._src.base import checks, hooks, waiting
-from jaxdg._src.base.precision import is_key, is_staging, is_traced, on_host
+from jaxdg._src.base.precision import in_x64, is_key, is_staging, is_traced, on_host
 from jaxdg._src.base.pytree import Module, with_own_data, with_pooled_data
 from jaxdg._src.base.users_code import digests_of, holds_code
 from jaxdg._src.compat import pickles
 from jaxdg._src.constraints.base import ActionSet, Constraint
 from jaxdg._src.constraints.size_limit import at_most
 from jaxdg._src.functions.base import SetFunction, table_of
+from jaxdg._src.functions.changing import Changing
 from jaxdg._src.identity.fixed_inputs import EVERY_SET_UP_TO
 from jaxdg._src.identity.sameness import compare, record_of_digests
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.noises.base import Noise
 from jaxdg._src.noises.built_in import Gaussian
 from jaxdg._src.problems import pickling
-from jaxdg._src.problems.optimum import SOURCES, TYPED, settle
+from jaxdg._src.problems.best_fixed import BestFixed, best_fixed_set
+from jaxdg._src.problems.optimum import SOURCES, TYPED, Best, settle, settle_each
+
+_NO_ONE_OPTIMUM = (
+    "the optimum of a changing function depends on the horizon: use problem.best_fixed(horizon)"
+)
 
 
 class Problem(Module):
@@ -32,7 +40,8 @@ class Problem(Module):
     function's data or code changes, using it raises an error.
 
     Args:
-        f: The function, with values in [0, c].
+        f: The function, with values in [0, c]. If it is `Changing`, c and σ hold for every phase,
+            no number can be given as the optimum, and `best_fixed` takes that attribute's place.
         noise: The rewards' law. The default is `Gaussian(1.0)`.
         c: The bound on f that policies are told. The default is the maximum if that is known
             exactly, else the family's upper bound (a cut's total weight), else the optimum. It
@@ -66,6 +75,10 @@ class Problem(Module):
     _host_only = ("_checksum",)
     _checksum: int | None = None  # Of f's data, when c and the optimum were worked out.
     max_size: int | None = None
+    # If the function changes: the noise as fitted to each function, and whether the optimum is
+    # greedy's. `_best`, `_found` and `_slack` then have a row for each function.
+    _noises: tuple[Noise, ...] = ()
+    _follows_greedy = False
 
     def __init__(
         self,
@@ -87,13 +100,17 @@ class Problem(Module):
                 raise ValueError('optimum="greedy" needs max_size, the size of greedy\'s set')
         with contextlib.nullcontext() if is_traced(f) else on_host():
             self.f = with_pooled_data(f)
-            self.noise = _noise_for(self.f, noise)
+            vars(self).update(_noise_fields(self.f, noise))
             f = with_code_digest(self.f)
             if max_size is not None:
                 self.max_size = checks.max_size(max_size, f.d)
             with waiting.announced("Looking for the best set"):
-                settled = settle(f, c, optimum, constraint_of(self))
-        self.c, self.optimum = settled.c, settled.optimum
+                if isinstance(f, Changing):
+                    settled = settle_each(f.functions, c, optimum, constraint_of(self))
+                    self.c, self._follows_greedy = settled.c, optimum == "greedy"
+                else:
+                    settled = settle(f, c, optimum, constraint_of(self))
+                    self.c, self.optimum = settled.c, settled.optimum
         self._best, self._found, self._slack = settled.best, settled.found, settled.slack
         # Data, not static fields, so that problems which differ in them stack and share code.
         self._sources = np.array([SOURCES.index(source) for source in settled.sources], np.int8)
@@ -128,12 +145,45 @@ class Problem(Module):
     @property
     def optimum_source(self) -> str:
         """Where the optimum came from."""
+        if isinstance(self.f, Changing):
+            raise AttributeError(_NO_ONE_OPTIMUM)
         return SOURCES[int(self._sources[1])]
 
     @property
     def sigma(self) -> Any:
         """The noise's sub-Gaussian parameter."""
-        return hooks.NOISE.call(self.noise, "sub_gaussian", self.c)
+        each = [hooks.NOISE.call(x, "sub_gaussian", self.c) for x in self._noises or [self.noise]]
+        return functools.reduce(jnp.maximum if is_traced(each) else np.maximum, each)
+
+    @in_x64
+    def best_fixed(self, horizon: float) -> BestFixed:
+        """Returns the best fixed set of a `Changing` function, for runs of so many rounds.
+
+        It is exact where enumeration finds it, where all the functions are `Modular`, and where
+        one set is shown to be best in every phase.
+        """
+        if not isinstance(self.f, Changing):
+            raise ValueError("best_fixed is for a Changing function: this one has problem.optimum")
+        source = None if is_traced(self._sources) else SOURCES[int(self._sources[1])]
+        source = "greedy" if self._follows_greedy else source
+        f, constraint = prepared(self).f, constraint_of(self)
+        with waiting.announced("Looking for the best fixed set"):
+            return best_fixed_set(f, best_of(self), source, constraint, checks.horizon(horizon))  # type: ignore[arg-type]
+
+    if not TYPE_CHECKING:  # A type checker would take every name for an attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            if name == "optimum" and isinstance(vars(self).get("f"), Changing):
+                raise AttributeError(_NO_ONE_OPTIMUM)
+            return super().__getattr__(name)
+
+
+def _noise_fields(f: SetFunction, noise: Noise) -> dict[str, Any]:
+    """Returns a problem's attributes that hold its noise, as fitted to its function."""
+    if not isinstance(f, Changing):
+        return {"noise": _noise_for(f, noise)}
+    each = tuple(_noise_for(part, noise) for part in f.functions)
+    return {"noise": each[0], "_noises": each}
 
 
 def _noise_for(f: SetFunction, noise: Noise) -> Noise:
@@ -144,16 +194,7 @@ def _noise_for(f: SetFunction, noise: Noise) -> Noise:
 
 def with_noise(problem: Problem, noise: Noise) -> Problem:
     """Returns the problem with another noise, without looking for its optimum again."""
-    return problem._replace(noise=_noise_for(problem.f, noise))
-
-
-class Best(NamedTuple):
-    """The best allowed set that a problem has found."""
-
-    mask: Any  # bool[d]
-    value: Any  # It is NaN if no set was looked for.
-    slack: Any  # A gap to the optimum that is this small is only rounding.
-    is_greedy: Any  # Whether the optimum is only greedy's value, which a policy may beat.
+    return problem._replace(**_noise_fields(problem.f, noise))
 
 
 def best_of(problem: Problem) -> Best:
@@ -167,8 +208,31 @@ def constraint_of(problem: Problem) -> Constraint:
     return at_most(problem.max_size)
 
 
-def require_no_constraint(problem: Problem, caller: str) -> None:
+def still_problems(problem: Problem) -> list[Problem]:
+    """Returns the problem of each function in a changing one, with the whole's c and no order."""
+    assert isinstance(problem.f, Changing)
+    each = zip(problem.f.functions, problem._noises, strict=True)
+    return [
+        problem._replace(
+            f=f,
+            noise=noise,
+            optimum=problem._found[k],
+            order=None,
+            _best=problem._best[k],
+            _found=problem._found[k],
+            _slack=problem._slack[k],
+        )
+        for k, (f, noise) in enumerate(each)
+    ]
+
+
+def require_papers_setting(problem: Problem, caller: str) -> None:
     """Refuses a problem to which the paper does not apply."""
+    if isinstance(problem.f, Changing):
+        raise ValueError(
+            f"{caller} cannot take a changing function: it follows the paper, in which every "
+            "round has the same mean rewards. Use sweep, or a Problem on one of its functions"
+        )
     if constraint := constraint_of(problem):
         raise ValueError(
             f"{caller} cannot take {constraint}: it follows the paper, in which double greedy "
@@ -188,8 +252,12 @@ def prepared(problem: Problem, known: dict[Any, Any] | None = None) -> Problem:
     if not holds_code(problem):
         return problem
     actions = ActionSet(problem.f.d)
-    f, noise = (with_code_digest(x, actions, known) for x in (problem.f, problem.noise))
-    problem = problem._replace(f=f, noise=noise)
+    known = {} if known is None else known
+    names = [name for name in ("f", "noise", "_noises") if name in vars(problem)]
+    problem = problem._replace(
+        **{name: with_code_digest(getattr(problem, name), actions, known) for name in names}
+    )
+    f = problem.f
     verdict = compare(record_of_digests(problem._function_code), record_of_digests(digests_of(f)))
     if verdict.has_changed or (verdict.doubt and _has_other_maximum(problem)):
         raise _stale("code, or a global or closure that it reads,")
@@ -217,8 +285,10 @@ def _checksum(f: SetFunction) -> int | None:
 
 def _has_other_maximum(problem: Problem) -> bool:
     """Evaluates f again, for code that no digest vouches for: on every set, if that is cheap."""
-    if is_traced(problem) or is_staging() or np.isnan(problem._found):
+    if is_traced(problem) or is_staging() or np.isnan(problem._found).any():
         return False
+    if isinstance(problem.f, Changing):
+        return any(map(_has_other_maximum, still_problems(problem)))
     f = problem.f
     is_whole_maximum = f.d <= EVERY_SET_UP_TO and not constraint_of(problem)
     now = table_of(f).max() if is_whole_maximum else f(problem._best)

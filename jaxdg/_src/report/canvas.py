@@ -187,6 +187,13 @@ class Canvas:
             series.append(Series(str(instances[i]), str(policies[j]), bool(is_approximate)))
         return ((cells[n], panel, style) for n, panel, style in self.place(series))
 
+    def mark_changes(self, panel: Panel, changes: list[int] | None) -> None:
+        """Marks the rounds after which a function changes. None stands for too many."""
+        panel.mark(changes or [])
+        note = "too many changes to mark" if changes is None else "dotted uprights: changes"
+        if changes != [] and note not in self._notes:
+            self._notes.append(note)
+
     def _finished(self, name: str, cell: Cell) -> Iterator[np.ndarray]:
         """Yields a variable's values in a cell's finished runs, a block of seeds at a time."""
         i, j, k = cell

@@ -11,12 +11,12 @@ import xarray as xr
 from jaxdg._src.base import checks
 from jaxdg._src.base.statistics import caution
 from jaxdg._src.report.runs import (
-    MEASURES,
     RUN_NAME,
     Runs,
     cells,
     has_rounded_roots,
     marks,
+    measures_in,
     with_cell_dims,
 )
 from jaxdg._src.report.summary import mean_and_error
@@ -37,7 +37,7 @@ def compare(
         data: A sweep.
         a: One policy's name.
         b: The other's.
-        measure: "regret", "half_regret" or "exploration".
+        measure: "regret", "half_regret", "exploration" or, if a function changes, "dynamic_regret".
         confidence: The level of the interval.
 
     Returns:
@@ -53,7 +53,7 @@ def compare(
         >>> bool(row["ci_high"] < 0 and row["p_value"] < 1e-9)
         True
     """
-    checks.one_of("measure", measure, MEASURES)
+    checks.one_of("measure", measure, measures_in(data))
     confidence = checks.real("confidence", confidence, 0, 1, above=True)
     data, rows = with_cell_dims(data), {}
     if measure == "exploration" and "tau" not in data:

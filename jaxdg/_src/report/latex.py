@@ -12,8 +12,9 @@ from jaxdg._src.base import checks
 from jaxdg._src.base.text import printable
 from jaxdg._src.report import measures
 from jaxdg._src.report.compare import difference_of
-from jaxdg._src.report.runs import MEASURES, Runs, is_unfinished, read_runs, with_cell_dims
+from jaxdg._src.report.runs import Runs, is_unfinished, measures_in, read_runs, with_cell_dims
 from jaxdg._src.report.summary import summarize
+from jaxdg._src.store.layout import DYNAMIC_REGRET
 
 _LEVEL = 0.05
 _MOST_DIGITS = 15  # A float holds no more.
@@ -63,7 +64,7 @@ def latex_table(
 
     Args:
         data: A sweep.
-        measure: "regret", "half_regret" or "exploration".
+        measure: "regret", "half_regret", "exploration" or, if a function changes, "dynamic_regret".
         digits: The significant digits of a mean. An error that rounds to 0 there is left out.
         ratio: A share of the optimum, such as 1 - 1/e, to measure the regret against.
 
@@ -72,7 +73,7 @@ def latex_table(
         >>> print(dg.latex_table(data).splitlines()[4])
         one\\_item & $10^{6}$ & $4.42 \\times 10^{4}\\,{}^\\dagger$ \\\\
     """
-    measure = measures.chosen(measure, ratio, MEASURES)
+    measure = measures.chosen(measure, ratio, measures_in(data))
     digits, data = checks.count("digits", digits, 1, _MOST_DIGITS), with_cell_dims(data)
     shape = [data.sizes[dim] for dim in ("instance", "policy", "horizon")]
     summary = np.reshape(summarize(data, ratio=ratio).to_dict("records"), shape)  # type: ignore[call-overload]
@@ -115,8 +116,10 @@ def _clearly_best(data: xr.Dataset, i: int, k: int, row: Any, measure: str) -> i
     means = np.array([own[f"{measure}_mean"] for own in row])
     if len(row) < 2 or np.isnan(means).any() or row[best := int(means.argmin())][f"{measure}_flag"]:
         return None
-    measure = "regret" if measure.endswith("regret") else measure  # They differ by constants.
-    has_floor = measure != "regret" or row[best]["optimum_source"] != "greedy"
+    if measure.endswith("regret"):  # They differ by constants. This one is never negative.
+        is_dynamic = not np.isnan(row[best].get(f"{DYNAMIC_REGRET}_mean", np.nan))
+        measure = DYNAMIC_REGRET if is_dynamic else "regret"
+    has_floor = measure == "exploration" or row[best]["optimum_source"] != "greedy"
 
     def runs(j: int) -> Runs:
         of_one_instance = read_runs(data, slice(i, i + 1), j, k, named=True)

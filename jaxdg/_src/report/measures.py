@@ -7,6 +7,7 @@ from jaxdg._src.base import checks
 
 RATIO_REGRET = "ratio_regret"
 _NAMES = {"regret": "regret", "half_regret": "½-regret", "exploration": "exploration Σ τ (blocks)"}
+_NAMES["dynamic_regret"] = "dynamic regret"
 _RATIO_NAMES = {1 - 1 / math.e: "(1 − 1/e)", 1 / 2: "½", 1 / math.e: "(1/e)"}
 
 

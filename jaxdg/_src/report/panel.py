@@ -12,6 +12,7 @@ _MOST_MARKED = 24  # A line with up to so many points has a marker on each.
 _MARKER_SIZE = 5.5
 _MARKER_SIZES = (8.0, 3.5)  # Where every point has one, they shrink so that none hides the last.
 _SMALLEST_SHARE = 1e-18  # Of the largest value: a smaller one is rounding.
+_FLAT = 1e-6  # Heights that differ by a smaller share could not be told apart.
 _MARGIN = 0.04  # Of an axis, at each end.
 
 
@@ -27,6 +28,7 @@ class Panel:
         self.ax, self.name, self.series = ax, name, 0
         self.lines: dict[str, Any] = {}
         self._was_blank = not ax.has_data()
+        self._marked: set[int] = set()
         self._points: list[tuple[Any, Any]] = []
 
     def _markers(self, is_sparse: bool) -> dict[str, Any]:
@@ -78,10 +80,19 @@ class Panel:
         self._points.append((x, y))
         return line
 
-    def level(self, x: Any, height: float, **style: Any) -> None:
-        """Draws a level line that stays in view, and out of the legend."""
-        self.ax.axhline(height, **style)
-        self._points.append((x, np.full(len(x), height)))
+    def level(self, x: Any, heights: Any, **style: Any) -> None:
+        """Draws a line that stays in view, and out of the legend. A flat one spans the axes."""
+        if np.allclose(heights, heights[0], rtol=_FLAT, atol=0):
+            self.ax.axhline(heights[0], **style)
+        else:
+            self.ax.plot(x, heights, **style)
+        self._points.append((x, heights))
+
+    def mark(self, places: list[int]) -> None:
+        """Draws a faint upright line at each place that has none yet."""
+        for x in set(places) - self._marked:
+            self.ax.axvline(x, color="0.45", linestyle=":", linewidth=0.9, zorder=1.7)
+        self._marked |= set(places)
 
     def _finite(self) -> tuple[np.ndarray, np.ndarray]:
         """Returns the x and y of every point drawn so far whose y is finite."""

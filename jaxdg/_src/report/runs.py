@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxdg._src.store.layout import CELL, DERIVED, MARK_SEPARATOR, RUN
+from jaxdg._src.store.layout import CELL, DERIVED, DYNAMIC_REGRET, MARK_SEPARATOR, RUN
 
 MEASURES = ("regret", "half_regret", "exploration")
 _BLOCK_NUMBERS = 1 << 19  # Read at once: 4 MB.
@@ -32,6 +32,32 @@ def with_cell_dims(data: xr.Dataset) -> xr.Dataset:
     if "horizon" not in data.variables:
         warnings.warn("T is shown as 0, as it was dropped: select without drop=True", stacklevel=3)
     return data.expand_dims([dim for dim in RUN if dim not in data.dims])
+
+
+def measures_in(data: Any) -> tuple[str, ...]:
+    """Returns the measures that a sweep has. It has the dynamic regret if a function changes."""
+    has_changes = isinstance(data, xr.Dataset) and DYNAMIC_REGRET in data
+    return (*MEASURES, DYNAMIC_REGRET) if has_changes else MEASURES
+
+
+def regrets_in(data: Any) -> tuple[str, ...]:
+    """Returns those of a sweep's measures that are regrets."""
+    return tuple(name for name in measures_in(data) if name.endswith("regret"))
+
+
+def earned_by_optimum(data: xr.Dataset, cell: tuple[int, int, int], is_dynamic: bool) -> np.ndarray:
+    """Returns what the best fixed set, or each phase's own best, has earned at each checkpoint."""
+    name = "dynamic_optimum_curve" if is_dynamic else "optimum_curve"
+    if name in data.variables and not np.isnan(curve := cell_values(data, name, cell)).all():
+        return curve
+    return cell_values(data, "rounds", cell) * cell_values(data, "optimum", cell)
+
+
+def changes_in(data: xr.Dataset, cell: tuple[int, int, int]) -> list[int] | None:
+    """Returns the rounds after which a cell's function changes, or None if they are too many."""
+    i, _, k = cell
+    entry = recorded(data, "instance").get(str(data["instance"].values[i]), {})
+    return entry.get("horizons", {}).get(str(data["horizon"].values[k]), {}).get("changes", [])
 
 
 def _coordinate(data: xr.Dataset, name: str) -> xr.Variable:
@@ -124,11 +150,12 @@ def read_runs(data: xr.Dataset, instances: slice, j: int, k: int, named: bool = 
     `counts` marks the runs that are done, not masked, and not a repeat of an earlier one. A result
     that the sweep did not keep is NaN. With `named`, runs get their `RUN_NAME` too, for `pairs`.
     """
-    sources = {name: name for name in ("done", "committed", "stopped_early", *MEASURES)}
+    measures = measures_in(data)
+    sources = {name: name for name in ("done", "committed", "stopped_early", *measures)}
     sources["exploration"] = "tau"
     shape = (instances.stop - instances.start, data.sizes["seed"])
     runs = {
-        name: np.full(shape, np.nan, np.float32 if name not in MEASURES else float)
+        name: np.full(shape, np.nan, np.float32 if name not in measures else float)
         for name in sources
     }
     for seeds in seed_blocks(data, shape[0]):

@@ -11,10 +11,10 @@ from jaxdg._src.base import checks
 from jaxdg._src.base.statistics import caution
 from jaxdg._src.report.measures import RATIO_REGRET, checked_ratio, ratio_regret
 from jaxdg._src.report.runs import (
-    MEASURES,
     cells,
     facts,
     marks,
+    measures_in,
     parameter_names,
     seeds_asked_for,
     with_cell_dims,
@@ -42,7 +42,8 @@ def summarize(
     Returns:
         A table with the cell, `engine`, `optimum`, `optimum_source`, `runs` (finished), `seeds`
         (asked for), the share of runs `committed`, and the share of items `stopped_early`. For
-        each of `regret`, `half_regret` and `exploration` (Σ τ), it has the columns `_mean`, `_se`,
+        each of `regret`, `half_regret`, `exploration` (Σ τ) and, if a function changes,
+        `dynamic_regret`, it has the columns `_mean`, `_se`,
         `_ci_low`, `_ci_high`, `_q05`, `_q25`, `_q50`, `_q75`, `_q95` and `_flag`. The flag is "",
         "all runs equal" or "rests on a few runs". In those two cases a rare event may decide the
         expectation, so the error and the interval are NaN: use `expected_regret`. Then come `d`,
@@ -68,7 +69,7 @@ def summarize(
         row["committed"] = _mean(runs["committed"][counts])
         items = np.minimum(known["d"][cell], data.sizes.get("item", 1))
         row["stopped_early"] = _mean(runs["stopped_early"][counts]) / items
-        measured = {measure: runs[measure][counts] for measure in MEASURES}
+        measured = {measure: runs[measure][counts] for measure in measures_in(data)}
         if ratio is not None:
             row["ratio"] = ratio
             measured[RATIO_REGRET] = ratio_regret(

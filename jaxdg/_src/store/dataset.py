@@ -19,7 +19,7 @@ from jaxdg._src.compat import release_0_2
 from jaxdg._src.store import location, records
 from jaxdg._src.store import root as roots
 from jaxdg._src.store.chunks import Key, checksum_of_runs
-from jaxdg._src.store.layout import RUN, with_items
+from jaxdg._src.store.layout import DYNAMIC_REGRET, RUN, with_items
 from jaxdg._src.store.stored import Stored
 
 _UNCOMPRESSED = [{"name": "bytes", "configuration": {"endian": "little"}}]
@@ -58,6 +58,8 @@ def lazy_dataset(stored: Stored) -> xr.Dataset:
     source = zarr.storage.MemoryStore(_CheckedFiles(stored), read_only=True)
     runs = xr.open_zarr(source, chunks=None, decode_cf=False, consolidated=True, zarr_format=3)
     variables = {name: runs.variables[name] for name in stored.chunks.variables}
+    if stored.header.has_optimum_by_horizon:
+        variables[DYNAMIC_REGRET] = runs.variables[DYNAMIC_REGRET]
     shown = {k: v for k, v in stored.root["attributes"].items() if k not in roots.BOOKKEEPING}
     shown["experiment"] = json.dumps(stored.header.record)
     origin = {name: runs.variables[name] for name in stored.header.origin}
@@ -77,6 +79,8 @@ class _CheckedFiles(collections.UserDict[str, Any]):
         }
         for name, x in opened.header.origin.items():
             arrays[name] = arrays["regret"] | {"data_type": x.dtype.name, "fill_value": x.item()}
+        if opened.header.has_optimum_by_horizon:
+            arrays[DYNAMIC_REGRET], self.excess = arrays["regret"], opened.header.dynamic_excess()
         consolidated = opened.root["consolidated_metadata"] | {"metadata": arrays}
         root: dict[str, Any] = opened.root | {
             "attributes": {},
@@ -95,8 +99,18 @@ class _CheckedFiles(collections.UserDict[str, Any]):
         if name in (origin := self.opened.header.origin):
             return _buffer(np.full(self.opened.chunks.shape, origin[name]).tobytes())
         key = tuple(map(int, index.split("/")[: len(RUN)]))
+        chunk = self._dynamic_regret(key) if name == DYNAMIC_REGRET else self._stored(name, key)
+        return _buffer(chunk.tobytes())
+
+    def _dynamic_regret(self, key: Key) -> np.ndarray:
+        (row, _, horizon, _), (height, _) = key, self.opened.chunks.shape
+        excess = self.excess[:, horizon].take(row * height + np.arange(height), mode="clip")
+        return self._stored("regret", key) + excess[:, None]
+
+    def _stored(self, name: str, key: Key) -> np.ndarray:
+        """Returns a chunk as it was when the store was opened."""
         if key not in self.opened.chunks.entries:
-            return _buffer(self.opened.chunks.blank(name).tobytes())
+            return self.opened.chunks.blank(name)
         try:
             chunk = self._chunk(self.latest, name, key)
         except ValueError:
@@ -109,7 +123,7 @@ class _CheckedFiles(collections.UserDict[str, Any]):
                     f"{self.opened.path} is damaged, or no longer holds the runs that were "
                     f"opened: {error}. Open it again."
                 ) from None
-        return _buffer(chunk.tobytes())
+        return chunk
 
     def _chunk(self, source: Stored, name: str, key: Key) -> np.ndarray:
         """Finds a chunk's runs by their cells' names, wherever a store now has them."""

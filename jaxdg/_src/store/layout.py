@@ -12,6 +12,12 @@ FORMAT_VERSION = 2
 CELL = ("instance", "policy", "horizon")
 RUN = (*CELL, "seed")
 FACTS = ("d", "c", "optimum", "sigma", "c_source", "optimum_source")  # Of each instance.
+# If any instance's function changes, these coordinates are by instance and horizon. The curves then
+# hold what the best fixed set, and each phase's own best, have earned at each checkpoint.
+_CURVES = ("optimum_curve", "dynamic_optimum_curve")
+BY_HORIZON = ("optimum", "optimum_source", *_CURVES)
+DYNAMIC_REGRET = "dynamic_regret"  # It follows from those and the regret, so it is not stored.
+MOST_LISTED_CHANGES = 100  # More could not be told apart in a figure.
 # The coordinates that follow from a header's record, with their dimensions.
 DERIVED: dict[str, tuple[str, ...]] = {dim: (dim,) for dim in (*RUN, "item")}
 DERIVED |= {"seed_root": RUN, "seed_paired": RUN, "approximate": CELL}
@@ -47,8 +53,9 @@ VARIABLES = {
     "done": Variable(RUN, np.bool_, False),
 }
 OPTIONAL = tuple(name for name, variable in VARIABLES.items() if variable.is_optional)
-# The names that a parameter's coordinate cannot have. The last two are columns of a summary.
+# The names that a parameter's coordinate cannot have. `runs` and `seeds` are a summary's.
 TAKEN = (*DERIVED, *VARIABLES, *FACTS, "checkpoint", "rounds", "label", "engine", "runs", "seeds")
+TAKEN += (*BY_HORIZON, DYNAMIC_REGRET)
 
 
 class Place(NamedTuple):
@@ -90,6 +97,13 @@ class Mark(NamedTuple):
 MARK_SEPARATOR = "; "
 
 
+class HorizonEntry(TypedDict):
+    """What a record holds of a changing function at one horizon."""
+
+    best_set: list[int]  # The items of the best fixed set.
+    changes: list[int] | None  # The rounds after which a phase ends, unless they are too many.
+
+
 class InstanceEntry(TypedDict):
     """What a record holds of an instance. A constraint adds its arguments, by their names."""
 
@@ -99,13 +113,14 @@ class InstanceEntry(TypedDict):
     noise: str  # Its repr.
     noise_fingerprint: str
     c: float
-    optimum: float
+    optimum: float | str | None  # If the function changes, it is "greedy" or None.
     order: list[int] | str | None
     id: int  # With the policy's and the horizon, it picks a cell's random numbers.
     arguments: NotRequired[dict[str, Any]]  # The function's, to name one that differs.
     noise_arguments: NotRequired[dict[str, Any]]
     code: NotRequired[dict[str, Any]]  # What a user's function computes: see `sameness.py`.
     noise_code: NotRequired[dict[str, Any]]
+    horizons: NotRequired[dict[str, HorizonEntry]]  # Only if the function changes.
 
 
 class PolicyEntry(TypedDict):
@@ -158,6 +173,17 @@ class Header:
     def variables(self) -> dict[str, Variable]:
         """The variables that are kept."""
         return variables_kept(self.record["keep"])
+
+    @property
+    def has_optimum_by_horizon(self) -> bool:
+        """Whether the coordinates have the form that a changing function needs."""
+        dims = (dims for name, (dims, _) in self.coordinates.items() if name in BY_HORIZON)
+        return any("horizon" in own for own in dims)
+
+    def dynamic_excess(self) -> np.ndarray:
+        """Returns by how much the dynamic regret passes the regret, as float[instance, horizon]."""
+        (_, of_fixed), (_, of_own) = (self.coordinates[name] for name in _CURVES)
+        return (of_own - of_fixed)[..., -1]
 
     @property
     def chunk(self) -> tuple[int, int]:
@@ -217,6 +243,18 @@ class Header:
             **self.made_by,
             "experiment": json.dumps(self.record),
         }
+
+
+def with_optimum_by_horizon(coordinates: Coordinates, horizons: int) -> Coordinates:
+    """Returns the coordinates of still instances in the form that changing ones need."""
+    found, pair = dict(coordinates), ("instance", "horizon")
+    for name in ("optimum", "optimum_source"):
+        if name in found:  # A damaged one may be absent.
+            found[name] = pair, np.repeat(found[name][1][:, None], horizons, axis=1)
+    if "optimum" in found and "rounds" in found:
+        for name in _CURVES:
+            found[name] = (*pair, "checkpoint"), found["optimum"][1][..., None] * found["rounds"][1]
+    return found
 
 
 def variables_kept(keep: Sequence[str]) -> dict[str, Variable]:

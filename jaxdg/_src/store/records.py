@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxdg._src.identity import sameness
-from jaxdg._src.store.layout import CELL, Coordinates, Header, Place
+from jaxdg._src.store.layout import CELL, Coordinates, Header, Place, with_optimum_by_horizon
 
 _SHARED = ("seed", "engine", "checkpoints", "paired", "keep")
 _CODE_OF = {"fingerprint": "code", "noise_fingerprint": "noise_code"}
@@ -59,10 +59,24 @@ def _instance_difference(a: dict[str, Any], b: dict[str, Any]) -> str | None:
         return f"has another noise: {_argument(a, b, 'noise_arguments')}"
     if a["noise_fingerprint"] != b["noise_fingerprint"] or _code(a, b, "noise_code").has_changed:
         return f"has another noise fingerprint: the noise's data or code {_CODE}"
-    for key in ("c", "optimum"):  # Another machine may round an enumerated maximum differently.
+    if "horizons" in a and (found := _best_set_difference(a, b)):
+        return found
+    for key in ("c",) if "horizons" in a else ("c", "optimum"):
+        # Another machine may round an enumerated maximum differently.
         if not math.isclose(a[key], b[key], rel_tol=2e-6 if a.get("code") else 1e-9):
             return _contrast(key, a[key], b[key])
     return None if a["order"] == b["order"] else _contrast("order", a["order"], b["order"])
+
+
+def _best_set_difference(a: dict[str, Any], b: dict[str, Any]) -> str | None:
+    """Says how two entries of one changing function differ in what regret is measured against."""
+    if a["optimum"] != b["optimum"]:
+        return _contrast("optimum", a["optimum"], b["optimum"])
+    for horizon in (horizon for horizon in a["horizons"] if horizon in b["horizons"]):
+        stored, asked = (entry["horizons"][horizon]["best_set"] for entry in (a, b))
+        if stored != asked:
+            return _contrast(f"best fixed set at T = {horizon}", stored, asked)
+    return None
 
 
 def _policy_difference(a: dict[str, Any], b: dict[str, Any]) -> str | None:
@@ -175,7 +189,10 @@ def joined(first: Header, second: Header) -> Header:
     for header, other in ((second, first), (first, second)):
         index = places(header, both)
         index |= {dim: np.arange(header.sizes[dim]) for dim in ("item", "checkpoint")}
-        for name, (dims, values) in with_names_apart(header.coordinates, other.coordinates).items():
+        own = with_names_apart(header.coordinates, other.coordinates)
+        if other.has_optimum_by_horizon and not header.has_optimum_by_horizon:
+            own = with_optimum_by_horizon(own, header.sizes["horizon"])
+        for name, (dims, values) in own.items():
             blank = np.full([sizes[dim] for dim in dims], _blank(values), values.dtype)
             _, target = both.coordinates.get(name, (dims, blank))
             if target.dtype != values.dtype:
@@ -195,6 +212,8 @@ def _joined_entries(first: dict[str, Any], second: dict[str, Any]) -> dict[str, 
         old = first.get(name, new)
         code = {key: sameness.union(old[key], new[key]) for key in _CODE_KEYS if key in new}
         both[name] = old | code | {key: new[key] for key in _ARGUMENTS if key in new}
+        if "horizons" in new:
+            both[name]["horizons"] = new["horizons"] | old["horizons"]
     return both
 
 

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxdg._src.base.pytree import Module, parameters, without_addresses
-from jaxdg._src.base.users_code import digests_of, users_parts
+from jaxdg._src.base.users_code import digests_of, holds_code, users_parts
 from jaxdg._src.cell.facts import commits
 from jaxdg._src.compat import format_1, release_0_2, release_0_3
 from jaxdg._src.constraints.base import ActionSet
 from jaxdg._src.engines.one_run import checkpoint_rounds
+from jaxdg._src.functions.changing import schedule_of
 from jaxdg._src.identity.fingerprint import arguments_of, fingerprint
 from jaxdg._src.identity.sameness import (
     actions_of,
@@ -21,15 +22,19 @@ from jaxdg._src.identity.sameness import (
     record_of,
     sizes_in,
 )
-from jaxdg._src.problems.problem import constraint_of
+from jaxdg._src.problems.problem import best_of, constraint_of
 from jaxdg._src.store.layout import (
+    BY_HORIZON,
     CELL,
     FACTS,
+    MOST_LISTED_CHANGES,
     TAKEN,
     Coordinates,
     Header,
+    HorizonEntry,
     InstanceEntry,
     PolicyEntry,
+    with_optimum_by_horizon,
 )
 from jaxdg._src.store.records import with_names_apart
 from jaxdg._src.sweep.experiment import Experiment
@@ -66,15 +71,15 @@ def _header_with_code(experiment: Experiment, devices: str, stored: Header | Non
     header = header_of(experiment, devices)
     noises: dict[Any, Any] = {}
     for i, entry in enumerate(header.record["instance"].values()):
-        f, noise, facts = (instance := experiment.instance(i)).f, instance.noise, instance.facts
+        f, noise = experiment.problems[i].f, experiment.problems[i].noise
         entry |= {"arguments": arguments_of(f), "noise_arguments": arguments_of(noise)}
-        if facts.f.is_users:
+        if holds_code(f):
             entry["code"] = {str(f.d): record_of(f, ActionSet(f.d))}
-        if facts.noise.is_users:
+        if holds_code(noise):
             known = entry["noise_fingerprint"], f.d, *digests_of(noise)
             noises[known] = noises.get(known) or record_of(noise, ActionSet(f.d))
             entry["noise_code"] = {str(f.d): noises[known]}
-    sizes = {key_of(experiment.instance(members[0]).actions) for members, _ in experiment.stacks}
+    sizes = {key_of(experiment.instance(x.members[0]).actions) for x in experiment.stacks}
     for j, (name, entry) in enumerate(header.record["policy"].items()):
         entry["arguments"] = arguments_of(experiment.policies[j])
         if users_parts(experiment.policies[j]):
@@ -95,11 +100,12 @@ def _record(e: Experiment) -> dict[str, Any]:
             noise=without_addresses(repr(problem.noise)),
             noise_fingerprint=e.noise_fingerprints[i],
             c=float(problem.c),
-            optimum=float(problem.optimum),
+            optimum=None if i in e.best_fixed else float(problem.optimum),
             order=np.asarray(problem.order).tolist(),
             id=int(e.instance_ids[i]),
         )
         instances[str(name)] = {**entry, **constraint_of(problem).as_arguments()}
+        instances[str(name)] |= _changes(e, i) if i in e.best_fixed else {}
     for j, (name, policy) in enumerate(zip(e.policy_names, e.policies, strict=True)):
         policies[str(name)] = PolicyEntry(
             policy=without_addresses(repr(policy)),
@@ -122,6 +128,32 @@ def _record(e: Experiment) -> dict[str, Any]:
     }
 
 
+def _changes(e: Experiment, i: int) -> dict[str, Any]:
+    """Returns what a record adds for an instance whose function changes."""
+    f: Any = e.problems[i].f
+    horizons = {}
+    for horizon, best in zip(e.horizons, e.best_fixed[i], strict=True):
+        changes = schedule_of(f, horizon).changes_within(horizon, MOST_LISTED_CHANGES)
+        best_set = np.flatnonzero(best.mask).tolist()
+        horizons[f"{horizon:.0f}"] = HorizonEntry(best_set=best_set, changes=changes)
+    follows_greedy = bool(best_of(e.problems[i]).is_greedy)
+    return {"horizons": horizons, "optimum": "greedy" if follows_greedy else None}
+
+
+def _with_changing_optima(e: Experiment, coordinates: Coordinates) -> Coordinates:
+    """Returns the coordinates with each instance's optimum at each horizon."""
+    found = with_optimum_by_horizon(coordinates, len(e.horizons))
+    optimum, source, of_fixed, of_own = (found[name][1] for name in BY_HORIZON)
+    for i, each in e.best_fixed.items():
+        for k, (best, rounds) in enumerate(zip(each, found["rounds"][1], strict=True)):
+            instance = e.instance(i, k)
+            optimum[i, k], source[i, k] = instance.optimum, best.source
+            of_fixed[i, k], of_own[i, k] = np.transpose(
+                [*map(instance.optimum_until, 1.0 * rounds)]
+            )
+    return found
+
+
 def _coordinates(e: Experiment) -> Coordinates:
     labels = np.full((len(e.problems), e.items), "", object)
     for row, problem in zip(labels, e.problems, strict=True):
@@ -135,7 +167,8 @@ def _coordinates(e: Experiment) -> Coordinates:
     }
     for name in (name for name in FACTS if name not in found):
         dtype = object if name.endswith("source") else np.float64
-        values = e.sigmas if name == "sigma" else [getattr(x, name) for x in e.problems]
+        # A function that changes has no one optimum. It is filled in below.
+        values = e.sigmas if name == "sigma" else [getattr(x, name, None) for x in e.problems]
         found[name] = (("instance",), np.array(values, dtype))
     of_instances = [
         constraint_of(problem).as_arguments() | getattr(name, "values", {})
@@ -156,6 +189,7 @@ def _coordinates(e: Experiment) -> Coordinates:
             if not key.isidentifier():
                 raise ValueError(f"the parameter {key!r} cannot name a coordinate")
             own[dim][f"{dim}_{key}" if key in TAKEN else key] = ((dim,), column)
+    found = _with_changing_optima(e, found) if e.best_fixed else found
     return found | own["instance"] | with_names_apart(own["policy"], own["instance"])
 
 

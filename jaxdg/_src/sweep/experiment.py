@@ -9,13 +9,15 @@ import numpy as np
 from jaxdg._src.base import checks
 from jaxdg._src.base.limits import MAX_SEEDS
 from jaxdg._src.base.pytree import without_addresses
-from jaxdg._src.base.stacks import by_structure, is_one_large_array, stacks_of
+from jaxdg._src.base.stacks import by_structure, is_one_large_array, row_of, stacks_of
 from jaxdg._src.base.users_code import digests_of
 from jaxdg._src.cell.cell import Cell, cell_on
+from jaxdg._src.cell.changing import ChangingInstance
 from jaxdg._src.cell.instance import Instance
 from jaxdg._src.constraints.base import ActionSet
 from jaxdg._src.engines.choice import ENGINES, choose_engine
 from jaxdg._src.engines.one_run import checked_checkpoints
+from jaxdg._src.functions.changing import Changing
 from jaxdg._src.identity.fingerprint import fingerprint, fingerprint_number
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.policies.base import Policy
@@ -26,6 +28,17 @@ from jaxdg._src.store.layout import OPTIONAL, Header
 from jaxdg._src.sweep.grid import Name
 
 SEEDS = 1024
+
+
+class Stack(NamedTuple):
+    """Some instances of one shape, resolved together.
+
+    A function that changes has an instance for each horizon, and each is a stack by itself.
+    """
+
+    members: np.ndarray  # The instances' numbers.
+    instance: Instance
+    horizons: range  # The numbers of the horizons that it serves.
 
 
 class Alike(NamedTuple):
@@ -42,8 +55,9 @@ class Experiment:
     """Instances × policies × horizons × seeds. The constructor checks them, and `resolve` goes on.
 
     Attributes:
-        stacks: For each shape of problem, the instances that have it, and their resolved stack.
-        stack_of: int[instance], the number of each one's stack.
+        stacks: The resolved instances.
+        stack_of: int[instance], the number of each one's stack, at the first horizon.
+        best_fixed: For each instance whose function changes, its `BestFixed` at each horizon.
         alike: Every cell, in sets that are resolved together.
         engines: str[instance, policy, horizon], each cell's engine.
         instance_ids, policy_ids: Numbers that pick each cell's random numbers. They come from its
@@ -76,6 +90,11 @@ class Experiment:
         """Inspects every part, and picks each cell's engine and its random numbers."""
         self._digests: dict[Any, Any] = {}
         self.problems = [prepared(problem, self._digests) for problem in self.problems]
+        self.best_fixed = {
+            i: [problem.best_fixed(horizon) for horizon in self.horizons]
+            for i, problem in enumerate(self.problems)
+            if isinstance(problem.f, Changing)
+        }
         self._stack()
         self.alike = [x for number in range(len(self.stacks)) for x in self._alike(number)]
         self.engines = np.empty(self.shape[:3], object)
@@ -85,25 +104,39 @@ class Experiment:
 
     def _stack(self) -> None:
         """Stacks the problems by shape, and resolves each stack by its first problem."""
-        self.stacks, self.stack_of = [], np.zeros(len(self.problems), int)
+        self.stacks: list[Stack] = []
+        self.stack_of = np.zeros(len(self.problems), int)
         self.sigmas = np.array([problem.sigma for problem in self.problems], float)
-        for number, (members, stacked) in enumerate(stacks_of(self.problems, is_one_large_array)):
+        still = np.delete(np.arange(len(self.problems)), list(self.best_fixed))
+        for places, stacked in stacks_of([self.problems[i] for i in still], is_one_large_array):
+            members = still[places]
             facts = Instance.of(self.problems[members[0]]).facts
-            self.stacks.append((members, Instance.of(stacked, facts, self.sigmas[members])))
-            self.stack_of[members] = number
+            instance = Instance.of(stacked, facts, self.sigmas[members])
+            self.stack_of[members] = len(self.stacks)
+            self.stacks.append(Stack(members, instance, range(len(self.horizons))))
+        for i, each in self.best_fixed.items():
+            self.stack_of[i], f = len(self.stacks), self.problems[i].f
+            resolved = ChangingInstance.without_horizon(self.problems[i])
+            for k, (horizon, best) in enumerate(zip(self.horizons, each, strict=True)):
+                instance = resolved.at_horizon(f, horizon, best.mask)  # type: ignore[arg-type]
+                ((_, alone),) = stacks_of([instance], is_one_large_array)
+                self.stacks.append(Stack(np.array([i]), alone, range(k, k + 1)))
 
     def _alike(self, stack: int) -> Iterator[Alike]:
         """Yields the cells of a stack. Only a user's rule that needs it is proved for each one."""
-        members, _ = self.stacks[stack]
-        instance = self.instance(members[0])
+        members, _, horizons = self.stacks[stack]
+        instance = self.instance(members[0], horizons[0])
         policies = [self.policy_for(j, instance.actions) for j in range(len(self.policies))]
         for numbers in (x.tolist() for x in by_structure(policies)):
-            first = cell_on(instance, policies[numbers[0]], None, self._digests)
+            first = cell_on(
+                instance, policies[numbers[0]], self.horizons[horizons[0]], self._digests
+            )
             cells = {j: first._replace(policy=policies[j]) for j in numbers}
             may_leap = self.engine in ("auto", "leap") and not ENGINES["leap"].obstacle(first)
             in_doubt = {j for j in numbers if may_leap and not cells[j].has_plain_rule()}
             plain = RuleShape() if may_leap else None
-            for k, horizon in enumerate(self.horizons):
+            for k in horizons:
+                horizon = self.horizons[k]
                 by_shape = {plain: [j for j in numbers if j not in in_doubt]}
                 for j in sorted(in_doubt):
                     shape = cells[j]._replace(horizon=horizon).proved().rule_shape
@@ -114,13 +147,15 @@ class Experiment:
 
     def index_of(self, alike: Alike) -> tuple[np.ndarray, ...]:
         """Returns where some cells lie along (instance, policy, horizon)."""
-        members, _ = self.stacks[alike.stack]
+        members = self.stacks[alike.stack].members
         return np.ix_(members, np.array(alike.policies), np.array([alike.horizon]))
 
-    def instance(self, i: int) -> Instance:
-        """Returns the problem that has this number, resolved."""
-        _, stacked = self.stacks[self.stack_of[i]]
-        return Instance.of(self.problems[i], stacked.facts, self.sigmas[i])
+    def instance(self, i: int, k: int = 0) -> Instance:
+        """Returns problem i, resolved for horizon k."""
+        if i in self.best_fixed:
+            return row_of(self.stacks[self.stack_of[i] + k].instance, 0)
+        facts = self.stacks[self.stack_of[i]].instance.facts
+        return Instance.of(self.problems[i], facts, self.sigmas[i])
 
     def policy_for(self, j: int, actions: ActionSet) -> Policy:
         """Returns a policy with its code's digests for any action set, even one of no cell."""
@@ -152,7 +187,7 @@ class Experiment:
     def adopt(self, stored: Header) -> None:
         """Takes over from a store what another release or machine might have settled otherwise.
 
-        That is its cells' random numbers and engines, and any optimum that was searched for.
+        That is its cells' random numbers and engines, and any optimum or set that was searched for.
         """
         places = {dim: {x: k for k, x in enumerate(names)} for dim, names in stored.axes.items()}
         for j, name in enumerate(self.policy_names):
@@ -162,10 +197,15 @@ class Experiment:
             if (entry := stored.record["instance"].get(name)) is None:
                 continue
             self.instance_ids[i] = entry.get("id", self.instance_ids[i])
-            for key in ("c", "optimum"):
+            if i in self.best_fixed:
+                has_changed |= self._adopt_best_sets(i, entry)
+            for key in ("c",) if i in self.best_fixed or "horizons" in entry else ("c", "optimum"):
                 sources = stored.coordinates.get(f"{key}_source", ((), None))[1]
                 then = "best found" if sources is None else sources[places["instance"][name]]
-                if then == getattr(problem, f"{key}_source") == "best found":
+                if (
+                    "best found" in np.ravel(then)
+                    and getattr(problem, f"{key}_source") == "best found"
+                ):
                     self.problems[i] = self.problems[i]._replace(**{key: entry[key]})
                     has_changed = True
         if has_changed:
@@ -173,12 +213,22 @@ class Experiment:
         if "engine" in stored.coordinates and self.engine == stored.record["engine"]:
             self._adopt_engines(stored.coordinates["engine"][1], places)
 
+    def _adopt_best_sets(self, i: int, entry: dict[str, Any]) -> bool:
+        """Takes over an instance's stored best fixed sets, and tells whether any was another."""
+        has_changed, each = False, self.best_fixed[i]
+        for k, horizon in enumerate(self.horizons):
+            if stored := entry.get("horizons", {}).get(f"{horizon:.0f}"):
+                mask = np.isin(np.arange(len(each[k].mask)), stored["best_set"])
+                has_changed |= not np.array_equal(mask, each[k].mask)
+                each[k] = each[k]._replace(mask=mask)
+        return has_changed
+
     def _adopt_engines(self, engines: np.ndarray, places: dict[str, dict[Any, int]]) -> None:
         axes = zip(places.values(), (self.names, self.policy_names, self.horizons), strict=True)
         index = [np.array([known.get(name, -1) for name in names]) for known, names in axes]
         then = np.pad(engines, (0, 1), constant_values="")[np.ix_(*index)]
         for i, j, k in np.argwhere((then != "") & (then != self.engines)):
-            cell = cell_on(self.instance(i), self.policies[j], self.horizons[k], self._digests)
+            cell = cell_on(self.instance(i, k), self.policies[j], self.horizons[k], self._digests)
             if obstacle := ENGINES[then[i, j, k]].obstacle(cell):
                 raise ValueError(
                     f"the stored runs of {self.names[i]!r} cannot be trusted: they are from engine "

@@ -92,7 +92,7 @@ class Groups:
     def runs_of(self, group: Group) -> Batch:
         """Returns what a group's shards share: its setups and its whole stack, but no seeds."""
         e, cell, stack = self._experiment, group.cell, group.kind.stack
-        members, _ = e.stacks[stack]
+        members = e.stacks[stack].members
         form = stack, group.kind.engine.tabulates
         stacked = self._stack(*form)
         if self._may_pad(group, len(members)) and (padded := self._padded_stack(*form)):
@@ -103,7 +103,7 @@ class Groups:
 
     def _by_engine(self, alike: Alike) -> Iterator[tuple[str, np.ndarray, list[int]]]:
         """Splits some cells by engine, as stored ones keep theirs, into instances and policies."""
-        members, _ = self._experiment.stacks[alike.stack]
+        members = self._experiment.stacks[alike.stack].members
         names = self._experiment.engines[self._experiment.index_of(alike)][..., 0]
         if (names == names[0, 0]).all():
             yield names[0, 0], members, alike.policies
@@ -122,8 +122,8 @@ class Groups:
 
         A few small functions are tabulated here, so that all families share compiled code.
         """
-        members, stacked = self._experiment.stacks[number]
-        if self._experiment.problems[members[0]].f.d > tabulates or len(members) > _FEW_INSTANCES:
+        members, stacked, _ = self._experiment.stacks[number]
+        if stacked.changes or stacked.f.d > tabulates or len(members) > _FEW_INSTANCES:
             return stacked
         return _stacked([self._experiment.instance(i).tabulated_on_host() for i in members])
 
@@ -151,7 +151,11 @@ class Groups:
         runs = instances * len(group.setups) * len(self._experiment.seeds)
         is_few = instances <= _FEW_INSTANCES and runs <= _FEW_RUNS and self._memory is None
         cell = group.cell
-        return is_few and not cell.holds_users_code and group.kind.engine.takes_padding(cell)
+        return (
+            is_few
+            and not (cell.holds_users_code or cell.instance.changes)
+            and group.kind.engine.takes_padding(cell)
+        )
 
     def _policies(self, group: Group) -> tuple[dict[int, Any], Any]:
         """Returns a group's policies by their numbers, with their digests, and their stack."""

@@ -9,6 +9,7 @@ import xarray as xr
 from jaxdg._src.engines.one_run import CHECKPOINTS, checked_checkpoints, checkpoint_rounds
 from jaxdg._src.store.layout import (
     CELL,
+    DYNAMIC_REGRET,
     OPTIONAL,
     RUN,
     Block,
@@ -86,6 +87,9 @@ class InMemory:
     def finish(self) -> xr.Dataset:
         self.arrays["done"][...] = True
         variables = {name: (v.dims, self.arrays[name]) for name, v in self.header.variables.items()}
+        if self.header.has_optimum_by_horizon:
+            excess = self.header.dynamic_excess()[:, None, :, None]
+            variables[DYNAMIC_REGRET] = RUN, self.arrays["regret"] + excess
         return xr.Dataset(
             variables, self.header.all_coordinates(), self.header.attributes("finished")
         )

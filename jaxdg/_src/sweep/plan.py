@@ -114,7 +114,7 @@ class Plan:
 
     def _part(self, group: Group, stacked: Row, instances: np.ndarray) -> Row:
         """Returns some rows of a stack. Asked again, it gives the same object, to be sent once."""
-        members, _ = self.experiment.stacks[group.kind.stack]
+        members = self.experiment.stacks[group.kind.stack].members
         last, part = self._last_part.get(key := id(stacked.instance), (instances[:0], stacked))
         if not np.array_equal(last, instances):
             part = rows_of(stacked, compact(np.searchsorted(members, instances)))

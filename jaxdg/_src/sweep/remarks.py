@@ -7,7 +7,7 @@ import xarray as xr
 
 from jaxdg._src.engines.assumed import marks_of, warn_of_mark
 from jaxdg._src.engines.one_run import CUT_TAU, Findings
-from jaxdg._src.problems.problem import constraint_of
+from jaxdg._src.problems.problem import best_of, constraint_of
 from jaxdg._src.store.layout import CELL, MARK_SEPARATOR, Block, Mark, Place
 from jaxdg._src.sweep.experiment import Experiment
 from jaxdg._src.sweep.program import findings_in, has_findings
@@ -73,18 +73,24 @@ class Remarks:
                 f"runs on {name!r} gave NaN, or a p outside [0, 1]: check its function, noise "
                 "and policy"
             )
-        beaten = (
-            f"its optimum, {problem.optimum:.10g} ({problem.optimum_source}), so their regret is "
-            "too low: give a higher optimum"
-        )
-        if problem.optimum_source == "greedy":
-            beaten = f"c = {problem.c:.10g}, which policies take as a bound: give a higher c"
         remarks = {
             f"policy {str(self.experiment.policy_names[policy])!r} {CUT_TAU}": findings.has_cut_tau,
-            f"runs on {name!r} found sets worth more than {beaten}": findings.beats_optimum,
+            f"runs on {name!r} found sets worth more than {self._beaten(instance)}": findings.beats_optimum,
             f"runs on {name!r} {_UNVERIFIED}": findings.has_unverified_code,
         }
         for remark, holds in remarks.items():
             if holds and remark not in self._said:
                 self._said.add(remark)
                 warnings.warn(remark, stacklevel=5)
+
+    def _beaten(self, instance: int) -> str:
+        """Names the bound that some of an instance's runs have passed, and what to do."""
+        problem = self.experiment.problems[instance]
+        if best_of(problem).is_greedy:
+            return f"c = {problem.c:.10g}, which policies take as a bound: give a higher c"
+        if instance in self.experiment.best_fixed:
+            return "the best found for their phase, so their dynamic regret is too low"
+        return (
+            f"its optimum, {problem.optimum:.10g} ({problem.optimum_source}), so their regret is "
+            "too low: give a higher optimum"
+        )

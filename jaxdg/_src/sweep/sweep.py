@@ -77,7 +77,8 @@ def sweep(
     Returns:
         A dataset with `regret`, `half_regret`, `committed` and `done` over (instance, policy,
         horizon, seed); `tau`, `p` and `stopped_early` over those and item; and `curve` over those
-        and checkpoint. docs/results.md lists its coordinates and attributes.
+        and checkpoint. If a function changes, it has `dynamic_regret` too. docs/results.md lists
+        its coordinates and attributes.
 
     Warns:
         UserWarning: If `leap` had to assume what it could not show. The cell's `approximate` then

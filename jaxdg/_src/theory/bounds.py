@@ -17,7 +17,7 @@ from jaxdg._src.cell.instance import Instance
 from jaxdg._src.cell.noise_tails import is_told_too_little
 from jaxdg._src.kernels import constants
 from jaxdg._src.policies.dg_etc import DGETC, SettledDGETC
-from jaxdg._src.problems.problem import Problem, prepared, require_no_constraint
+from jaxdg._src.problems.problem import Problem, prepared, require_papers_setting
 from jaxdg._src.theory.hardness import Hardness, hardness
 from jaxdg._src.xla.jit import cached_jit
 
@@ -105,7 +105,7 @@ def bounds(
         [23500.0, 2611.0]
     """
     checks.instance_of("problem", problem, Problem, "jaxdg.Problem(f)")
-    require_no_constraint(problem, "bounds")
+    require_papers_setting(problem, "bounds")
     delta = checks.real("delta", delta, 0, 1, above=True)
     if policy is not None:
         scale = getattr(policy, "scale", 1.0)

@@ -18,7 +18,7 @@ from jaxdg._src.engines.leap.reach import max_prefix_effects, tails_of
 from jaxdg._src.engines.leap.walk import BlockLaw
 from jaxdg._src.functions.padding import TABULATED_UP_TO
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy, plays_blocks
-from jaxdg._src.problems.problem import Problem, require_no_constraint
+from jaxdg._src.problems.problem import Problem, require_papers_setting
 from jaxdg._src.smoothness.proof import FIRST_BLOCKS, has_assumed_signs
 from jaxdg._src.theory import hardness
 from jaxdg._src.theory.mean_field import BRANCHING_UP_TO, mean_field, stops_from
@@ -107,7 +107,7 @@ def theory_cell(problem: Problem, policy: DoubleGreedyPolicy, horizon: Any, call
     """Resolves a caller's arguments into a proved cell. It refuses one with no mean-field run."""
     require_x64(f"{caller} under jit, vmap or grad")
     checks.instance_of("problem", problem, Problem, "jaxdg.Problem(f)")
-    require_no_constraint(problem, caller)
+    require_papers_setting(problem, caller)
     checks.instance_of("policy", policy, DoubleGreedyPolicy, "jaxdg.DGETC()")
     if not plays_blocks(policy):
         raise ValueError(

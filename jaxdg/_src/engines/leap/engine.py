@@ -11,7 +11,7 @@ from jax import Array
 from jaxdg._src.cell.cell import Cell
 from jaxdg._src.cell.instance import Instance
 from jaxdg._src.engines.interface import Engine, Outcome, Slice
-from jaxdg._src.engines.leap import tolerances, whole_run
+from jaxdg._src.engines.leap import phases, tolerances, whole_run
 from jaxdg._src.engines.leap.laws import is_enumerated, why_mean_is_unknown
 from jaxdg._src.engines.leap.laws.variances import most_prefixes
 from jaxdg._src.engines.leap.tolerances import PATHS, SLOTS
@@ -20,6 +20,8 @@ from jaxdg._src.functions.padding import TABULATED_UP_TO
 from jaxdg._src.xla.streams import Stream
 
 _AN_ITEM, _A_NUMBER = 1e-6, 2e-9  # Seconds on one CPU core: for an item's walk, and a number of f.
+_AN_ITEM_A_PHASE = 1e-5  # On a changing function, where no walk ends by a formula.
+_MOST_PHASES = 10_000  # A batch then takes about a minute, in one call that Ctrl-C cannot stop.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,6 +38,8 @@ class Leap(Engine):
     def obstacle(self, cell: Cell) -> str | None:
         if reason := super().obstacle(cell):
             return reason
+        if cell.instance.most_phases(cell.horizon) > _MOST_PHASES:
+            return f"takes at most {_MOST_PHASES:,} phases, and this run may have more: use 'batch'"
         reason = why_mean_is_unknown(cell)
         return reason and f"needs the exact mean reward, but {reason}: use 'batch'"
 
@@ -43,6 +47,8 @@ class Leap(Engine):
         return cell.proved()
 
     def play(self, stream: Stream, cell: Cell, checkpoints: Array, part: Slice) -> Outcome:
+        if cell.instance.changes:
+            return phases.play(stream, cell, checkpoints)
         return whole_run.play(stream, cell, checkpoints, self.parts)
 
     def seconds(self, cell: Cell) -> float:
@@ -87,6 +93,8 @@ class Leap(Engine):
         return (is_table or facts.has_closed_mean) and not facts.noise.sees_sets
 
     def first_try(self, cell: Cell) -> "Leap":
+        if cell.instance.changes:
+            return self
         rule, is_normal = cell.rule, cell.instance.facts.noise.is_normal
         is_random = not rule.fixed_set and _may_have_coins(cell.instance)
         is_short = cell.horizon < tolerances.SHORT_RUN or cell.facts.restarts
@@ -110,7 +118,9 @@ class Leap(Engine):
 def seconds_for_laws(cell: Cell) -> float:
     """Returns the time of a run that draws no single blocks. It reads only facts and shapes."""
     f, epochs = cell.instance.f, math.log2(2 + cell.horizon) if cell.facts.restarts else 1
-    return epochs * f.d * (_AN_ITEM + _A_NUMBER * f.numbers_touched() * _evaluations(cell))
+    passes = epochs + cell.instance.most_phases(cell.horizon) - 1
+    an_item = _AN_ITEM_A_PHASE if cell.instance.changes else _AN_ITEM
+    return passes * f.d * (an_item + _A_NUMBER * f.numbers_touched() * _evaluations(cell))
 
 
 def _evaluations(cell: Cell) -> float:

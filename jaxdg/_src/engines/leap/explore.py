@@ -12,7 +12,6 @@ from jaxdg._src.engines.leap.reach import is_far_from_stopping
 from jaxdg._src.engines.leap.slots import walk_on
 from jaxdg._src.engines.leap.task import State, Task
 from jaxdg._src.engines.leap.walk import Walk
-from jaxdg._src.engines.leap.walls import first_passage
 from jaxdg._src.xla.control import computed_once, select, update_if
 
 
@@ -28,22 +27,13 @@ class Explored(NamedTuple):
     extra: Any = None  # What `expected_regret` records of it.
 
 
-def _fewest(task: Task) -> Array:
-    """Returns within how many blocks the item must not end, if its sums are to count as normal."""
-    # Where only the horizon ends the item, its sums decide nothing, and only a short run's regret
-    # shows their law.
-    is_idle = (task.limit < task.rule.cap) & (task.rule.setting.horizon >= tolerances.SHORT_RUN)
-    is_idle |= task.limit == 0
-    return jnp.where(is_idle, jnp.minimum(task.normal_from, task.limit), task.normal_from)
-
-
 def is_small(task: Task) -> Array:
     """Tells whether the item could end before its sums are close to normal."""
     if task.item is None and not task.rule.facts.uses_variance:
         return jnp.array(False)
     if task.rule.facts.uses_variance and not task.law.squares:
         task = task._replace(law=task.law.with_squares(None, is_normal=True))
-    fewest = _fewest(task)
+    fewest = task.fewest
     most = jnp.minimum(fewest, task.limit)
 
     def by_rungs(most: Array) -> Array:
@@ -81,7 +71,7 @@ def _to_the_wall(task: Task, is_whole: bool) -> tuple[State, Array]:
         state = walk_on(task, state, small * task.normal_from)
     is_over = state.stopped | (small & (not task.has_slot_walk))
     limit = jnp.where(is_over, state.walk.tau, task.limit)
-    walk, fired = first_passage(task.stream, task.law, task.rule.width, state.walk, limit, is_whole)
+    walk, fired = task.first_passage(state.walk, limit, is_whole)
     return select(state.stopped, state, state._replace(walk=walk, stopped=fired)), small
 
 
@@ -89,7 +79,7 @@ def _to_the_crossing(task: Task, is_whole: bool) -> tuple[State, Array]:
     """Explores under any other rule: by halving if that can find its stop, and else in slots."""
     state = State.origin(task.law)
     if task.rule_shape.smooth_from == 1 and not is_whole:
-        walk, stopped = first_stop(task, _fewest(task))
+        walk, stopped = first_stop(task, task.fewest)
         state = state._replace(walk=walk, stopped=stopped)
     is_open = ~state.stopped & (state.walk.tau < task.limit)
     return walk_on(task, state, task.limit), is_open

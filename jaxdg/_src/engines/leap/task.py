@@ -10,6 +10,7 @@ from jaxdg._src.engines.leap import tolerances
 from jaxdg._src.engines.leap.reach import Tails, clear_span
 from jaxdg._src.engines.leap.small_counts import Item
 from jaxdg._src.engines.leap.walk import BlockLaw, Walk
+from jaxdg._src.engines.leap.walls import first_passage
 from jaxdg._src.policies.rule import Rule
 from jaxdg._src.smoothness.proof import RuleShape
 from jaxdg._src.xla.streams import Stream
@@ -32,6 +33,19 @@ class Task(NamedTuple):
         """The τ from which all that the rule sees is close to normal."""
         fewest = tolerances.FEWEST_FOR_VARIANCES if self.rule.facts.uses_variance else 0
         return jnp.maximum(self.tails.normal_from, fewest)
+
+    @property
+    def fewest(self) -> Array:
+        """The blocks within which the item must not end, if its sums are to count as normal."""
+        # Where only the horizon ends the item, its sums decide nothing, and only a short run's
+        # regret shows their law.
+        is_idle = (self.limit < self.rule.cap) & (self.rule.setting.horizon >= tolerances.SHORT_RUN)
+        is_idle |= self.limit == 0
+        return jnp.where(is_idle, jnp.minimum(self.normal_from, self.limit), self.normal_from)
+
+    def first_passage(self, walk: Walk, limit: Array, is_whole: bool) -> tuple[Walk, Array]:
+        """Carries a walk on to where UpdExp fires, or else to a limit, and says if it fired."""
+        return first_passage(self.stream, self.law, self.rule.width, walk, limit, is_whole)
 
     def clear_span(self, walk: Walk, most: Array) -> Array:
         """Returns a number of further blocks in which the rule all but surely cannot hold."""

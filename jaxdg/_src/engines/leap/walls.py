@@ -7,6 +7,7 @@ after the wall is met, and applies the real test there. docs/engines.md derives 
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +32,9 @@ def _safe_blocks(distance: Array, drift: Array, sd: Array) -> Array:
     return jnp.where(discriminant < 0, jnp.inf, safe_divide(2 * distance, bottom, jnp.inf) ** 2)
 
 
-def _place_wall(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> tuple[Form, Array, Array]:
+def _place_wall(
+    walk: Walk, law: BlockLaw, g: Array, limit: Array, since: Any
+) -> tuple[Form, Array, Array]:
     """Returns a form, a slope and a span that bound UpdExp's margin from below.
 
     For that many blocks, the margin is at least form(sums) + g√τ + slope·t, unless the walk strays
@@ -57,7 +60,7 @@ def _place_wall(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> tuple[Form
     discriminant = reach**2 + 4 * fall * distance
     arrival = safe_divide(reach + clipped_sqrt(discriminant), 2 * fall, jnp.inf) ** 2
     span = jnp.minimum(jnp.minimum(arrival + 1, walk.tau), limit - walk.tau)
-    shortest = jnp.maximum(jnp.floor(jnp.minimum(span, walk.tau / RESOLUTION)), 1)
+    shortest = jnp.maximum(jnp.floor(jnp.minimum(span, (walk.tau - since) / RESOLUTION)), 1)
     slope = g / (jnp.sqrt(walk.tau + span) + root_tau)
 
     def out_of_reach(form: Form) -> Array:
@@ -75,10 +78,10 @@ def _place_wall(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> tuple[Form
 
 @jax.jit
 def _move(
-    walk: Walk, law: BlockLaw, g: Array, limit: Array, stream: Stream, counter: Array
+    walk: Walk, law: BlockLaw, g: Array, limit: Array, since: Any, stream: Stream, counter: Array
 ) -> Walk:
     """Jumps to the first whole block after the wall is met, or to the end of its span."""
-    wall, slope, span = computed_once(_place_wall(walk, law, g, limit))
+    wall, slope, span = computed_once(_place_wall(walk, law, g, limit, since))
     distance = jnp.maximum(
         wall.at(*walk.sums(law)) + g * jnp.sqrt(walk.tau), tolerances.LEAST_DISTANCE
     )
@@ -129,11 +132,18 @@ def _last_stretch(walk: Walk, law: BlockLaw, g: Array, limit: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnames="is_whole")
 def first_passage(
-    stream: Stream, law: BlockLaw, g: Array, walk: Walk, limit: Array, is_whole: bool = False
+    stream: Stream,
+    law: BlockLaw,
+    g: Array,
+    walk: Walk,
+    limit: Array,
+    is_whole: bool = False,
+    since: Any = 0.0,
 ) -> tuple[Walk, Array]:
     """Carries a walk on to where UpdExp fires, or else to `limit` blocks, and says if it fired.
 
-    With `is_whole`, no part of the walk is replaced by a formula for its end.
+    With `is_whole`, no part of the walk is replaced by a formula for its end. `since` is the τ from
+    which the blocks have had this law.
     """
 
     def fires(walk: Walk) -> Array:
@@ -146,7 +156,7 @@ def first_passage(
 
     def advance(state: tuple[Walk, Array, Array]) -> tuple[Walk, Array, Array]:
         walk, _, counter = state
-        walk = computed_once(_move(walk, law, g, limit, stream, counter))
+        walk = computed_once(_move(walk, law, g, limit, since, stream, counter))
         fired = fires(walk)
         stretch = jnp.where(fired | is_whole, 0, _last_stretch(walk, law, g, limit))
         walk = walk._replace(tau=walk.tau + stretch)

@@ -58,6 +58,7 @@ class Items(NamedTuple):
     commit_variance: Array
     assumed: Assumed  # What any of the items assumed.
     needs_slot_walk: Array
+    memory: Any  # The rule's, as the last item left it.
 
 
 class _Earlier(NamedTuple):
@@ -77,9 +78,13 @@ def explore_items(
     rounds: Array,
     parts: Parts,
     explore: Callable[[Task], Explored] = explore_and_draw,
+    rules: Any = None,
 ) -> Items:
-    """Explores the items within so many rounds. Those from `cell.d` on are padding."""
-    instance, rules, reads_variance = cell.instance, cell.rules(), cell.rule.uses_variance
+    """Explores the items within so many rounds. Those from `cell.d` on are padding.
+
+    `rules` gives each item's rule, as the cell's own `Rules` do by default.
+    """
+    instance, rules, reads_variance = cell.instance, rules or cell.rules(), cell.rule.uses_variance
     is_random = parts.random_prefix and not cell.rule.fixed_set
     if is_random and is_enumerated(instance, reads_variance):
         instance = instance.tabulated(TABULATED_TO_ENUMERATE)  # Each item reads its values again.
@@ -133,7 +138,7 @@ def explore_items(
         return Decision(found.p, later, record)
 
     no = jnp.array(False)
-    is_unproved = jnp.logical_not(has_assumed_signs(rules.policy, cell.rule_shape))
+    is_unproved = jnp.logical_not(has_assumed_signs(cell.rule_policy, cell.rule_shape))
     assumed = Assumed(smooth_rule=is_unproved, normal_sums=no, known_variance=no)
     nothing = _Earlier(rules.first_memory(), jnp.zeros(()), no, assumed, no)
     state, carried_p, last, (stacked, found, leapt, starts) = over_items(
@@ -157,6 +162,7 @@ def explore_items(
         commit_variance=variance,
         assumed=last.assumed,
         needs_slot_walk=last.needs_slot_walk,
+        memory=last.memory,
     )
 
 
@@ -220,8 +226,15 @@ def _regression(laws: BlockLaw, alpha: Array, beta: Array, c: Array) -> tuple[Ar
 
 
 def play(stream: Stream, cell: Cell, checkpoints: Array, parts: Parts) -> Outcome:
-    """Plays up to the last checkpoint. Bit k of the outcome's `needs` is for field k of `Parts`."""
+    """Plays a still instance up to the last checkpoint."""
     items = explore_items(stream, cell, checkpoints[-1], parts)
+    return outcome_of(items, stream, cell, checkpoints, parts)
+
+
+def outcome_of(
+    items: Items, stream: Stream, cell: Cell, checkpoints: Array, parts: Parts
+) -> Outcome:
+    """Returns the outcome of an exploration. Bit k of its `needs` is for field k of `Parts`."""
     found, is_random = items.found, parts.random_prefix and not cell.rule.fixed_set
     has_coins = blocks.is_random(found.p * found.done)
     is_short = has_coins & (cell.horizon < SHORT_RUN)

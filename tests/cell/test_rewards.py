@@ -20,8 +20,7 @@ def test_a_request_for_one_round_makes_one_draw(rounds, draws):
             return 0.0
 
     problem, stream = dg.Problem(dg.Table([0, 1]), Counted()), rewards.Stream.from_seed(0)
-    mean = rewards.mean_reward(
-        Instance.of(problem), stream, jnp.array(0.5), jnp.ones(1, bool), rounds
-    )
+    arguments = jnp.array(0.5), jnp.ones(1, bool), rounds, rewards.Drawn.none(), jnp.array(jnp.inf)
+    _, found = rewards.draw_more(Instance.of(problem), stream, *arguments)
     jax.effects_barrier()
-    assert mean == 0.5 and sum(drawn) == draws
+    assert found.total == 0.5 * rounds and sum(drawn) == draws

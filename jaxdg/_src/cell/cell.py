@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from jaxdg._src.base.limits import MAX_EPOCH, MAX_HORIZON
 from jaxdg._src.base.precision import as_arrays, is_traced
-from jaxdg._src.cell.changing import instance_at
+from jaxdg._src.cell.changing_instance import instance_at
 from jaxdg._src.cell.facts import PolicyFacts, policy_facts
 from jaxdg._src.cell.instance import Instance
 from jaxdg._src.identity.tracing import with_code_digest

@@ -13,7 +13,7 @@ from jaxdg._src.base import checks, waiting
 from jaxdg._src.base.limits import MAX_HORIZON
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.cell.cell import Cell, resolve
-from jaxdg._src.cell.changing import instance_at
+from jaxdg._src.cell.changing_instance import instance_at
 from jaxdg._src.cell.facts import policy_facts
 from jaxdg._src.conformance.common import LEVEL, require, same, traced, unoptimised_jit
 from jaxdg._src.engines.batch import Batch, seconds_for_rounds

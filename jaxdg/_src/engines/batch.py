@@ -12,7 +12,7 @@ from jaxdg._src.cell import rewards
 from jaxdg._src.cell.cell import Cell
 from jaxdg._src.cell.instance import Instance, Share
 from jaxdg._src.engines import blocks
-from jaxdg._src.engines.chunks import CHUNK, Chunks, chunks_for
+from jaxdg._src.engines.batch_chunks import CHUNK, Chunks, chunks_for
 from jaxdg._src.engines.interface import Engine, Outcome, Pause, Slice
 from jaxdg._src.engines.items import Decision, over_items
 from jaxdg._src.kernels.gains import block_gains

@@ -7,7 +7,7 @@ from jaxdg._src.base.names import ENGINES as NAMES
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.cell.cell import Cell
 from jaxdg._src.engines.batch import Batch, seconds_for_rounds
-from jaxdg._src.engines.chunks import CHUNK
+from jaxdg._src.engines.batch_chunks import CHUNK
 from jaxdg._src.engines.interface import Engine
 from jaxdg._src.engines.leap.engine import Leap, seconds_for_laws
 from jaxdg._src.engines.leap.laws import estimates_variance

@@ -67,8 +67,8 @@ class Changing(SetFunction):
             self.at_rounds = changes = _checked_changes("at_rounds", at_rounds, most=MAX_HORIZON)
         if len(changes) + 1 < len(self.functions):
             warnings.warn(
-                f"the schedule has {len(changes) + 1} phase(s) for {len(self.functions)} functions, "
-                f"so function {len(changes) + 1} and any after it are never played",
+                f"the schedule has fewer phases than the {len(self.functions)} functions, so "
+                f"function {len(changes) + 1} and any after it are never played",
                 stacklevel=2,
             )
 

@@ -110,7 +110,8 @@ class BanditBalancer(Policy):
 
     Example:
         >>> problem = dg.Problem(dg.Modular([1.0, -1.0]), dg.Gaussian(0.1))
-        >>> dg.sweep(problem, dg.BanditBalancer(), 1e5, seeds=1)["p"].values.ravel().round().tolist()
+        >>> data = dg.sweep(problem, dg.BanditBalancer(), 1e5, seeds=1)
+        >>> data["p"].values.ravel().round().tolist()
         [1.0, 0.0]
     """
 

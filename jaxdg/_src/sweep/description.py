@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxdg._src.base.pytree import Module, parameters, without_addresses
-from jaxdg._src.base.users_code import digests_of, holds_code, users_parts
+from jaxdg._src.base.users_code import digests_of, users_parts
 from jaxdg._src.cell.facts import commits
 from jaxdg._src.compat import format_1, release_0_2, release_0_3
 from jaxdg._src.constraints.base import ActionSet
@@ -73,9 +73,9 @@ def _header_with_code(experiment: Experiment, devices: str, stored: Header | Non
     for i, entry in enumerate(header.record["instance"].values()):
         f, noise = experiment.problems[i].f, experiment.problems[i].noise
         entry |= {"arguments": arguments_of(f), "noise_arguments": arguments_of(noise)}
-        if holds_code(f):
+        if users_parts(f):
             entry["code"] = {str(f.d): record_of(f, ActionSet(f.d))}
-        if holds_code(noise):
+        if users_parts(noise):
             known = entry["noise_fingerprint"], f.d, *digests_of(noise)
             noises[known] = noises.get(known) or record_of(noise, ActionSet(f.d))
             entry["noise_code"] = {str(f.d): noises[known]}

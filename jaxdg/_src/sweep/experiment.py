@@ -12,7 +12,7 @@ from jaxdg._src.base.pytree import without_addresses
 from jaxdg._src.base.stacks import by_structure, is_one_large_array, row_of, stacks_of
 from jaxdg._src.base.users_code import digests_of
 from jaxdg._src.cell.cell import Cell, cell_on
-from jaxdg._src.cell.changing import ChangingInstance
+from jaxdg._src.cell.changing_instance import ChangingInstance
 from jaxdg._src.cell.instance import Instance
 from jaxdg._src.constraints.base import ActionSet
 from jaxdg._src.engines.choice import ENGINES, choose_engine

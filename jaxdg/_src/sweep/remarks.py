@@ -73,9 +73,10 @@ class Remarks:
                 f"runs on {name!r} gave NaN, or a p outside [0, 1]: check its function, noise "
                 "and policy"
             )
+        beaten = self._beaten(instance)
         remarks = {
             f"policy {str(self.experiment.policy_names[policy])!r} {CUT_TAU}": findings.has_cut_tau,
-            f"runs on {name!r} found sets worth more than {self._beaten(instance)}": findings.beats_optimum,
+            f"runs on {name!r} found sets worth more than {beaten}": findings.beats_optimum,
             f"runs on {name!r} {_UNVERIFIED}": findings.has_unverified_code,
         }
         for remark, holds in remarks.items():

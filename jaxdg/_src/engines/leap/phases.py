@@ -1,8 +1,8 @@
 """A run on a changing function: each phase is a still run that goes on from the last.
 
-Blocks start at every fourth round, so a phase holds some whole blocks, which are leapt. A block that
-a change cuts in two is played round by round. An item that a change cuts in two has a fresh walk in
-each phase, with that phase's law, and its rule sees that walk pooled with its earlier blocks.
+Blocks start at every fourth round, so a phase holds some whole blocks, which are leapt. A block
+that a change cuts in two is played round by round. An item that one cuts in two has a fresh walk
+in each phase, with that phase's law, and its rule sees that walk pooled with its earlier blocks.
 """
 
 import dataclasses

@@ -22,6 +22,7 @@ from jaxdg._src.cell.facts import InstanceFacts
 from jaxdg._src.cell.instance import VALUE_ROUNDING, Instance, Share
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.changing import Changing, schedule_of
+from jaxdg._src.functions.flips import numbers_for_value
 from jaxdg._src.functions.padding import TABULATED_TO_ENUMERATE, TABULATED_UP_TO
 from jaxdg._src.functions.schedule import Schedule
 from jaxdg._src.problems.best_fixed import values_of
@@ -64,7 +65,7 @@ class Phases(SetFunction):
         return max(still.f.numbers_touched() for still in self.firsts())
 
     def _numbers_within(self, most_items: int) -> int:
-        return max(still.f._numbers_within(most_items) for still in self.firsts())
+        return max(numbers_for_value(still.f, most_items) for still in self.firsts())
 
 
 class ChangingInstance(Instance):

@@ -231,6 +231,8 @@ def rule_facts(policy: Any) -> RuleFacts:
         fixed_set=bool(policy.fixed_set),
         has_own_probability=overrides(policy, DoubleGreedyPolicy, "probability"),
         has_own_progress=overrides(policy, DoubleGreedyPolicy, "read_progress"),
+        ends_with_tau=hooks.asks_for(policy, "probability", "tau")
+        or overrides(policy, DoubleGreedyPolicy, "update_memory"),
     )
 
 

@@ -37,6 +37,7 @@ class RuleFacts:
     fixed_set: bool
     has_own_probability: bool
     has_own_progress: bool
+    ends_with_tau: bool  # Whether an item's p, or the memory that it leaves, is told its τ.
 
     @property
     def has_known_shape(self) -> bool:

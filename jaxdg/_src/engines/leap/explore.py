@@ -12,6 +12,7 @@ from jaxdg._src.engines.leap.reach import is_far_from_stopping
 from jaxdg._src.engines.leap.slots import walk_on
 from jaxdg._src.engines.leap.task import State, Task
 from jaxdg._src.engines.leap.walk import Walk
+from jaxdg._src.policies.rule import GainEstimates, Rule
 from jaxdg._src.xla.control import computed_once, select, update_if
 
 
@@ -85,6 +86,17 @@ def _to_the_crossing(task: Task, is_whole: bool) -> tuple[State, Array]:
     return walk_on(task, state, task.limit), is_open
 
 
+def _where_the_rule_holds(rule: Rule, estimates: GainEstimates, stopped: Array) -> GainEstimates:
+    """Returns a stop's estimates with a τ at which the rule holds for them, as near as it can be.
+
+    A stop that is found by a formula may come a few blocks before its estimates pass the test. A
+    policy that asks again which of its tests has held would then find that none has.
+    """
+    later = estimates.tau + jnp.ceil(estimates.tau * jnp.array(tolerances.LATER_SHARES))
+    first = jnp.where(rule.stops(estimates._replace(tau=later)), later, jnp.inf).min()
+    return estimates._replace(tau=jnp.where(stopped & (first < jnp.inf), first, estimates.tau))
+
+
 def explore(task: Task, is_whole: bool = False) -> Explored:
     """Walks to the item's end. `p` is not yet drawn from, even for a policy with a fixed set.
 
@@ -100,6 +112,9 @@ def explore(task: Task, is_whole: bool = False) -> Explored:
         state, needs_slot_walk = _to_the_crossing(task, is_whole)
     estimates = computed_once(state.walk.estimates(task.law))
     p, done, early = rule.conclude(estimates, state.stopped)
+    if rule.facts.ends_with_tau and rule.facts.method is not None:
+        estimates = _where_the_rule_holds(rule, estimates, state.stopped)
+        p, _, _ = rule.conclude(estimates, state.stopped)
     p = computed_once(p)
     return Explored(state, p, done, early, rule.remember(estimates), needs_slot_walk)
 

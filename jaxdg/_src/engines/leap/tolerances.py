@@ -84,6 +84,9 @@ STRAIGHT_SHARE = 1 / 160
 FINEST_BRACKET = 0.02  # Halving ends at this share of τ's standard deviation.
 PAST_THE_CAP = 3  # That stop is sought up to so many caps, as real walks may stop earlier.
 MISS_WEIGHT = 8  # A margin that the secants leave off 0 counts as spread, so that slots take over.
+# The shares of τ by which a stop is put off, in search of one that passes the rule's own test. The
+# least is one block at τ = 1e12, and each is twice the last.
+LATER_SHARES = (0.0, *(2.0**-k for k in range(41)))
 
 # Regret.
 

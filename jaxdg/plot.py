@@ -142,7 +142,7 @@ def reward_by_round(data: xr.Dataset, ax: Where = None, *, horizon: float | None
         canvas.mark_changes(panel, changes_in(canvas.data, cell))
     for panel in canvas.drawn:
         if len(optima[panel]) == 1:
-            panel.level(rounds, np.array(*optima[panel]), **_BOUND)
+            panel.level(rounds, np.array(optima[panel].pop()), **_BOUND)
             note = f"{BAND}; black: the optimum"
         panel.ax.set_xscale("log")
         panel.start_at(_first_round(rounds))

@@ -280,3 +280,23 @@ def test_too_large_a_grid_is_refused_before_it_is_built(
     )
     monkeypatch.setattr(dg.DGETC, "__init__", lambda *_, **__: pytest.fail("one was built"))
     assert cause in jaxdg(f"run e.toml {flags}", 1).err
+
+
+def test_a_function_changes_by_flags_or_in_an_experiment_file(jaxdg, tmp_path):
+    (tmp_path / "other.csv").write_text("0\n0\n2\n1\n")
+    (tmp_path / "e.toml").write_text(
+        '[[instances]]\nchanging = ["tie.csv", {values = [0, 0, 2, 1]}]\nevery = [30, 70]\n'
+    )
+    flags = "--horizon 100 --seeds 8 --policy uniform"
+    by_file = json.loads(jaxdg(f"run e.toml {flags} --json").out)["summary"]
+    assert [row["optimum"] for row in by_file] == pytest.approx([1.4, 1.3])
+    by_flags = json.loads(jaxdg(f"run tie.csv --then other.csv --every 70 {flags} --json").out)
+    assert by_flags["summary"][0]["regret_mean"] == by_file[1]["regret_mean"]
+    text = jaxdg(f"run tie.csv --then other.csv --at-shares 0.5 {flags}").out
+    assert "its best fixed set earns 1.5 (exact)" in text and "dynamic" in text
+    for words, message in (
+        ("--then other.csv", "one of --at-shares"),
+        ("--every 3", "needs --then"),
+        ("--then other.csv --at-rounds 9,3", "must increase"),
+    ):
+        assert message in jaxdg(f"run tie.csv {words} {flags}", status=1).err

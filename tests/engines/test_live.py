@@ -146,3 +146,18 @@ def test_a_pickle_does_not_bring_back_a_set_that_this_release_would_not_draw():
     state["plain"]["_mask"] = ~live.ask()  # Release 0.3 kept its own draw there.
     twin.__setstate__(state)
     assert np.array_equal(twin.ask(), live.ask())
+
+
+def test_live_takes_full_information(tmp_path):
+    live = dg.Live(dg.Balancer(adaptive=True), 2, 100, 1, 0)
+    live.tell(0.0, gains=([1.0, -1.0], [0.0, 3.0]))
+    live.save(tmp_path / "state")
+    live = dg.Live.restore(tmp_path / "state", dg.Balancer(adaptive=True))
+    live.tell(0.0, gains=np.array([[0.0, 1.5], [0.5, 0.0]]))
+    np.testing.assert_allclose(live.progress.p, [1 - 0.5**1.5, 0.3])
+    for gains, message in ((None, "needs full information"), ([[1.0], [1.0]], "not shape")):
+        with pytest.raises(ValueError, match=message):
+            live.tell(0.0, gains=gains)
+    with pytest.raises(ValueError, match="takes no gains"):
+        dg.Live(dg.RGL(), 2, 100, 1, 0).tell(0.0, gains=np.zeros((2, 2)))
+    assert live.played == 2

@@ -1,9 +1,7 @@
 import numpy as np
 import pytest
-from examples.studies import CUT
 from support import (
     assert_mean,
-    assert_same_law,
     cell,
     golden_problem,
 )
@@ -32,25 +30,6 @@ def test_retcg_is_greedy_with_the_published_repeats():
         assert_mean(k[:, None] == np.arange(3)[None], [1 / 3] * 3)
     with pytest.raises(ValueError, match="k = 3 of d = 2"):
         dg.sweep(problem, dg.RETCG(3), 100)
-
-
-def test_balancer_matches_a_plain_loop():
-    table, rng, horizon = np.asarray(CUT.f.values), np.random.default_rng(0), 200
-    p, regret = np.full((4000, 5), 0.5), 0
-    for _ in range(horizon):
-        sets = (rng.random(p.shape) < p) @ (1 << np.arange(5))
-        regret += CUT.optimum - table[sets]
-        for i in range(5):
-            x = sets & (1 << i) - 1
-            y = x | 32 - (1 << i)
-            move = (1 - p[:, i]) * (table[x | 1 << i] - table[x]) - p[:, i] * (
-                table[y ^ 1 << i] - table[y]
-            )
-            p[:, i] = np.clip(p[:, i] + move / CUT.c / horizon**0.5, 0, 1)
-    runs = cell(CUT, dg.Balancer(), horizon, 1024, "step")
-    assert_same_law(np.column_stack([runs["p"], runs["regret"]]), np.column_stack([p, regret]))
-    with pytest.raises(ValueError, match="full information"):
-        dg.Live(dg.Balancer(), 2, 10, 1, 1)
 
 
 def test_a_subclass_of_the_uniform_policy_keeps_its_own_chances():

@@ -45,6 +45,8 @@ class Phases(SetFunction):
         order: int[d], the order in which policies meet the items, or None for their own.
     """
 
+    stack_of: Any
+    row_of: Any
     values: Any = None
     schedule: Schedule
     order: Any = None

@@ -197,9 +197,8 @@ def _problems(entry: Spec, shared: Spec, folder: Path) -> Iterator[tuple[str, Pr
     _check_kind("instance", entry, _PROBLEM_KEYS)
     parts = _entries(entry["changing"], "file") if "changing" in entry else [entry]
     is_influence = all("chance" in part for part in parts)
-    is_cascade = (
-        is_influence and "sigma" not in shared | entry
-    )  # A sigma asks for a noise with one.
+    # A sigma asks for a noise that has one.
+    is_cascade = is_influence and "sigma" not in shared | entry
     options = ({"noise": "cascade"} if is_cascade else {}) | shared | entry
     if options.get("noise") == "cascade" and "sigma" in entry:
         raise ValueError("cascade noise takes no sigma: its sigma is half the nodes' total weight")

@@ -133,12 +133,8 @@ def _of_the_same_items(functions: list[SetFunction]) -> tuple[tuple[SetFunction,
 
 def _checked_changes(name: str, changes: Any, most: float) -> Any:
     """Returns the places of some changes as float[changes]. One number will do for a list."""
-    changes = (
-        list(changes) if isinstance(changes, range) and len(changes) <= MAX_CHANGES else changes
-    )
-    changes = (
-        changes if isinstance(changes, list | tuple | range) or np.ndim(changes) else [changes]
-    )
+    if not isinstance(changes, list | tuple | range) and np.ndim(changes) == 0:
+        changes = [changes]
     checks.count("the number of changes", len(changes), 0, MAX_CHANGES)
     if is_traced(changes := checks.real_array(name, changes, 1)):
         return jnp.asarray(changes)

@@ -74,6 +74,7 @@ class Problem(Module):
 
     _host_only = ("_checksum",)
     _checksum: int | None = None  # Of f's data, when c and the optimum were worked out.
+    noise: Noise
     max_size: int | None = None
     # If the function changes: the noise as fitted to each function, and whether the optimum is
     # greedy's. `_best`, `_found` and `_slack` then have a row for each function.
@@ -136,6 +137,11 @@ class Problem(Module):
     def _check_data(self) -> None:
         if self._checksum is not None and self._checksum != _checksum(self.f):
             raise _stale("data")
+        if self._noises and _checksum(self.noise) != _checksum(self._noises[0]):
+            raise ValueError(
+                "this Problem fitted its noise to each function that takes a turn, and the noise "
+                "has changed since: build the Problem again"
+            )
 
     @property
     def c_source(self) -> str:
@@ -183,7 +189,7 @@ def _noise_fields(f: SetFunction, noise: Noise) -> dict[str, Any]:
     if not isinstance(f, Changing):
         return {"noise": _noise_for(f, noise)}
     each = tuple(_noise_for(part, noise) for part in f.functions)
-    return {"noise": each[0], "_noises": each}
+    return {"noise": with_pooled_data(each[0]), "_noises": each}
 
 
 def _noise_for(f: SetFunction, noise: Noise) -> Noise:
@@ -271,10 +277,10 @@ def _stale(what: str) -> ValueError:
     )
 
 
-def _checksum(f: SetFunction) -> int | None:
-    """Returns a checksum of a function's family and data, or None under a transformation."""
-    total = zlib.crc32(f"{type(f).__name__} {f.d}".encode())
-    for leaf in jax.tree.leaves(f):
+def _checksum(part: SetFunction | Noise) -> int | None:
+    """Returns a checksum of a part's class and data, or None under a transformation."""
+    total = zlib.crc32(f"{type(part).__name__} {getattr(part, 'd', '')}".encode())
+    for leaf in jax.tree.leaves(part):
         if is_traced(leaf):
             return None
         if is_key(leaf):

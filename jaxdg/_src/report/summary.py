@@ -43,12 +43,12 @@ def summarize(
         A table with the cell, `engine`, `optimum`, `optimum_source`, `runs` (finished), `seeds`
         (asked for), the share of runs `committed`, and the share of items `stopped_early`. For
         each of `regret`, `half_regret`, `exploration` (Σ τ) and, if a function changes,
-        `dynamic_regret`, it has the columns `_mean`, `_se`,
-        `_ci_low`, `_ci_high`, `_q05`, `_q25`, `_q50`, `_q75`, `_q95` and `_flag`. The flag is "",
-        "all runs equal" or "rests on a few runs". In those two cases a rare event may decide the
-        expectation, so the error and the interval are NaN: use `expected_regret`. Then come `d`,
-        `c`, `sigma`, and the parameters of the policies and of any `grid`. Last is `approximate`,
-        which is "" or says what `leap` had to assume.
+        `dynamic_regret`, it has the columns `_mean`, `_se`, `_ci_low`, `_ci_high`, `_q05`, `_q25`,
+        `_q50`, `_q75`, `_q95` and `_flag`. The flag is "", "all runs equal" or "rests on a few
+        runs". In those two cases a rare event may decide the expectation, so the error and the
+        interval are NaN: use `expected_regret`. Then come `d`, `c`, `sigma`, and the parameters of
+        the policies and of any `grid`. Last is `approximate`, which is "" or says what `leap` had
+        to assume.
 
     Example:
         >>> problem = dg.Problem(dg.SignedPower([0.9, -0.7], 0.8), noise=dg.Gaussian(0.5))

@@ -202,10 +202,8 @@ class Experiment:
             for key in ("c",) if i in self.best_fixed or "horizons" in entry else ("c", "optimum"):
                 sources = stored.coordinates.get(f"{key}_source", ((), None))[1]
                 then = "best found" if sources is None else sources[places["instance"][name]]
-                if (
-                    "best found" in np.ravel(then)
-                    and getattr(problem, f"{key}_source") == "best found"
-                ):
+                was_searched_for = "best found" in np.ravel(then)
+                if was_searched_for and getattr(problem, f"{key}_source") == "best found":
                     self.problems[i] = self.problems[i]._replace(**{key: entry[key]})
                     has_changed = True
         if has_changed:

@@ -55,3 +55,16 @@ def test_a_rule_that_holds_only_at_certain_blocks_is_not_leapt_over():
     data = dg.sweep(dg.Problem(dg.Table([0, 1])), Sometimes(), 1e6, 8)
     assert data["engine"].item() == "batch" and data["stopped_early"].all()
     assert (data["tau"] % 100 == 0).all()
+
+
+@long
+def test_a_rule_that_asks_which_test_ended_the_item_finds_that_one_did():
+    class TwoSided(dg.DoubleGreedyPolicy):
+        def margin(self, alpha, beta, tau, setting):
+            return 30 / jnp.sqrt(tau) - abs(alpha - beta)
+
+        def probability(self, alpha, beta, stopped, *, tau):
+            return 1.0 * (alpha - beta >= 30 / jnp.sqrt(tau))
+
+    problem = dg.Problem(dg.Modular([0.1, 0.01, 0.3]), dg.Gaussian(0.5))
+    assert (cell(problem, TwoSided(), 1e12, 256, "leap")["p"] == 1).all()

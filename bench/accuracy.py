@@ -15,6 +15,7 @@ from jaxdg._src.engines.leap import tolerances
 # For each d, how many of the random cases, and the runs of each engine.
 EFFORT = {5: (18, 4096), 60: (9, 256)}
 RANDOM_RULES = 21
+RANDOM_SCHEDULES, SCHEDULE_RUNS = {3: 21, 12: 5}, 1000  # The cases for each d.
 RANDOM_NOISES, NOISE_RUNS = 20, 256
 
 
@@ -64,6 +65,19 @@ def noises():
         facts = f"{last.shift:.3f} sd, p = {last.p_value:.2g}{', marked' if mark else ''}"
         print(f"  {case.name}: {facts}", flush=True)
     print_row("noises that see the set", (NOISE_RUNS, NOISE_RUNS), found)
+
+
+def schedules():
+    """leap and batch against step, on random changing functions"""
+    import random_schedules
+
+    found = []
+    for d, k in ((d, k) for d, count in RANDOM_SCHEDULES.items() for k in range(count)):
+        name, each = random_schedules.compare(k, runs=SCHEDULE_RUNS, d=d)
+        found += each.values()
+        facts = (f"{engine} {x.shift:.3f} sd, p = {x.p_value:.2g}" for engine, x in each.items())
+        print(f"  d = {d}, {name}: {'; '.join(facts)}", flush=True)
+    print_row("changing functions", (SCHEDULE_RUNS, SCHEDULE_RUNS), found)
 
 
 def small():
@@ -145,4 +159,4 @@ def rare():
 
 
 if __name__ == "__main__":
-    main(__doc__, small, large, rules, noises, shortcuts, predict, rare)
+    main(__doc__, small, large, rules, noises, schedules, shortcuts, predict, rare)

@@ -42,6 +42,14 @@ assert ((karate_table["mean"] - karate_table["published"]).abs() < 0.01).all()
 assert name == "karate" or np.allclose(spreads["spread"], published, atol=2.5)
 assert all(0.65 < exponent < 0.68 for exponent in exponents.values())
 """,
+    "8_changing_worlds": """
+table = a_round("regret")
+best = table.drop(full_information).idxmin()[["still", "switched", "corrupted"]]
+assert best.tolist() == ["confident-dg", "bandit-balancer", "gradient"]
+assert (table.loc[committing, ["switched", "corrupted"]] > 0.5).all(axis=None)
+assert (halves.loc[[*bounds]] < 0).all(axis=None) and halves.loc["dg-etc", "switched"] > 0
+assert fewest["dg-etc"] == 31_623 and fewest["rgl"] >= 1e8
+""",
 }
 
 
@@ -55,7 +63,7 @@ def test_notebook_runs_to_its_claims_and_is_stored_with_its_figures(path, tmp_pa
         outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
         return sum("image/png" in output.get("data", {}) for output in outputs)
 
-    if path.name[0] in "34567":  # These take so many steps that optimising pays.
+    if path.name[0] in "345678":  # These take so many steps that optimising pays.
         monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
     notebook = nbformat.read(path, as_version=4)
     stored = figures(notebook)

@@ -13,6 +13,7 @@ _MARKER_SIZE = 5.5
 _MARKER_SIZES = (8.0, 3.5)  # Where every point has one, they shrink so that none hides the last.
 _SMALLEST_SHARE = 1e-18  # Of the largest value: a smaller one is rounding.
 _FLAT = 1e-6  # Heights that differ by a smaller share could not be told apart.
+_MOST_FULL_MARKS = 12  # More upright lines would hide the data, so they keep to the top margin.
 _MARGIN = 0.04  # Of an axis, at each end.
 
 
@@ -90,8 +91,9 @@ class Panel:
 
     def mark(self, places: list[int]) -> None:
         """Draws a faint upright line at each place that has none yet."""
+        bottom = 0 if len(places) <= _MOST_FULL_MARKS else 1 - _MARGIN
         for x in set(places) - self._marked:
-            self.ax.axvline(x, color="0.45", linestyle=":", linewidth=0.9, zorder=1.7)
+            self.ax.axvline(x, bottom, color="0.45", linestyle=":", linewidth=0.9, zorder=1.7)
         self._marked |= set(places)
 
     def _finite(self) -> tuple[np.ndarray, np.ndarray]:
@@ -121,7 +123,8 @@ class Panel:
         strip = 10 ** np.floor(np.log10(max(sizes.min(), _SMALLEST_SHARE * sizes.max())))
         decades = np.log10(sizes.max() / strip)
         set_scale("symlog", linthresh=strip, linscale=max(1.0, decades / 6))
-        locator = ticker.SymmetricalLogLocator(base=10, linthresh=strip)
+        # It rounds its threshold's logarithm down, and at exactly 1,000 would tick in the strip.
+        locator = ticker.SymmetricalLogLocator(base=10, linthresh=2 * strip)
         locator.set_params(numticks=9)
         getattr(self.ax, f"{axis}axis").set_major_locator(locator)
         self.ax.autoscale_view()

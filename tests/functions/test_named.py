@@ -94,7 +94,7 @@ def test_a_reordered_function_is_added_by_place():
 
 def test_a_data_frames_counted_columns_are_names_in_a_sum():
     frame = pd.DataFrame(np.eye(3))
-    with pytest.warns(UserWarning, match="added by their items' names"):
+    with pytest.warns(UserWarning, match="matched by their items' names"):
         both = dg.Coverage(frame, [1, 2, 3]) + dg.Coverage(frame[[2, 0, 1]], [10, 20, 30])
     assert both.labels == ("0", "1", "2") and both(np.eye(3, dtype=bool)).tolist() == [11, 22, 33]
 

@@ -103,7 +103,8 @@ class Game:
 
         def add(share: Share, old: Repeated) -> Repeated:
             still, rounds = share.still, share.rounds_within(wanted)
-            value, weight = with_lanes_last(still.values, mask), rounds / jnp.maximum(wanted, 1)
+            value, is_alone = with_lanes_last(still.values, mask), share.number is None
+            weight = 1.0 if is_alone else rounds / jnp.maximum(wanted, 1)
             gap = still.gap(value)
             new = old._replace(
                 value=old.value + weight * value,
@@ -112,7 +113,7 @@ class Game:
                 least_gap=jnp.minimum(old.least_gap, gap * (share.rounds_within(span) > 0)),
             )
             if old.drawn is None:
-                own = noise if share.number is None else noise.child(share.number)
+                own = noise if is_alone else noise.child(share.number)
                 mean = rewards.draw_mean(still, own, value, lambda: mask, rounds)
                 return new._replace(reward=old.reward + weight * mean)
             work, more = rewards.draw_more(

@@ -123,7 +123,8 @@ class Groups:
         A few small functions are tabulated here, so that all families share compiled code.
         """
         members, stacked, _ = self._experiment.stacks[number]
-        if stacked.changes or stacked.f.d > tabulates or len(members) > _FEW_INSTANCES:
+        d = self._experiment.problems[members[0]].f.d
+        if stacked.changes or d > tabulates or len(members) > _FEW_INSTANCES:
             return stacked
         return _stacked([self._experiment.instance(i).tabulated_on_host() for i in members])
 

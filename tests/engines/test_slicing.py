@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
+from examples.changes import switch
 from support import golden_problem
 
 import jaxdg as dg
@@ -50,8 +51,15 @@ class KeepsAKey(dg.Policy):
             1e-9,
             marks=LONG,
         ),
+        pytest.param(switch(every=7), dg.GradientBandit(), 300, "step", 1e-6, marks=LONG),
+        pytest.param(
+            switch(dg.Uniform(0.3), every=701), dg.RETCG(2), 1e6, "step", 1e-5, marks=LONG
+        ),
     ],
-    ids=["rounds", "keys", "within a request", "blocks and the commit", "totals", "epochs"],
+    ids=[
+        *("rounds", "keys", "within a request", "blocks and the commit", "totals", "epochs"),
+        *("rounds across changes", "a request across changes"),
+    ],
 )
 def test_small_slices_give_the_same_runs(problem, policy, horizon, engine, work, slices_of, calls):
     slices_of(np.inf)

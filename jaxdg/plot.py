@@ -28,9 +28,9 @@ from jaxdg._src.report.parameters import with_series_names
 from jaxdg._src.report.runs import (
     cell_values,
     changes_in,
-    earned_by_optimum,
     measures_in,
     never_committing,
+    optimum_curves,
     parameter_names,
     regrets_in,
 )
@@ -90,8 +90,8 @@ def regret_by_round(
     share = ratio or (1 / 2 if measure == "half_regret" else 1)
     for cell, panel, style in canvas.cells():
         rounds = cell_values(canvas.data, "rounds", cell)
-        against = earned_by_optimum(canvas.data, cell, is_dynamic=measure == "dynamic_regret")
-        shift = earned_by_optimum(canvas.data, cell, is_dynamic=False) - share * against
+        earned, shortfall = optimum_curves(canvas.data, cell)
+        shift = -shortfall if measure == "dynamic_regret" else (1 - share) * earned
         curves = (x - shift for x in canvas.spread("curve", cell))
         panel.line(rounds, *curves, is_curve=True, **style)
         canvas.mark_changes(panel, changes_in(canvas.data, cell))
@@ -127,7 +127,7 @@ def reward_by_round(data: xr.Dataset, ax: Where = None, *, horizon: float | None
         >>> dg.plot.reward_by_round(data).lines[0].get_ydata()[-1].item()
         2.0
     """
-    canvas, note = Canvas(data, ax, horizon, "curve"), BAND
+    canvas, note, best = Canvas(data, ax, horizon, "curve"), BAND, "the optimum"
     optima: dict[Panel, set[tuple[float, ...]]] = {}
     for cell, panel, style in canvas.cells():
         rounds, kept = np.unique(cell_values(canvas.data, "rounds", cell), return_index=True)
@@ -135,15 +135,16 @@ def reward_by_round(data: xr.Dataset, ax: Where = None, *, horizon: float | None
         def a_round(totals: np.ndarray, kept: Any = kept, rounds: Any = rounds) -> np.ndarray:
             return np.diff(totals[..., kept], prepend=0) / np.diff(rounds, prepend=0)
 
-        of_fixed, of_own = (a_round(earned_by_optimum(canvas.data, cell, x)) for x in (False, True))
-        optima.setdefault(panel, set()).add(tuple(of_own))
+        of_fixed, shortfall = map(a_round, optimum_curves(canvas.data, cell))
+        optima.setdefault(panel, set()).add(tuple(of_fixed + shortfall))
+        best = "each phase's optimum" if shortfall.any() else best
         mean, low, high = (of_fixed - x for x in canvas.spread("curve", cell, a_round))
         panel.line(rounds, mean, high, low, is_curve=True, **style)
         canvas.mark_changes(panel, changes_in(canvas.data, cell))
     for panel in canvas.drawn:
         if len(optima[panel]) == 1:
             panel.level(rounds, np.array(optima[panel].pop()), **_BOUND)
-            note = f"{BAND}; black: the optimum"
+            note = f"{BAND}; black: {best}"
         panel.ax.set_xscale("log")
         panel.start_at(_first_round(rounds))
     return canvas.finish(_at(canvas), note, xlabel="round", ylabel="mean reward a round")

@@ -293,10 +293,10 @@ def test_a_function_changes_by_flags_or_in_an_experiment_file(jaxdg, tmp_path):
     by_flags = json.loads(jaxdg(f"run tie.csv --then other.csv --every 70 {flags} --json").out)
     assert by_flags["summary"][0]["regret_mean"] == by_file[1]["regret_mean"]
     text = jaxdg(f"run tie.csv --then other.csv --at-shares 0.5 {flags}").out
-    assert "its best fixed set earns 1.5 (exact)" in text and "dynamic" in text
+    assert "its best fixed set earns 1.5 a round (exact)" in text and "dynamic" in text
     for words, message in (
         ("--then other.csv", "one of --at-shares"),
         ("--every 3", "needs --then"),
-        ("--then other.csv --at-rounds 9,3", "must increase"),
+        ("--then other.csv --at-rounds 9 --at-rounds 3", "must increase"),
     ):
         assert message in jaxdg(f"run tie.csv {words} {flags}", status=1).err

@@ -6,6 +6,7 @@ import pytest
 from examples.changes import FIRST, SECOND, switch
 
 import jaxdg as dg
+from jaxdg._src.functions.changing import schedule_of
 
 BOTH = [FIRST, SECOND]
 
@@ -15,11 +16,11 @@ BOTH = [FIRST, SECOND]
     [
         (BOTH, {}, "exactly one of"),
         (BOTH, {"every": 3, "at_rounds": [1]}, "exactly one of"),
-        (BOTH, {"at_rounds": [5, 5]}, "must increase, but 5 follows 5"),
-        (BOTH, {"at_shares": [0.6, 0.2]}, "must increase, but 0.2 follows 0.6"),
-        (BOTH, {"at_shares": [50]}, "from 0 to 1, not 50"),
+        (BOTH, {"at_rounds": [5, 5]}, "must increase, but entry 1 is 5"),
+        (BOTH, {"at_shares": [0.6, 0.2]}, "must increase, but entry 1 is 0.2"),
+        (BOTH, {"at_shares": [50]}, "from 0 to 1, but entry 0 is 50"),
         (BOTH, {"at_shares": [np.nan]}, "at_shares"),
-        (BOTH, {"at_rounds": [0.5]}, "whole numbers, not 0.5"),
+        (BOTH, {"at_rounds": [0.5]}, "whole numbers, but entry 0 is 0.5"),
         (BOTH, {"at_rounds": range(10**12)}, "number of changes"),
         (BOTH, {"every": 0}, "every"),
         ([], {"every": 1}, "number of functions"),
@@ -49,6 +50,28 @@ def test_items_are_matched_by_name_and_move_together():
     assert f.labels == ("a", "b") and dg.Problem(f).best_fixed(2).value == 1
     moved = dg.Problem(3 * f.reorder([1, 0])).best_fixed(2)
     assert moved.mask.tolist() == [False, True] and moved.value == 3
+
+
+def test_a_reordered_function_goes_by_place_and_hides_no_other_names():
+    assert dg.Changing([FIRST, FIRST.reorder([1, 0])], every=1).labels == ("0", "1")
+    named = FIRST.with_labels(["a", "b"])
+    with pytest.warns(UserWarning, match="by its items' places"):
+        swapped = dg.Changing([named.reorder([1, 0]), named], every=1)
+    assert swapped.labels == ("a", "b") and dg.Problem(swapped).best_fixed(2).value == 0.5
+    with pytest.raises(ValueError, match="keeps its items"):
+        dg.Changing([FIRST.reorder([1, 0]), named, FIRST.with_labels(["x", "y"])], every=1)
+
+
+@pytest.mark.parametrize(
+    ("name", "changes"),
+    [("at_rounds", [1, 2.5]), ("at_shares", [0.6, 0.2]), ("at_shares", [0.1, np.nan])],
+)
+def test_a_bad_traced_schedule_raises_when_it_runs(name, changes):
+    def rounds(changes):
+        return schedule_of(dg.Changing(BOTH, **{name: changes}), 10.0).rounds_of_each(0, 10)
+
+    with pytest.raises(Exception, match=f"{name} must be from 0"):
+        jax.jit(rounds)(np.array(changes)).block_until_ready()
 
 
 @pytest.mark.parametrize(

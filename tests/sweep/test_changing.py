@@ -60,3 +60,14 @@ def test_figures_mark_the_changes_and_draw_each_measure(both):
     earned = rewards.get_ydata() @ np.diff(rewards.get_xdata(), prepend=0)
     assert earned == pytest.approx(240 - one["regret"].sel(horizon=300).mean().item())
     np.testing.assert_allclose(optimum.get_ydata(), 1)
+
+
+def test_a_short_corruption_keeps_its_digits_at_the_longest_horizon():
+    f = dg.Changing([dg.Table([100.5, 100.1]), dg.Table([0, 100.1])], at_rounds=[10])
+    data = dg.sweep(dg.Problem(f, dg.Gaussian(0)), dg.RETCG(k=1), 1e15, seeds=1)
+    assert data["regret"].item() == 0 and data["dynamic_regret"].item() == pytest.approx(4)
+
+
+def test_an_argument_at_its_default_is_a_parameter_too():
+    data = dg.sweep(STILL, [dg.Anytime(dg.UniformRandom(), power=x) for x in (1, 2)], 100, 8)
+    assert data["power"].values.tolist() == [1, 2]

@@ -73,8 +73,8 @@ class Cell(NamedTuple):
 
     def dynamic_regret(self, regret: Any) -> Any:
         """Returns the regret against each phase's own best set, from that against A*."""
-        of_fixed, of_own = self.instance.optimum_until(self.horizon)
-        return regret + (of_own - of_fixed)
+        _, of_best_fixed = self.instance.optimum_until(self.horizon)
+        return regret + of_best_fixed
 
     def has_plain_rule(self) -> bool:
         """Tells whether the rule is smooth in τ and free of steps, whatever the horizon."""

@@ -40,6 +40,7 @@ class Phases(SetFunction):
         stacks: The still instances, in one stack for each structure. Each has its own optimum.
         stack_of, row_of: int[functions], where each function's instance lies.
         own_optima: float[functions], the value of each function's own best set.
+        slacks: float[functions], the gaps to those values that are only rounding.
         values: float[functions], each function's value of the best fixed set.
         schedule: Which function each round plays.
         order: int[d], the order in which policies meet the items, or None for their own.
@@ -58,6 +59,7 @@ class Phases(SetFunction):
         for number, group in enumerate(groups):
             self.stack_of[group], self.row_of[group] = number, np.arange(len(group))
         self.own_optima = joined([still.optimum for still in stills])
+        self.slacks = joined([still.best.slack for still in stills])
 
     def firsts(self) -> list[Instance]:
         """Returns one still instance of each structure."""
@@ -120,9 +122,10 @@ class ChangingInstance(Instance):
     def optimum_until(self, rounds: Any) -> tuple[Any, Any]:
         phases, xp = self.f, jnp if is_traced(self, rounds) else np
         # A search may have found a fixed set that beats a function's own best found.
-        own = xp.maximum(phases.own_optima, xp.where(self.best.is_greedy, 0, phases.values))
+        gaps = phases.own_optima - phases.values
+        is_none = xp.where(self.best.is_greedy, abs(gaps), gaps) <= phases.slacks
         counts = phases.schedule.rounds_of_each(0.0, rounds)
-        return counts @ phases.values, counts @ own
+        return counts @ phases.values, counts @ xp.where(is_none, 0, gaps)
 
     def after(self, rounds: Array) -> "ChangingInstance":
         return self._replace(f=self.f._replace(schedule=self.f.schedule.after(rounds)))

@@ -192,8 +192,8 @@ class Instance(NamedTuple):
         return 1
 
     def optimum_until(self, rounds: Any) -> tuple[Any, Any]:
-        """Returns what the best fixed set earns in so many rounds, and each phase's own best."""
-        return rounds * self.optimum, rounds * self.optimum
+        """Returns what the best fixed set earns in so many rounds, and its dynamic regret."""
+        return rounds * self.optimum, 0.0
 
     def after(self, rounds: Array) -> "Instance":
         """Returns the instance whose round 0 comes after so many rounds of this one."""

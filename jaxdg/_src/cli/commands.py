@@ -137,7 +137,8 @@ def _experiment(args: Namespace) -> tuple[Spec, Path]:
     elif args.file.lower().endswith(".toml"):
         spec, folder = read_experiment(args.file), Path(args.file).parent
         if misplaced := [flag for flag in (*_INSTANCE_FLAGS, *all_options()) if flag in flags]:
-            raise ValueError(f"with an experiment file, set {misplaced[0]} in the file")
+            key = "changing" if misplaced[0] == "then" else misplaced[0]
+            raise ValueError(f"with an experiment file, set {key} in the file")
     else:
         spec = {"instances": [{"file": args.file}], "horizons": [10**9]}
     spec |= {key: flags[key] for key in SWEEP_KEYS if key in flags}

@@ -49,6 +49,7 @@ _KINDS = {  # The key that marks each kind of instance, and the others that go w
 }
 _INSTANCE_AXES = ("noise", "sigma", "c", "max_size", "chance", "costs", "nu", "d", "every")
 _SIZES = ("seeds", "checkpoints", "keep")  # The options on which the size of the results depends.
+_NAMED = 10  # An error names so many of the functions that take turns.
 _TYPES = {"file": str, "name": str, "directed": bool, "header": bool, "comments": bool}
 _NOISES = classes_in("noises")
 _WITHOUT_SIGMA = [name for name, noise in _NOISES.items() if "sigma" not in noise.declared.options]
@@ -189,13 +190,15 @@ def _check_kind(what: str, entry: Spec, others: tuple[str, ...]) -> None:
     _check_keys(f"{what} key", entry, [*others, *_KINDS, *itertools.chain(*_KINDS.values())])
     if len(kinds := [kind for kind in _KINDS if kind in entry]) != 1:
         raise ValueError(f"each {what} needs exactly one of the keys {', '.join(_KINDS)}")
+    if "changing" in entry and (misplaced := [key for key in _KINDS["file"] if key in entry]):
+        raise ValueError(f"give {misplaced[0]} to each function inside changing, and not beside it")
     _check_keys(f"key beside {kinds[0]!r}:", entry, [*others, kinds[0], *_KINDS[kinds[0]]])
 
 
 def _problems(entry: Spec, shared: Spec, folder: Path) -> Iterator[tuple[str, Problem]]:
     """Yields the name and the problem at each point of an instance entry's grid."""
     _check_kind("instance", entry, _PROBLEM_KEYS)
-    parts = _entries(entry["changing"], "file") if "changing" in entry else [entry]
+    parts = _parts(entry) if "changing" in entry else [entry]
     is_influence = all("chance" in part for part in parts)
     # A sigma asks for a noise that has one.
     is_cascade = is_influence and "sigma" not in shared | entry
@@ -268,17 +271,26 @@ def _influences(name: str, path: Path, entry: Spec) -> Iterator[tuple[str, SetFu
         yield Name.of(name + suffix, values), f
 
 
+def _parts(entry: Spec) -> list[Spec]:
+    """Returns the entries of the functions that take turns in an instance."""
+    return _entries(_grid("changing", entry["changing"]), "file")
+
+
 def _changing(entry: Spec, folder: Path) -> Iterator[tuple[str, SetFunction]]:
     """Yields the changing functions of an entry. Its parts' grids and counts all take turns."""
     functions = []
-    for part in _entries(entry["changing"], "file"):
+    for part in _parts(entry):
         _check_kind("function", part, ("name",))
         functions += [(name, f) for name, f, _ in _functions(part, folder)]
     first, *others = dict.fromkeys(name for name, _ in functions)
     name = f"{first} then {others[0]}{' …' if others[1:] else ''}" if others else first
     schedule = {key: entry[key] for key in SCHEDULE_KEYS if key in entry}
     for point, suffix in _points(entry, ("every",)):
-        f = Changing([f for _, f in functions], **schedule | point)
+        try:
+            f = Changing([f for _, f in functions], **schedule | point)
+        except ValueError as error:
+            listed = ", ".join(f"{k} is {part}" for k, (part, _) in enumerate(functions[:_NAMED]))
+            raise ValueError(f"{error} (function {listed})") from None
         yield Name.of(entry.get("name", name) + suffix, point if suffix else {}), f
 
 

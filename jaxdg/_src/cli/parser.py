@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Callable
 from decimal import Decimal, InvalidOperation
+from typing import Any
 
 import jaxdg
 from jaxdg._src.base.declared import classes_in
@@ -232,8 +233,9 @@ def _add_run_flags(run: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="the next function, read as FILE is; may be repeated. After the last comes the first",
     )
-    add("--at-shares", type=_shares, metavar="A,B", help="change after these shares of the horizon")
-    add("--at-rounds", type=_wholes, metavar="A,B", help="change after these numbers of rounds")
+    listed: Any = {"action": "extend", "metavar": "A,B"}
+    add("--at-shares", type=_shares, help="change after these shares of the horizon", **listed)
+    add("--at-rounds", type=_wholes, help="change after these numbers of rounds", **listed)
     add("--every", type=_whole, action="append", metavar="N", help="+ change after every N rounds")
     add = run.add_argument_group("influence on FILE's graph, in place of its cut").add_argument
     add(

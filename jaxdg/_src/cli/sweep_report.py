@@ -109,7 +109,8 @@ def _optimum(facts: dict[str, Any], rows: pd.DataFrame) -> str:
     known = rows.dropna(subset="optimum")
     values = dict.fromkeys(f"{x:.10g}" for x in (known["optimum"].min(), known["optimum"].max()))
     sources = " or ".join(known["optimum_source"].unique())
-    return f"the function changes, and its best fixed set earns {' to '.join(values)} ({sources})"
+    earned = f"{' to '.join(values)} a round{', by horizon' if len(values) > 1 else ''}"
+    return f"the function changes, and its best fixed set earns {earned} ({sources})"
 
 
 def _verdict(row: dict[Any, Any]) -> str:

@@ -15,6 +15,7 @@ from jaxdg._src.base.precision import is_traced
 from jaxdg._src.functions import named
 from jaxdg._src.functions.base import SetFunction, in_order_of, reordered
 from jaxdg._src.functions.schedule import Listed, Periodic, Schedule
+from jaxdg._src.xla.control import raise_if
 
 SCHEDULE_KEYS = ("at_shares", "at_rounds", "every")
 
@@ -26,7 +27,8 @@ class Changing(SetFunction):
     has no value of its own, so only a `Problem` takes it, and the theory refuses that problem.
 
     Args:
-        functions: Up to 1,000 functions, of any families. Named items are matched by their names.
+        functions: Up to 1,000 functions, of any families. Named items are matched by their names,
+            but those of a function that `reorder` has made go by their places.
         at_shares: A change comes after each of these shares of T, to the nearest round.
         at_rounds: A change comes after each of these numbers of rounds.
         every: A change comes after every so many rounds.
@@ -62,9 +64,9 @@ class Changing(SetFunction):
             self.every = checks.count("every", every, 1, MAX_HORIZON)
             return
         if at_shares is not None:
-            self.at_shares = changes = _checked_changes("at_shares", at_shares, most=1)
+            self.at_shares = changes = _checked_changes("at_shares", at_shares)
         else:
-            self.at_rounds = changes = _checked_changes("at_rounds", at_rounds, most=MAX_HORIZON)
+            self.at_rounds = changes = _checked_changes("at_rounds", at_rounds)
         if len(changes) + 1 < len(self.functions):
             warnings.warn(
                 f"the schedule has fewer phases than the {len(self.functions)} functions, so "
@@ -90,9 +92,9 @@ def schedule_of(f: Changing, horizon: Any) -> Schedule:
     if f.every is not None:
         return Periodic(len(f.functions), f.every)
     if f.at_shares is None:
-        return Listed(len(f.functions), f.at_rounds)
-    rounds = f.at_shares * horizon
-    return Listed(len(f.functions), rounds.round() if is_traced(rounds) else np.round(rounds))
+        return Listed(len(f.functions), _raising_if_wrong("at_rounds", f.at_rounds))
+    rounds = _raising_if_wrong("at_shares", f.at_shares) * horizon
+    return Listed(len(f.functions), rounds.round())
 
 
 def _checked_functions(functions: Any) -> list[SetFunction]:
@@ -116,34 +118,54 @@ def _checked_functions(functions: Any) -> list[SetFunction]:
 
 def _of_the_same_items(functions: list[SetFunction]) -> tuple[tuple[SetFunction, ...], Any]:
     """Returns the functions with their items in one order, and those items' names, if any."""
-    given = [f for f in functions if f._labels]
-    first = min(given, key=lambda f: isinstance(f._labels, named.CountedLabels), default=None)
-    if first is None:
-        return tuple(functions), None
+    moved = [f for f in functions if isinstance(f._labels, named.MovedLabels)]
+    given = [f for f in functions if f._labels and not isinstance(f._labels, named.MovedLabels)]
+    if not given:
+        return tuple(functions), functions[0]._labels
+    first = min(given, key=lambda f: isinstance(f._labels, named.CountedLabels))
+    if any(f.labels != first.labels and set(f.labels) != set(named.numbered(f.d)) for f in moved):
+        warnings.warn(
+            "a function that reorder has made is matched to the others by its items' places, and "
+            "not by their names. If that is meant, give it the others' names by with_labels.",
+            stacklevel=3,
+        )
 
     def refuse(own: str, other: str) -> None:
         raise ValueError(
             f"a changing function keeps its items, but one of its functions has {own!r} where "
-            f"another has {other!r}. To match them by position, give all the same names by "
-            "with_labels."
+            f"another has {other!r}: give all the same names, in their files or by with_labels"
         )
 
     return tuple(in_order_of(first, f, refuse) for f in functions), first._labels
 
 
-def _checked_changes(name: str, changes: Any, most: float) -> Any:
+def _checked_changes(name: str, changes: Any) -> Any:
     """Returns the places of some changes as float[changes]. One number will do for a list."""
     if not isinstance(changes, list | tuple | range) and np.ndim(changes) == 0:
         changes = [changes]
     checks.count("the number of changes", len(changes), 0, MAX_CHANGES)
     if is_traced(changes := checks.real_array(name, changes, 1)):
-        return jnp.asarray(changes)
-    if (outside := (changes < 0) | (changes > most)).any():
-        raise ValueError(f"{name} must be from 0 to {most:g}, not {changes[outside][0]:.16g}")
-    if name == "at_rounds" and (is_broken := changes != np.round(changes)).any():
-        raise ValueError(f"at_rounds must be whole numbers, not {changes[is_broken][0]:.16g}")
-    for k in np.flatnonzero(np.diff(changes) <= 0):
-        raise ValueError(
-            f"{name} must increase, but {changes[k + 1]:.16g} follows {changes[k]:.16g}"
-        )
+        return changes
+    for rule, is_broken in _broken_rules(name, changes).items():
+        for k in np.flatnonzero(is_broken):
+            raise ValueError(f"{name} must {rule}, but entry {k} is {changes[k]:.16g}")
     return changes
+
+
+def _broken_rules(name: str, changes: Any) -> dict[str, Any]:
+    """Returns each rule for the places of changes, with bool[changes] for those that break it."""
+    most = 1 if name == "at_shares" else MAX_HORIZON
+    before = changes[np.arange(len(changes)) - 1]
+    rules = {f"be from 0 to {most:g}": ~((changes >= 0) & (changes <= most))}
+    if name == "at_rounds":
+        rules["be whole numbers"] = changes != changes.round()
+    return rules | {"increase": (changes <= before) & (np.arange(len(changes)) > 0)}
+
+
+def _raising_if_wrong(name: str, changes: Any) -> Any:
+    """Returns the places of some changes. Traced ones are checked when the compiled code runs."""
+    if not is_traced(changes):
+        return changes
+    rules = _broken_rules(name, changes)
+    error = ValueError(f"{name} must {', and '.join(rules)}")
+    return raise_if(jnp.array([*rules.values()]).any(), error, changes)

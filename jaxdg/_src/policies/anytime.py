@@ -42,8 +42,8 @@ class Anytime(Policy):
         first_epoch: The first epoch's number of rounds.
         power: An epoch of n rounds is followed by one of max(2n, n^power), up to 1e100. Epochs that
             double turn a regret of log T into log² T. A power above 1 keeps the logarithm, but not
-            the worst-case rate (Besson and Kaufmann, 2018). The policy may then be told a horizon
-            past 1e15.
+            the worst-case rate (Besson and Kaufmann, 2018): a policy that explores for T^(2/3)
+            rounds, as RGL does, may never commit. It may be told a horizon past 1e15.
 
     Example:
         >>> dg.Anytime().name, dg.Anytime(power=2).name

@@ -112,8 +112,8 @@ def settle_each(
     """
     if not isinstance(optimum, str | None):
         raise ValueError(
-            "a changing function takes no number as its optimum: the best fixed set depends on the "
-            "horizon, and each phase needs its own value of that set"
+            "a changing function has no one optimum, as its best fixed set depends on the horizon: "
+            "give none, or use one of its .functions"
         )
     each = [settle(f, c, optimum, constraint) for f in functions]
     stacked = joined([x._replace(sources=None) for x in each])  # type: ignore[arg-type]

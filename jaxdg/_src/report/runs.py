@@ -10,7 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from jaxdg._src.store.layout import CELL, DERIVED, DYNAMIC_REGRET, MARK_SEPARATOR, RUN
+from jaxdg._src.store.layout import (
+    CELL,
+    DERIVED,
+    DYNAMIC_REGRET,
+    EARNED,
+    MARK_SEPARATOR,
+    RUN,
+    SHORTFALL,
+)
 
 MEASURES = ("regret", "half_regret", "exploration")
 _BLOCK_NUMBERS = 1 << 19  # Read at once: 4 MB.
@@ -45,12 +53,12 @@ def regrets_in(data: Any) -> tuple[str, ...]:
     return tuple(name for name in measures_in(data) if name.endswith("regret"))
 
 
-def earned_by_optimum(data: xr.Dataset, cell: tuple[int, int, int], is_dynamic: bool) -> np.ndarray:
-    """Returns what the best fixed set, or each phase's own best, has earned at each checkpoint."""
-    name = "dynamic_optimum_curve" if is_dynamic else "optimum_curve"
-    if name in data.variables and not np.isnan(curve := cell_values(data, name, cell)).all():
-        return curve
-    return cell_values(data, "rounds", cell) * cell_values(data, "optimum", cell)
+def optimum_curves(data: xr.Dataset, cell: tuple[int, int, int]) -> tuple[np.ndarray, ...]:
+    """Returns what the best fixed set has earned at each checkpoint, and its dynamic regret."""
+    if EARNED in data.variables and not np.isnan(earned := cell_values(data, EARNED, cell)).all():
+        return earned, cell_values(data, SHORTFALL, cell)
+    earned = cell_values(data, "rounds", cell) * cell_values(data, "optimum", cell)
+    return earned, np.zeros_like(earned)
 
 
 def changes_in(data: xr.Dataset, cell: tuple[int, int, int]) -> list[int] | None:

@@ -13,9 +13,9 @@ CELL = ("instance", "policy", "horizon")
 RUN = (*CELL, "seed")
 FACTS = ("d", "c", "optimum", "sigma", "c_source", "optimum_source")  # Of each instance.
 # If any instance's function changes, these coordinates are by instance and horizon. The curves then
-# hold what the best fixed set, and each phase's own best, have earned at each checkpoint.
-_CURVES = ("optimum_curve", "dynamic_optimum_curve")
-BY_HORIZON = ("optimum", "optimum_source", *_CURVES)
+# hold what the best fixed set has earned at each checkpoint, and its own dynamic regret.
+EARNED, SHORTFALL = "optimum_curve", "optimum_shortfall"
+BY_HORIZON = ("optimum", "optimum_source", EARNED, SHORTFALL)
 DYNAMIC_REGRET = "dynamic_regret"  # It follows from those and the regret, so it is not stored.
 MOST_LISTED_CHANGES = 100  # More could not be told apart in a figure.
 # The coordinates that follow from a header's record, with their dimensions.
@@ -182,8 +182,8 @@ class Header:
 
     def dynamic_excess(self) -> np.ndarray:
         """Returns by how much the dynamic regret passes the regret, as float[instance, horizon]."""
-        (_, of_fixed), (_, of_own) = (self.coordinates[name] for name in _CURVES)
-        return (of_own - of_fixed)[..., -1]
+        _, shortfall = self.coordinates[SHORTFALL]
+        return shortfall[..., -1]
 
     @property
     def chunk(self) -> tuple[int, int]:
@@ -252,8 +252,9 @@ def with_optimum_by_horizon(coordinates: Coordinates, horizons: int) -> Coordina
         if name in found:  # A damaged one may be absent.
             found[name] = pair, np.repeat(found[name][1][:, None], horizons, axis=1)
     if "optimum" in found and "rounds" in found:
-        for name in _CURVES:
-            found[name] = (*pair, "checkpoint"), found["optimum"][1][..., None] * found["rounds"][1]
+        earned = found["optimum"][1][..., None] * found["rounds"][1]
+        found[EARNED] = (*pair, "checkpoint"), earned
+        found[SHORTFALL] = (*pair, "checkpoint"), np.zeros_like(earned)
     return found
 
 

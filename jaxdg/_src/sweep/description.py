@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxdg._src.base.pytree import Module, parameters, without_addresses
+from jaxdg._src.base.pytree import Module, declared_by, parameters, without_addresses
 from jaxdg._src.base.users_code import digests_of, users_parts
 from jaxdg._src.cell.facts import commits
 from jaxdg._src.compat import format_1, release_0_2, release_0_3
@@ -143,14 +143,13 @@ def _changes(e: Experiment, i: int) -> dict[str, Any]:
 def _with_changing_optima(e: Experiment, coordinates: Coordinates) -> Coordinates:
     """Returns the coordinates with each instance's optimum at each horizon."""
     found = with_optimum_by_horizon(coordinates, len(e.horizons))
-    optimum, source, of_fixed, of_own = (found[name][1] for name in BY_HORIZON)
+    optimum, source, earned, shortfall = (found[name][1] for name in BY_HORIZON)
     for i, each in e.best_fixed.items():
         for k, (best, rounds) in enumerate(zip(each, found["rounds"][1], strict=True)):
             instance = e.instance(i, k)
             optimum[i, k], source[i, k] = instance.optimum, best.source
-            of_fixed[i, k], of_own[i, k] = np.transpose(
-                [*map(instance.optimum_until, 1.0 * rounds)]
-            )
+            at_checkpoints = [instance.optimum_until(1.0 * t) for t in rounds]
+            earned[i, k], shortfall[i, k] = np.transpose(at_checkpoints)
     return found
 
 
@@ -196,7 +195,10 @@ def _coordinates(e: Experiment) -> Coordinates:
 def _own_values(policy: Module) -> dict[str, Any]:
     """Returns a policy's parameters that are single numbers or strings, and its inner policy's."""
     found: dict[str, Any] = {}
-    for key, value in parameters(policy).items():
+    declared = declared_by(policy)  # An argument that is left at its default may not be stored.
+    arguments = (*declared.options, *dict(declared.variants))
+    defaults = {key: getattr(policy, key, None) for key in arguments if key not in vars(policy)}
+    for key, value in (parameters(policy) | defaults).items():
         if isinstance(value, Module):
             found = _own_values(value) | found
         elif key != "name" and isinstance(value, str | int | float | np.number):

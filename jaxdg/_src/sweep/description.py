@@ -177,6 +177,13 @@ def _coordinates(e: Experiment) -> Coordinates:
         _own_values(policy) | getattr(name, "values", {})
         for name, policy in zip(e.policy_names, e.policies, strict=True)
     ]
+    in_use = {key for row in of_policies for key in row}
+    for row, policy in zip(of_policies, e.policies, strict=True):
+        declared = declared_by(policy)  # An argument that is left at its default may not be stored.
+        for key in (*declared.options, *dict(declared.variants)):
+            default = getattr(type(policy), key, None)
+            if key in in_use and isinstance(default, int | float):
+                row.setdefault(key, default)
     own: dict[str, Coordinates] = {"instance": {}, "policy": {}}
     for dim, rows in (("instance", of_instances), ("policy", of_policies)):
         for key in dict.fromkeys(key for row in rows for key in row):
@@ -195,10 +202,7 @@ def _coordinates(e: Experiment) -> Coordinates:
 def _own_values(policy: Module) -> dict[str, Any]:
     """Returns a policy's parameters that are single numbers or strings, and its inner policy's."""
     found: dict[str, Any] = {}
-    declared = declared_by(policy)  # An argument that is left at its default may not be stored.
-    arguments = (*declared.options, *dict(declared.variants))
-    defaults = {key: getattr(policy, key, None) for key in arguments if key not in vars(policy)}
-    for key, value in (parameters(policy) | defaults).items():
+    for key, value in parameters(policy).items():
         if isinstance(value, Module):
             found = _own_values(value) | found
         elif key != "name" and isinstance(value, str | int | float | np.number):

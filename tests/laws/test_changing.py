@@ -82,6 +82,7 @@ def test_a_repeat_is_told_the_mean_over_the_phases_that_it_crosses(noise, rounds
 
 
 @long
+@longest
 @pytest.mark.parametrize("engine", ["leap", "batch"])
 def test_equal_functions_have_the_still_law(engine):
     still, horizon = golden_problem("averaged-tie"), 1e12 if engine == "leap" else 2e5

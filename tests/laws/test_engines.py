@@ -55,7 +55,7 @@ def test_curves_agree_in_law():
 @pytest.mark.parametrize(
     "family",
     [
-        pytest.param(x, marks=[pytest.mark.longest] * (x == "signed-power"))
+        pytest.param(x, marks=[pytest.mark.longest] * (x in ("signed-power", "facility-location")))
         for x in [*FAMILIES, "sum"]
     ],
 )

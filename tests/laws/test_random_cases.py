@@ -38,7 +38,8 @@ def test_auto_agrees_with_an_exact_engine(k, d, runs):
 
 
 @long
-@pytest.mark.parametrize("k", [0, *(pytest.param(k, marks=longest) for k in (1, 2, 5))])
+@pytest.mark.parametrize("k", [0, 1, 2, 5])
+@longest
 def test_leap_agrees_with_batch_where_the_noise_sees_the_set(k):
     """A part of the sweep in bench/accuracy.py."""
     optimise()

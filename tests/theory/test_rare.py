@@ -53,7 +53,11 @@ def test_wrong_commits_are_what_errors_add_to_the_loss_that_is_there_without_the
 
 
 @long
-@pytest.mark.parametrize("case", RARE, ids=lambda case: f"{case['horizon']:g}")
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(x, marks=[pytest.mark.longest] * (x["horizon"] == 1e9)) for x in RARE],
+    ids=lambda case: f"{case['horizon']:g}",
+)
 def test_expected_regret_matches_the_reference(case):
     optimise()
     problem = dg.Problem(dg.Modular(case["weights"]), dg.Gaussian(case["sigma"]))

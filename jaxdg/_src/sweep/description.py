@@ -178,12 +178,12 @@ def _coordinates(e: Experiment) -> Coordinates:
         for name, policy in zip(e.policy_names, e.policies, strict=True)
     ]
     in_use = {key for row in of_policies for key in row}
-    for row, policy in zip(of_policies, e.policies, strict=True):
+    for shown, policy in zip(of_policies, e.policies, strict=True):
         declared = declared_by(policy)  # An argument that is left at its default may not be stored.
         for key in (*declared.options, *dict(declared.variants)):
             default = getattr(type(policy), key, None)
             if key in in_use and isinstance(default, int | float):
-                row.setdefault(key, default)
+                shown.setdefault(key, default)
     own: dict[str, Coordinates] = {"instance": {}, "policy": {}}
     for dim, rows in (("instance", of_instances), ("policy", of_policies)):
         for key in dict.fromkeys(key for row in rows for key in row):

@@ -84,7 +84,7 @@ def test_a_batch_that_memory_limits_has_one_width_for_any_number_of_seeds(monkey
     monkeypatch.setattr(sizes, "bytes_a_run", lambda *_: 32 << 20)
     monkeypatch.setattr(sizes, "_shapes_used", lambda program: [])
     for seeds in (300, 400, 500):
-        dg.sweep(EXAMPLE, "uniform", 10, seeds)
+        dg.sweep(EXAMPLE, "uniform", 10, seeds, device="cpu")
     assert set(calls) == {(1, 8)}
 
 

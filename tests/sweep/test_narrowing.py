@@ -15,9 +15,8 @@ def test_a_stored_sweep_records_within_a_minute_and_keeps_its_runs(
     tmp_path, slices_of, monkeypatch
 ):
     def sweep(out):
-        return dg.sweep(
-            golden_problem("averaged-tie"), "gradient", 2000, 15, shard_size=16, out=out
-        )
+        problem = golden_problem("averaged-tie")
+        return dg.sweep(problem, "gradient", 2000, 15, shard_size=16, out=out, device="cpu")
 
     whole, clock, records, run_task = sweep(None), [], [0.0], workers.run_task
 

@@ -10,6 +10,7 @@ import pandas
 import pytest
 
 import jaxdg as dg
+from jaxdg._src.base import machine
 from jaxdg._src.xla.jit import cached_jit
 
 
@@ -74,3 +75,14 @@ def test_the_collector_of_cycles_is_left_as_it_was_even_after_an_error(was_enabl
         assert gc.isenabled() == was_enabled
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize(
+    ("platform", "chosen", "is_whole"),
+    [("gpu", None, True), ("gpu", "tensorfloat32", False), ("cpu", None, False)],
+)
+def test_products_on_a_gpu_keep_all_their_digits(platform, chosen, is_whole, monkeypatch):
+    monkeypatch.setattr(machine, "default_platform", lambda: platform)
+    with jax.default_matmul_precision(chosen):
+        program = jax.make_jaxpr(cached_jit(lambda x: x @ x))(np.eye(2, dtype=np.float32))
+    assert ("HIGHEST" in str(program)) == is_whole

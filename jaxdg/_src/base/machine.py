@@ -75,6 +75,12 @@ def memory_of(device: Any) -> float | None:
     return (device.memory_stats() or {}).get("bytes_limit", UNKNOWN_MEMORY)
 
 
+def devices_in_use() -> list[Any]:
+    """Returns the default device, and each accelerator on which this process has taken memory."""
+    used = (x for x in jax.local_devices() if (x.memory_stats() or {}).get("num_allocs"))
+    return [default_device(), *used]
+
+
 def thread_devices(devices: list[Any]) -> list[Any]:
     """Returns one device for each thread. A CPU device runs several calls at once, one a core."""
     threads = max(len(devices), cores()) if devices[0].platform == "cpu" else len(devices)

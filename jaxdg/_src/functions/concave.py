@@ -23,7 +23,7 @@ class ConcaveOverModular(RowFunction):
         costs: float[d] or one number, non-negative. Costs make the function non-monotone.
 
     Example:
-        >>> dg.ConcaveOverModular([[9.0, 16.0]]).table().tolist()
+        >>> dg.ConcaveOverModular([[9.0, 16.0]]).table().round(12).tolist()
         [0.0, 3.0, 4.0, 5.0]
     """
 

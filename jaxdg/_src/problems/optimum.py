@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxdg._src.base import checks
+from jaxdg._src.base import checks, machine
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import ROUNDING_ULPS, as_arrays, in_x64, is_traced
 from jaxdg._src.base.stacks import joined
@@ -140,12 +140,15 @@ def _is_rounded(given: Any, survey: _Survey, f: SetFunction) -> bool:
     """Tells whether a given number is the best value found, but for the rounding of 32 bits.
 
     That is JAX's default precision. The number either has that type, or is exactly what
-    `float(f(best))` gives in it.
+    `float(f(best))` gives in it, on a device that the caller may have used: they round apart.
     """
     if _is_single(given) and abs(float(given) - survey.found) <= 2 * _SINGLE * survey.found:
         return True
-    with contextlib.suppress(Exception), jax.enable_x64(False):  # A user's code may need 64 bits.
-        return float(given) == float(f(survey.best))
+    for device in machine.devices_in_use():
+        # A user's code may need 64 bits, and raise.
+        with contextlib.suppress(Exception), jax.enable_x64(False), jax.default_device(device):
+            if float(given) == float(f(survey.best)):
+                return True
     return False
 
 

@@ -58,6 +58,7 @@ class _CachedJit:
 
     def __init__(self, fn: Callable[..., Any], places: tuple[int, ...]) -> None:
         functools.update_wrapper(self, fn)
+        fn = _with_whole_products(fn)
         self._fn, self._places, self._plain = fn, places, jax.jit(fn, static_argnums=places)
         self._known = weakref.WeakKeyDictionary[_Settings, dict[Any, _Slot]]()
 
@@ -117,6 +118,24 @@ def cached_jit(fn: Callable[..., Any], static_argnums: int | Sequence[int] = ())
     """
     places = (static_argnums,) if isinstance(static_argnums, int) else tuple(static_argnums)
     return _CachedJit(fn, places)
+
+
+def _with_whole_products(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """Makes a function's float32 matrix products keep all their digits, unless the user has chosen.
+
+    A GPU would keep three. The optimum is worked out on the CPU, so in each round of a user's
+    float32 function the difference would count as regret.
+    """
+
+    @functools.wraps(fn)
+    def wrapped(*arguments: Any) -> Any:
+        config: Any = jax.config
+        if machine.default_platform() == "cpu" or config.jax_default_matmul_precision is not None:
+            return fn(*arguments)
+        with jax.default_matmul_precision("highest"):
+            return fn(*arguments)
+
+    return wrapped
 
 
 def is_little(numbers: float) -> bool:

@@ -26,12 +26,12 @@ class Network(dg.SetFunction):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_product_in_32_bits_adds_no_regret_to_the_best_set():
+def test_a_product_in_32_bits_gives_the_regret_that_it_does_on_a_cpu():
     problem = dg.Problem(Network(), dg.Gaussian(0.0), max_size=1)
     on_gpu, on_cpu = (
         dg.sweep(problem, "etcg", 1e15, 256, device=device)["regret"] for device in ("gpu", "cpu")
     )
-    xr.testing.assert_allclose(on_gpu, on_cpu, rtol=1e-4)
+    xr.testing.assert_allclose(on_gpu, on_cpu, rtol=2e-6)
 
 
 @pytest.mark.parametrize("engine", ["leap", "batch", "step"])

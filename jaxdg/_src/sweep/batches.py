@@ -199,9 +199,8 @@ class _Turn:
         """Copies a batch's results to its `index`, and notes the runs to make again."""
         is_new, d = task.wanted[index], int(self.shard.runs.cell.real_items or 0)
         target, source = marked(rows, columns, is_new)
-        found = {
-            name: np.asarray(padded)[: len(rows), : len(columns)] for name, padded in found.items()
-        }
+        padded = machine.fetched(found, self.device)
+        found = {name: values[: len(rows), : len(columns)] for name, values in padded.items()}
         for name, values in (with_items(found, d) if d else found).items():
             if name not in self.results:
                 self.results[name] = np.zeros(task.wanted.shape + values.shape[2:], values.dtype)

@@ -123,8 +123,8 @@ def cached_jit(fn: Callable[..., Any], static_argnums: int | Sequence[int] = ())
 def _with_whole_products(fn: Callable[..., Any]) -> Callable[..., Any]:
     """Makes a function's float32 matrix products keep all their digits, unless the user has chosen.
 
-    A GPU would keep three. The optimum is worked out on the CPU, so in each round of a user's
-    float32 function the difference would count as regret.
+    A GPU would keep about three. The optimum is worked out on the CPU, so for a user's float32
+    function the difference would count as regret.
     """
 
     @functools.wraps(fn)

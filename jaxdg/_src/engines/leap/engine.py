@@ -72,7 +72,11 @@ class Leap(Engine):
 
     @property
     def cpu_lanes(self) -> int:
-        return 64 if self.has_uneven_runs else 4096  # A batch waits for its slowest run.
+        if self.has_uneven_runs:
+            return 64  # A batch waits for its slowest run.
+        # With a random prefix, more would outgrow the cache. Without one, fewer would take no
+        # longer than the Python around them, which only one thread can run at a time.
+        return 4096 if self.parts.random_prefix else 32768
 
     @property
     def has_uneven_runs(self) -> bool:

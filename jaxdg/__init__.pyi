@@ -5,6 +5,9 @@ from ._src.base.stacks import stack as stack
 from ._src.conformance.check_function import check_function as check_function
 from ._src.conformance.check_noise import check_noise as check_noise
 from ._src.conformance.check_policy import check_policy as check_policy
+from ._src.constraints.base import Constraint as Constraint
+from ._src.constraints.knapsack import Knapsack as Knapsack
+from ._src.constraints.partition import PartitionMatroid as PartitionMatroid
 from ._src.engines.live import Live as Live
 from ._src.engines.simulate import Run as Run
 from ._src.engines.simulate import simulate as simulate

@@ -10,7 +10,8 @@ from examples.trap import TRAP
 from support import FAMILIES, all_masks
 
 import jaxdg as dg
-from jaxdg._src.constraints import size_limit
+from jaxdg._src.constraints.base import AllowedSets
+from jaxdg._src.constraints.listing import sets_to_extend
 from jaxdg._src.problems.problem import best_of
 
 
@@ -68,7 +69,7 @@ def test_the_best_set_may_be_smaller_than_the_limit():
     f = dg.Modular(np.r_[2.0, -np.ones(29)])
     for optimum in (None, "greedy"):
         assert best_of(dg.Problem(f, optimum=optimum, max_size=3)).mask.tolist() == [1] + [0] * 29
-    assert len(size_limit._smaller_sets(30, 3)) == 1 + 30 + 435
+    assert len(sets_to_extend(AllowedSets(), 30, 3, 1000)) == 1 + 30 + 435
 
 
 def test_a_given_c_and_optimum_answer_to_the_sets_allowed():

@@ -113,6 +113,7 @@ NOISE = Interface(
     sample_mean=Hook(("key", "values", "c", "rounds"), ("mask",), is_shortcut=True),
     for_function=Hook(("f",)),
 )
+CONSTRAINT = Interface(allows=Hook(("mask",)))
 POLICY = Interface(
     init=Hook(("setting",), ("key",)),
     ask=Hook(("key", "state")),

@@ -19,7 +19,7 @@ from jaxdg._src.base.arithmetic import look_up
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.stacks import by_structure, joined, row_of
 from jaxdg._src.cell.facts import InstanceFacts
-from jaxdg._src.cell.instance import VALUE_ROUNDING, Instance, Share
+from jaxdg._src.cell.instance import VALUE_ROUNDING, Instance, Share, sets_to_play
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.changing import Changing, schedule_of
 from jaxdg._src.functions.flips import numbers_for_value
@@ -81,7 +81,8 @@ class ChangingInstance(Instance):
     @classmethod
     def without_horizon(cls, problem: Problem) -> "ChangingInstance":
         """Resolves all of a prepared problem that `at_horizon` does not."""
-        stills = [Instance.of(still) for still in still_problems(problem)]
+        allowed = sets_to_play(problem, (problem.f.d,))
+        stills = [Instance.of(x)._replace(constraint=allowed) for x in still_problems(problem)]
         is_mixed = len(by_structure(stills)) > 1  # Tables of all families share compiled code.
         if problem.f.d <= (TABULATED_TO_ENUMERATE if is_mixed else TABULATED_UP_TO):
             stills = [
@@ -181,7 +182,8 @@ class ChangingInstance(Instance):
     def in_order(self, order: Array) -> "ChangingInstance":
         facts = dataclasses.replace(self.facts, has_random_order=False)
         phases, position = self.f._replace(order=order), jnp.argsort(order)
-        return self._replace(f=phases, order=None, position=position, facts=facts)
+        moved = self._replace(f=phases, constraint=self.constraint.reordered(order))
+        return moved._replace(order=None, position=position, facts=facts)
 
 
 def _common_facts(each: list[InstanceFacts], has_random_order: bool) -> InstanceFacts:

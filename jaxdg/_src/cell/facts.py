@@ -94,7 +94,7 @@ class PolicyFacts:
     commits: bool
     asks_by_repeat: bool
     has_full_information: bool
-    reports_p: bool  # Whether it has a `read_progress` that was written for its `ask`.
+    reports_p: bool  # Whether a ½ in its `read_progress` may be an item's chance.
     is_users: bool
 
 
@@ -147,7 +147,7 @@ def policy_facts(policy: Policy, actions: ActionSet) -> PolicyFacts:
         commits=commits(policy),
         asks_by_repeat=is_traced and _shapes(_repeats, policy, setting_for(actions)) is not None,
         has_full_information=ask_tell.has_full_information(policy),
-        reports_p=_reports_p(policy),
+        reports_p=_reports_p(policy, actions),
         is_users=holds_code(policy),
     )
 
@@ -159,12 +159,17 @@ def commits(policy: Policy) -> bool:
     return overrides(policy, built_in_parent(type(policy)), "read_progress")
 
 
-def _reports_p(policy: Policy) -> bool:
-    """Tells whether a policy has a `read_progress` that was written for its `ask`."""
+def _reports_p(policy: Policy, actions: ActionSet) -> bool:
+    """Tells whether a policy has a `read_progress` that was written for its `ask`.
+
+    Beyond a limit on size, a built-in one knows only the chances that are 0 or 1.
+    """
     if isinstance(policy, Anytime) and not overrides(policy, Anytime, "read_progress"):
-        return _reports_p(policy.policy)
+        return _reports_p(policy.policy, actions)
     is_current = "read_progress" in up_to_date(policy, ["ask"])
-    return is_current and overrides(policy, Policy, "read_progress")
+    has_only_size = actions.constraint.constraint is None
+    silent = Policy if has_only_size else built_in_parent(type(policy))
+    return is_current and overrides(policy, silent, "read_progress")
 
 
 def _shapes(question: Callable[..., Any], part: Any, *others: Any) -> Any:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxdg._src.base.pytree import pad
 from jaxdg._src.cell.facts import InstanceFacts, instance_facts
-from jaxdg._src.constraints.base import ActionSet, Constraint
+from jaxdg._src.constraints.base import ActionSet, AllowedSets
 from jaxdg._src.functions.base import Reordered, SetFunction, table_of
 from jaxdg._src.functions.padding import shared_table_of, with_shared_size
 from jaxdg._src.functions.table import Table
@@ -33,6 +33,12 @@ class Share(NamedTuple):
     plays: Callable[[Any], Any]  # Whether the rounds that have these places in the span do.
 
 
+def sets_to_play(problem: Problem, shape: tuple[int, ...]) -> AllowedSets:
+    """Returns a problem's allowed sets for its instance, whose sets have this shape in a stack."""
+    allowed = constraint_of(problem)
+    return allowed if problem.order is None else allowed.ready_to_reorder(shape)
+
+
 class Instance(NamedTuple):
     """A resolved `Problem`. In a stack of them, each array has one more axis in front.
 
@@ -50,7 +56,7 @@ class Instance(NamedTuple):
 
     f: SetFunction
     noise: Noise
-    constraint: Constraint
+    constraint: AllowedSets
     c: Any
     sigma: Any
     optimum: Any
@@ -68,7 +74,7 @@ class Instance(NamedTuple):
         return cls(
             f=problem.f,
             noise=problem.noise,
-            constraint=constraint_of(problem),
+            constraint=sets_to_play(problem, np.shape(best_of(problem).mask)),
             c=problem.c,
             sigma=problem.sigma if sigma is None else sigma,
             optimum=problem.optimum,
@@ -141,7 +147,8 @@ class Instance(NamedTuple):
         best = self.best._replace(mask=jnp.asarray(self.best.mask)[order])
         of_f = self.facts.f._replace(is_table=False)
         facts = dataclasses.replace(self.facts, f=of_f, has_random_order=False)
-        return self._replace(f=f, best=best, order=None, position=f.position, facts=facts)
+        moved = self._replace(f=f, best=best, constraint=self.constraint.reordered(order))
+        return moved._replace(order=None, position=f.position, facts=facts)
 
     def in_fixed_order(self, caller: str) -> tuple["Instance", Array]:
         """Returns the instance in the order that policies meet it, and each item's place there."""

@@ -1,4 +1,4 @@
-"""One function for each command."""
+"""The commands that run sweeps, report on them and check the engines."""
 
 import contextlib
 import time
@@ -9,13 +9,11 @@ from concurrent.futures import CancelledError
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
-
 import jaxdg
-from jaxdg._src.base import checks
 from jaxdg._src.cli import output
+from jaxdg._src.cli.constraint_keys import CONSTRAINT_KEYS
 from jaxdg._src.cli.experiments import (
+    FILE_FLAGS,
     SWEEP_KEYS,
     Spec,
     default_policy,
@@ -23,13 +21,8 @@ from jaxdg._src.cli.experiments import (
     read_ratio,
     sweep_arguments,
 )
-from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.changing import SCHEDULE_KEYS, Changing
 from jaxdg._src.policies.registry import all_options, policies_with, policy_options
-from jaxdg._src.problems.problem import Problem, best_of
-from jaxdg._src.problems.submodularity import warn_if_not_submodular
-from jaxdg._src.readers.load import read_instance
-from jaxdg._src.readers.source import Options, Source
 from jaxdg._src.store import location
 
 DEMONSTRATION = {
@@ -40,19 +33,17 @@ DEMONSTRATION = {
     "policies": ["dg-etc", "rgl"],
     "horizons": [10**k for k in range(4, 16)],
 }
-_FILE_FLAGS = (*Options._fields, "chance", "costs", "worlds", "worlds_seed")
 _CHANGE_FLAGS = ("then", *SCHEDULE_KEYS)
 _INSTANCE_FLAGS = (
-    *_FILE_FLAGS,
+    *FILE_FLAGS,
     *_CHANGE_FLAGS,
     "c",
     "optimum",
     "order",
-    "max_size",
+    *CONSTRAINT_KEYS,
     "noise",
     "sigma",
 )
-_ZONES = "Zones: 1 α ≤ 0 < β;  2 α < β/3;  3 between;  4 β < α/3;  5 β ≤ 0 < α."
 
 
 def run(args: Namespace) -> None:
@@ -130,9 +121,9 @@ def _experiment(args: Namespace) -> tuple[Spec, Path]:
     folder = Path()
     if args.file is None:
         spec = dict(DEMONSTRATION)
-        if "max_size" in flags:
+        if flags.keys() & CONSTRAINT_KEYS:
             del spec["policies"]  # They cannot keep to a limit.
-        if misplaced := [flag for flag in (*_FILE_FLAGS, *_CHANGE_FLAGS) if flag in flags]:
+        if misplaced := [flag for flag in (*FILE_FLAGS, *_CHANGE_FLAGS) if flag in flags]:
             raise ValueError(f"--{misplaced[0].replace('_', '-')} needs a FILE")
     elif args.file.lower().endswith(".toml"):
         spec, folder = read_experiment(args.file), Path(args.file).parent
@@ -169,7 +160,7 @@ def _with_changes(entry: Spec) -> Spec:
         raise ValueError(
             "a changing function needs --then FILE, and one of --at-shares, --at-rounds and --every"
         )
-    reading = {key: entry.pop(key) for key in _FILE_FLAGS if key in entry}
+    reading = {key: entry.pop(key) for key in FILE_FLAGS if key in entry}
     for key in (key for key in ("chance", "costs") if len(reading.get(key, [])) > 1):
         raise ValueError(f"with --then, give --{key} once, or use an experiment file")
     files = [entry.pop("file"), *entry.pop("then")]
@@ -200,100 +191,3 @@ def _cluster(address: str | None) -> Iterator[Any]:
                 f"the cluster gave up on a shard ({type(error).__name__}): check that its workers "
                 "have jaxdg and enough memory. With --out, finished shards are kept."
             ) from None
-
-
-def _instance(args: Namespace) -> tuple[SetFunction, Source]:
-    """Reads the command's FILE, and says what was read."""
-    f, source = read_instance(args.file, Options(*(getattr(args, key) for key in Options._fields)))
-    output.say(f"Read {f.origin}", aside=args.json)
-    return f, source
-
-
-def _read_report(source: Source) -> dict[str, Any]:
-    return {"format": source.format, **source.facts, "notes": source.notes}
-
-
-def hardness(args: Namespace) -> None:
-    """Prints a file's hardness, item by item."""
-    f, source = _instance(args)
-    warn_if_not_submodular(f)
-    h, labels = jax.device_get(jaxdg.hardness(f)), np.array(f.labels, object)
-    is_exact = h.method != "searched lower bound"
-    if args.json:
-        columns = {"hardness": h.local, "gap": h.local_gap, "zone": h.zone}
-        columns |= {"alpha": h.alpha, "beta": h.beta}
-        items = [
-            {"label": label, **{k: v[i] for k, v in columns.items()}, "prefix": labels[h.prefix[i]]}
-            for i, label in enumerate(labels)
-        ]
-        overall = {"method": h.method, "exact": is_exact, "total": h.total, "gap": h.gap}
-        output.print_json({"read": _read_report(source), **overall, "items": items})
-        return
-    shown = np.arange(f.d) if f.d <= 40 else np.sort(np.argsort(-h.local, kind="stable")[:20])
-    rows = [
-        [
-            output.shorten(labels[i], 24),
-            *(f"{x[i]:.4g}" for x in (h.local, h.local_gap, h.zone, h.alpha, h.beta)),
-            "{" + output.shorten(", ".join(labels[h.prefix[i]]), 28) + "}",
-        ]
-        for i in shown
-    ]
-    output.print_table(
-        ["item", "hardness", "gap", "zone", "α", "β", "hardest prefix"], rows, {0, 6}
-    )
-    if len(shown) < f.d:
-        output.say(f"These are 20 of the hardest of {f.d:,} items; --json lists them all.")
-    signs = "==" if is_exact else "≥≤"
-    output.say(f"Hardness H {signs[0]} {h.total:.6g}, gap {signs[1]} {h.gap:.6g} ({h.method}).")
-    if ties := int(np.isinf(h.local).sum()):
-        output.say(
-            f"{ties:,} of {f.d:,} items tie (α₊ = β₊) at some prefix, which makes H infinite."
-        )
-    output.say(_ZONES)
-
-
-def solve(args: Namespace) -> None:
-    """Prints the best set that repeated Double Greedy finds, and the best one known."""
-    f, source = _instance(args)
-    greedy = jax.device_get(jaxdg.solve(f, jax.random.key(checks.seed(args.seed)), args.repeats))
-    problem, labels = Problem(f), np.array(f.labels, object)
-
-    def described(mask: np.ndarray, value: float) -> dict[str, Any]:
-        cost = {} if source.cost_offset is None else {"cost": source.cost_offset - value}
-        return {"value": value, "set": labels[mask], **cost}
-
-    found = described(greedy.mask, greedy.value)
-    is_better = problem.optimum > greedy.value * (1 + 1e-12)
-    best = described(best_of(problem).mask, problem.optimum) if is_better else found
-    is_exact = problem.optimum_source == "exact"
-    if args.json:
-        facts = {
-            "repeats": args.repeats,
-            "guarantee": greedy.guarantee,
-            "best": best | {"exact": is_exact},
-        }
-        output.print_json({"read": _read_report(source), **found, **facts})
-        return
-    _say_set(f"Best of {args.repeats:,} runs of Double Greedy", found, f.d)
-    output.say(
-        f"If f is submodular, this is at least {greedy.guarantee:.1%} of the optimum, with "
-        "probability 99%."
-    )
-    title = "The optimum" if is_exact else "Best known, after annealing"
-    if is_better:
-        _say_set(title, best, f.d)
-    else:
-        output.say(f"{title}: the same.")
-    if source.cost_offset is not None:
-        output.say(f"Values are f = {source.cost_offset:.12g} - cost, and --optimum takes a value.")
-        if not (len(found["set"]) and len(best["set"])):
-            output.say(
-                "No site is open. Each customer is then taken to pay its dearest site's cost."
-            )
-
-
-def _say_set(title: str, found: dict[str, Any], d: int) -> None:
-    cost = f" (cost {found['cost']:.12g})" if "cost" in found else ""
-    output.say(f"{title}: value {found['value']:.12g}{cost}")
-    quoted = [f'"{label}"' if "," in label else label for label in found["set"]]
-    output.say(f"Set of {len(quoted):,} of {d:,} items: {', '.join(quoted) or 'none'}")

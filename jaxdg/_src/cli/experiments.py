@@ -15,6 +15,7 @@ from jaxdg._src.base import checks
 from jaxdg._src.base.declared import classes_in
 from jaxdg._src.base.limits import MAX_GRID_POINTS
 from jaxdg._src.base.names import GREEDY_RATIO, WEIGHTED_CASCADE
+from jaxdg._src.cli.constraint_keys import CONSTRAINT_KEYS, constraint_in
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.functions.changing import SCHEDULE_KEYS, Changing
 from jaxdg._src.functions.cut import Cut
@@ -36,7 +37,8 @@ from jaxdg._src.sweep.in_memory import check_size
 Spec = dict[str, Any]
 
 SWEEP_KEYS = ("seeds", "seed", "engine", "checkpoints", "paired", "keep")
-_SHARED_KEYS = ("noise", "sigma", "max_size")  # An instance may have its own.
+FILE_FLAGS = (*Options._fields, "chance", "costs", "worlds", "worlds_seed")
+_SHARED_KEYS = ("noise", "sigma", *CONSTRAINT_KEYS)  # An instance may have its own.
 _TOP_KEYS = ("instances", "policies", "horizons", "ratio", *_SHARED_KEYS, *SWEEP_KEYS)
 _PROBLEM_KEYS = ("name", *_SHARED_KEYS, "c", "optimum", "order")
 _INFLUENCE_KEYS = ("chance", "weights", "costs", "worlds", "worlds_seed")
@@ -47,7 +49,8 @@ _KINDS = {  # The key that marks each kind of instance, and the others that go w
     "random": ("d", "count", "seed"),
     "changing": SCHEDULE_KEYS,
 }
-_INSTANCE_AXES = ("noise", "sigma", "c", "max_size", "chance", "costs", "nu", "d", "every")
+_PROBLEM_AXES = ("c", "max_size", "budget")
+_INSTANCE_AXES = ("noise", "sigma", *_PROBLEM_AXES, "chance", "costs", "nu", "d", "every")
 _SIZES = ("seeds", "checkpoints", "keep")  # The options on which the size of the results depends.
 _NAMED = 10  # An error names so many of the functions that take turns.
 _TYPES = {"file": str, "name": str, "directed": bool, "header": bool, "comments": bool}
@@ -122,7 +125,7 @@ def _fewest_items(entries: list[Spec]) -> int:
 def default_policy(spec: Spec) -> str:
     """Returns the policy of an experiment that names none."""
     entries = (spec, *_entries(spec["instances"], "file"))
-    return "etcg" if any("max_size" in entry for entry in entries) else DEFAULT_POLICY
+    return "etcg" if any(entry.keys() & CONSTRAINT_KEYS for entry in entries) else DEFAULT_POLICY
 
 
 def read_ratio(ratio: Any) -> float | None:
@@ -215,21 +218,25 @@ def _problems(entry: Spec, shared: Spec, folder: Path) -> Iterator[tuple[str, Pr
             suffix = suffix.split(" sigma=")[0]
         noises[suffix] = _noise(**point)
         varied[suffix] = {"noise": point["noise"]} if " noise=" in suffix else {}
-    for name, f, cost_offset in _functions(entry, folder):
-        for point, bound in _points(options, ("c", "max_size")):
-            problem = _problem(f, entry | point, cost_offset)
+    for name, f, source in functions_in(entry, folder):
+        for point, bound in _points(options, _PROBLEM_AXES):
+            problem = problem_on(f, options | point, source, folder)
             for suffix, noise in noises.items():
                 values = getattr(name, "values", {}) | varied[suffix]
                 yield Name.of(f"{name}{suffix}{bound}", values), with_noise(problem, noise)
 
 
-def _problem(f: SetFunction, entry: Spec, cost_offset: float | None) -> Problem:
-    """Builds a problem, and explains an optimum that looks like a cost."""
-    given = {key: entry.get(key) for key in ("c", "optimum", "order", "max_size")}
+def problem_on(f: SetFunction, entry: Spec, source: Source | None, folder: Path) -> Problem:
+    """Builds the problem at one point of an entry. It explains an optimum that seems a cost."""
+    allowed: Spec = {"max_size": entry.get("max_size")}
+    if entry.keys() & CONSTRAINT_KEYS:
+        allowed["constraint"] = constraint_in(entry, f.labels, folder)
+    given = {key: entry.get(key) for key in ("c", "optimum", "order")} | allowed
+    cost_offset = source.cost_offset if source else None
     if cost_offset is None or given["optimum"] in (None, "greedy"):
         return Problem(f, **given)
     optimum = checks.real("optimum", given["optimum"])
-    found, value = Problem(f, max_size=given["max_size"]).optimum, cost_offset - optimum
+    found, value = Problem(f, **allowed).optimum, cost_offset - optimum
     if optimum < found * (1 - TYPED) or abs(value - found) < abs(optimum - found) - TYPED * found:
         raise ValueError(
             f"optimum = {optimum:.12g} is not near the best value found, {found:.12g}. It is a "
@@ -239,7 +246,7 @@ def _problem(f: SetFunction, entry: Spec, cost_offset: float | None) -> Problem:
     return Problem(f, **given)
 
 
-def _influences(name: str, path: Path, entry: Spec) -> Iterator[tuple[str, SetFunction]]:
+def _influences(name: str, path: Path, entry: Spec) -> Iterator[tuple[str, SetFunction, Source]]:
     """Yields the influence functions on a file's graph. A list of costs is a grid."""
     if "chance" not in entry:
         key = next(key for key in _INFLUENCE_KEYS if key in entry)
@@ -248,27 +255,27 @@ def _influences(name: str, path: Path, entry: Spec) -> Iterator[tuple[str, SetFu
     fixed |= {"seed": entry.get("worlds_seed", 0)}
 
     @functools.cache
-    def graph_for(use: Use) -> Cut:
-        graph, _ = read_instance(path, _reading_options(entry), use)
+    def graph_for(use: Use) -> tuple[Cut, Source]:
+        graph, source = read_instance(path, _reading_options(entry), use)
         if not isinstance(graph, Cut):
             raise ValueError(f"chance is for a graph, and {entry['file']} holds none")
-        return graph
+        return graph, source
 
     for point, suffix in _points(entry, ("chance", "costs")):
         chance = point["chance"]
         if isinstance(chance, str) and chance != WEIGHTED_CASCADE:
             column = None if chance == "weights" else chance
-            graph = graph_for(Use(as_chances=True, column=column))
+            graph, source = graph_for(Use(as_chances=True, column=column))
             chance, directed = graph, graph.directed
         else:
-            graph = graph_for(Use(arcs_only=True))
+            graph, source = graph_for(Use(arcs_only=True))
             directed = graph.directed or chance == WEIGHTED_CASCADE  # An edge's two ways differ.
             chance = chance if chance == WEIGHTED_CASCADE else checks.real("chance", chance)
         f = Influence(graph, chance, costs=point.get("costs", 0), directed=directed, **fixed)
         f.origin = graph.origin
         varied = {k: v for k, v in point.items() if f" {k}=" in suffix}
         values = {k: str(v) if isinstance(v, list | dict) else v for k, v in varied.items()}
-        yield Name.of(name + suffix, values), f
+        yield Name.of(name + suffix, values), f, source
 
 
 def _parts(entry: Spec) -> list[Spec]:
@@ -281,7 +288,7 @@ def _changing(entry: Spec, folder: Path) -> Iterator[tuple[str, SetFunction]]:
     functions = []
     for part in _parts(entry):
         _check_kind("function", part, ("name",))
-        functions += [(name, f) for name, f, _ in _functions(part, folder)]
+        functions += [(name, f) for name, f, _ in functions_in(part, folder)]
     first, *others = dict.fromkeys(name for name, _ in functions)
     name = f"{first} then {others[0]}{' …' if others[1:] else ''}" if others else first
     schedule = {key: entry[key] for key in SCHEDULE_KEYS if key in entry}
@@ -298,8 +305,8 @@ def _reading_options(entry: Spec) -> Options:
     return Options(**{key: entry[key] for key in Options._fields if key in entry})
 
 
-def _functions(entry: Spec, folder: Path) -> Iterator[tuple[str, SetFunction, float | None]]:
-    """Yields each function with its name and, for a file of costs, the offset K in f = K - cost."""
+def functions_in(entry: Spec, folder: Path) -> Iterator[tuple[str, SetFunction, Source | None]]:
+    """Yields an entry's functions, each with its name and the report of its file, if any."""
     for key, kind in _TYPES.items():
         if not isinstance(entry.get(key, kind()), kind):
             wanted = "a string" if kind is str else "true or false"
@@ -308,10 +315,9 @@ def _functions(entry: Spec, folder: Path) -> Iterator[tuple[str, SetFunction, fl
         path = folder / Path(entry["file"]).expanduser()
         name = entry.get("name", path.name)
         if entry.keys() & _INFLUENCE_KEYS:
-            yield from ((name, f, None) for name, f in _influences(name, path, entry))
+            yield from _influences(name, path, entry)
         else:
-            f, source = read_instance(path, _reading_options(entry))
-            yield name, f, source.cost_offset
+            yield name, *read_instance(path, _reading_options(entry))
     elif "changing" in entry:
         yield from ((name, f, None) for name, f in _changing(entry, folder))
     elif "values" in entry:

@@ -41,13 +41,14 @@ def _dispatch(args: Any) -> int | None:
     """Sets JAX up, and runs the function that has the command's name."""
     import jax
 
-    from jaxdg._src.cli import commands
+    from jaxdg._src.cli import commands, offline_commands
 
     is_on_cpu = str(getattr(args, "device", "")).startswith("cpu")
     if is_on_cpu or getattr(args, "scheduler", None) or args.command in ("report", "merge"):
         jax.config.update("jax_platforms", "cpu")  # Merely finding a GPU takes memory on it.
     with jax.enable_x64(True):
-        return getattr(commands, args.command)(args)
+        module = offline_commands if args.command in ("hardness", "solve") else commands
+        return getattr(module, args.command)(args)
 
 
 def _explain(error: BaseException, command: str) -> str:

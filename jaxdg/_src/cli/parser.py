@@ -74,6 +74,17 @@ def _number_or_name(text: str) -> float | str:
         return text
 
 
+def _limits(text: str) -> int | dict[str, int]:
+    """Reads 2, or red=1,blue=2."""
+    if "=" not in text:
+        return _whole(text)
+    pairs = [pair.rpartition("=") for pair in text.removesuffix(",").split(",")]
+    limits = {name.strip(): _whole(limit) for name, _, limit in pairs}
+    if "" in limits or len(limits) < len(pairs):
+        raise argparse.ArgumentTypeError(f"expected each group once, as in a=1,b=2, not {text!r}")
+    return limits
+
+
 def _order(text: str) -> str | list[int]:
     return text if text == "random" else [_whole(item) for item in text.split(",")]
 
@@ -117,12 +128,14 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument("file", nargs="?", metavar="FILE", help="an instance, or an experiment .toml")
     _add_run_flags(run)
     hardness = command("hardness", "print each item's DG-hardness")
-    solve = command("solve", "find a good set offline, by repeated Double Greedy")
+    solve = command("solve", "find a good set offline, and name its items")
     for sub in (hardness, solve):
         sub.add_argument("file", metavar="FILE", help="an instance file")
     add = solve.add_argument
-    add("--repeats", type=_whole, default=1024, metavar="N", help="how many runs (default: 1024)")
-    add("--seed", type=_whole, default=0, metavar="N", help="the random seed (default: 0)")
+    add("--repeats", type=_whole, metavar="N", help="runs of Double Greedy (default: 1024)")
+    add("--seed", type=_whole, metavar="N", help="their random seed (default: 0)")
+    _add_constraint_flags(solve)
+    _add_influence_flags(solve)
     for sub in (run, hardness, solve):
         add = sub.add_argument_group("reading FILE").add_argument
         yes_or_no = argparse.BooleanOptionalAction
@@ -165,19 +178,12 @@ def _add_run_flags(run: argparse.ArgumentParser) -> None:
         "--policy",
         choices=policy_options(),
         action="append",
-        help="+ the policy (default: dg-etc, or etcg with --max-size)",
+        help="+ the policy (default: dg-etc, or etcg if only some sets are allowed)",
     )
     for option in all_options():
         takers = ", ".join(policies_with(option))
         kind, text = _POLICY_OPTIONS.get(option, (float, f"an option of {takers}"))
         add(f"--{option.replace('_', '-')}", type=kind, action="append", help=f"+ {text}")
-    add(
-        "--max-size",
-        type=_whole,
-        action="append",
-        metavar="K",
-        help="+ the most items in a set, for the policies and the optimum (default: no limit)",
-    )
     add(
         "--noise",
         choices=classes_in("noises"),
@@ -191,7 +197,7 @@ def _add_run_flags(run: argparse.ArgumentParser) -> None:
     add(
         "--optimum",
         type=_number_or("greedy", "greedy"),
-        help="the value that regret is measured from, or 'greedy' with --max-size (default: "
+        help="the value that regret is measured from, or 'greedy' under a constraint (default: "
         "computed)",
     )
     add("--order", type=_order, help="item positions from 0, as in 2,0,1, or 'random' for each run")
@@ -237,23 +243,8 @@ def _add_run_flags(run: argparse.ArgumentParser) -> None:
     add("--at-shares", type=_shares, help="change after these shares of the horizon", **listed)
     add("--at-rounds", type=_wholes, help="change after these numbers of rounds", **listed)
     add("--every", type=_whole, action="append", metavar="N", help="+ change after every N rounds")
-    add = run.add_argument_group("influence on FILE's graph, in place of its cut").add_argument
-    add(
-        "--chance",
-        type=_number_or_name,
-        action="append",
-        metavar="P",
-        help="+ the chance that an arc passes influence on: a number, 'weights' for the file's "
-        f"weights, the name of a column or attribute, or '{WEIGHTED_CASCADE}' for 1 / in-degree",
-    )
-    add("--costs", type=float, action="append", help="+ the cost of choosing a node (default: 0)")
-    add(
-        "--worlds",
-        type=_whole,
-        metavar="N",
-        help="how many draws of the live arcs f averages (default: 1024)",
-    )
-    add("--worlds-seed", type=_whole, metavar="N", help="the seed of those draws (default: 0)")
+    _add_constraint_flags(run, grid="+ ")
+    _add_influence_flags(run, grid="+ ")
     add = run.add_argument_group("where to run it").add_argument
     add("--out", metavar="DIR", help="store results, summary and figures; run again to resume")
     add(
@@ -263,3 +254,39 @@ def _add_run_flags(run: argparse.ArgumentParser) -> None:
     add(
         "--shard-size", type=_whole, metavar="N", help="runs in a unit of work (default: automatic)"
     )
+
+
+def _add_constraint_flags(command: argparse.ArgumentParser, grid: str = "") -> None:
+    """Adds the flags that limit the sets. `grid` marks those that may be repeated."""
+    add = command.add_argument_group("which sets are allowed (default: all)").add_argument
+    text = f"{grid}the most items in a set; may go with a budget or with groups"
+    add("--max-size", type=_whole, action="append", metavar="K", help=text)
+    text = f"{grid}the most that a set's items may cost together"
+    add("--budget", type=float, action="append", metavar="B", help=text)
+    add("--item-costs", metavar="FILE", help="for --budget: on each line, an item's name and cost")
+    add("--groups", metavar="FILE", help="for --limits: on each line, an item's name and group")
+    text = "the most items of each group: one number for all, or as in red=1,blue=2"
+    add("--limits", type=_limits, metavar="N", help=text)
+
+
+def _add_influence_flags(command: argparse.ArgumentParser, grid: str = "") -> None:
+    """Adds the flags of an influence function. `grid` marks those that may be repeated."""
+    add = command.add_argument_group("influence on FILE's graph, in place of its cut").add_argument
+    add(
+        "--chance",
+        type=_number_or_name,
+        action="append",
+        metavar="P",
+        help=f"{grid}the chance that an arc passes influence on: a number, 'weights' for the "
+        f"file's weights, the name of a column or attribute, or '{WEIGHTED_CASCADE}' for "
+        "1 / in-degree",
+    )
+    text = f"{grid}what choosing a node takes off f; no budget counts it (default: 0)"
+    add("--costs", type=float, action="append", help=text)
+    add(
+        "--worlds",
+        type=_whole,
+        metavar="N",
+        help="how many draws of the live arcs f averages (default: 1024)",
+    )
+    add("--worlds-seed", type=_whole, metavar="N", help="the seed of those draws (default: 0)")

@@ -42,7 +42,7 @@ def _instances(data: xr.Dataset) -> dict[str, dict[str, Any]]:
         elif "horizon" in data["optimum"].dims:  # It is blank at any horizon that has no runs.
             k = np.argmax(facts["optimum_source"] != "")
             facts |= {key: facts[key][k] for key in ("optimum", "optimum_source")}
-        recorded_too = ("noise", "max_size", "horizons")
+        recorded_too = ("noise", "max_size", "constraint", "horizons")
         found[name] = facts | {
             key: record[name][key] for key in recorded_too if key in record[name]
         }
@@ -80,6 +80,7 @@ def print_tables(
     for name, facts in list(instances.items())[:_MAX_INSTANCES]:
         output.say("")
         limit = f", sets of at most {facts['max_size']:,}" if "max_size" in facts else ""
+        limit += f", under {facts['constraint']}" if "constraint" in facts else ""
         output.say(f"{name}: d = {facts['d']:,}{limit}, noise {facts['noise']}")
         rows = summary[summary["instance"] == name]
         output.say(f"c = {facts['c']:.10g} ({facts['c_source']}), {_optimum(facts, rows)}")
@@ -187,7 +188,7 @@ def _notes(data: xr.Dataset, summary: pd.DataFrame, ratio: float | None) -> list
         )
     if (summary["optimum_source"] == "greedy").any():
         notes.append("A greedy optimum is offline greedy's value, so the regret may be negative.")
-    has_no_limit = [name for name, x in record.items() if "max_size" not in x]
+    has_no_limit = [name for name, x in record.items() if not x.keys() & {"max_size", "constraint"}]
     if summary["policy"][summary["instance"].isin(has_no_limit)].str.startswith("r-etcg(k").any():
         notes.append("r-etcg's k does not limit the optimum. For the best k items, use --max-size.")
     if (summary["regret_flag"] != "").any():

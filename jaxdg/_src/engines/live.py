@@ -20,17 +20,18 @@ from jaxdg._src.base import checks, files
 from jaxdg._src.base.limits import MAX_ITEMS
 from jaxdg._src.base.precision import as_arrays, is_key
 from jaxdg._src.base.pytree import parameters, with_own_data
-from jaxdg._src.base.users_code import digests_of, without_digests
+from jaxdg._src.base.users_code import holds_code, without_digests
 from jaxdg._src.cell.facts import PolicyFacts, policy_facts
 from jaxdg._src.compat import format_1
-from jaxdg._src.constraints.base import ActionSet
-from jaxdg._src.constraints.size_limit import at_most
+from jaxdg._src.constraints.base import ActionSet, Constraint
 from jaxdg._src.engines.one_run import CUT_TAU, reported
-from jaxdg._src.identity import sameness
+from jaxdg._src.functions.named import numbered
+from jaxdg._src.identity import sameness, saved_constraint
 from jaxdg._src.identity.fingerprint import fingerprint
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.policies import ask_tell
 from jaxdg._src.policies.base import Policy, Progress, setting_for
+from jaxdg._src.problems.allowed_sets import checked_sets
 from jaxdg._src.problems.pickling import keeping_64_bits
 from jaxdg._src.xla.streams import Stream
 
@@ -76,6 +77,7 @@ class Live:
         sigma: The noise's sub-Gaussian parameter.
         seed: Seeds the policy's own randomness.
         max_size: The most items that a set may hold. `ask` raises if the policy wants more.
+        constraint: Which sets may be played, as in `Problem`. The items are named 0 to d - 1.
 
     Attributes:
         played: The number of rewards told so far.
@@ -99,11 +101,12 @@ class Live:
         seed: int = 0,
         *,
         max_size: int | None = None,
+        constraint: Constraint | None = None,
     ) -> None:
         checks.instance_of("policy", policy, Policy, "jaxdg.DGETC()")
         d = checks.count("d", d, 1, MAX_ITEMS)
         c, sigma = checks.real("c", c, 0), checks.real("sigma", sigma, 0)
-        self._actions = actions = ActionSet(d, at_most(checks.max_size(max_size, d)))
+        self._actions = actions = ActionSet(d, checked_sets(max_size, constraint, numbered(d)))
         self._setting = setting_for(actions, checks.horizon(horizon), c, sigma)
         self._seed, self.played, self._name = checks.seed(seed), 0, policy.name
         self._policy = with_code_digest(with_own_data(policy), actions)
@@ -123,13 +126,15 @@ class Live:
         self._layout = _Layout(fixed_layout, state_layout)
         arguments, since = (self._layout, self._fixed, self._leaves), self._request["since"]
         self._read(_ask(*arguments, since))
-        if self._facts.is_users:  # JAX keeps these traces, so the game outlasts an edit.
+        # JAX keeps these traces, so the game outlasts an edit.
+        if self._facts.is_users or holds_code(self._actions.constraint):
             gains = np.zeros((2, self._actions.d)) if self._facts.has_full_information else None
             _tell.trace(*arguments, self._news(0.0, since), gains)
             _progress.trace(*arguments, since)
 
     def _read(self, request: Array) -> None:
-        self._mask, self._rounds = _unpacked(np.asarray(request), self._actions.d)
+        unpacked = _unpacked(np.asarray(request), self._actions.d)
+        self._mask, self._rounds, self._is_allowed = unpacked
 
     def _items(self) -> list[int]:
         return np.flatnonzero(self._mask).tolist()
@@ -141,7 +146,7 @@ class Live:
     def _check_open(self) -> None:
         if self.played >= self._setting.horizon:
             raise ValueError(f"all {self.played:,} rounds of the horizon have been played")
-        if not self._actions.constraint.allows(self._mask):
+        if not self._is_allowed:
             raise self._actions.constraint.broken_by(self._name)
 
     def ask(self) -> np.ndarray:
@@ -211,11 +216,15 @@ class Live:
         files.write_whole(Path(path).expanduser(), file.getvalue())
 
     @classmethod
-    def restore(cls, path: str | os.PathLike[str], policy: Policy) -> Self:
+    def restore(
+        cls, path: str | os.PathLike[str], policy: Policy, *, constraint: Constraint | None = None
+    ) -> Self:
         """Carries on from a file that `save` wrote with the same policy.
 
+        The file holds a built-in constraint. Your own must be given again.
+
         Warns:
-            UserWarning: If a user's policy cannot be shown to have the same code as it had then.
+            UserWarning: If a user's policy or constraint cannot be shown to have its old code.
         """
         try:
             arrays = dict(np.load(io.BytesIO(Path(path).expanduser().read_bytes())))
@@ -224,7 +233,9 @@ class Live:
             raise ValueError(f"{path} is not a whole file written by Live.save") from None
         if header["format_version"] > FORMAT_VERSION:
             raise ValueError(f"{path} was written by a newer jaxdg: upgrade to open it")
-        live = cls(policy, **header["setting"], seed=header["seed"])
+        if constraint is None and "constraint" in header["setting"]:
+            constraint = saved_constraint.built_from(header["setting"]["constraint"], path)
+        live = cls(policy, **_arguments(header, constraint))
         live._adopt(path, header, [arrays[f"arr_{k}"] for k in range(len(arrays))])
         return live
 
@@ -244,21 +255,28 @@ class Live:
 
     def __getstate__(self) -> dict[str, Any]:
         # Pickled as they are, JAX's arrays would come back in 32 bits.
-        policy = keeping_64_bits(without_digests(self._policy))
-        return {"policy": policy, "saved": self._contents(), "plain": self._plain_attributes()}
+        parts = {"policy": self._policy, "constraint": self._setting.constraint}
+        state = {name: keeping_64_bits(without_digests(part)) for name, part in parts.items()}
+        return state | {"saved": self._contents(), "plain": self._plain_attributes()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         header, arrays = state["saved"]
-        Live.__init__(self, state["policy"], **header["setting"], seed=header["seed"])
+        Live.__init__(self, state["policy"], **_arguments(header, state.get("constraint")))
         self._adopt("the pickled Live", header, arrays)
         vars(self).update({k: x for k, x in state["plain"].items() if k not in _REBUILT})
 
     @functools.cached_property
     def _code(self) -> sameness.Record:
-        """The record of the code that this plays. After an edit, only its digest is left."""
-        if sameness.compare_with_now(self._policy, self._actions).has_changed:
-            return sameness.record_of_digests(digests_of(self._policy))
-        return sameness.record_of(self._policy, self._actions)
+        """The record of the policy's code."""
+        return sameness.record_as_played(self._policy, self._actions)
+
+    @functools.cached_property
+    def _saved_setting(self) -> dict[str, Any]:
+        """The setting as JSON can hold it."""
+        setting = parameters(self._setting)
+        if "constraint" in setting:
+            setting["constraint"] = saved_constraint.entry_of(setting["constraint"], setting["d"])
+        return setting
 
     def _named_leaves(self) -> dict[str, Array]:
         paths = jax.tree.leaves_with_path(self._layout.state.unflatten(self._leaves))
@@ -275,7 +293,7 @@ class Live:
             "policy": self._name,
             "fingerprint": fingerprint(self._policy),
             "code": self._code,
-            "setting": parameters(self._setting),
+            "setting": self._saved_setting,
             "fields": list(leaves),
         }
         plain = (jax.random.key_data(x) if is_key(x) else x for x in leaves.values())
@@ -289,6 +307,8 @@ class Live:
         other = f"{source} was saved with policy {header['policy']}, not {self._name}"
         if header["fingerprint"] != fingerprint(self._policy):
             raise ValueError(other)
+        then, now = (x.get("constraint") for x in (header["setting"], self._saved_setting))
+        _require_same(saved_constraint.compare(then, now, source), source, "the constraint")
         names = header["fields"]
         if len(names) != len(arrays) or set(names) != set(fresh):
             changed = ", ".join(sorted(set(names) ^ set(fresh))) or "their number"
@@ -296,31 +316,38 @@ class Live:
         stored = dict(zip(names, arrays, strict=True))
         with jax.enable_x64(True):
             leaves = [_like(stored[name], new, f"{other}: {name}") for name, new in fresh.items()]
-            self._check_code(source, header)
+            _require_same(self._verdict_on(header), source, f"policy {header['policy']}")
             self.played, self._request = header["played"], header["request"]
             self._take(self._layout.state.unflatten(leaves))
         self._may_differ = header.get("set") != self._items()
 
-    def _check_code(self, source: Any, header: dict[str, Any]) -> None:
-        """Raises if the policy's code has changed since it was saved, and warns if it may have."""
+    def _verdict_on(self, header: dict[str, Any]) -> sameness.Verdict:
+        """Compares the policy's code with that of a saved game."""
         if "code" in header:
-            verdict = sameness.compare(header["code"], self._code)
-        else:
-            verdict = sameness.Verdict(doubt=header["doubt"])
-        if verdict.has_changed:
-            raise ValueError(
-                f"{source} was saved with policy {header['policy']}, and its code has changed since"
-            )
-        if verdict.doubt:
-            warnings.warn(
-                f"cannot show that {self._name} has the code that {source} was saved with, as "
-                f"{verdict.doubt}. Make sure that it has not changed.",
-                stacklevel=4,
-            )
+            return sameness.compare(header["code"], self._code)
+        return sameness.Verdict(doubt=header["doubt"])
 
 
 _REBUILT = {"_policy", "_facts", "_actions", "_fixed", "_leaves", "_layout", "_code"}
-_REBUILT |= {"_mask", "_rounds", "_may_differ"}
+_REBUILT |= {"_mask", "_rounds", "_is_allowed", "_may_differ", "_setting", "_saved_setting"}
+
+
+def _arguments(header: dict[str, Any], constraint: Constraint | None) -> dict[str, Any]:
+    """Returns the arguments after the policy that start a saved game anew."""
+    given = {} if constraint is None else {"constraint": constraint}
+    return header["setting"] | {"seed": header["seed"]} | given
+
+
+def _require_same(verdict: sameness.Verdict, source: Any, part: str) -> None:
+    """Raises if a part's code has changed since it was saved, and warns if it may have."""
+    if verdict.has_changed:
+        raise ValueError(f"{source} was saved with {part}, and its code has changed since")
+    if verdict.doubt:
+        warnings.warn(
+            f"cannot show that {part} has the code that {source} was saved with, as "
+            f"{verdict.doubt}. Make sure that it has not changed.",
+            stacklevel=4,
+        )
 
 
 def _firmly_typed(state: Any) -> Any:
@@ -340,18 +367,20 @@ def _like(stored: np.ndarray, fresh: Array, what: str) -> Array:
 def _unedited(layout: _Layout, leaves: list[Array]) -> _Fixed:
     """Rebuilds a game's fixed parts. It runs whenever JAX traces, and so can catch an edit."""
     fixed = layout.fixed.unflatten(leaves)
-    if sameness.compare_with_now(fixed.policy, fixed.actions).has_changed:
-        raise ValueError(
-            f"the code of {type(fixed.policy).__name__} has changed since this Live started, and "
-            "JAX no longer holds the old one: undo the edit to play on"
-        )
+    for part in (fixed.actions.constraint.constraint, fixed.policy):
+        if sameness.compare_with_now(part, fixed.actions).has_changed:
+            raise ValueError(
+                f"the code of {type(part).__name__} has changed since this Live started, and JAX "
+                "no longer holds the old one: undo the edit to play on"
+            )
     return fixed
 
 
 def _request(game: _Fixed, state: Any, t: Array) -> Array:
-    """Returns the set for round t and its number of rounds, packed."""
+    """Returns the set for round t, its number of rounds and whether it is allowed, packed."""
     mask, rounds = ask_tell.ask(game.policy, game.stream.child(t).key(), state, game.actions.d)
-    return _packed(mask, 1 if rounds is None else rounds, arrays=jnp)
+    is_allowed = game.actions.constraint.allows(mask)
+    return _packed(mask, 1 if rounds is None else rounds, is_allowed, arrays=jnp)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -12,7 +12,7 @@ from jaxdg._src.base import checks
 from jaxdg._src.base.limits import MAX_CHECKPOINTS, MAX_HORIZON
 from jaxdg._src.base.precision import as_arrays, is_key, is_traced
 from jaxdg._src.cell.cell import Cell
-from jaxdg._src.constraints.base import Constraint
+from jaxdg._src.constraints.base import AllowedSets
 from jaxdg._src.engines.assumed import Assumed
 from jaxdg._src.engines.interface import Engine, Outcome, Pause, Slice
 from jaxdg._src.policies.anytime import epoch_after
@@ -176,7 +176,9 @@ def results_of(cell: Cell, outcome: Outcome) -> tuple[dict[str, Array], Findings
     return progress._asdict() | regrets, findings
 
 
-def reported(progress: Progress, reports_p: bool, constraint: Constraint) -> tuple[Progress, Array]:
+def reported(
+    progress: Progress, reports_p: bool, constraint: AllowedSets
+) -> tuple[Progress, Array]:
     """Returns a policy's progress as results show it, and whether τ lost a fraction, as bool[].
 
     With no constraint, an undecided item has p = ½. Under one, that would pass for a chance of

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -96,6 +96,33 @@ def vector(name: str, values: Any, size: int, labels: Labels | None = None) -> A
     if values.shape != (size,):
         raise ValueError(f"{name} must have {size} entries, not {values.shape[0]}")
     return values
+
+
+class Index(NamedTuple):
+    """The names that some values came with, for a function that is yet to be met."""
+
+    names: Labels
+    is_dict: bool  # Whether they must name its items. A Series' index may only list the values.
+
+
+def with_index(data: Any) -> tuple[Any, Index | None]:
+    """Splits data into its values and any names. Numbers from 0 are put in their order."""
+    if (entries := _entries(data)) is None:
+        return data, None
+    names, values = entries
+    if names != (places := numbered(len(names))) and is_reordering(names, places):
+        return [values[k] for k in _places(names, places)], Index(places, is_dict=True)
+    return values, Index(names, isinstance(data, Mapping))
+
+
+def for_items(name: str, values: Any, index: Index | None, labels: Labels) -> tuple[Any, Any]:
+    """Returns an array that `with_index` gave in these items' order, and its `Index` in that."""
+    if index is None:
+        return values, None
+    if np.shape(values) != (len(index.names),):
+        raise ValueError(f"{name} had {len(index.names)} named entries, and was changed since")
+    places = _by_name(name, index.names, range(len(values)), labels, index.is_dict)
+    return values[np.array(places, int)], index._replace(names=labels)
 
 
 def _by_name(name: str, names: Labels, values: Any, labels: Labels, is_dict: bool) -> Any:

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.pytree import Module
-from jaxdg._src.constraints.base import ActionSet
+from jaxdg._src.constraints.base import ActionSet, AllowedSets, Constraint
 from jaxdg._src.functions import base as functions
 from jaxdg._src.functions.local import gains_along
 from jaxdg._src.kernels.bisection import bisect
@@ -64,6 +64,8 @@ def run_on_fixed_inputs(part: Module, actions: ActionSet) -> tuple[dict[str, Any
         results = _of_function(part)
     elif isinstance(part, Noise):
         results, drawn = _of_noise(part, actions.d)
+    elif isinstance(part, Constraint):
+        results = {"allows": _of_constraint(part, actions.d)}
     elif plays_blocks(part):  # type: ignore[arg-type]
         settings = [as_arrays(setting_for(actions, x, _C, _SIGMA)) for x in _RULE_HORIZONS]
         results = {"rule": [_of_rule(part, setting) for setting in settings]}
@@ -127,6 +129,15 @@ def _of_noise(noise: Noise, d: int) -> tuple[dict[str, Any], Array]:
     if has.moments:
         found["moments"] = draws.moments(noise, values, c, masks)
     return found, jax.vmap(draw)(jnp.arange(_NOISE_DRAWS))
+
+
+def _of_constraint(constraint: Constraint, d: int) -> Array:
+    """Tells which sets a constraint allows: of them all, or of some with sizes from 1 to d."""
+    if d <= EVERY_SET_UP_TO:
+        masks = np.arange(1 << d)[:, None] >> np.arange(d) & 1 == 1
+    else:
+        masks = fixed_uniforms(_SETS, d) < np.geomspace(1 / d, 1, _SETS)[:, None]
+    return AllowedSets(constraint=constraint).allows(jnp.asarray(masks))
 
 
 def _of_rule(policy: Any, setting: Setting) -> Any:

@@ -1,4 +1,4 @@
-"""Traces every method that the engines may call on a function, a noise or a policy.
+"""Traces every method that the engines may call on a user's part.
 
 Each argument is abstract, the object's own data and its state included, so a program shows what
 the method does for every input, and not only for a sample.
@@ -15,7 +15,7 @@ from jaxdg._src.base import hooks
 from jaxdg._src.base.inheritance import overrides
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.base.pytree import Module
-from jaxdg._src.constraints.base import ActionSet
+from jaxdg._src.constraints.base import ActionSet, AllowedSets, Constraint
 from jaxdg._src.functions import base as functions
 from jaxdg._src.noises import draws
 from jaxdg._src.noises.base import Noise
@@ -69,9 +69,11 @@ def programs_of(module: Module, actions: ActionSet | None, trace: Trace = traced
             return list(_of_function(trace, module))
         if isinstance(module, Noise) and actions is not None:
             return list(_of_noise(trace, module, actions.d))
+        if isinstance(module, Constraint) and actions is not None:
+            return [_of_constraint(trace, module, actions.d)]
         if isinstance(module, Policy):
             return list(_of_policy(trace, module, actions))
-    raise TypeError(f"{type(module).__name__} is not a function, a noise or a policy")
+    raise TypeError(f"{type(module).__name__} is not a function, a noise, a constraint or a policy")
 
 
 def _array(*shape: int, dtype: Any = np.float64) -> Any:
@@ -135,6 +137,14 @@ def _of_noise(trace: Trace, noise: Noise, d: int) -> Iterator[Program]:
 
     values, masks = _array(2), _array(2, d, dtype=bool)  # Two, to tell a sum from its terms.
     yield trace(Call(every_method, (noise,), (_STREAM, values, _NUMBER, values, masks)))[0]
+
+
+def _of_constraint(trace: Trace, constraint: Constraint, d: int) -> Program:
+    def allows(constraint: Constraint, mask: Array) -> Array:
+        return AllowedSets(constraint=constraint).allows(mask)
+
+    program, _ = trace(Call(allows, (constraint,), (_array(d, dtype=bool),)))
+    return program
 
 
 def _of_policy(trace: Trace, policy: Policy, actions: ActionSet | None) -> Iterator[Program]:

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 
 from jaxdg._src.base.users_code import digests_of, users_parts
-from jaxdg._src.constraints.base import ActionSet
-from jaxdg._src.constraints.size_limit import at_most
+from jaxdg._src.constraints.base import ActionSet, AllowedSets, Constraint
 from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.identity.fingerprint import fingerprint
 from jaxdg._src.identity.fixed_inputs import EVERY_SET_UP_TO, WEIGHTED_SUMS, run_on_fixed_inputs
 from jaxdg._src.identity.tracing import CodeDigest, digest_now
 
@@ -34,14 +34,24 @@ class Verdict(NamedTuple):
 
 
 def key_of(actions: ActionSet) -> str:
-    """Returns an action set's name in a record: "20", or "20/4" for at most 4 of 20 items."""
-    return "/".join(map(str, [actions.d, *actions.constraint.as_arguments().values()]))
+    """Returns an action set's name in a record: "20", or "20/4" for at most 4 of 20 items.
+
+    A constraint adds a hash of all that a policy's digest can see of it, which leaves out its data.
+    """
+    max_size, constraint = actions.constraint.max_size, actions.constraint.constraint
+    key = str(actions.d) if max_size is None else f"{actions.d}/{max_size}"
+    if constraint is None:
+        return key
+    shapes = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), constraint)
+    return f"{key} {fingerprint(shapes, [x.program for x in digests_of(constraint)])}"
 
 
-def actions_of(key: str) -> ActionSet:
-    """Returns the action set that has this name in a record."""
-    d, *limit = map(int, key.split("/"))
-    return ActionSet(d, at_most(*limit))
+def actions_of(key: str) -> ActionSet | None:
+    """Returns the action set that has this name in a record, or None if it has a constraint."""
+    if " " in key:
+        return None
+    d, *limit = key.split("/")
+    return ActionSet(int(d), AllowedSets(int(limit[0]) if limit else None))
 
 
 def record_of_digests(digests: Iterable[CodeDigest]) -> Record:
@@ -54,13 +64,23 @@ def record_of_digests(digests: Iterable[CodeDigest]) -> Record:
 def record_of(module: Any, actions: ActionSet) -> Record:
     """Returns the record, with results on fixed inputs, of a module that carries its digests."""
     record = record_of_digests(digests_of(module))
+    if actions.constraint.constraint is not None:  # Its data, which no key tells, would move those.
+        return record
     for entry, part in zip(record, users_parts(module), strict=True):
         with jax.enable_x64(True):
             results, draws = jax.device_get(run_on_fixed_inputs(part, actions))
-        entry["complete"] = isinstance(part, SetFunction) and actions.d <= EVERY_SET_UP_TO
+        takes_sets = isinstance(part, SetFunction | Constraint)
+        entry["complete"] = takes_sets and actions.d <= EVERY_SET_UP_TO
         entry["results"] = {name: np.concatenate(x).tolist() for name, x in results.items() if x}
         entry["draws"] = draws.tolist()
     return record
+
+
+def record_as_played(module: Any, actions: ActionSet) -> Record:
+    """Returns the record of the code whose digests a module carries. After an edit, only those."""
+    if compare_with_now(module, actions).has_changed:
+        return record_of_digests(digests_of(module))
+    return record_of(module, actions)
 
 
 def record_for_other_sizes(policy: Any) -> BySize:
@@ -101,7 +121,8 @@ def compare_by_size(first: BySize, second: BySize) -> Verdict:
     common = sorted(first.keys() & second.keys())
     verdicts = [compare(first[key], second[key]) for key in common]
     if _ANY_SIZE not in common:
-        verdicts.append(Verdict(doubt="the two sweeps ran it with different numbers of items"))
+        doubt = "the two sweeps ran it with different numbers of items, or kinds of constraint"
+        verdicts.append(Verdict(doubt=doubt))
     return worst(verdicts)
 
 

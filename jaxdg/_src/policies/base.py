@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxdg._src.base import checks
 from jaxdg._src.base.hooks import parameters_of
 from jaxdg._src.base.inheritance import is_built_in
 from jaxdg._src.base.pytree import Module, declared_by, parameters, without_addresses
-from jaxdg._src.constraints.base import ActionSet
+from jaxdg._src.constraints.base import ActionSet, AllowedSets, Constraint
 
 
 class Setting(Module):
@@ -20,6 +21,7 @@ class Setting(Module):
         c: float[], the bound on the function's values.
         sigma: float[], the noise's sub-Gaussian parameter.
         max_size: The most items that a set may hold, a Python int, or None for no limit.
+        constraint: The problem's, for the items in the order that the policy meets them, or None.
 
     Example:
         >>> round(dg.DGETC().max_blocks(dg.Setting(d=2, horizon=1e6, c=1, sigma=0.1)).item())
@@ -27,14 +29,32 @@ class Setting(Module):
     """
 
     max_size: int | None = None
+    constraint: Any = None
 
     def __init__(
-        self, d: int, horizon: Any, c: Any, sigma: Any, max_size: int | None = None
+        self,
+        d: int,
+        horizon: Any,
+        c: Any,
+        sigma: Any,
+        max_size: int | None = None,
+        constraint: Constraint | None = None,
     ) -> None:
         self.d = int(d)
         self.horizon, self.c, self.sigma = (1.0 * x for x in (horizon, c, sigma))
         if max_size is not None:
             self.max_size = int(max_size)
+        if constraint is not None:
+            self.constraint = constraint
+
+    def allows(self, mask: Array) -> Array:
+        """Tells, as bool[...], whether `max_size` and the constraint allow sets bool[..., d]."""
+        return allowed_in(self).allows(checks.sets(mask, self.d))
+
+
+def allowed_in(setting: Setting) -> AllowedSets:
+    """Returns the sets that a policy may play."""
+    return AllowedSets(setting.max_size, setting.constraint)
 
 
 def setting_for(actions: ActionSet, horizon: Any = 1, c: Any = 1, sigma: Any = 1) -> Setting:
@@ -43,11 +63,12 @@ def setting_for(actions: ActionSet, horizon: Any = 1, c: Any = 1, sigma: Any = 1
 
 
 def refuse_limit(policy: "Policy", setting: Setting, reason: str) -> None:
-    """Raises if sets have a largest size, which this policy cannot keep to."""
-    if setting.max_size is not None:
+    """Raises if only some sets may be played, which this policy cannot keep to."""
+    if allowed := allowed_in(setting):
+        others = "ETCG, MSE3 or OGOpaque" if setting.constraint is None else "ETCG or UniformRandom"
         raise ValueError(
-            f"{type(policy).__name__} cannot keep to max_size = {setting.max_size}, as {reason}: "
-            "use ETCG, MSE3 or OGOpaque, or a problem with no limit"
+            f"{type(policy).__name__} cannot keep to {allowed}, as {reason}: use {others}, or a "
+            "problem with no limit"
         )
 
 
@@ -57,7 +78,7 @@ class Progress(NamedTuple):
     Attributes:
         tau: int[d], the complete four-round blocks played on each item.
         p: float[d], each item's probability of being played after exploration; ½ if unfinished.
-            With `max_size`, results show NaN for a ½ that cannot be that probability.
+            Under a constraint, results show NaN for a ½ that cannot be that probability.
         stopped_early: bool[d], whether the stopping rule ended the item before the cap.
         committed: bool[], whether exploration is over.
 

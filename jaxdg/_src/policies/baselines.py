@@ -8,11 +8,12 @@ from jax import Array
 from jaxdg._src.base import checks
 from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.inheritance import overrides
+from jaxdg._src.constraints.random_sets import draw_allowed
 from jaxdg._src.kernels.constants import etcg_repeats, rgl_blocks
 from jaxdg._src.kernels.sampling import sample_sets, toss_fairly
 from jaxdg._src.kernels.subsets import draw_subset
-from jaxdg._src.policies import balancers
-from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting
+from jaxdg._src.policies import balancers, constrained_greedy
+from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting, allowed_in
 from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy
 from jaxdg._src.xla.control import update_if
 from jaxdg._src.xla.streams import Stream
@@ -39,6 +40,9 @@ class RGL(DoubleGreedyPolicy):
 class UniformRandom(Policy):
     """Plays a uniformly random set in every round, on `step`. With `max_size`, it has that size.
 
+    Under a constraint it goes through the items in a random order, and takes each that is allowed.
+    No item can be added to that set, but not all such sets need be equally likely.
+
     Example:
         >>> dg.sweep(dg.Problem(dg.Table([1, 1])), dg.UniformRandom(), 100, 1)["engine"].item()
         'step'
@@ -47,9 +51,13 @@ class UniformRandom(Policy):
     _declared = Declared("uniform", place=6)
 
     def init(self, setting: Setting) -> Array | Setting:
-        return jnp.full(setting.d, 0.5) if setting.max_size is None else setting
+        return jnp.full(setting.d, 0.5) if not allowed_in(setting) else setting
 
     def ask(self, key: Array, state: Any) -> Array:
+        if isinstance(state, Setting) and state.constraint is not None:
+            return draw_allowed(
+                Stream.of(key), allowed_in(state), state.d, state.max_size or state.d
+            )
         if isinstance(state, Setting):
             return draw_subset(Stream.of(key), state.d, state.max_size or state.d)
         d, is_unfair = len(state), jnp.any(jnp.asarray(state) != 0.5)  # A subclass may pass any p.
@@ -60,7 +68,8 @@ class UniformRandom(Policy):
         return state
 
     def read_progress(self, key: Array, state: Any) -> Progress | None:
-        if not isinstance(state, Setting) or overrides(self, UniformRandom, "ask"):
+        has_one_size = isinstance(state, Setting) and state.constraint is None
+        if not has_one_size or overrides(self, UniformRandom, "ask"):
             return None
         share = (state.max_size or state.d) / state.d
         return Progress.none(state.d)._replace(p=jnp.full(state.d, share, float))
@@ -83,9 +92,9 @@ class RETCG(Policy):
     run costs about dk draws at any horizon. Its `p` is the set that it ends on, and its τ is 0.
 
     Args:
-        k: The set's size. By default each run draws it once, uniformly from 0 to d, or to the
-            problem's `max_size`. **It does not limit the optimum:** without `max_size`, regret is
-            measured against the best set of any size. For the best k items, use `ETCG`.
+        k: The set's size. By default each run draws it once, uniformly from 0 to d, or to the k
+            of `ETCG`, whose way of keeping to a constraint it shares. **It does not limit the
+            optimum,** which is over all the allowed sets. For the best k items, use `ETCG`.
 
     Example:
         >>> problem = dg.Problem(dg.Modular([1.0, 3.0, 2.0]))
@@ -98,28 +107,36 @@ class RETCG(Policy):
     def __init__(self, k: int | None = None) -> None:
         self.k = None if k is None else checks.count("k", k, 0)
 
-    def init(self, setting: Setting, *, key: Array) -> _Greedy:  # type: ignore[override]
+    def init(self, setting: Setting, *, key: Array) -> Any:  # type: ignore[override]
         d, first = setting.d, jnp.zeros((), int)
         k = jnp.asarray(self._size(setting, key)).astype(int)
         repeats = etcg_repeats(d, k, setting.horizon)
+        if setting.constraint is not None:
+            return constrained_greedy.init(allowed_in(setting), d, k, repeats)
         chosen, lead = jnp.zeros(d, bool), jnp.array(-jnp.inf)
         return _Greedy(chosen, left=k, repeats=repeats, trying=first, leader=first, lead=lead)
 
     def _size(self, setting: Setting, key: Array) -> Array | int:
         most = setting.max_size or setting.d
         if self.k is None:
-            return jnp.floor(Stream.of(key).uniform(0) * (most + 1))
+            return jnp.floor(
+                Stream.of(key).uniform(0) * (allowed_in(setting).size_bound(setting.d) + 1)
+            )
         if self.k > most:
             limit = "" if setting.max_size is None else f", with max_size = {most}"
             raise ValueError(f"RETCG cannot choose k = {self.k} of d = {setting.d} items{limit}")
         return self.k
 
-    def ask(self, key: Array, state: _Greedy) -> Repeat:
+    def ask(self, key: Array, state: Any) -> Repeat:
+        if isinstance(state, constrained_greedy.State):
+            return constrained_greedy.ask(state)
         exploring = state.left > 0
         addition = exploring & (jnp.arange(len(state.chosen)) == state.trying)
         return Repeat(state.chosen | addition, jnp.where(exploring, state.repeats, jnp.inf))
 
-    def tell(self, state: _Greedy, mask: Array, reward: Array) -> _Greedy:
+    def tell(self, state: Any, mask: Array, reward: Array) -> Any:
+        if isinstance(state, constrained_greedy.State):
+            return constrained_greedy.tell(state, reward)
         items = jnp.arange(len(mask))
         leader = jnp.where(reward > state.lead, state.trying, state.leader)
         untried = ~state.chosen & (items > state.trying)
@@ -129,7 +146,9 @@ class RETCG(Policy):
         lead = jnp.where(ends, -jnp.inf, jnp.maximum(reward, state.lead))
         return _Greedy(chosen, state.left - ends, state.repeats, trying, leader, lead)
 
-    def read_progress(self, key: Array, state: _Greedy) -> Progress:
+    def read_progress(self, key: Array, state: Any) -> Progress:
+        if isinstance(state, constrained_greedy.State):
+            return constrained_greedy.progress(state)
         done = state.left == 0
         p = jnp.where(state.chosen | done, state.chosen, 0.5)
         return Progress.none(len(p))._replace(p=p, committed=done)

@@ -10,7 +10,7 @@ from jaxdg._src.base import checks
 from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.declared import Declared
 from jaxdg._src.kernels.subsets import draw_by_weight, in_turn
-from jaxdg._src.policies.base import Policy, Progress, Setting
+from jaxdg._src.policies.base import Policy, Progress, Setting, allowed_in, refuse_limit
 from jaxdg._src.policies.baselines import RETCG
 from jaxdg._src.xla.control import computed_once
 from jaxdg._src.xla.streams import Stream, counters
@@ -18,6 +18,9 @@ from jaxdg._src.xla.vectorised import folded
 
 
 def _max_size(policy: Policy, setting: Setting) -> int:
+    """Returns the k of a policy that can keep to a limit on size, and to no other constraint."""
+    if setting.constraint is not None:
+        refuse_limit(policy, setting, "it draws k items whatever they are")
     if setting.max_size is None:
         raise ValueError(
             f"{type(policy).__name__} plays at most k items, so it needs a limit: give the problem "
@@ -32,6 +35,11 @@ class ETCG(RETCG):
     It is `RETCG` with k = the problem's `max_size`. If the noise can draw a mean at once, as
     `Gaussian`, `Bernoulli` and `Cascade` can, a run costs about dk draws at any horizon.
 
+    Under a constraint it tries only the additions that are allowed, and ends when there is none.
+    Its k is then a bound on an allowed set's size. Under a `Knapsack` it first plays the empty set,
+    takes the best gain for the cost, and ends on the best single item if that earned more. This
+    extension is jaxdg's own, and is not the published C-ETC.
+
     Example:
         >>> problem = dg.Problem(dg.Modular([1.0, 3.0, 2.0]), max_size=2)
         >>> dg.sweep(problem, dg.ETCG(), 1e15, seeds=1)["p"].values.ravel().tolist()
@@ -43,8 +51,10 @@ class ETCG(RETCG):
     def __init__(self) -> None:
         pass
 
-    def _size(self, setting: Setting, key: Array) -> int:
-        return _max_size(self, setting)
+    def _size(self, setting: Setting, key: Array) -> Array | int:
+        if setting.constraint is None:
+            return _max_size(self, setting)
+        return allowed_in(setting).size_bound(setting.d)
 
 
 class _Weights(NamedTuple):

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.stacks import by_structure, joined, row_of
-from jaxdg._src.constraints.base import Constraint
+from jaxdg._src.constraints.base import AllowedSets
 from jaxdg._src.functions.base import SetFunction, Shortcuts
 from jaxdg._src.functions.changing import Changing, schedule_of
 from jaxdg._src.functions.modular import Modular
@@ -38,7 +38,7 @@ class BestFixed(NamedTuple):
 
 
 def best_fixed_set(
-    f: Changing, own: Best, own_source: str | None, constraint: Constraint, horizon: Any
+    f: Changing, own: Best, own_source: str | None, constraint: AllowedSets, horizon: Any
 ) -> BestFixed:
     """Looks for the best fixed set.
 

@@ -15,7 +15,8 @@ from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import ROUNDING_ULPS, as_arrays, in_x64, is_traced
 from jaxdg._src.base.stacks import joined
 from jaxdg._src.base.users_code import holds_code
-from jaxdg._src.constraints.base import Constraint
+from jaxdg._src.constraints.base import AllowedSets
+from jaxdg._src.constraints.best_set import best_set, greedy_set, upper_bound
 from jaxdg._src.functions.base import SetFunction, maximiser_of, projected, upper_bound_of
 from jaxdg._src.functions.padding import TABULATED_TO_ENUMERATE, shared_table_of, with_shared_size
 from jaxdg._src.problems.offline import search
@@ -60,7 +61,7 @@ class _Survey(NamedTuple):
 
 
 @in_x64
-def settle(f: SetFunction, c: Any, optimum: Any, constraint: Constraint) -> Settled:
+def settle(f: SetFunction, c: Any, optimum: Any, constraint: AllowedSets) -> Settled:
     """Checks whichever of c and the optimum is a number, and works out the other."""
     rounding, is_greedy = _rounding(f), isinstance(optimum, str)
     typed_c, typed_optimum = c, None if is_greedy else optimum
@@ -87,7 +88,7 @@ def settle(f: SetFunction, c: Any, optimum: Any, constraint: Constraint) -> Sett
     if not is_traced(found, c, optimum):
         ceiling = found if is_exact else np.inf
         if constraint and optimum is not None and not is_exact:
-            ceiling = float(constraint.upper_bound(f))
+            ceiling = float(upper_bound(f, constraint))
         _check_given(allowed, ceiling, constraint, c, optimum, near)
     if optimum is None:
         optimum = found
@@ -104,7 +105,7 @@ def settle(f: SetFunction, c: Any, optimum: Any, constraint: Constraint) -> Sett
 
 
 def settle_each(
-    functions: Sequence[SetFunction], c: Any, optimum: Any, constraint: Constraint
+    functions: Sequence[SetFunction], c: Any, optimum: Any, constraint: AllowedSets
 ) -> Settled:
     """Settles the functions that take turns in one problem. All but c and the sources are stacks.
 
@@ -125,7 +126,7 @@ def settle_each(
     return stacked._replace(c=most if is_traced(most) else float(most), sources=(*least_certain,))  # type: ignore[arg-type]
 
 
-def best_allowed(f: SetFunction, constraint: Constraint, is_greedy: bool) -> tuple[Any, str]:
+def best_allowed(f: SetFunction, constraint: AllowedSets, is_greedy: bool) -> tuple[Any, str]:
     """Returns the best set of a function that needs no check, as bool[d], and its source."""
     survey = _survey_within(f, constraint, None, is_greedy, False) if constraint else _look(f)[0]
     return survey.best, survey.source
@@ -249,14 +250,14 @@ def _survey(f: SetFunction, is_only_a_check: bool, may_enumerate: bool = True) -
 
 
 def _survey_within(
-    f: SetFunction, constraint: Constraint, table: Any, is_greedy: bool, is_only_a_check: bool
+    f: SetFunction, constraint: AllowedSets, table: Any, is_greedy: bool, is_only_a_check: bool
 ) -> _Survey:
     """Looks for the best set that a constraint allows."""
     fixed = jax.lax.stop_gradient(f) if is_traced(f) else f
     if is_greedy:
-        best, source = constraint.greedy_set(fixed), "greedy"
+        best, source = greedy_set(fixed, constraint), "greedy"
     else:
-        best, is_exact = constraint.best_set(fixed, table, is_only_a_check)
+        best, is_exact = best_set(fixed, constraint, table, is_only_a_check)
         source = "exact" if is_exact else "best found"
     if is_traced(found := _evaluate(f, best, skip_optimisation=True)):
         return _Survey(best, found, source)
@@ -282,7 +283,7 @@ _upper_bound = cached_jit(lambda f: upper_bound_of(as_arrays(f)))
 
 
 def _check_given(
-    survey: _Survey, ceiling: float, constraint: Constraint, c: Any, optimum: Any, near: float
+    survey: _Survey, ceiling: float, constraint: AllowedSets, c: Any, optimum: Any, near: float
 ) -> None:
     """Holds c and the optimum to the best set found, and to what no allowed set can pass."""
     found, is_exact = survey.found, survey.source == "exact"

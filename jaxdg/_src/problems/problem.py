@@ -12,10 +12,9 @@ import numpy as np
 from jaxdg._src.base import checks, hooks, waiting
 from jaxdg._src.base.precision import in_x64, is_key, is_staging, is_traced, on_host
 from jaxdg._src.base.pytree import Module, with_own_data, with_pooled_data
-from jaxdg._src.base.users_code import digests_of, holds_code
+from jaxdg._src.base.users_code import digests_of, holds_code, without_digests
 from jaxdg._src.compat import pickles
-from jaxdg._src.constraints.base import ActionSet, Constraint
-from jaxdg._src.constraints.size_limit import at_most
+from jaxdg._src.constraints.base import ActionSet, AllowedSets, Constraint
 from jaxdg._src.functions.base import SetFunction, table_of
 from jaxdg._src.functions.changing import Changing
 from jaxdg._src.identity.fixed_inputs import EVERY_SET_UP_TO
@@ -24,6 +23,7 @@ from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.noises.base import Noise
 from jaxdg._src.noises.built_in import Gaussian
 from jaxdg._src.problems import pickling
+from jaxdg._src.problems.allowed_sets import checked_sets
 from jaxdg._src.problems.best_fixed import BestFixed, best_fixed_set
 from jaxdg._src.problems.optimum import SOURCES, TYPED, Best, settle, settle_each
 
@@ -35,9 +35,9 @@ _NO_ONE_OPTIMUM = (
 class Problem(Module):
     """A set function with noisy rewards, as a pytree.
 
-    It keeps copies of the function and the noise, so later changes to yours do not reach it.
-    Problems share their copies of equal large arrays, which are then read-only. If its own
-    function's data or code changes, using it raises an error.
+    It keeps copies of the function, the noise and the constraint, so later changes to yours do not
+    reach it. Problems share their copies of equal large arrays, which are then read-only. If the
+    data or code of its own function or constraint changes, using it raises an error.
 
     Args:
         f: The function, with values in [0, c]. If it is `Changing`, c and σ hold for every phase,
@@ -45,18 +45,20 @@ class Problem(Module):
         noise: The rewards' law. The default is `Gaussian(1.0)`.
         c: The bound on f that policies are told. The default is the maximum if that is known
             exactly, else the family's upper bound (a cut's total weight), else the optimum. It
-            is taken over all sets, so that the rewards' law is the same for every `max_size`. A
+            is taken over all sets, so that the rewards' law is the same under any constraint. A
             given one need only bound the sets that may be played.
         optimum: f(A*), which regret is measured against. The default is exact (by closed form, or
             by enumeration up to d = 24), and otherwise the best that a seeded search finds. A
             given one within 1e-9 of that value, relatively, is taken to mean it. Past 24 items it
-            gets only a quick check. With `max_size`, it is exact at any d if the sets are few
-            enough to enumerate, and "greedy" stands for the value of offline greedy's set. A
-            policy can beat that, so the regret may then be negative.
+            gets only a quick check. With `max_size` or a constraint, it is exact at any d if the
+            allowed sets are few enough to enumerate, and "greedy" stands for the value of offline
+            greedy's set. A policy can beat that, so the regret may then be negative.
         order: The order in which policies meet the items: int[d], or "random" for a fresh one in
             every run. Results are always reported in f's own order.
         max_size: The most items that a set may hold, from 1 to d. The optimum is then over those
             sets, and a policy that plays a larger one is an error.
+        constraint: A `Knapsack`, a `PartitionMatroid` or your own `Constraint`, which limits the
+            sets in the same way. It may be given together with `max_size`.
 
     Attributes:
         optimum_source: "exact", "given", "best found" or "greedy".
@@ -73,9 +75,12 @@ class Problem(Module):
     """
 
     _host_only = ("_checksum",)
-    _checksum: int | None = None  # Of f's data, when c and the optimum were worked out.
+    _checksum: int | None = (
+        None  # Of f's and the constraint's data, when c and the optimum were worked out.
+    )
     noise: Noise
     max_size: int | None = None
+    constraint: Constraint | None = None
     # If the function changes: the noise as fitted to each function, and whether the optimum is
     # greedy's. `_best`, `_found` and `_slack` then have a row for each function.
     _noises: tuple[Noise, ...] = ()
@@ -90,6 +95,7 @@ class Problem(Module):
         order: Any = None,
         *,
         max_size: int | None = None,
+        constraint: Constraint | None = None,
     ) -> None:
         noise = Gaussian(1.0) if noise is None else noise
         checks.instance_of("f", f, SetFunction, "jaxdg.Table(values)")
@@ -97,26 +103,28 @@ class Problem(Module):
         if isinstance(optimum, str):
             if optimum != "greedy":
                 raise ValueError(f'optimum must be a number or "greedy", not {optimum!r}')
-            if max_size is None:
-                raise ValueError('optimum="greedy" needs max_size, the size of greedy\'s set')
-        with contextlib.nullcontext() if is_traced(f) else on_host():
+            if max_size is None and constraint is None:
+                raise ValueError('optimum="greedy" needs max_size or a constraint, to end its set')
+        with contextlib.nullcontext() if is_traced(f, constraint) else on_host():
             self.f = with_pooled_data(f)
             vars(self).update(_noise_fields(self.f, noise))
             f = with_code_digest(self.f)
-            if max_size is not None:
-                self.max_size = checks.max_size(max_size, f.d)
+            allowed = AllowedSets()
+            if max_size is not None or constraint is not None:
+                allowed = checked_sets(max_size, constraint, f.labels)
+                vars(self).update(without_digests(allowed).as_arguments())
             with waiting.announced("Looking for the best set"):
                 if isinstance(f, Changing):
-                    settled = settle_each(f.functions, c, optimum, constraint_of(self))
+                    settled = settle_each(f.functions, c, optimum, allowed)
                     self.c, self._follows_greedy = settled.c, optimum == "greedy"
                 else:
-                    settled = settle(f, c, optimum, constraint_of(self))
+                    settled = settle(f, c, optimum, allowed)
                     self.c, self.optimum = settled.c, settled.optimum
         self._best, self._found, self._slack = settled.best, settled.found, settled.slack
         # Data, not static fields, so that problems which differ in them stack and share code.
         self._sources = np.array([SOURCES.index(source) for source in settled.sources], np.int8)
-        self._checksum = _checksum(self.f)
-        self._function_code = tuple(digest._replace(beyond_results="") for digest in digests_of(f))
+        self._checksum = _checksum(self.f, self.constraint)
+        self._function_code = tuple(x._replace(beyond_results="") for x in digests_of((f, allowed)))
         if isinstance(order, str):
             self.order: Any = checks.one_of("order", order, ["random"])
         else:
@@ -135,8 +143,8 @@ class Problem(Module):
         pickles.renew_problem(self, state)
 
     def _check_data(self) -> None:
-        if self._checksum is not None and self._checksum != _checksum(self.f):
-            raise _stale("data")
+        if self._checksum is not None and self._checksum != _checksum(self.f, self.constraint):
+            raise _stale(self, "data")
         if self._noises and _checksum(self.noise) != _checksum(self._noises[0]):
             raise ValueError(
                 "this Problem fitted its noise to each function that takes a turn, and the noise "
@@ -156,6 +164,19 @@ class Problem(Module):
         return SOURCES[int(self._sources[1])]
 
     @property
+    def best_set(self) -> Any:
+        """The allowed set whose value is the optimum, as bool[d]. `f.labels` names its items.
+
+        It is as certain as `optimum_source` says. If the optimum was given as a number, it is the
+        best that the check of that number met, and may be worth less.
+        """
+        if isinstance(self.f, Changing):
+            raise AttributeError(_NO_ONE_OPTIMUM)
+        if not is_traced(self._found) and np.isnan(self._found).any():
+            raise AttributeError("no set was looked for, as c and the optimum were both given")
+        return self._best if is_traced(self._best) else np.array(self._best)
+
+    @property
     def sigma(self) -> Any:
         """The noise's sub-Gaussian parameter."""
         each = [hooks.NOISE.call(x, "sub_gaussian", self.c) for x in self._noises or [self.noise]]
@@ -172,7 +193,8 @@ class Problem(Module):
             raise ValueError("best_fixed is for a Changing function: this one has problem.optimum")
         source = None if is_traced(self._sources) else SOURCES[int(self._sources[1])]
         source = "greedy" if self._follows_greedy else source
-        f, constraint = prepared(self).f, constraint_of(self)
+        problem = prepared(self)
+        f, constraint = problem.f, constraint_of(problem)
         with waiting.announced("Looking for the best fixed set"):
             return best_fixed_set(f, best_of(self), source, constraint, checks.horizon(horizon))  # type: ignore[arg-type]
 
@@ -209,9 +231,9 @@ def best_of(problem: Problem) -> Best:
     return Best(problem._best, problem._found, problem._slack, is_greedy)
 
 
-def constraint_of(problem: Problem) -> Constraint:
+def constraint_of(problem: Problem) -> AllowedSets:
     """Returns all that a problem's arguments say of which sets may be played."""
-    return at_most(problem.max_size)
+    return AllowedSets(problem.max_size, problem.constraint)
 
 
 def still_problems(problem: Problem) -> list[Problem]:
@@ -259,28 +281,29 @@ def prepared(problem: Problem, known: dict[Any, Any] | None = None) -> Problem:
         return problem
     actions = ActionSet(problem.f.d)
     known = {} if known is None else known
-    names = [name for name in ("f", "noise", "_noises") if name in vars(problem)]
+    names = [name for name in ("f", "noise", "_noises", "constraint") if name in vars(problem)]
     problem = problem._replace(
         **{name: with_code_digest(getattr(problem, name), actions, known) for name in names}
     )
-    f = problem.f
-    verdict = compare(record_of_digests(problem._function_code), record_of_digests(digests_of(f)))
+    now = digests_of((problem.f, problem.constraint))
+    verdict = compare(record_of_digests(problem._function_code), record_of_digests(now))
     if verdict.has_changed or (verdict.doubt and _has_other_maximum(problem)):
-        raise _stale("code, or a global or closure that it reads,")
+        raise _stale(problem, "code, or a global or closure that it reads,")
     return problem
 
 
-def _stale(what: str) -> ValueError:
+def _stale(problem: Problem, what: str) -> ValueError:
+    whose = "function's" if problem.constraint is None else "function's or the constraint's"
     return ValueError(
-        f"the function's {what} has changed since this Problem worked out c and the optimum: "
+        f"the {whose} {what} has changed since this Problem worked out c and the optimum: "
         "build the Problem again"
     )
 
 
-def _checksum(part: SetFunction | Noise) -> int | None:
-    """Returns a checksum of a part's class and data, or None under a transformation."""
+def _checksum(part: SetFunction | Noise, constraint: Constraint | None = None) -> int | None:
+    """Returns a checksum of a part's class and data, and any constraint's. It is None if traced."""
     total = zlib.crc32(f"{type(part).__name__} {getattr(part, 'd', '')}".encode())
-    for leaf in jax.tree.leaves(part):
+    for leaf in jax.tree.leaves((part, constraint)):
         if is_traced(leaf):
             return None
         if is_key(leaf):
@@ -290,11 +313,13 @@ def _checksum(part: SetFunction | Noise) -> int | None:
 
 
 def _has_other_maximum(problem: Problem) -> bool:
-    """Evaluates f again, for code that no digest vouches for: on every set, if that is cheap."""
+    """Tries the best set again, for code that no digest vouches for, or every set if cheap."""
     if is_traced(problem) or is_staging() or np.isnan(problem._found).any():
         return False
     if isinstance(problem.f, Changing):
         return any(map(_has_other_maximum, still_problems(problem)))
+    if not constraint_of(problem).allows(problem._best):
+        return True
     f = problem.f
     is_whole_maximum = f.d <= EVERY_SET_UP_TO and not constraint_of(problem)
     now = table_of(f).max() if is_whole_maximum else f(problem._best)

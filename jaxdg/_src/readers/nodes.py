@@ -63,7 +63,7 @@ def _numbered(body: Body, ends: list[int]) -> tuple[list[np.ndarray], list[str]]
     ids = [body.frame[k].to_numpy() for k in ends]
     if any(x.dtype == object for x in ids):
         texts = [body.texts(k) for k in ends]
-        names = [[_canonical(name) for name in own] for _, own in texts]
+        names = [[canonical_name(name) for name in own] for _, own in texts]
         check_size(body.source, None, len(distinct := set().union(*names)))
         index = pd.Index(labels := sorted(distinct, key=_natural), dtype=object)
         return [index.get_indexer(own)[x] for own, (x, _) in zip(names, texts, strict=True)], labels
@@ -80,7 +80,7 @@ def _numbered(body: Body, ends: list[int]) -> tuple[list[np.ndarray], list[str]]
     return places, list(map(str, used.tolist()))
 
 
-def _canonical(name: str) -> str:
+def canonical_name(name: str) -> str:
     """Reads 7.0 as 7, as spreadsheets confuse them, but keeps 007 a name of its own."""
     number = None if name.isdigit() else whole(name.removesuffix("."))
     return name if number is None else str(number)

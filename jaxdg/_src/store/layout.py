@@ -105,7 +105,7 @@ class HorizonEntry(TypedDict):
 
 
 class InstanceEntry(TypedDict):
-    """What a record holds of an instance. A constraint adds its arguments, by their names."""
+    """What a record holds of an instance."""
 
     family: str
     d: int
@@ -120,6 +120,11 @@ class InstanceEntry(TypedDict):
     noise_arguments: NotRequired[dict[str, Any]]
     code: NotRequired[dict[str, Any]]  # What a user's function computes: see `sameness.py`.
     noise_code: NotRequired[dict[str, Any]]
+    max_size: NotRequired[int]
+    constraint: NotRequired[str]  # In words.
+    constraint_fingerprint: NotRequired[str]
+    constraint_arguments: NotRequired[dict[str, Any]]
+    constraint_code: NotRequired[dict[str, Any]]
     horizons: NotRequired[dict[str, HorizonEntry]]  # Only if the function changes.
 
 

@@ -12,8 +12,9 @@ from jaxdg._src.store.layout import CELL, Coordinates, Header, Place, with_optim
 
 _SHARED = ("seed", "engine", "checkpoints", "paired", "keep")
 _CODE_OF = {"fingerprint": "code", "noise_fingerprint": "noise_code"}
+_CODE_OF |= {"constraint_fingerprint": "constraint_code"}
 _CODE_KEYS = tuple(_CODE_OF.values())
-_ARGUMENTS = ("arguments", "noise_arguments")
+_ARGUMENTS = ("arguments", "noise_arguments", "constraint_arguments")
 ABSENT = -1  # The place of a name that a header lacks.
 _CODE = "has changed, or a global, closure or helper that it reads"
 
@@ -47,6 +48,8 @@ def _instance_difference(a: dict[str, Any], b: dict[str, Any]) -> str | None:
         return _contrast("d", a["d"], b["d"])
     if a.get("max_size") != b.get("max_size"):
         return _contrast("max_size", a.get("max_size"), b.get("max_size"))
+    if found := _constraint_difference(a, b):
+        return found
     if a["fingerprint"] != b["fingerprint"]:
         is_same_family = a["family"] == b["family"]
         cause = _argument(a, b) if is_same_family else _contrast("it", a["family"], b["family"])
@@ -66,6 +69,18 @@ def _instance_difference(a: dict[str, Any], b: dict[str, Any]) -> str | None:
         if not math.isclose(a[key], b[key], rel_tol=2e-6 if a.get("code") else 1e-9):
             return _contrast(key, a[key], b[key])
     return None if a["order"] == b["order"] else _contrast("order", a["order"], b["order"])
+
+
+def _constraint_difference(a: dict[str, Any], b: dict[str, Any]) -> str | None:
+    """Says how the constraints of two instances differ, if they do."""
+    if a.get("constraint_fingerprint") == b.get("constraint_fingerprint"):
+        has_changed = _code(a, b, "constraint_code").has_changed
+        return f"has another constraint: its code {_CODE}" if has_changed else None
+    if a.get("constraint") != b.get("constraint"):
+        return _contrast("constraint", a.get("constraint"), b.get("constraint"))
+    return (
+        f"has another constraint: {_argument(a, b, 'constraint_arguments') or 'its data differs'}"
+    )
 
 
 def _best_set_difference(a: dict[str, Any], b: dict[str, Any]) -> str | None:

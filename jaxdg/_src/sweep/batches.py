@@ -36,7 +36,7 @@ def run_on_worker(
     """
     one, doubt, chosen = row_of(rows, 0).instance, False, machine.find_devices(device)[0]
     of_problem = [part for still in one.stills() for part in (still.f, still.noise)]
-    for part in users_parts((*of_problem, row_of(setups, 0).policy)):
+    for part in users_parts((*of_problem, one.constraint, row_of(setups, 0).policy)):
         with jax.default_device(chosen):
             verdict = compare_with_now(part, one.actions)
         if verdict.has_changed:

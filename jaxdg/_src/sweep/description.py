@@ -11,7 +11,7 @@ from jaxdg._src.base.pytree import Module, declared_by, parameters, without_addr
 from jaxdg._src.base.users_code import digests_of, users_parts
 from jaxdg._src.cell.facts import commits
 from jaxdg._src.compat import format_1, release_0_2, release_0_3
-from jaxdg._src.constraints.base import ActionSet
+from jaxdg._src.constraints.base import ActionSet, AllowedSets
 from jaxdg._src.engines.one_run import checkpoint_rounds
 from jaxdg._src.functions.changing import schedule_of
 from jaxdg._src.identity.fingerprint import arguments_of, fingerprint
@@ -79,12 +79,19 @@ def _header_with_code(experiment: Experiment, devices: str, stored: Header | Non
             known = entry["noise_fingerprint"], f.d, *digests_of(noise)
             noises[known] = noises.get(known) or record_of(noise, ActionSet(f.d))
             entry["noise_code"] = {str(f.d): noises[known]}
-    sizes = {key_of(experiment.instance(x.members[0]).actions) for x in experiment.stacks}
+        if (constraint := experiment.problems[i].constraint) is not None:
+            entry["constraint_arguments"] = arguments_of(constraint)
+            if users_parts(constraint):
+                entry["constraint_code"] = {str(f.d): record_of(constraint, ActionSet(f.d))}
+    met = {
+        key_of(x): x for x in (experiment.instance(y.members[0]).actions for y in experiment.stacks)
+    }
     for j, (name, entry) in enumerate(header.record["policy"].items()):
         entry["arguments"] = arguments_of(experiment.policies[j])
         if users_parts(experiment.policies[j]):
             before = stored.record["policy"].get(name, {}).get("code", {}) if stored else {}
-            each = {key: actions_of(key) for key in sorted(sizes | sizes_in(before))}
+            wanted = {key: actions_of(key) for key in sizes_in(before)} | met
+            each = {key: x for key in sorted(wanted) if (x := wanted[key]) is not None}
             entry["code"] = {k: record_of(experiment.policy_for(j, x), x) for k, x in each.items()}
             entry["code"] |= record_for_other_sizes(experiment.policies[j])
     return header
@@ -104,7 +111,7 @@ def _record(e: Experiment) -> dict[str, Any]:
             order=np.asarray(problem.order).tolist(),
             id=int(e.instance_ids[i]),
         )
-        instances[str(name)] = {**entry, **constraint_of(problem).as_arguments()}
+        instances[str(name)] = {**entry, **_limits(constraint_of(problem))}
         instances[str(name)] |= _changes(e, i) if i in e.best_fixed else {}
     for j, (name, policy) in enumerate(zip(e.policy_names, e.policies, strict=True)):
         policies[str(name)] = PolicyEntry(
@@ -126,6 +133,15 @@ def _record(e: Experiment) -> dict[str, Any]:
         "marks": [],
         **release_0_3.CHECKED,
     }
+
+
+def _limits(allowed: AllowedSets) -> dict[str, Any]:
+    """Returns what a record adds for an instance on which only some sets may be played."""
+    found = allowed.as_arguments()
+    if (constraint := allowed.constraint) is not None:
+        found["constraint"] = str(AllowedSets(constraint=constraint))
+        found["constraint_fingerprint"] = fingerprint(constraint)
+    return found
 
 
 def _changes(e: Experiment, i: int) -> dict[str, Any]:
@@ -170,7 +186,7 @@ def _coordinates(e: Experiment) -> Coordinates:
         values = e.sigmas if name == "sigma" else [getattr(x, name, None) for x in e.problems]
         found[name] = (("instance",), np.array(values, dtype))
     of_instances = [
-        constraint_of(problem).as_arguments() | getattr(name, "values", {})
+        constraint_of(problem).coordinates() | getattr(name, "values", {})
         for name, problem in zip(e.names, e.problems, strict=True)
     ]
     of_policies = [

@@ -173,7 +173,7 @@ class Experiment:
         self.instance_ids = np.zeros(len(self.problems), np.int64)
         for i, (name, problem) in enumerate(zip(self.names, self.problems, strict=True)):
             f, noise = self.fingerprints[i], noise_ids[self.noise_fingerprints[i]]
-            code = _code_of(problem.f, name) + _code_of(problem.noise, name)
+            code = _code_of((problem.f, problem.noise, problem.constraint), name)
             limit = constraint_of(problem).as_arguments().values()
             self.instance_ids[i] = fingerprint_number(f, code, noise, problem.order, *limit)
         self.policy_ids = np.array([fingerprint_number(fingerprint(x, "")) for x in self.policies])

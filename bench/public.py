@@ -99,18 +99,24 @@ def worst():
     print(f"  {seconds(search):.0f} s with compiling; a ½-regret of {shares[0]:+.4f} a round")
 
 
+def budget(f):
+    """Returns a budget of 10, for nodes that cost from 1 to 3."""
+    return dg.Knapsack(np.random.default_rng(0).uniform(1, 3, f.d), 10)
+
+
 def influence():
-    """fresh processes at T = 1e12 unless said: ETCG with k = 4, and DG-ETC with a cost of 2"""
+    """fresh processes at T = 1e12 unless said: ETCG with k = 4 or a budget, and DG-ETC"""
     facebook, karate = "'facebook-534.txt', directed=True", "'karate.mtx'"
     for graph, costs, problem, sweep in (
         (facebook, 0, "dg.Cascade(), max_size=4", "'etcg', 1e5, 100"),
         (facebook, 0, "dg.Cascade(), max_size=4", "'etcg', 1e12, 100"),
+        (facebook, 0, "dg.Cascade(), constraint=budget(f)", "'etcg', 1e12, 100"),
         (karate, 2, "dg.Cascade()", "'dg-etc', 1e12, 100"),
         (facebook, 2, "dg.Gaussian(1)", "'dg-etc', 1e12, 10"),
     ):
         code = f"f = dg.Influence(load({graph}), costs={costs}); "
         code += f"dg.sweep(dg.Problem(f, {problem}), {sweep})"
-        took, memory, _ = process(f"from public import dg, load; {code}")
+        took, memory, _ = process(f"from public import budget, dg, load; {code}")
         print(f"  {code}: {took:.0f} s, {memory:.0f} MB", flush=True)
 
 

@@ -41,6 +41,9 @@ assert len(ratios) == 5 and np.allclose(ratios, 1, atol=2 * 115 / 630)  # The on
 assert ((karate_table["mean"] - karate_table["published"]).abs() < 0.01).all()
 assert name == "karate" or np.allclose(spreads["spread"], published, atol=2.5)
 assert all(0.65 < exponent < 0.68 for exponent in exponents.values())
+assert searched.optimum >= by_greedy.optimum and ends_on_greedy[-1] == 1
+shorter, longer = budgeted["regret"].mean("seed").values.ravel()[-2:]
+assert 0.65 < np.log(longer / shorter) / np.log(100) < 0.68
 """,
     "8_changing_worlds": """
 table = a_round("regret")

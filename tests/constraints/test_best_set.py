@@ -68,6 +68,22 @@ def test_a_search_beats_greedy_on_a_plain_knapsack_and_never_passes_its_optimum(
     assert beats
 
 
+@pytest.mark.long
+def test_the_search_looks_at_sets_far_larger_than_greedys():
+    weights, costs = np.r_[10.0, np.ones(59)], np.r_[12, np.ones(59)]
+    budget = Rule(lambda mask: costs @ mask <= 12)
+    assert dg.Problem(dg.Modular(weights), optimum="greedy", constraint=budget).optimum == 10
+    assert dg.Problem(dg.Modular(weights), constraint=budget).optimum == 12
+
+
+@pytest.mark.long
+def test_the_search_tries_a_dear_item_with_cheap_ones():
+    # The cheap ones gain more for their cost, but leave a part of the budget unspent.
+    f, budget = dg.Modular(np.r_[np.ones(99), 5.8]), dg.Knapsack(np.r_[np.ones(99), 5.9], 12.95)
+    assert dg.Problem(f, optimum="greedy", constraint=budget).optimum == 12
+    assert dg.Problem(f, constraint=budget).optimum == pytest.approx(12.8)
+
+
 def test_greedy_under_a_budget_takes_the_gain_for_the_cost_or_the_best_single_item():
     def greedy(weights, costs, budget):
         budget = dg.Knapsack(costs, budget)

@@ -177,6 +177,8 @@ class AllowedSets(Module):
 
     def allows(self, mask: Any) -> Any:
         """Tells, as bool[...], whether sets bool[..., d] may be played."""
+        if self.max_size is None and self.constraint is not None:
+            return _allows_each(self.constraint, mask)
         fits = mask.sum(axis=-1) <= (mask.shape[-1] if self.max_size is None else self.max_size)
         return fits if self.constraint is None else fits & _allows_each(self.constraint, mask)
 

@@ -79,8 +79,10 @@ def best_set(
         return _best_in_table(table_of(f) if table is None else table, allowed, f.labels), True
     steps = min(k, int(_BUDGET / a_pass)) if is_only_a_check else k
     found = [_greedy(search, steps)] if search.allowed else []
-    if found and not is_traced(found):  # A constraint's bound on the size may be far too high.
-        k = min(k, 2 * int(np.sum(found)) + 1)
+    if found and not is_traced(found):
+        # A constraint's bound may be so high that no start is affordable. Greedy's size is a hint.
+        affordable = int(passes / (_MOST_STARTS * (1 + _MOST_PASSES)))
+        k = min(k, max(affordable, 2 * int(np.sum(found)) + 1))
     if starts := int(min(_MOST_STARTS, passes / (k * (1 + _MOST_PASSES)))):
         found.append(_best_exchanged(search, k, starts))
     return _best_among(f, found or [_greedy(search, steps)]), False
@@ -209,17 +211,30 @@ class _Exchanges(NamedTuple):
 
 
 def _best_exchanged(search: _Search, k: int, starts: int) -> Array:
-    """Improves greedy's set by exchanges, and then others that start from a seeded random item."""
+    """Improves greedy's set by exchanges, and then others that grow from some first item."""
     nothing, steps = no_set(search.f.d), starts * (1 + _MOST_PASSES) * k
     first = _Exchanges(nothing.mask, nothing.mask, np.False_, nothing)
     return in_slices(_more_exchanges, (search, k), first, steps).best.mask
+
+
+def _first_items(search: _Search) -> Array:
+    """Returns the item that each start after the first grows from, or d for none.
+
+    Under a constraint they are the best single items, which greedy may pass over for their price.
+    Otherwise they are seeded and random.
+    """
+    d, starts = search.f.d, jnp.arange(1, _MOST_STARTS)
+    if not search.allowed:
+        return jnp.floor(Stream.from_seed(0).uniform(starts) * d)
+    gains, items = jax.lax.top_k(_gains(search, jnp.zeros(d, bool)), len(starts))
+    return jnp.where(gains > -jnp.inf, items, d)
 
 
 def _more_exchanges(data: Any, state: _Exchanges, start: Array, stop: Array) -> _Exchanges:
     """Makes some more steps of a search by exchanges."""
     search, k = as_arrays(data)
     f, items = search.f, jnp.arange(search.f.d)
-    is_allowed_alone = search.allowed.additions(items < 0)
+    first_items = _first_items(search)
 
     def step(number: Array, state: _Exchanges) -> _Exchanges:
         passes, place = jnp.divmod(number, k)
@@ -238,8 +253,7 @@ def _more_exchanges(data: Any, state: _Exchanges, start: Array, stop: Array) -> 
             return _extended(search, mask & ~is_dropped, for_its_price=own_pass == 0)
 
         mask = jax.lax.cond(is_settled, lambda mask: mask, exchanged, mask)
-        drawn = items == jnp.floor(Stream.from_seed(0).uniform(begun) * f.d)
-        mask = jnp.where(is_first & (begun > 0), drawn & is_allowed_alone, mask)
+        mask = jnp.where(is_first & (begun > 0), items == first_items[begun - 1], mask)
         best = jax.lax.cond(
             is_last, lambda x: x.or_better(mask[None], f(mask)[None]), lambda x: x, state.best
         )

@@ -7,29 +7,52 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.constraints.base import AllowedSets
+from jaxdg._src.xla.control import in_any_lane
 from jaxdg._src.xla.streams import Stream, counters
 
 
 def draw_allowed(stream: Stream, allowed: AllowedSets, d: int, most: Any) -> Array:
     """Goes through the items in a uniformly random order, and takes each that is allowed.
 
-    It returns the set, bool[d], once no item is left or it has `most` items.
+    It returns the set, bool[d], once no item is left or it has `most` items, which must not be
+    more than `max_size`.
     """
-    turns, items, nothing = stream.uniform(counters(d)), counters(d), jnp.zeros(d, bool)
-    is_quick = allowed.has_quick_additions
+    draw = _among_additions if allowed.has_quick_additions else _one_by_one
+    return draw(stream.uniform(counters(d)), allowed, most)
+
+
+def _among_additions(turns: Array, allowed: AllowedSets, most: Any) -> Array:
+    """Keeps taking the allowed addition whose turn comes first. An item once refused stays so."""
+    items, nothing = counters(len(turns)), jnp.zeros(len(turns), bool)
 
     def goes_on(state: tuple[Array, Array]) -> Array:
-        mask, waiting = state
-        return waiting.any() & (mask.sum() < most)
+        mask, can_add = state
+        return can_add.any() & (mask.sum() < most)
 
     def take_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        mask, waiting = state
-        is_next = items == jnp.where(waiting, turns, 1).argmin()
-        larger = mask | is_next
-        if is_quick:  # An item that is refused once stays so, and need not have its turn.
-            return larger, allowed.additions(larger)
-        return jnp.where(allowed.allows(larger), larger, mask), waiting & ~is_next
+        mask, can_add = state
+        larger = mask | (items == jnp.where(can_add, turns, jnp.inf).argmin())
+        return larger, allowed.additions(larger)
 
-    first = nothing, allowed.additions(nothing) if is_quick else ~nothing
-    mask, _ = jax.lax.while_loop(goes_on, take_next, first)
+    mask, _ = jax.lax.while_loop(goes_on, take_next, (nothing, allowed.additions(nothing)))
+    return mask
+
+
+def _one_by_one(turns: Array, allowed: AllowedSets, most: Any) -> Array:
+    """Tries each item in its turn, with one call of the constraint's `allows`."""
+    d, order = len(turns), jnp.argsort(turns)
+    any_size = AllowedSets(constraint=allowed.constraint)
+
+    def goes_on(state: tuple[Array, Array, Array]) -> Array:
+        turn, size, _ = state
+        return (turn < d) & in_any_lane(size < most)
+
+    def try_next(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        turn, size, mask = state
+        larger = mask.at[order[turn]].set(True)
+        is_taken = (size < most) & any_size.allows(larger)
+        return turn + 1, size + is_taken, larger.at[order[turn]].set(is_taken)
+
+    zero = jnp.zeros((), int)
+    *_, mask = jax.lax.while_loop(goes_on, try_next, (zero, zero, jnp.zeros(d, bool)))
     return mask

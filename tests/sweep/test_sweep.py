@@ -51,7 +51,8 @@ def test_four_devices_give_the_same_runs(tmp_path):
     (tmp_path / "problem").write_bytes(pickle.dumps(SMALL))
     done = python(
         "import jax, pickle, jaxdg as dg; jax.config.update('jax_num_cpu_devices', 4)\n"
-        "dg.sweep(pickle.load(open('problem', 'rb')), 'rgl', 1e9, 24, shard_size=3, out='out')",
+        "dg.sweep(pickle.load(open('problem', 'rb')), 'rgl', 1e9, 24, shard_size=3, out='out', "
+        "device='cpu')",
         cwd=tmp_path,
     )
     assert done.returncode == 0, done.stderr

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxdg._src.readers.body import Body
 from jaxdg._src.readers.edges import check_size
 from jaxdg._src.readers.numbers import is_number, whole
-from jaxdg._src.readers.source import Options
+from jaxdg._src.readers.source import Options, Source
 
 _DIGITS = re.compile(r"([0-9]{1,30})")
 _DENSE_IDS = 8  # With up to so many ids an edge, a table of them all beats hashing.
@@ -30,7 +30,7 @@ def read_nodes(
         _check_header(body, tails, heads, labels, header and [header[k] for k in ends], options)
         if options.format is None:
             _refuse_stray_words(body, tails, heads, labels)
-        _warn_of_twins(body, labels)
+        warn_of_twins(body.source, labels, "nodes")
     return tails, heads, labels
 
 
@@ -115,12 +115,12 @@ def _refuse_stray_words(
         )
 
 
-def _warn_of_twins(body: Body, labels: list[str]) -> None:
-    """Warns of two nodes whose names may be one name typed in two ways."""
+def warn_of_twins(source: Source, labels: list[str], what: str) -> None:
+    """Warns of two nodes, or other things, whose names may be one name typed in two ways."""
     seen: dict[str, str] = {}
     for label in labels:
         plain = unicodedata.normalize("NFKC", label).casefold().strip('."')
         twin = seen.setdefault(plain.lstrip("0") if plain.isdecimal() else plain, label)
         if twin != label:
-            body.source.warn(f"{twin!r} and {label!r} look alike, but are read as two nodes")
+            source.warn(f"{twin!r} and {label!r} look alike, but are read as two {what}")
             return

@@ -14,7 +14,7 @@ class MyBudget(dg.Constraint):
         self.costs, self.budget = costs, budget
 
     def allows(self, mask):
-        return self.costs @ mask <= self.budget
+        return self.costs @ mask <= self.budget + 1e-9
 
 
 def own():
@@ -43,14 +43,15 @@ def search():
     """the best found and greedy's value on 50 plain knapsacks with 100 items, against HiGHS"""
     rng, shares = np.random.default_rng(0), []
     for _ in range(50):
-        weights, costs = rng.uniform(1, 2, (2, 100))
-        f, budget = dg.Modular(weights), dg.Knapsack(costs, 20)
-        found = [dg.Problem(f, optimum=x, constraint=budget).optimum for x in (None, "greedy")]
-        within = scipy.optimize.LinearConstraint(costs, ub=20)
+        weights, costs = rng.uniform(1, 2, 100), rng.uniform(1, 10, 100)
+        f, budget = dg.Modular(weights), dg.Knapsack(costs, 50)
+        ways = (None, budget), ("greedy", budget), (None, MyBudget(costs, 50.0))
+        found = [dg.Problem(f, optimum=x, constraint=limit).optimum for x, limit in ways]
+        within = scipy.optimize.LinearConstraint(costs, ub=50)
         options = {"integrality": 1, "bounds": (0, 1), "options": {"mip_rel_gap": 0}}
         most = -scipy.optimize.milp(-weights, constraints=within, **options).fun
         shares.append(100 * np.array(found) / most)
-    for name, each in zip(("best found", "greedy"), np.transpose(shares), strict=True):
+    for name, each in zip(("best found", "greedy", "a user's"), np.transpose(shares), strict=True):
         print(f"  {name}: {each.mean():.1f}% of the optimum on average, {each.min():.1f}% at worst")
 
 

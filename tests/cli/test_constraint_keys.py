@@ -31,7 +31,7 @@ def test_solve_names_the_best_seeds(command):
     found = command(f"solve {INFLUENCE} --item-costs costs.csv --budget 2 --json")
     assert found["best"] == {"value": 4, "set": ["a", "d"], "exact": True}
     text = command(f"solve {INFLUENCE} --groups groups.txt --limits x=0,y=1")
-    assert "Greedy, under limits on 2 groups: value 2\nSet of 1 of 5 items: a\n" in text
+    assert "Greedy, under limits of 0 to 1 on 2 groups: value 2\nSet of 1 of 5 items: a\n" in text
     assert command(f"solve {INFLUENCE} --max-size 1 --json")["set"] == ["hub"]
     assert command(f"solve {INFLUENCE} --costs 0.5 --json")["best"]["value"] == 7
 
@@ -60,6 +60,7 @@ def test_flags_and_a_file_give_the_same_grid_of_budgets(command, tmp_path):
         ("--budget 2 --item-costs groups.txt", "groups.txt, line 2: the cost 'y' is not"),
         ("--groups groups.txt --limits x=1", "no entry for the group 'y'"),
         ("--max-size 1 --max-size 2", "--max-size only once"),
+        ("--groups groups.txt --limits 1 --limits 2", "--limits only once"),
         ("--max-size 1 --seed 2", "--seed is for Double Greedy"),
     ],
 )

@@ -11,6 +11,7 @@ from examples.constraints import KINDS, Monotone, Rule, plain_greedy, random_cas
 from support import all_masks
 
 import jaxdg as dg
+from jaxdg._src.constraints import subsets_allowed
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -84,6 +85,22 @@ def test_the_search_tries_a_dear_item_with_cheap_ones():
     assert dg.Problem(f, constraint=budget).optimum == pytest.approx(12.8)
 
 
+@pytest.mark.long
+def test_the_search_finds_the_costs_behind_a_users_budget():
+    rng = np.random.default_rng(0)
+    f, costs = dg.Modular(rng.random(100)), rng.uniform(1, 10, 100)
+    ways = dg.Knapsack(costs, 25), Rule(lambda mask: costs @ mask <= 25)
+    built_in, own = (dg.Problem(f, constraint=x).optimum for x in ways)
+    assert own > 0.9 * built_in  # A search that is blind to costs gets about 60%.
+
+
+@pytest.mark.long
+def test_a_set_that_is_allowed_in_one_program_and_not_in_another_gets_a_warning(monkeypatch):
+    monkeypatch.setattr(subsets_allowed, "_sample", lambda _, d, n: (np.eye(d) > 0, np.eye(d) == 0))
+    with pytest.warns(UserWarning, match=r"allows the set \{0\} in one .* add a margin"):
+        dg.Live(dg.ETCG(), 20, 10, 1, 1, constraint=Rule(lambda mask: mask.sum() < 2))
+
+
 def test_greedy_under_a_budget_takes_the_gain_for_the_cost_or_the_best_single_item():
     def greedy(weights, costs, budget):
         budget = dg.Knapsack(costs, budget)
@@ -125,6 +142,7 @@ def test_a_given_optimum_answers_to_the_allowed_sets():
         (lambda x: x.sum() == 2, "refuses the empty set"),
         (lambda x: (x.sum() == 0) | (x.sum() == 3), "must allow every subset"),
         (lambda x: (x.sum() <= 3) & (x[1] | ~x[3]), r"1, .*3.*refuses it without item 1:"),
+        (lambda x: ~x.sum(), "not a count"),
         (lambda x: x[:2], r"Rule.allows must return bool\[\]"),
         (lambda x: 2.0 - x.sum(), r"Rule.allows must return bool\[\], not float"),
     ],

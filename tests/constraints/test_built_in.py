@@ -1,8 +1,10 @@
 """What `Knapsack` and `PartitionMatroid` take, and what they allow."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+from examples.constraints import Rule
 from support import all_masks
 
 import jaxdg as dg
@@ -95,3 +97,32 @@ def test_a_subclass_is_held_to_its_own_allows():
     problem = dg.Problem(F, optimum="greedy", order=[2, 0, 1], constraint=WithoutTheLast(1, 2))
     assert problem.best_set.tolist() == [True, True, False]
     assert dg.sweep(problem, "etcg", 1e9, 1)["p"].values.ravel().tolist() == [1, 1, 0]
+
+
+def test_numbers_in_32_bits_get_a_tolerance_to_match():
+    ten = np.ones(10, bool)
+    assert dg.Knapsack(np.full(10, 0.1, np.float32), 1).allows(ten)
+    assert dg.Knapsack(0.07, np.float32(0.7)).allows(ten)
+    assert not dg.Knapsack(0.07, np.float32(0.7), tolerance=0).allows(ten)
+
+
+class Both(dg.Constraint):
+    def __init__(self, *parts):
+        self.parts = parts
+
+    def allows(self, mask):
+        return self.parts[0].allows(mask) & self.parts[1].allows(mask)
+
+
+def test_names_are_matched_inside_a_users_constraint_and_never_read_by_place():
+    budget = dg.Knapsack({"b": 3, "a": 2, "c": 1}, 3)
+    groups = dg.PartitionMatroid({"b": 0, "a": 0, "c": 1}, [1, 0])
+    for own in (Both(budget, groups), Both(Both(budget, groups), groups)):
+        assert dg.Problem(F, constraint=own).best_set.tolist() == [False, False, True]
+    for use in (
+        lambda: budget.allows([True, False, False]),
+        lambda: dg.Problem(F, constraint=Rule(lambda mask: groups.allows(mask))),
+        lambda: jax.jit(lambda x: dg.Problem(F, constraint=x).optimum)(budget),
+    ):
+        with pytest.raises(ValueError, match="does not know their order"):
+            use()

@@ -136,6 +136,9 @@ def _experiment(args: Namespace) -> tuple[Spec, Path]:
     if args.horizon:
         spec["horizons"] = args.horizon
     if overrides := {key: flags[key] for key in _INSTANCE_FLAGS if key in flags}:
+        if len(limits := overrides.pop("limits", [])) > 1:
+            raise ValueError("give --limits once: to compare limits, use an experiment file")
+        overrides |= {"limits": limits[0]} if limits else {}
         if overrides.get("noise") in (["bernoulli"], ["cascade"]):
             (overrides["noise"],) = overrides["noise"]
         spec["instances"] = [_with_changes(spec["instances"][0] | overrides)]

@@ -8,6 +8,7 @@ from jaxdg._src.constraints.base import Constraint
 from jaxdg._src.constraints.knapsack import Knapsack
 from jaxdg._src.constraints.partition import PartitionMatroid
 from jaxdg._src.readers.item_values import read_costs, read_groups
+from jaxdg._src.readers.nodes import canonical_name
 
 _KNAPSACK, _PARTITION = ("item_costs", "budget"), ("groups", "limits")
 CONSTRAINT_KEYS = ("max_size", *_KNAPSACK, *_PARTITION)
@@ -30,4 +31,9 @@ def constraint_in(entry: dict[str, Any], labels: Sequence[str], folder: Path) ->
         raise ValueError(f"{first} and {second} ({' and '.join(flags)}) must be given together")
     if "budget" in entry:
         return Knapsack(data("item_costs", read_costs), entry["budget"])
-    return PartitionMatroid(data("groups", read_groups), entry["limits"]) if stated else None
+    if not stated:
+        return None
+    limits = entry["limits"]
+    if isinstance(limits, dict) and isinstance(entry["groups"], str):  # A file reads 2.0 as 2.
+        limits = {canonical_name(group): limit for group, limit in limits.items()}
+    return PartitionMatroid(data("groups", read_groups), limits)

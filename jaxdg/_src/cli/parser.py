@@ -266,7 +266,7 @@ def _add_constraint_flags(command: argparse.ArgumentParser, grid: str = "") -> N
     add("--item-costs", metavar="FILE", help="for --budget: on each line, an item's name and cost")
     add("--groups", metavar="FILE", help="for --limits: on each line, an item's name and group")
     text = "the most items of each group: one number for all, or as in red=1,blue=2"
-    add("--limits", type=_limits, metavar="N", help=text)
+    add("--limits", type=_limits, action="append", metavar="N", help=text)
 
 
 def _add_influence_flags(command: argparse.ArgumentParser, grid: str = "") -> None:

@@ -14,8 +14,13 @@ from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.inheritance import built_in_parent, is_built_in, overrides
 from jaxdg._src.base.precision import as_arrays, in_x64
 from jaxdg._src.base.pytree import Module, without_addresses
+from jaxdg._src.base.users_code import holds_code
 
 _SETS_AT_ONCE = 1024  # For a user's `allows`, so that d sets of d items are never held together.
+ROUNDING_ADVICE = (
+    "If allows compares a sum of floats with a limit, rounding can decide a tie either way: add a "
+    "margin to the limit, as in total <= budget + 1e-9"
+)
 
 
 class Constraint(Module):
@@ -24,6 +29,9 @@ class Constraint(Module):
     It must allow the empty set, and every subset of a set that it allows. `Problem` and `Live` try
     that on every set of up to 16 items, and otherwise on a sample. Float and array attributes are
     traced, so changing them does not recompile.
+
+    If you compare a sum of floats with a limit, add a margin such as 1e-9. Compiled programs add in
+    different orders, and would disagree on a set that meets the limit exactly.
 
     Example:
         >>> class NoNeighbours(dg.Constraint):
@@ -74,6 +82,8 @@ class Constraint(Module):
 def _allows(constraint: Constraint, mask: Array) -> Array:
     """Calls a constraint's `allows` on one set, and checks what it returns."""
     found = hooks.CONSTRAINT.call(constraint, "allows", mask)
+    if isinstance(found, Array | np.ndarray) and found.dtype.kind in "iu":  # As from ~ on a count.
+        raise ValueError(f"{type(constraint).__name__}.allows must return bool[], not a count")
     return hooks.as_array(constraint, "allows", found, (), bool)
 
 
@@ -106,6 +116,12 @@ class ConstraintInAnotherOrder(Constraint):
 
     def _in_words(self) -> str:
         return str(AllowedSets(constraint=self.inner))
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(
+            f"the problem has an order, so a policy cannot read {name!r} of a user's constraint, "
+            "whose data is in another order: use setting.allows, or a problem with no order"
+        )
 
 
 class AllowedSets(Module):
@@ -208,6 +224,7 @@ class AllowedSets(Module):
             advice = "its init can read the limit as setting.max_size"
             return ValueError(f"{played} of more than {self} items: {advice}")
         advice = "it can test a set with setting.allows(mask)"
+        advice += f". {ROUNDING_ADVICE}" if holds_code(self.constraint) else ""
         return ValueError(f"{played} that is not allowed under {self}: {advice}")
 
 

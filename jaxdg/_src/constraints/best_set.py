@@ -17,6 +17,7 @@ from jaxdg._src.base.precision import as_arrays, is_traced
 from jaxdg._src.base.users_code import holds_code
 from jaxdg._src.constraints.base import AllowedSets
 from jaxdg._src.constraints.listing import sets_to_extend
+from jaxdg._src.constraints.random_sets import refusal_rates
 from jaxdg._src.constraints.subsets_allowed import table_of_allowed
 from jaxdg._src.functions.base import SetFunction, table_of
 from jaxdg._src.functions.flips import BestSet, flip_gains, no_set, numbers_for_flips
@@ -30,6 +31,9 @@ from jaxdg._src.xla.streams import Stream
 _BUDGET, _CHECK_BUDGET = 5e10, 5e8
 _NUMBERS_AT_ONCE = 1 << 21
 _MOST_STARTS, _MOST_PASSES = 8, 8  # Exchanges seldom gain after the third pass.
+# The costs behind a user's constraint are estimated from so many sets, which each touch about d²
+# numbers, within this share of the budget.
+_FEWEST_SAMPLES, _MOST_SAMPLES, _SHARE_FOR_SAMPLES = 64, 4096, 0.05
 _TO_AVOID = (
     "it is looking for the best allowed set. Give the optimum as a number, which gets only a "
     "check, or a smaller max_size"
@@ -37,10 +41,11 @@ _TO_AVOID = (
 
 
 class _Search(NamedTuple):
-    """A function, and the sets that its constraint allows whatever their size."""
+    """A function, with the sets that its constraint allows whatever their size."""
 
     f: SetFunction
     allowed: AllowedSets
+    prices: Any  # float[d], by which gains are divided while a set grows, or None.
 
     @property
     def numbers_a_pass(self) -> int:
@@ -55,10 +60,11 @@ def _search_of(f: SetFunction, allowed: AllowedSets) -> tuple[_Search, int]:
     if allowed.constraint is not None and not is_traced(allowed):
         with jax.ensure_compile_time_eval():
             k = max(1, int(_size_bound(allowed, f.d, skip_optimisation=True)))
-    return _Search(f, AllowedSets(constraint=allowed.constraint)), k
+    return _Search(f, AllowedSets(constraint=allowed.constraint), allowed.prices()), k
 
 
 _size_bound = cached_jit(AllowedSets.size_bound, static_argnums=1)
+_refusal_rates = cached_jit(refusal_rates, static_argnums=(1, 2))
 
 
 def best_set(
@@ -79,10 +85,15 @@ def best_set(
         return _best_in_table(table_of(f) if table is None else table, allowed, f.labels), True
     steps = min(k, int(_BUDGET / a_pass)) if is_only_a_check else k
     found = [_greedy(search, steps)] if search.allowed else []
+    if search.prices is None and not search.allowed.has_quick_additions:
+        samples = min(_MOST_SAMPLES, int(budget * _SHARE_FOR_SAMPLES / f.d**2))
+        if samples >= _FEWEST_SAMPLES:
+            search = search._replace(prices=_refusal_rates(search.allowed, f.d, samples))
+            found.append(_greedy(search, steps))
     if found and not is_traced(found):
         # A constraint's bound may be so high that no start is affordable. Greedy's size is a hint.
         affordable = int(passes / (_MOST_STARTS * (1 + _MOST_PASSES)))
-        k = min(k, max(affordable, 2 * int(np.sum(found)) + 1))
+        k = min(k, max(affordable, 2 * int(np.sum(found, axis=1).max()) + 1))
     if starts := int(min(_MOST_STARTS, passes / (k * (1 + _MOST_PASSES)))):
         found.append(_best_exchanged(search, k, starts))
     return _best_among(f, found or [_greedy(search, steps)]), False
@@ -106,8 +117,8 @@ def _by_slope(f: SetFunction) -> bool:
 
 def _gains(search: _Search, mask: Array) -> Array:
     """Returns what each item would add to a set, float[d], or -inf if it cannot be added."""
-    f, allowed = search
-    return jnp.where(allowed.additions(mask), flip_gains(f, mask, _by_slope(f)), -jnp.inf)
+    gains = flip_gains(search.f, mask, _by_slope(search.f))
+    return jnp.where(search.allowed.additions(mask), gains, -jnp.inf)
 
 
 @functools.partial(cached_jit, static_argnums=1)
@@ -120,7 +131,7 @@ def _upper_bound(search: _Search, k: int) -> Array:
 
 def _extended(search: _Search, mask: Array, for_its_price: Any = False) -> Array:
     """Returns the set with its best addition, unless that loses. A NaN wins, so that it is seen."""
-    gains, prices = _gains(search, mask), search.allowed.prices()
+    gains, prices = _gains(search, mask), search.prices
     if prices is not None:
         gains = jnp.where(for_its_price, gains / prices, gains)
     return mask.at[gains.argmax()].max(~(gains.max() < 0))
@@ -182,7 +193,7 @@ def _greedy(search: _Search, k: int) -> Array:
         mask, _ = in_slices(_more_additions, data, first, steps, _TO_AVOID, search.numbers_a_pass)
         return mask
 
-    singles = [] if search.allowed.prices() is None else [grown(1, for_its_price=False)]
+    singles = [] if search.prices is None else [grown(1, for_its_price=False)]
     return _best_among(search.f, [grown(k, for_its_price=True), *singles])
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,15 +10,15 @@ from jax import Array
 from jaxdg._src.base import checks
 from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.precision import in_x64, is_traced
-from jaxdg._src.constraints.base import Constraint
+from jaxdg._src.constraints.by_name import WithItemData
 from jaxdg._src.functions import named
 
-# A total may pass the budget by this share, so that 0.1 + 0.2 fits 0.3 however a sum is rounded.
-_ROUNDING = 1e-12
+# The default tolerances: well above the rounding of a long sum in 64 bits, or of its terms in 32.
+_FOR_64_BITS, _FOR_32_BITS = 1e-12, 1e-6
 
 
-class Knapsack(Constraint):
-    """Allows the sets whose items' costs add up to at most a budget, to 12 digits.
+class Knapsack(WithItemData):
+    """Allows the sets whose items' costs add up to at most a budget.
 
     Greedy and `ETCG` then take the best gain for the cost, and in the end the best single item if
     that is worth more.
@@ -26,6 +27,8 @@ class Knapsack(Constraint):
         costs: Non-negative: float[d], one number for all, or a dict or Series by the items' names.
             `problem.constraint.costs` has them in the function's order.
         budget: A non-negative number.
+        tolerance: The share by which a total may pass the budget, so that 0.1 + 0.2 fits 0.3. The
+            default is 1e-12, or 1e-6 if the costs or the budget are float32.
 
     Example:
         >>> budget = dg.Knapsack({"a": 2, "b": 1, "c": 1}, budget=2)
@@ -33,37 +36,40 @@ class Knapsack(Constraint):
         [True, True, False]
     """
 
-    _declared = Declared("knapsack", ("costs", "budget"))
-    _names: named.Index | None = None
-    _host_only = ("_names",)
+    _declared = Declared("knapsack", ("costs", "budget", "tolerance"))
 
-    def __init__(self, costs: Any, budget: float) -> None:
-        costs, self._names = named.with_index(costs)
+    def __init__(self, costs: Any, budget: float, *, tolerance: float | None = None) -> None:
+        costs = self._without_names(costs)
+        if tolerance is None:
+            types = {getattr(x, "dtype", None) for x in jax.tree.leaves((costs, budget))}
+            tolerance = _FOR_32_BITS if np.dtype(np.float32) in types else _FOR_64_BITS
         if isinstance(costs, list | tuple) or np.ndim(costs):
             self.costs = checks.real_array("costs", costs, 1, non_negative=True)
         else:
             self.costs = checks.real("costs", costs, 0)
         self.budget = checks.real("budget", budget, 0)
+        self.tolerance = checks.real("tolerance", tolerance, 0, 1)
 
     def _spent(self, mask: Array) -> Array:
         return jnp.where(mask, jnp.broadcast_to(self.costs, mask.shape), 0).sum(axis=-1)
 
     @in_x64
     def allows(self, mask: Array) -> Array:
-        return self._spent(jnp.asarray(mask)) <= self.budget * (1 + _ROUNDING)
+        self._require_matched()
+        return self._spent(jnp.asarray(mask)) <= self.budget * (1 + self.tolerance)
 
     def _for_items(self, labels: tuple[str, ...]) -> Self:
-        costs, names = named.for_items("costs", self.costs, self._names, labels)
-        costs, budget = named.vector("costs", costs, len(labels)), self.budget
-        return self._replace(costs=costs, budget=checks.real("budget", budget, 0), _names=names)
+        matched = self._matched("costs", labels)
+        matched = matched._replace(costs=named.vector("costs", matched.costs, len(labels)))
+        return matched._replace(budget=checks.real("budget", self.budget, 0))
 
     def _additions(self, mask: Array) -> Array:
-        # With half the margin, `allows` agrees although it adds the costs in another order.
-        return self._spent(mask) + self.costs <= self.budget * (1 + _ROUNDING / 2)
+        # With half the tolerance, `allows` agrees although it adds the costs in another order.
+        return self._spent(mask) + self.costs <= self.budget * (1 + self.tolerance / 2)
 
     def _size_bound(self, d: int) -> Array:
         cheapest_first = jnp.sort(jnp.broadcast_to(self.costs, d))
-        return jnp.sum(jnp.cumsum(cheapest_first) <= self.budget * (1 + _ROUNDING))
+        return jnp.sum(jnp.cumsum(cheapest_first) <= self.budget * (1 + self.tolerance))
 
     def _prices(self) -> Array:
         # Free items come first, in the order of their gains. This price makes no quotient infinite.

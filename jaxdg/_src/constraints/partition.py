@@ -12,11 +12,11 @@ from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.limits import MAX_ITEMS
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.base.text import counted
-from jaxdg._src.constraints.base import Constraint
+from jaxdg._src.constraints.by_name import WithItemData
 from jaxdg._src.functions import named
 
 
-class PartitionMatroid(Constraint):
+class PartitionMatroid(WithItemData):
     """Allows the sets that hold at most so many items of each group. Each item is in one group.
 
     Args:
@@ -36,13 +36,11 @@ class PartitionMatroid(Constraint):
     """
 
     _declared = Declared("partition-matroid", ("groups", "limits"))
-    _names: named.Index | None = None
-    _host_only = ("_names",)
 
     def __init__(self, groups: Any, limits: Any) -> None:
         if is_traced(groups):
             raise ValueError("groups cannot be traced by jit or vmap: use jaxdg.stack")
-        of_items, self._names = named.with_index(_by_item(groups))
+        of_items = self._without_names(_by_item(groups))
         self.groups, self.limits = _numbered(list(map(_group_name, of_items)), limits)
 
     def _counts(self, mask: Array) -> Array:
@@ -51,14 +49,15 @@ class PartitionMatroid(Constraint):
         return nothing.at[..., self.groups].add(mask.astype(jnp.int32))
 
     def allows(self, mask: Array) -> Array:
+        self._require_matched()
         counts = self._counts(checks.sets(mask, len(self.groups)))
         return jnp.all(counts <= jnp.broadcast_to(self.limits, counts.shape), axis=-1)
 
     def _for_items(self, labels: tuple[str, ...]) -> Self:
-        groups, names = named.for_items("groups", self.groups, self._names, labels)
-        if len(groups) != len(labels):
-            raise ValueError(f"groups must have {len(labels)} entries, not {len(groups)}")
-        return self._replace(groups=groups, _names=names)
+        matched = self._matched("groups", labels)
+        if len(matched.groups) != len(labels):
+            raise ValueError(f"groups must have {len(labels)} entries, not {len(matched.groups)}")
+        return matched
 
     def _additions(self, mask: Array) -> Array:
         return (self._counts(mask) < self.limits)[self.groups]
@@ -70,7 +69,11 @@ class PartitionMatroid(Constraint):
         return self._replace(groups=jnp.asarray(self.groups)[order], _names=None)
 
     def _in_words(self) -> str:
-        return f"limits on {counted(len(self.limits), 'group')}"
+        groups = counted(len(self.limits), "group")
+        if is_traced(self.limits):
+            return f"limits on {groups}"
+        least, most = np.min(self.limits), np.max(self.limits)
+        return f"limits of {most if least == most else f'{least} to {most}'} on {groups}"
 
 
 def _is_collection(value: Any) -> bool:
@@ -98,7 +101,8 @@ def _by_item(groups: Any) -> Any:
             if found.setdefault(item, group) != group:
                 raise ValueError(
                     f"item {item!r} is in the groups {found[item]!r} and {group!r}, and can be in "
-                    "only one. For groups that overlap, write a jaxdg.Constraint"
+                    "only one. For pairs of an item and its group, give dict(pairs). For groups "
+                    "that overlap, write a jaxdg.Constraint"
                 )
     return found
 

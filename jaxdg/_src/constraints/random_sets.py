@@ -10,6 +10,11 @@ from jaxdg._src.constraints.base import AllowedSets
 from jaxdg._src.xla.control import in_any_lane
 from jaxdg._src.xla.streams import Stream, counters
 
+_SAMPLES_AT_ONCE = 16
+# The cheapest item is refused only by full sets, so it would seem free, and be taken however
+# little it gains. So every rate gets this share of their mean more.
+_LEAST_RATE = 0.2
+
 
 def draw_allowed(stream: Stream, allowed: AllowedSets, d: int, most: Any) -> Array:
     """Goes through the items in a uniformly random order, and takes each that is allowed.
@@ -56,3 +61,23 @@ def _one_by_one(turns: Array, allowed: AllowedSets, most: Any) -> Array:
     zero = jnp.zeros((), int)
     *_, mask = jax.lax.while_loop(goes_on, try_next, (zero, zero, jnp.zeros(d, bool)))
     return mask
+
+
+def refusal_rates(allowed: AllowedSets, d: int, samples: int) -> Array:
+    """Returns how often seeded allowed sets cannot take each item, as positive float[d].
+
+    Each set is a uniform share of one that can take no more. So under a budget, an item's rate is
+    about in proportion to its cost, and it can stand for a cost that the constraint does not tell.
+    """
+
+    def one(number: Array) -> tuple[Array, Array]:
+        stream = Stream.from_seed(0).child(number)
+        share = (number + 0.5) / samples
+        mask = draw_allowed(stream, allowed, d, d) & (stream.child(0).uniform(counters(d)) < share)
+        can_add = allowed.additions(mask)
+        is_tried = ~mask & can_add.any()  # A full set tells no item from another.
+        return is_tried & ~can_add, is_tried
+
+    refusals, tries = jax.lax.map(one, jnp.arange(samples), batch_size=_SAMPLES_AT_ONCE)
+    rates = (refusals.sum(axis=0) + 1) / (tries.sum(axis=0) + 1)
+    return rates + _LEAST_RATE * rates.mean()

@@ -1,6 +1,7 @@
 """Checks that a user's constraint allows the empty set, and the subsets of what it allows."""
 
 import functools
+import warnings
 from typing import Any
 
 import jax
@@ -10,15 +11,16 @@ from jax import Array
 
 from jaxdg._src.base.precision import in_x64, is_traced
 from jaxdg._src.base.users_code import holds_code
-from jaxdg._src.constraints.base import AllowedSets, Constraint
+from jaxdg._src.constraints.base import ROUNDING_ADVICE, AllowedSets, Constraint
 from jaxdg._src.constraints.random_sets import draw_allowed
 from jaxdg._src.functions.base import SetFunction, table_of
 from jaxdg._src.xla.jit import cached_jit
 from jaxdg._src.xla.streams import Stream, counters
 
 _EVERY_SET_UP_TO = 16
-# A sampled set takes about d calls of `allows`, and the sample about a second or less.
-_CALLS, _NUMBERS = 1 << 19, 1 << 28
+# A sampled set takes about d calls of `allows`, each on d items. These keep the sample to about a
+# second, and leave none past 16,384 items.
+_MOST_CALLS, _MOST_ITEMS_READ = 1 << 19, 1 << 28
 _SAMPLES_AT_ONCE, _NUMBERS_AT_ONCE = 256, 1 << 22
 _SHOWN_ITEMS = 12  # Of a set, in a message.
 
@@ -61,10 +63,18 @@ def check_subsets(constraint: Constraint | None, labels: tuple[str, ...]) -> Non
             )
         if d <= _EVERY_SET_UP_TO:
             table_of_allowed(constraint, labels)
-        elif samples := min(_CALLS // d, _NUMBERS // d**2):
+        elif samples := min(_MOST_CALLS // d, _MOST_ITEMS_READ // d**2):
             masks, is_needed = map(np.asarray, _sample(allowed, d, samples))
-            for row, item in np.argwhere(is_needed)[:1]:
+            # A set is the same without an item that it lacks, so only rounding can refuse that.
+            is_unsure = (is_needed & ~masks).any(axis=1)
+            for row, item in np.argwhere(is_needed & ~is_unsure[:, None])[:1]:
                 raise _not_closed(constraint, masks[row], item, labels)
+            for mask in masks[is_unsure][:1]:
+                warnings.warn(
+                    f"{_allows_in_words(constraint, mask, labels)} in one compiled program, and "
+                    f"refuses it in another. {ROUNDING_ADVICE}",
+                    stacklevel=5,
+                )
 
 
 @functools.partial(cached_jit, static_argnums=(1, 2))
@@ -87,11 +97,16 @@ def _sample(allowed: AllowedSets, d: int, samples: int) -> tuple[Array, Array]:
     return jax.lax.map(one, jnp.arange(samples // at_once * at_once), batch_size=at_once)
 
 
-def _not_closed(constraint: Constraint, mask: Any, item: int, labels: Any) -> ValueError:
-    """Returns the error for a set that is allowed, but not without one of its items."""
+def _allows_in_words(constraint: Constraint, mask: Any, labels: Any) -> str:
+    """Says, for a message, that a constraint allows a set."""
     names = [labels[k] for k in np.flatnonzero(mask)]
     shown = ", ".join(names[:_SHOWN_ITEMS]) + (", …" if names[_SHOWN_ITEMS:] else "")
+    return f"{type(constraint).__name__} allows the set {{{shown}}}"
+
+
+def _not_closed(constraint: Constraint, mask: Any, item: int, labels: Any) -> ValueError:
+    """Returns the error for a set that is allowed, but not without one of its items."""
     return ValueError(
-        f"{type(constraint).__name__} allows the set {{{shown}}}, but refuses it without item "
+        f"{_allows_in_words(constraint, mask, labels)}, but refuses it without item "
         f"{labels[item]}: a constraint must allow every subset of a set that it allows"
     )

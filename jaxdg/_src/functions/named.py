@@ -115,10 +115,8 @@ def with_index(data: Any) -> tuple[Any, Index | None]:
     return values, Index(names, isinstance(data, Mapping))
 
 
-def for_items(name: str, values: Any, index: Index | None, labels: Labels) -> tuple[Any, Any]:
+def for_items(name: str, values: Any, index: Index, labels: Labels) -> tuple[Any, Index]:
     """Returns an array that `with_index` gave in these items' order, and its `Index` in that."""
-    if index is None:
-        return values, None
     if np.shape(values) != (len(index.names),):
         raise ValueError(f"{name} had {len(index.names)} named entries, and was changed since")
     places = _by_name(name, index.names, range(len(values)), labels, index.is_dict)

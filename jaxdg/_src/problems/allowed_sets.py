@@ -6,6 +6,7 @@ from jaxdg._src.base import checks
 from jaxdg._src.base.pytree import with_own_data
 from jaxdg._src.base.users_code import without_digests
 from jaxdg._src.constraints.base import ActionSet, AllowedSets, Constraint
+from jaxdg._src.constraints.by_name import match_inner_names
 from jaxdg._src.constraints.subsets_allowed import check_subsets
 from jaxdg._src.identity.tracing import with_code_digest
 
@@ -16,6 +17,7 @@ def checked_sets(max_size: Any, constraint: Any, labels: tuple[str, ...]) -> All
     if constraint is not None:
         checks.instance_of("constraint", constraint, Constraint, "jaxdg.Knapsack(costs, budget)")
         constraint = with_own_data(without_digests(constraint))
+        match_inner_names(constraint, labels)
     allowed = AllowedSets(checks.max_size(max_size, d), constraint).for_items(labels)
     allowed = with_code_digest(allowed, ActionSet(d))
     check_subsets(allowed.constraint, labels)

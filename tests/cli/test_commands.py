@@ -185,7 +185,7 @@ def test_devices_without_64_bits_are_refused_and_others_left_alone(jaxdg, monkey
 def test_the_driver_computes_nothing_on_a_device_that_it_was_not_given():
     done = python(
         "import jax, jaxdg as dg; jax.config.update('jax_num_cpu_devices', 3)\n"
-        "jax.config.update('jax_default_device', jax.devices()[2])  # It stands for GPU 0.\n"
+        "jax.config.update('jax_default_device', jax.devices('cpu')[2])  # It stands for GPU 0.\n"
         "used = set(); dg.sweep\n"
         "def value(mask):\n"
         "    used.add(jax.config.values['jax_default_device'].id); return mask.sum() ** 0.5\n"

@@ -119,6 +119,7 @@ POLICY = Interface(
     ask=Hook(("key", "state")),
     tell=Hook(("state", "mask", "reward"), ("key", "rounds", "gains")),
     read_progress=Hook(("key", "state")),
+    read_quantities=Hook(("state",)),
 )
 _ESTIMATES, _PLACE = ("alpha", "beta", "tau", "setting"), ("item", "memory")
 VARIANCES = ("var_alpha", "var_beta")

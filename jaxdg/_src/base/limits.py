@@ -7,6 +7,7 @@ MAX_ITEMS = 1_000_000
 MAX_SEEDS = 10**8
 MAX_GRID_POINTS = 10**6
 MAX_CHECKPOINTS = 10_000
+MAX_QUANTITIES = 100  # Of one policy. Each is an array of its own in a store.
 MAX_FUNCTIONS, MAX_CHANGES = 1_000, 1_000_000  # In a changing function, and in its list of changes.
 # Of an influence function. It keeps a bit for each pair of nodes in each world, here 256 MB, and a
 # run may hold a number for each node in each world, here 128 MB.

@@ -2,14 +2,18 @@
 
 from typing import Any, NamedTuple
 
+from jax import Array
+
 from jaxdg._src.base.limits import MAX_EPOCH, MAX_HORIZON
 from jaxdg._src.base.precision import as_arrays, is_traced
 from jaxdg._src.cell.changing_instance import instance_at
 from jaxdg._src.cell.facts import PolicyFacts, policy_facts
 from jaxdg._src.cell.instance import Instance
 from jaxdg._src.identity.tracing import with_code_digest
+from jaxdg._src.policies import ask_tell
 from jaxdg._src.policies.anytime import only_doubles
-from jaxdg._src.policies.base import Policy, Setting, setting_for
+from jaxdg._src.policies.base import Policy, Progress, Setting, setting_for
+from jaxdg._src.policies.double_greedy import state_with
 from jaxdg._src.policies.rule import RuleFacts, Rules
 from jaxdg._src.problems.problem import Problem, prepared
 from jaxdg._src.smoothness.intervals import Interval
@@ -66,6 +70,13 @@ class Cell(NamedTuple):
     def rules(self) -> Rules:
         """Returns the double-greedy rule in the cell's setting, ready to apply to each item."""
         return Rules(self.rule_policy, self.rule, self.setting())
+
+    def rule_quantities(self, finished: Array, progress: Progress, memory: Any) -> dict[str, Array]:
+        """Returns what the rule's `read_quantities` gives, once so many items are finished."""
+        if not self.facts.quantities:
+            return {}
+        state = state_with(self.rules(), finished, progress, memory)
+        return ask_tell.quantities(self.rule_policy, state)
 
     def half_regret(self, regret: Any) -> Any:
         """Returns the paper's Σ f(A*)/2 - f(A_t), from the regret Σ f(A*) - f(A_t)."""

@@ -26,8 +26,9 @@ from jaxdg._src.noises.built_in import Bernoulli
 from jaxdg._src.policies import ask_tell
 from jaxdg._src.policies.anytime import Anytime
 from jaxdg._src.policies.base import Policy, Setting, setting_for
-from jaxdg._src.policies.double_greedy import plays_blocks, rule_facts
+from jaxdg._src.policies.double_greedy import WITHIN_AN_ITEM, State, plays_blocks, rule_facts
 from jaxdg._src.policies.rule import RuleFacts
+from jaxdg._src.xla.jaxprs import may_depend_on_first
 from jaxdg._src.xla.streams import Stream
 
 
@@ -96,6 +97,8 @@ class PolicyFacts:
     has_full_information: bool
     reports_p: bool  # Whether a ½ in its `read_progress` may be an item's chance.
     is_users: bool
+    quantities: tuple[str, ...] = ()  # The names that its `read_quantities` gives.
+    quantities_need_rounds: bool = False  # Whether they read what only `step` keeps of a rule.
 
 
 def instance_facts(f: SetFunction, noise: Noise, has_random_order: bool) -> InstanceFacts:
@@ -141,6 +144,7 @@ def policy_facts(policy: Policy, actions: ActionSet) -> PolicyFacts:
     rule = rule_facts(inner) if plays_blocks(inner) else None
     # A rule never asks by `Repeat`. Under a constraint it is traced anyway, so that it can refuse.
     is_traced = rule is None or bool(actions.constraint)
+    quantities = _quantity_names(policy, actions)
     return PolicyFacts(
         rule=rule,
         restarts=restarts and rule is not None,
@@ -149,7 +153,39 @@ def policy_facts(policy: Policy, actions: ActionSet) -> PolicyFacts:
         has_full_information=ask_tell.has_full_information(policy),
         reports_p=_reports_p(policy, actions),
         is_users=holds_code(policy),
+        quantities=quantities,
+        quantities_need_rounds=bool(rule and quantities) and _reads_rounds(policy, actions),
     )
+
+
+def _quantity_names(policy: Policy, actions: ActionSet) -> tuple[str, ...]:
+    """Returns the names of the numbers that a policy reports of its own, in order."""
+    if overrides(policy, built_in_parent(type(policy)), "read_quantities"):
+        return tuple(_shapes(_first_quantities, policy, setting_for(actions)))
+    return _quantity_names(policy.policy, actions) if isinstance(policy, Anytime) else ()
+
+
+def _first_quantities(policy: Policy, setting: Setting) -> dict[str, Array]:
+    """Returns what a policy's `read_quantities` gives before the first round."""
+    policy, key = as_arrays(policy), Stream.from_seed(0).key()
+    return ask_tell.quantities(policy, ask_tell.init(policy, as_arrays(setting), key))
+
+
+def _reads_rounds(policy: Policy, actions: ActionSet) -> bool:
+    """Tells whether a rule's quantities may depend on more than its finished items have left."""
+    if isinstance(policy, Anytime):
+        return overrides(policy, Anytime, "read_quantities") or _reads_rounds(
+            policy.policy, actions
+        )
+
+    def read(within_an_item: dict[str, Any], policy: Policy, state: State) -> dict[str, Array]:
+        return ask_tell.quantities(as_arrays(policy), state._replace(**within_an_item))
+
+    state = _shapes(
+        lambda x, told: as_arrays(x).init(as_arrays(told)), policy, setting_for(actions)
+    )
+    fields = {name: getattr(state, name) for name in WITHIN_AN_ITEM}
+    return may_depend_on_first(read, fields, policy, state)
 
 
 def commits(policy: Policy) -> bool:

@@ -78,7 +78,7 @@ def check_policy(policy: Policy, problem: Problem | None = None, horizon: float 
 
 
 def _check_rounds(cell: Cell) -> None:
-    """Plays a few rounds, and checks what `ask`, `tell` and `read_progress` give."""
+    """Plays a few rounds, and checks what the policy's methods give."""
 
     def dtypes(tree: Any) -> Any:
         return [x.dtype for x in jax.tree.leaves(tree)]
@@ -92,13 +92,13 @@ def _check_rounds(cell: Cell) -> None:
         played = rounds if rounds is None else jnp.minimum(rounds, _LONGEST_REPEAT)
         told = game.answer(t, state, mask, played).state
         progress = ask_tell.progress(game.policy, game.asks.key(), state, game.d)
-        return as_arrays(told), mask, rounds, progress
+        return as_arrays(told), mask, rounds, progress, ask_tell.quantities(game.policy, state)
 
     policy, constraint, state = cell.policy, cell.instance.constraint, unoptimised_jit(begin)(cell)
     # Compiled twice, so that the policy's Python runs twice.
     first, second = unoptimised_jit(play), unoptimised_jit(play)
     for t in np.arange(_ROUNDS):
-        new, mask, rounds, progress = found = first(cell, t, state)
+        new, mask, rounds, progress, _ = found = first(cell, t, state)
         if not constraint.allows(mask):
             raise AssertionError(str(constraint.broken_by(policy.name)))
         require(dtypes(new) == dtypes(state), "tell changes the state's shapes or dtypes")

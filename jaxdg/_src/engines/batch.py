@@ -109,7 +109,8 @@ def _play(stream: Stream, cell: Cell, checkpoints: Array, part: Slice) -> Outcom
         chance, done, early = rule.conclude(estimates, walk.stopped)
         if fixed_set:
             chance = jnp.where(done, own.uniform(0) < chance, chance)
-        later = _Earlier(rule.remember(estimates), walk.played, walk.regret, curve, Common(work))
+        memory = select(done, rule.remember(estimates), earlier.memory)
+        later = _Earlier(memory, walk.played, walk.regret, curve, Common(work))
         kept = walk._replace(played=jnp.where(walk.played > earlier.played, walk.played, 0))
         return Decision(chance, later, jnp.append(kept.packed(), jnp.stack([early, done])))
 
@@ -133,7 +134,8 @@ def _play(stream: Stream, cell: Cell, checkpoints: Array, part: Slice) -> Outcom
     rounds = jnp.minimum(last.played + commit.rounds.sum(), checkpoints[-1])
     draws_every_round = blocks.is_random(p * done)
     pause = Pause(_Saved(walks, last.curve, commit), work, rounds, draws_every_round)
-    return Outcome(progress, curve, later[-1] / jnp.maximum(ends[-1], 1), pause=pause)
+    quantities = cell.rule_quantities(done.sum(), progress, last.memory)
+    return Outcome(progress, curve, later[-1] / jnp.maximum(ends[-1], 1), quantities, pause=pause)
 
 
 class _Explorer:

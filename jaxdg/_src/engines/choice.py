@@ -8,7 +8,7 @@ from jaxdg._src.base.precision import is_traced
 from jaxdg._src.cell.cell import Cell
 from jaxdg._src.engines.batch import Batch, seconds_for_rounds
 from jaxdg._src.engines.batch_chunks import CHUNK
-from jaxdg._src.engines.interface import Engine
+from jaxdg._src.engines.interface import READ_LESS, Engine
 from jaxdg._src.engines.leap.engine import Leap, seconds_for_laws
 from jaxdg._src.engines.leap.laws import estimates_variance
 from jaxdg._src.engines.leap.tolerances import SHORT_RUN
@@ -30,6 +30,12 @@ def choose_engine(name: str, cell: Cell) -> Engine:
     """
     if checks.one_of("engine", name, NAMES) == "auto":
         engine = _automatic(cell)
+        if cell.facts.quantities_need_rounds:
+            warnings.warn(
+                f"{type(cell.policy).__name__} must be played round by round, for the sake of its "
+                f"read_quantities: to keep the fast engines, {READ_LESS}",
+                stacklevel=3,
+            )
     elif obstacle := (engine := ENGINES[name]).obstacle(cell):
         raise ValueError(f"engine {name!r} {obstacle}")
     if engine.plays_rules and cell.rule.has_own_progress:

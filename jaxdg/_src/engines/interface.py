@@ -14,6 +14,7 @@ from jaxdg._src.policies.base import Progress
 from jaxdg._src.xla.streams import Stream
 
 _UNOPTIMISED_SECONDS = 0.06  # Unoptimised, so much work takes 0.3 s more: what compiling saves.
+READ_LESS = "read only a rule's state.setting, item, tau, p, stopped_early and memory"
 
 
 class Slice(NamedTuple):
@@ -53,6 +54,7 @@ class Outcome(NamedTuple):
     # The least regret of a round that the engine knows of: `step` sees each round, and the others
     # only the commit phase. Under 0, it shows that the optimum is too low.
     least_gap: Array
+    quantities: dict[str, Array]  # The policy's own, each float[].
     needs: Any = np.uint16(0)  # Bits of the engine's own, which `Engine.retries` reads.
     assumed: Assumed = Assumed()
     breaks_constraint: Any = False  # Whether a set that was played is not allowed.
@@ -82,6 +84,11 @@ class Engine:
 
     def obstacle(self, cell: Cell) -> str | None:
         """Says why it cannot run a cell, or returns None."""
+        if self.plays_rules and cell.facts.quantities_need_rounds:
+            return (
+                f"keeps no single rounds, which {type(cell.rule_policy).__name__}.read_quantities "
+                f"needs: {READ_LESS}, or use engine 'step'"
+            )
         if cell.facts.rule is not None or not self.plays_rules:
             return None
         return (

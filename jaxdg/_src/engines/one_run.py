@@ -41,11 +41,17 @@ class Findings(NamedTuple):
 
 
 def checked_checkpoints(checkpoints: Any) -> int | list[int]:
-    """Returns a number of checkpoints, or their rounds in order."""
+    """Returns a number of checkpoints, or their rounds in order.
+
+    So that `np.linspace` will do, each goes to the nearest round, and round 0 is left out.
+    """
     if np.ndim(checkpoints) == 0:
         return checks.count("checkpoints", checkpoints, 1, MAX_CHECKPOINTS)
     checks.count("the number of checkpoints", len(checkpoints), 1, MAX_CHECKPOINTS)
-    return sorted({checks.count("each checkpoint", x, 1, MAX_HORIZON) for x in checkpoints})
+    given = {checks.real("each checkpoint", x, 0, MAX_HORIZON) for x in checkpoints}
+    if max(given) <= 1 and given not in ({1}, {0, 1}):
+        raise ValueError("checkpoints are rounds, from 1 up, and not shares of the horizon")
+    return sorted({round(x) for x in given} - {0})
 
 
 def checkpoint_rounds(horizon: Any, checkpoints: int | list[int]) -> Any:
@@ -92,7 +98,8 @@ def _blank(cell: Cell, checkpoints: Array, engine: Engine) -> Any:
     if not _has_epochs(cell, engine):
         return blank
     zero, progress = jnp.zeros(()), jax.tree.map(jnp.zeros_like, Progress.none(cell.instance.f.d))
-    return _Epochs(zero, Outcome(progress, jnp.zeros(checkpoints.shape), zero), blank)
+    quantities = dict.fromkeys(cell.facts.quantities, zero)
+    return _Epochs(zero, Outcome(progress, jnp.zeros(checkpoints.shape), zero, quantities), blank)
 
 
 def _plain(state: Any) -> list[Array]:
@@ -138,6 +145,7 @@ def _in_epochs(
             progress=new.progress._replace(tau=old.progress.tau + new.progress.tau),
             curve=old.curve + new.curve,
             least_gap=jnp.minimum(old.least_gap, new.least_gap),
+            quantities=new.quantities,
             needs=old.needs | new.needs,
             assumed=jax.tree.map(jnp.logical_or, old.assumed, new.assumed),
         )
@@ -157,8 +165,8 @@ def _in_epochs(
     return last.state.outcome._replace(pause=last if engine.has_slices else None)
 
 
-def results_of(cell: Cell, outcome: Outcome) -> tuple[dict[str, Array], Findings]:
-    """Returns a whole run's results, by their names in `Run` and in a store, and its findings."""
+def results_of(cell: Cell, outcome: Outcome) -> tuple[dict[str, Any], Findings]:
+    """Returns a whole run's results, by their names in `Run`, and its findings."""
     instance, curve, p = cell.instance, outcome.curve, outcome.progress.p
     regret = curve[-1]
     last_stretch = regret - (curve[-2] if len(curve) > 1 else 0)
@@ -173,7 +181,7 @@ def results_of(cell: Cell, outcome: Outcome) -> tuple[dict[str, Array], Findings
         has_cut_tau=has_cut_tau,
     )
     regrets = {"regret": regret, "half_regret": cell.half_regret(regret), "curve": curve}
-    return progress._asdict() | regrets, findings
+    return progress._asdict() | regrets | {"quantities": outcome.quantities}, findings
 
 
 def reported(

@@ -61,6 +61,7 @@ class Run:
             transformation, a warning says what.
         dynamic_regret: float[], the regret against each phase's own best set. Unless the function
             changes, it is `regret`.
+        quantities: What the policy's `read_quantities` gives, each as float[].
 
     Example:
         >>> run = dg.simulate(jax.random.key(0), dg.Problem(dg.Table([0, 1])), dg.RGL(), 1e6)
@@ -79,6 +80,7 @@ class Run:
     engine: str = dataclasses.field(metadata={"static": True})
     approximate: Any = False
     dynamic_regret: Any = None
+    quantities: dict[str, Array] = dataclasses.field(default_factory=dict)
 
 
 def simulate(
@@ -101,12 +103,12 @@ def simulate(
         horizon: The number of rounds T, from 1 to 1e15. It may be traced.
         engine: "step", "batch", "leap", or "auto" for the fastest that is accurate.
         checkpoints: How many points the regret curve has, or the rounds at which it has them.
-            Rounds past T count as T, which is always added as the last.
+            Each goes to the nearest from 1 to T, and T is always added as the last.
 
     Returns:
         A `Run`: `tau`, `p`, `stopped_early`, `committed`, `regret`, `half_regret`, `rounds`,
-        `curve`, `engine`, `approximate` and `dynamic_regret`. It has no gradient, and `grad` or
-        `jvp` raises.
+        `curve`, `engine`, `approximate`, `dynamic_regret` and `quantities`. It has no gradient, and
+        `grad` or `jvp` raises.
 
     Example:
         >>> problem = dg.Problem(dg.SignedPower([0.9, -0.7], 0.8), noise=dg.Gaussian(0.5))
@@ -169,8 +171,9 @@ def _simulate(
     """Plays the run, or a slice of it, in compiled code, and refuses to be differentiated."""
     cell, rounds = without_gradient((cell, rounds), _NO_GRADIENT)
     outcome = run(stream, cell, rounds, engine, part)
-    curve = without_gradient(outcome.curve, _NO_GRADIENT)  # A user's closure may carry one in.
-    results, findings = results_of(cell, outcome._replace(curve=curve))
+    # A user's closure may carry a gradient in.
+    curve, quantities = without_gradient((outcome.curve, outcome.quantities), _NO_GRADIENT)
+    results, findings = results_of(cell, outcome._replace(curve=curve, quantities=quantities))
     is_approximate = jnp.any(jnp.array(outcome.assumed))
     results["dynamic_regret"] = cell.dynamic_regret(results["regret"])
     found = Run(

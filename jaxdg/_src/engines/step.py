@@ -162,8 +162,14 @@ class Step(Engine):
         key = game.asks.shifted(horizon.astype(int)).key()
         progress = ask_tell.progress(cell.policy, key, played.state, cell.d)
         pause = Pause(last, 1.0 * is_over, last.rounds, not cell.facts.asks_by_repeat)
-        breaks = played.breaks_constraint
-        return Outcome(progress, curve, played.least_gap, breaks_constraint=breaks, pause=pause)
+        return Outcome(
+            progress,
+            curve,
+            played.least_gap,
+            ask_tell.quantities(cell.policy, played.state),
+            breaks_constraint=played.breaks_constraint,
+            pause=pause,
+        )
 
     def seconds(self, cell: Cell) -> float:
         instance, d, horizon, a_round = cell.instance, cell.d, cell.horizon, _seconds_a_round(cell)

@@ -151,7 +151,7 @@ def _of_policy(trace: Trace, policy: Policy, actions: ActionSet | None) -> Itera
     setting = setting_for(actions or ActionSet(1))
     if plays_blocks(policy):
         yield from _of_rule(trace, policy, setting, _INDEX if actions is None else None)
-        if not overrides(policy, DoubleGreedyPolicy, "read_progress"):
+        if not overrides(policy, DoubleGreedyPolicy, "read_progress", "read_quantities"):
             return
     if actions is None:
         raise TypeError("only a rule can be traced for any number of items")
@@ -192,7 +192,10 @@ def _of_rounds(trace: Trace, policy: Policy, setting: Setting) -> Iterator[Progr
         rounds = 1.0 if repeats is None else told["rounds"]  # As `step` gives it.
         extras: Any = {"key": key, "rounds": rounds, "gains": lambda: told["gains"]}
         after = ask_tell.tell(policy, state, told["mask"], told["reward"], **extras)
-        return mask, repeats, after, ask_tell.progress(policy, key, state, d)
+        progress = ask_tell.progress(policy, key, state, d)
+        quantities = ask_tell.quantities(policy, state)
+        names = [np.frombuffer(name.encode(), np.uint8) for name in sorted(quantities)]
+        return mask, repeats, after, progress, quantities, names  # A program has no names itself.
 
     first, state = trace(Call(start, (policy,), (setting, _STREAM)))
     told = {"mask": _array(d, dtype=bool), "reward": _NUMBER, "rounds": _NUMBER}

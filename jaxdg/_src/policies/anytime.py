@@ -105,6 +105,9 @@ class Anytime(Policy):
         progress = ask_tell.progress(self.policy, key, state.inner, state.setting.d)
         return progress._replace(tau=progress.tau + state.earlier_tau)
 
+    def read_quantities(self, state: State) -> dict[str, Array]:
+        return ask_tell.quantities(self.policy, state.inner)
+
     def _default_name(self) -> str:
         changed = [] if only_doubles(self) else [f"power={float(self.power)!r}"]
         if self.first_epoch != _FIRST_EPOCH:

@@ -1,12 +1,13 @@
-"""Calls any policy's `init`, `ask`, `tell` and `read_progress`, and checks what they return."""
+"""Calls the methods that any policy has, and checks what they return."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxdg._src.base import hooks
+from jaxdg._src.base.limits import MAX_QUANTITIES
 from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.policies.base import Policy, Progress, Repeat, Setting
 
@@ -64,6 +65,22 @@ def progress(policy: Policy, key: Array, state: Any, d: int) -> Progress:
     tau, p, early, committed = hooks.as_tuple(policy, "read_progress", found, *shapes)
     is_float = jnp.issubdtype(jnp.asarray(found[0]).dtype, jnp.floating)
     return Progress(tau if is_float else tau.astype(int), p, early > 0, committed > 0)
+
+
+def quantities(policy: Policy, state: Any) -> dict[str, Array]:
+    """Returns the numbers that a policy reports of its own, each as float[]."""
+    found = hooks.POLICY.call(policy, "read_quantities", state)
+    title = f"{type(policy).__name__}.read_quantities"
+    if not isinstance(found, Mapping) or not all(isinstance(name, str) for name in found):
+        raise ValueError(f'{title} must return a dict such as {{"name": number}}')
+    if len(found) > MAX_QUANTITIES:
+        raise ValueError(
+            f"{title} gives {len(found):,} numbers, past the limit of {MAX_QUANTITIES}"
+        )
+    return {
+        name: hooks.as_array(policy, f"read_quantities, for {name!r},", value, ())
+        for name, value in found.items()
+    }
 
 
 def has_full_information(policy: Policy) -> bool:

@@ -171,6 +171,20 @@ class Policy(Module):
         """Returns what a run reports, given the key of the next `ask`. By default, nothing."""
         return None
 
+    def read_quantities(self, state: Any) -> dict[str, Any]:
+        """Returns numbers of your own that a run reports at its end, by name. By default, none.
+
+        Each becomes a variable of a sweep, which is NaN for the other policies, and a `measure`
+        for summaries and figures. Give NaN where a run has no value. There may be up to 100. A name
+        starts with a letter, has only letters, digits and underscores, and is not already that of
+        a result or a parameter.
+
+        A double-greedy rule keeps its fast engines if it reads no more of its state than `setting`,
+        `item` (how many are finished), `tau`, `p`, `stopped_early` and `memory`. Inside `Anytime`,
+        the numbers are those of the last epoch.
+        """
+        return {}
+
     def _default_name(self) -> str:
         """Returns the class's name, with those parameters that are not at their defaults."""
         name = declared_by(self).name

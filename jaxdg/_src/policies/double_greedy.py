@@ -127,21 +127,8 @@ class DoubleGreedyPolicy(Policy):
     def init(self, setting: Setting) -> State:
         if plays_blocks(self):
             refuse_limit(self, setting, "double greedy starts by playing every item at once")
-        rules, nothing, zero = rules_of(self, setting), Progress.none(setting.d), jnp.zeros(())
-        return State(
-            setting,
-            item=jnp.zeros((), int),
-            alpha=zero,
-            beta=zero,
-            tau=nothing.tau,
-            p=nothing.p,
-            stopped_early=nothing.stopped_early,
-            phase=jnp.zeros((), int),
-            rewards=jnp.zeros(4),
-            last_set=jnp.zeros(setting.d, bool),
-            squares=(zero, zero) if rules.facts.uses_variance else None,
-            memory=rules.first_memory(),
-        )
+        rules = rules_of(self, setting)
+        return state_with(rules, jnp.zeros((), int), Progress.none(setting.d), rules.first_memory())
 
     def ask(self, key: Array, state: State) -> Array:
         item, phase, items = state.item, state.phase, jnp.arange(state.setting.d)
@@ -191,6 +178,29 @@ class DoubleGreedyPolicy(Policy):
             return None
         p = self._after_draw(state, DoubleGreedyPolicy.ask(self, key, state))
         return Progress(state.tau, p, state.stopped_early, state.item == state.setting.d)
+
+
+# The fields of a `State` that only an engine that plays every round can know.
+WITHIN_AN_ITEM = ("alpha", "beta", "phase", "rewards", "last_set", "squares")
+
+
+def state_with(rules: Rules, item: Array, progress: Progress, memory: Any) -> State:
+    """Returns the state of a run that has reached an item, with zeros in `WITHIN_AN_ITEM`."""
+    zero = jnp.zeros(())
+    return State(
+        rules.setting,
+        item=item,
+        alpha=zero,
+        beta=zero,
+        tau=progress.tau,
+        p=progress.p,
+        stopped_early=progress.stopped_early,
+        phase=jnp.zeros((), int),
+        rewards=jnp.zeros(4),
+        last_set=jnp.zeros(rules.setting.d, bool),
+        squares=(zero, zero) if rules.facts.uses_variance else None,
+        memory=memory,
+    )
 
 
 def _block_fields(state: State) -> dict[str, Any]:

@@ -52,6 +52,7 @@ VARIABLES = {
     "curve": Variable((*RUN, "checkpoint"), np.float64, np.nan, is_optional=True),
     "done": Variable(RUN, np.bool_, False),
 }
+QUANTITY = Variable(RUN, np.float64, np.nan)  # Each that a policy's `read_quantities` gives.
 OPTIONAL = tuple(name for name, variable in VARIABLES.items() if variable.is_optional)
 # The names that a parameter's coordinate cannot have. `runs` and `seeds` are a summary's.
 TAKEN = (*DERIVED, *VARIABLES, *FACTS, "checkpoint", "rounds", "label", "engine", "runs", "seeds")
@@ -137,6 +138,7 @@ class PolicyEntry(TypedDict):
     commits: bool
     arguments: NotRequired[dict[str, Any]]
     code: NotRequired[dict[str, Any]]
+    quantities: NotRequired[list[str]]  # The names that it gives on any instance.
 
 
 @dataclasses.dataclass
@@ -175,9 +177,15 @@ class Header:
         }
 
     @property
+    def quantities(self) -> list[str]:
+        """The names of the numbers that any of the policies reports of its own."""
+        entries = self.record["policy"].values()
+        return sorted({name for entry in entries for name in entry.get("quantities", ())})
+
+    @property
     def variables(self) -> dict[str, Variable]:
         """The variables that are kept."""
-        return variables_kept(self.record["keep"])
+        return variables_kept(self.record["keep"], self.quantities)
 
     @property
     def has_optimum_by_horizon(self) -> bool:
@@ -263,9 +271,11 @@ def with_optimum_by_horizon(coordinates: Coordinates, horizons: int) -> Coordina
     return found
 
 
-def variables_kept(keep: Sequence[str]) -> dict[str, Variable]:
-    """Returns the variables of a result that keeps these optional ones."""
-    return {name: x for name, x in VARIABLES.items() if name in keep or not x.is_optional}
+def variables_kept(keep: Sequence[str], quantities: Sequence[str] = ()) -> dict[str, Variable]:
+    """Returns the variables of a result that keeps these optional ones and these quantities."""
+    kept = {name: x for name, x in VARIABLES.items() if name in keep or not x.is_optional}
+    done = kept.pop("done")
+    return kept | dict.fromkeys(quantities, QUANTITY) | {"done": done}
 
 
 def runs_a_chunk(items: int, checkpoints: int) -> int:

@@ -16,7 +16,6 @@ from jaxdg._src.store.dataset import lazy_dataset
 from jaxdg._src.store.layout import (
     CELL,
     FORMAT_VERSION,
-    VARIABLES,
     Block,
     Header,
     Mark,
@@ -143,7 +142,9 @@ class OnDisk:
         roots.publish(self.path, stored.root, self.header, "unfinished")  # It notes this machine.
         stored.status = "unfinished"
         stored.chunks.rewrite_ledger()
-        litter = (x for name in VARIABLES for x in (self.path / name).rglob("*.partial"))
+        litter = (
+            x for name in self.header.variables for x in (self.path / name).rglob("*.partial")
+        )
         for file in (*litter, self.path / f"{location.ROOT}.partial"):  # A kill leaves these.
             file.unlink(missing_ok=True)
         return stored

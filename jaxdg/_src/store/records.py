@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxdg._src.identity import sameness
+from jaxdg._src.store.array_names import check_quantity_names
 from jaxdg._src.store.layout import CELL, Coordinates, Header, Place, with_optimum_by_horizon
 
 _SHARED = ("seed", "engine", "checkpoints", "paired", "keep")
@@ -218,6 +219,7 @@ def joined(first: Header, second: Header) -> Header:
             is_blank = values == "" if values.dtype == object else np.isnan(values)
             target[where] = np.where(is_blank, target[where], values)
             both.coordinates[name] = (dims, target)
+    check_quantity_names(both)
     return both
 
 
@@ -227,6 +229,8 @@ def _joined_entries(first: dict[str, Any], second: dict[str, Any]) -> dict[str, 
         old = first.get(name, new)
         code = {key: sameness.union(old[key], new[key]) for key in _CODE_KEYS if key in new}
         both[name] = old | code | {key: new[key] for key in _ARGUMENTS if key in new}
+        if "quantities" in new:
+            both[name]["quantities"] = sorted({*old.get("quantities", ()), *new["quantities"]})
         if "horizons" in new:
             both[name]["horizons"] = new["horizons"] | old["horizons"]
     return both

@@ -2,7 +2,6 @@
 
 import json
 import re
-import unicodedata
 import warnings
 from pathlib import Path
 from typing import Any
@@ -11,12 +10,12 @@ import numpy as np
 
 from jaxdg._src.base import files, interrupts
 from jaxdg._src.compat import format_1, release_0_2, release_0_3
+from jaxdg._src.store.array_names import folder_names
 from jaxdg._src.store.chunks import LEVEL, checksum, with_unix_line_ends
 from jaxdg._src.store.layout import (
     DERIVED,
     FORMAT_VERSION,
     RUN,
-    TAKEN,
     VARIABLES,
     Coordinates,
     Header,
@@ -27,13 +26,6 @@ _SUMS = "checksums_of_files"  # They are JSON text, as netCDF has no dict.
 BOOKKEEPING = ("checksum", _SUMS, release_0_2.FILE_SUMS, "coordinates")  # Hidden from users.
 _OWN_SUM = re.compile(rb'"checksum": "([0-9a-f]{8})"')
 _OWN_NAME = "parameter"  # The attribute of a coordinate that is stored under another name.
-_WINDOWS_DEVICES = (
-    "con",
-    "prn",
-    "aux",
-    "nul",
-    *(f"{x}{k}" for x in ("com", "lpt") for k in range(10)),
-)
 _SEEDS_A_CHUNK = 1 << 20  # In a coordinate: 8 MB.
 
 
@@ -147,32 +139,10 @@ def _own_names(root: dict[str, Any]) -> dict[str, str]:
     names = {}
     for name, array in arrays_of(root).items():
         dims = tuple(array["dimension_names"])
-        if name not in VARIABLES and dims != DERIVED.get(name):
+        if name not in VARIABLES and dims not in (RUN, DERIVED.get(name)):
             names[name] = array.get("attributes", {}).get(_OWN_NAME) or release_0_2.free_name(
                 name, dims
             )
-    return names
-
-
-def _folder_names(coordinates: Coordinates) -> dict[str, str]:
-    """Returns the name under which to store each coordinate, which is its own wherever it can be.
-
-    macOS and Windows take names that differ only in case for one, and Windows keeps some for
-    devices. A parameter with such a name has its dimension's put in front.
-    """
-
-    def folded(name: str) -> str:
-        return unicodedata.normalize("NFKC", name).casefold()
-
-    names = {name: name for name in coordinates if name in TAKEN}
-    taken = {*TAKEN, *_WINDOWS_DEVICES}
-    for own in (name for name in coordinates if name not in TAKEN):
-        (dim, *_), _ = coordinates[own]
-        name = own
-        while folded(name) in taken or (name != own and name in coordinates):
-            name = f"{dim}_{name}"
-        names[own] = name
-        taken.add(folded(name))
     return names
 
 
@@ -191,7 +161,7 @@ def create(path: Path, header: Header) -> dict[str, Any]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         group = zarr.create_group(path, zarr_format=3)
-        folders = _folder_names(coordinates := header.all_coordinates())
+        folders = folder_names(coordinates := header.all_coordinates(), header.quantities)
         for name, value in header.origin.items():
             del coordinates[name]
             group.create_array(  # It needs no chunk, as its fill value is all that it holds.

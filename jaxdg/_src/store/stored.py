@@ -14,7 +14,7 @@ from jaxdg._src.compat import format_1, release_0_2
 from jaxdg._src.store import location
 from jaxdg._src.store import root as roots
 from jaxdg._src.store.chunks import Chunks, Key
-from jaxdg._src.store.layout import RUN, VARIABLES, Place, Results, outer
+from jaxdg._src.store.layout import RUN, Place, Results, outer
 
 _READERS = 4  # Threads. Reading and decompressing both let go of the interpreter.
 _NAMED_FAULTS = 4
@@ -104,7 +104,8 @@ class Stored:
         """Returns a variable at some runs, as [instances, seeds, ...]."""
         _, _, *of_a_run = self.chunks.shapes[name]
         shape = (len(place.instances), len(place.seeds), *of_a_run)
-        values: np.ndarray = np.full(shape, VARIABLES[name].missing, VARIABLES[name].dtype)
+        variable = self.chunks.variables[name]
+        values: np.ndarray = np.full(shape, variable.missing, variable.dtype)
         for key, inside, outside in self.parts(place):
             if (entry := self.chunks.entries.get(key)) is not None:
                 chunk = entry.done if name == "done" else self.chunks.read(name, key)

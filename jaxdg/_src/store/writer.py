@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxdg._src.base import interrupts
 from jaxdg._src.store.chunks import Key
-from jaxdg._src.store.layout import Place, Results, with_items
+from jaxdg._src.store.layout import QUANTITY, Place, Results, with_items
 from jaxdg._src.store.stored import Stored
 
 _THREADS = 6  # They mostly wait for the device.
@@ -36,6 +36,7 @@ class Writer:
 
     def __init__(self, stored: Stored) -> None:
         self.stored, self.items = stored, stored.header.sizes["item"]
+        self.quantities = stored.header.quantities
         self._pool = concurrent.futures.ThreadPoolExecutor(_THREADS)
         self._jobs: collections.deque[concurrent.futures.Future[None]] = collections.deque()
         self._waiting: dict[Key, list[Any]] = {}  # A chunk is here while a job has it.
@@ -44,7 +45,10 @@ class Writer:
     @interrupts.postponed()
     def write(self, place: Place, results: Results) -> None:
         """Queues some runs. If `done` is among the results, only the runs that it marks count."""
-        results = with_items(results, self.items)
+        of_other_policies = np.broadcast_to(QUANTITY.missing, results["regret"].shape)
+        results = dict.fromkeys(self.quantities, of_other_policies) | with_items(
+            results, self.items
+        )
         for key, inside, outside in self.stored.parts(place):
             piece = inside, {name: values[outside] for name, values in results.items()}
             with self._guard:

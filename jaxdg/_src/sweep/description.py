@@ -23,6 +23,7 @@ from jaxdg._src.identity.sameness import (
     sizes_in,
 )
 from jaxdg._src.problems.problem import best_of, constraint_of
+from jaxdg._src.store.array_names import check_quantity_names
 from jaxdg._src.store.layout import (
     BY_HORIZON,
     CELL,
@@ -43,7 +44,8 @@ from jaxdg._src.sweep.experiment import Experiment
 def header_of(experiment: Experiment, devices: str) -> Header:
     """Returns the header of a result in memory."""
     made_by = {"devices": devices, "versions": _versions()}
-    return Header(_record(experiment), _coordinates(experiment), made_by)
+    check_quantity_names(header := Header(_record(experiment), _coordinates(experiment), made_by))
+    return header
 
 
 def header_to_store(
@@ -120,6 +122,9 @@ def _record(e: Experiment) -> dict[str, Any]:
             id=int(e.policy_ids[j]),
             commits=commits(policy),
         )
+    for alike in (alike for alike in e.alike if alike.cell.facts.quantities):
+        for own in (policies[str(e.policy_names[j])] for j in alike.policies):
+            own["quantities"] = sorted({*own.get("quantities", ()), *alike.cell.facts.quantities})
     return {
         "instance": instances,
         "policy": policies,

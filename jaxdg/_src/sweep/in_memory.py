@@ -1,6 +1,7 @@
 """Collects results in memory."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxdg._src.store.layout import (
     CELL,
     DYNAMIC_REGRET,
     OPTIONAL,
+    QUANTITY,
     RUN,
     Block,
     Mark,
@@ -27,12 +29,17 @@ MAX_BYTES = 8 << 30
 
 
 def check_size(
-    cells: int, items: int, seeds: Any = SEEDS, checkpoints: Any = CHECKPOINTS, keep: Any = OPTIONAL
+    cells: int,
+    items: int,
+    seeds: Any = SEEDS,
+    checkpoints: Any = CHECKPOINTS,
+    keep: Any = OPTIONAL,
+    quantities: Sequence[str] = (),
 ) -> None:
     """Refuses results that are too large to hold in memory. The options are those of `sweep`."""
     points = len(checkpoint_rounds(1.0, checked_checkpoints(checkpoints)))
     lengths, a_run = {"item": items, "checkpoint": points}, 0
-    for variable in variables_kept(checked_keep(keep)).values():
+    for variable in variables_kept(checked_keep(keep), quantities).values():
         numbers = math.prod(lengths.get(dim, 1) for dim in variable.dims)
         a_run += numbers * np.dtype(variable.dtype).itemsize
     if (size := cells * len(checked_seeds(seeds)) * a_run) > MAX_BYTES:
@@ -47,11 +54,15 @@ class InMemory:
 
     def __init__(self, experiment: Experiment, devices: str) -> None:
         self.header = header_of(experiment, devices)
-        sizes = self.header.sizes
+        sizes, e = self.header.sizes, experiment
+        cells = math.prod(sizes[dim] for dim in CELL)
+        check_size(cells, e.items, e.seeds, e.checkpoints, e.keep, self.header.quantities)
         self.arrays: Results = {
             name: np.empty([sizes[dim] for dim in variable.dims], variable.dtype)
             for name, variable in self.header.variables.items()
         }
+        for name in self.header.quantities:  # The other policies write nothing there.
+            self.arrays[name][...] = QUANTITY.missing
         self._by_column = {
             name: array.reshape(len(array), -1, *array.shape[len(RUN) :])
             for name, array in self.arrays.items()

@@ -70,7 +70,8 @@ def run_batch(
 ) -> tuple[dict[str, Array], Pause | None]:
     """Returns the results in `keep` as [rows, lanes, ...], and the pause if it plays a slice.
 
-    Among them are each run's `flags`: its findings as bits, and above those its engine's needs.
+    Among them are the policy's quantities, and each run's `flags`: its findings as bits, and above
+    those its engine's needs.
     """
 
     def one_run(row: Row, lane: tuple[Setup, Array, Any]) -> tuple[Any, Any]:
@@ -80,7 +81,8 @@ def run_batch(
         outcome = run(stream, cell, setup.checkpoints, engine, own)
         results, findings = results_of(cell, outcome)
         flags = as_bits(findings) | jnp.uint16(outcome.needs) << _FINDINGS.num_leaves
-        return {name: results[name] for name in keep} | {"flags": flags}, part and outcome.pause
+        kept = {name: results[name] for name in keep} | results["quantities"]
+        return kept | {"flags": flags}, part and outcome.pause
 
     def one_row(each: tuple[Row, Any]) -> tuple[Any, Any]:
         row, state = each

@@ -65,7 +65,7 @@ def sweep(
         out: A folder. Results then stream to `results.zarr` in it, and the dataset is lazy.
             Calling again resumes, mends any damage, and adds new seeds and cells.
         checkpoints: How many points the regret curves have, or the rounds at which they have them.
-            Rounds past a horizon count as it, and it is always added as the last.
+            Each goes to the nearest from 1 to the horizon, which is always added as the last.
         paired: Whether all policies get the same random numbers, for `compare`.
         keep: Which of "tau", "p", "stopped_early" and "curve" to keep.
         device: "cpu", "gpu", "gpu:0,1" and so on. The default is the one that `jax.default_device`
@@ -77,8 +77,9 @@ def sweep(
     Returns:
         A dataset with `regret`, `half_regret`, `committed` and `done` over (instance, policy,
         horizon, seed); `tau`, `p` and `stopped_early` over those and item; and `curve` over those
-        and checkpoint. If a function changes, it has `dynamic_regret` too. docs/results.md lists
-        its coordinates and attributes.
+        and checkpoint. If a function changes, it has `dynamic_regret` too. Each number that a
+        policy's `read_quantities` gives is a variable of its own. docs/results.md lists its
+        coordinates and attributes.
 
     Warns:
         UserWarning: If `leap` had to assume what it could not show. The cell's `approximate` then

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -78,6 +78,23 @@ class Walker(Generic[V]):
         given, made = ([x.aval for x in atoms] for atoms in (equation.invars, equation.outvars))
         operation = Operation(equation.primitive.name, equation.params, given, made, equation)
         return self.results(operation, operands)
+
+
+class _Dependence(Walker[bool]):
+    """Takes each result of an operation to depend on all of its operands."""
+
+    def constant(self, value: Any) -> bool:
+        return False
+
+    def results(self, operation: Operation, operands: list[bool]) -> list[bool]:
+        return [any(operands)] * len(operation.result_types)
+
+
+def may_depend_on_first(fn: Callable[..., Any], first: Any, *others: Any) -> bool:
+    """Tells whether a function's results may depend on its first argument, which is a pytree."""
+    program = jax.make_jaxpr(fn)(first, *others)
+    is_first = [True] * len(jax.tree.leaves(first)) + [False] * len(jax.tree.leaves(others))
+    return any(_Dependence().run(program, is_first))
 
 
 def is_program(value: Any) -> bool:

@@ -116,7 +116,8 @@ def explore(task: Task, is_whole: bool = False) -> Explored:
         estimates = _where_the_rule_holds(rule, estimates, state.stopped)
         p, _, _ = rule.conclude(estimates, state.stopped)
     p = computed_once(p)
-    return Explored(state, p, done, early, rule.remember(estimates), needs_slot_walk)
+    memory = select(done, rule.remember(estimates), rule.memory)
+    return Explored(state, p, done, early, memory, needs_slot_walk)
 
 
 def explore_and_draw(task: Task) -> Explored:

@@ -129,7 +129,7 @@ def _explore(task: Task) -> Explored:
     rule, found = task.rule, explore_and_draw(task)
     # An item that is not over gets p = 0, so that the items after it have no coin to work through.
     p = jnp.where(rule.has_ended, rule.settled_p, jnp.where(found.done, found.p, 0))
-    memory = select(found.done & ~rule.has_ended, found.memory, rule.memory)
+    memory = select(rule.has_ended, rule.memory, found.memory)
     return found._replace(
         p=p, memory=memory, extra=rule.pooled(found.state.walk.estimates(task.law))
     )
@@ -217,4 +217,5 @@ def play(stream: Stream, cell: Cell, checkpoints: Array) -> Outcome:
     _, last = jax.lax.while_loop(lambda carry: carry[0] < horizon, play_phase, (zero, first))
     state = last.state
     progress = Progress(state.tau, state.p, state.stopped_early, state.item == cell.d)
-    return Outcome(progress, last.curve, last.least_gap, assumed=last.assumed)
+    quantities = cell.rule_quantities(state.item, progress, state.memory)
+    return Outcome(progress, last.curve, last.least_gap, quantities, assumed=last.assumed)

@@ -244,4 +244,5 @@ def outcome_of(
     progress = Progress(found.state.walk.tau.astype(int), found.p, found.early, committed)
     needed = Parts(random_prefix=has_coins, slot_walk=items.needs_slot_walk | is_short)
     least_gap = jnp.where(committed, items.commit_gap, 0)
-    return Outcome(progress, curve, least_gap, as_bits(needed), items.assumed)
+    quantities = cell.rule_quantities(found.done.sum(), progress, items.memory)
+    return Outcome(progress, curve, least_gap, quantities, as_bits(needed), items.assumed)

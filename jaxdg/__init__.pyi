@@ -67,6 +67,7 @@ from ._src.problems.submodularity import Violation as Violation
 from ._src.problems.submodularity import find_violation as find_violation
 from ._src.readers.load import load as load
 from ._src.report.compare import compare as compare
+from ._src.report.exponent import fit_exponent as fit_exponent
 from ._src.report.latex import latex_table as latex_table
 from ._src.report.summary import summarize as summarize
 from ._src.store.build import merge as merge

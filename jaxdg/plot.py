@@ -5,7 +5,8 @@ of axes with one for each panel, an empty figure, or one pair of axes that all t
 The default is a new figure. Save it with `ax.figure.savefig("name.pdf")`, or as SVG or PNG.
 
 A line is a mean over the finished runs, and a band spans the 5% to 95% quantiles of the runs. At
-most 12 panels of 12 series are drawn. The legend says if there are more: select with `data.sel`.
+most 12 panels of 12 series are drawn. The legend says if there are more: select with `data.sel`,
+or give `pool="instance"`. The lines and bands are then of the instances' means.
 
 If a function changes, "dynamic_regret" is a measure too, and the figures by round mark the changes.
 """
@@ -15,6 +16,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib import ticker
 from matplotlib.axes import Axes
@@ -22,17 +24,15 @@ from matplotlib.axes import Axes
 from jaxdg._src.base import checks
 from jaxdg._src.base.text import for_figure, short_count
 from jaxdg._src.report import legends, measures
-from jaxdg._src.report.canvas import BAND, Canvas, Cell, Series, Where, grid_of_axes
+from jaxdg._src.report.canvas import Canvas, Cell, Series, Where, grid_of_axes
 from jaxdg._src.report.panel import WIDE, Panel
 from jaxdg._src.report.parameters import with_series_names
 from jaxdg._src.report.runs import (
     cell_values,
-    changes_in,
-    measures_in,
     never_committing,
     optimum_curves,
     parameter_names,
-    regrets_in,
+    with_cell_dims,
 )
 from jaxdg._src.report.summary import summarize
 
@@ -53,6 +53,7 @@ __all__ = [
 ]
 
 _LAWS: dict[str, Any] = {"log T": np.log, "T^(2/3)": lambda t: t ** (2 / 3), "T": lambda t: t}
+_TYPESET = {"T^(2/3)": r"$\mathregular{T^{2/3}}$"}
 _BOUND: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 _GUIDES = {"log T": "-", "T^(2/3)": ":", "T": "--"}  # Broad and pale, behind the lines.
 # Policies hardly differ before this round. An axis still spans this factor, and so many points.
@@ -69,6 +70,7 @@ def regret_by_round(
     measure: str = "regret",
     linear: bool = False,
     ratio: float | None = None,
+    pool: str | None = None,
 ) -> Axes:
     """Draws the regret as it builds up during a run. A logarithmic axis starts at round 1,000.
 
@@ -76,30 +78,36 @@ def regret_by_round(
         data: A sweep.
         ax: Where to draw. The default is a new figure.
         horizon: Which horizon's runs to draw. The default is the longest that has some.
-        measure: "regret" or "half_regret".
+        measure: A regret, or a variable of your own with a number for each run and checkpoint.
         linear: Whether both axes are linear. Give the sweep evenly spaced `checkpoints` for that.
         ratio: A share of the optimum, such as 1 - 1/e, to measure the regret against.
+        pool: "instance" draws one panel, in which each instance's mean is one observation.
 
     Example:
         >>> data = dg.sweep(dg.Problem(dg.Modular([1.0, -1.0])), "dg-etc", [1e6, 1e9], seeds=8)
         >>> dg.plot.regret_by_round(data).get_xlabel()
         'round'
     """
-    measure = measures.chosen(measure, ratio, regrets_in(data))
-    canvas = Canvas(data, ax, horizon, "curve")
+    measure = measures.chosen(with_cell_dims(data), measure, ratio, by_round=True)
+    source = "curve" if measure in measures.REGRETS else measure
+    canvas = Canvas(data, ax, horizon, source, pool)
     share = ratio or (1 / 2 if measure == "half_regret" else 1)
+
+    def measured(curves: np.ndarray, cell: Cell) -> np.ndarray:
+        earned, shortfall = optimum_curves(canvas.data, cell)
+        return curves + (shortfall if measure == "dynamic_regret" else (share - 1) * earned)
+
     for cell, panel, style in canvas.cells():
         rounds = cell_values(canvas.data, "rounds", cell)
-        earned, shortfall = optimum_curves(canvas.data, cell)
-        shift = -shortfall if measure == "dynamic_regret" else (1 - share) * earned
-        curves = (x - shift for x in canvas.spread("curve", cell))
-        panel.line(rounds, *curves, is_curve=True, **style)
-        canvas.mark_changes(panel, changes_in(canvas.data, cell))
+        panel.line(rounds, *canvas.spread(source, cell, measured), is_curve=True, **style)
+        canvas.mark_changes(panel, cell)
     for panel in () if linear else canvas.drawn:
         panel.ax.set_xscale("log")
         panel.set_scale("y", _first_round(rounds))
         panel.start_at(_first_round(rounds))
-    return canvas.finish(_at(canvas), BAND, xlabel="round", ylabel=measures.label(measure, ratio))
+    return canvas.finish(
+        _at(canvas), canvas.band, xlabel="round", ylabel=measures.label(measure, ratio)
+    )
 
 
 def _first_round(rounds: np.ndarray) -> float:
@@ -114,40 +122,56 @@ def _at(canvas: Canvas) -> str:
     return f"T = {short_count(canvas.horizon)}"
 
 
-def reward_by_round(data: xr.Dataset, ax: Where = None, *, horizon: float | None = None) -> Axes:
+def reward_by_round(
+    data: xr.Dataset, ax: Where = None, *, horizon: float | None = None, pool: str | None = None
+) -> Axes:
     """Draws the value of the sets played, averaged over the rounds between checkpoints.
 
     Args:
         data: A sweep. Its `checkpoints` set the resolution.
         ax: Where to draw. The default is a new figure.
         horizon: Which horizon's runs to draw. The default is the longest that has some.
+        pool: "instance" draws one panel, in which each instance's mean is one observation.
 
     Example:
         >>> data = dg.sweep(dg.Problem(dg.Modular([1.0, -1.0])), "dg-etc", [1e6, 1e9], seeds=8)
         >>> dg.plot.reward_by_round(data).lines[0].get_ydata()[-1].item()
         2.0
     """
-    canvas, note, best = Canvas(data, ax, horizon, "curve"), BAND, "the optimum"
+    canvas = Canvas(data, ax, horizon, "curve", pool)
+    note, sources, has_phases = canvas.band, set(), False
     optima: dict[Panel, set[tuple[float, ...]]] = {}
-    for cell, panel, style in canvas.cells():
+
+    def a_round(totals: np.ndarray, cell: Cell) -> np.ndarray:
         rounds, kept = np.unique(cell_values(canvas.data, "rounds", cell), return_index=True)
+        return np.diff(totals[..., kept], prepend=0) / np.diff(rounds, prepend=0)
 
-        def a_round(totals: np.ndarray, kept: Any = kept, rounds: Any = rounds) -> np.ndarray:
-            return np.diff(totals[..., kept], prepend=0) / np.diff(rounds, prepend=0)
+    def rewards(curves: np.ndarray, cell: Cell) -> np.ndarray:
+        earned, _ = optimum_curves(canvas.data, cell)
+        return a_round(earned, cell) - a_round(curves, cell)
 
-        of_fixed, shortfall = map(a_round, optimum_curves(canvas.data, cell))
-        optima.setdefault(panel, set()).add(tuple(of_fixed + shortfall))
-        best = "each phase's optimum" if shortfall.any() else best
-        mean, low, high = (of_fixed - x for x in canvas.spread("curve", cell, a_round))
-        panel.line(rounds, mean, high, low, is_curve=True, **style)
-        canvas.mark_changes(panel, changes_in(canvas.data, cell))
+    for cell, panel, style in canvas.cells():
+        rounds, members = np.unique(cell_values(canvas.data, "rounds", cell)), canvas.members(cell)
+        of_fixed, shortfall = np.nanmean([optimum_curves(canvas.data, x) for x in members], axis=0)
+        optima.setdefault(panel, set()).add(tuple(a_round(of_fixed + shortfall, cell)))
+        sources |= {str(cell_values(canvas.data, "optimum_source", x)) for x in members}
+        has_phases |= shortfall.any()
+        panel.line(rounds, *canvas.spread("curve", cell, rewards), is_curve=True, **style)
+        canvas.mark_changes(panel, cell)
     for panel in canvas.drawn:
         if len(optima[panel]) == 1:
             panel.level(rounds, np.array(optima[panel].pop()), **_BOUND)
-            note = f"{BAND}; black: {best}"
+            note = f"{canvas.band}; black: {_level_name(sources, has_phases)}"
         panel.ax.set_xscale("log")
         panel.start_at(_first_round(rounds))
     return canvas.finish(_at(canvas), note, xlabel="round", ylabel="mean reward a round")
+
+
+def _level_name(sources: set[str], has_phases: bool) -> str:
+    """Names the value that regret is measured against, from where it came."""
+    names = {"greedy": "greedy's value", "best found": "the best value found"}
+    name = " or ".join(sorted({names.get(source, "the optimum") for source in sources - {""}}))
+    return f"each phase's {name.replace('the ', '')}" if has_phases else name
 
 
 def regret_by_horizon(
@@ -160,6 +184,7 @@ def regret_by_horizon(
     guides: str | Sequence[str] = (),
     linear: bool = False,
     ratio: float | None = None,
+    pool: str | None = None,
 ) -> Axes:
     """Draws a run's final result against its horizon.
 
@@ -168,30 +193,33 @@ def regret_by_horizon(
     Args:
         data: A sweep.
         ax: Where to draw. The default is a new figure.
-        measure: "regret", "half_regret" or "exploration".
+        measure: Any that `summarize` takes.
         bounds: What `jaxdg.bounds` gave for some horizons, to overlay. The paper bounds the
             ½-regret and the exploration, not the regret.
         over: "log T", "T^(2/3)" or "T", to divide by. A policy with that growth is then flat.
         guides: Any of those laws. Each is drawn through the last point of the series nearest to it.
         linear: Whether the vertical axis is linear from 0. On it, log T is a rising straight line.
         ratio: A share of the optimum, such as 1 - 1/e, to measure the regret against.
+        pool: "instance" draws one panel, in which each instance's mean is one observation.
 
     Example:
         >>> data = dg.sweep(dg.Problem(dg.Modular([1.0, -1.0])), "dg-etc", [1e6, 1e9], seeds=8)
         >>> dg.plot.regret_by_horizon(data, over="log T", guides="log T").get_ylabel()
         'regret / log T'
     """
-    measure = measures.chosen(measure, ratio, measures_in(data))
+    asked, measure = measure, measures.chosen(with_cell_dims(data), measure, ratio)
     if bounds is not None and measure not in ("half_regret", "exploration"):
         raise ValueError("the paper does not bound the regret: use 'half_regret' or 'exploration'")
     divisor = np.ones_like if over is None else _LAWS[checks.one_of("law", over, _LAWS)]
     guides = [guides] if isinstance(guides, str) else guides
     guides = [checks.one_of("law", x, _LAWS) for x in guides]
-    canvas = Canvas(data, ax, None, "tau" if measure == "exploration" else "regret")
+    canvas = Canvas(data, ax, None, measures.source_of(data, asked), pool)
     _warn_if_shared(bounds, canvas)
-    note, means = BAND, dict[Panel, list[np.ndarray]]()
-    for (i, j, _), panel, style in canvas.cells(all_horizons=True):
-        table = summarize(canvas.data.isel(instance=[i], policy=[j]), ratio=ratio)
+    note, means = canvas.band, dict[Panel, list[np.ndarray]]()
+    for cell, panel, style in canvas.cells(all_horizons=True):
+        _, j, _ = cell
+        own = canvas.data.isel(instance=canvas.instances_in(cell), policy=[j])
+        table = summarize(own, ratio=ratio, measure=asked, pool=pool)
         table = table.sort_values("horizon")
         table = table[table["horizon"] > (1 if over == "log T" else 0)]  # As log 1 is 0.
         x = table["horizon"].to_numpy(float)
@@ -201,7 +229,7 @@ def regret_by_horizon(
         line = panel.line(x, mean, low, high, **style)
         if policy not in never_committing(data) and (committed < 1).any():
             panel.hollow(line, committed < 1)
-            note = f"{BAND}; hollow: some runs never committed"
+            note = f"{canvas.band}; hollow: some runs never committed"
     for panel in canvas.drawn:
         for name in guides:
             _guide(panel, x, _LAWS[name](x) / divisor(x), np.array(means[panel]), name)
@@ -215,7 +243,7 @@ def regret_by_horizon(
             panel.ax.axhline(0, color="black", linewidth=0.6)
         else:
             panel.set_scale("y")
-    ylabel = measures.label(measure, ratio) + (f" / {over}" if over else "")
+    ylabel = measures.label(measure, ratio) + (f" / {_TYPESET.get(over, over)}" if over else "")
     return canvas.finish("linear scale" if linear else "", note, xlabel="horizon T", ylabel=ylabel)
 
 
@@ -232,7 +260,7 @@ def _guide(panel: Panel, x: np.ndarray, law: np.ndarray, means: np.ndarray, name
         errors = np.ptp(np.log(np.abs(ratios)), axis=1)
     factor = ratios[np.argmin(np.nan_to_num(errors, nan=np.inf)), -1]
     look = {"color": "0.8", "linewidth": 3.5, "linestyle": _GUIDES[name], "zorder": 1.8}
-    panel.reference(x, factor * law, f"∝ {name}", **look)
+    panel.reference(x, factor * law, f"∝ {_TYPESET.get(name, name)}", **look)
 
 
 def _warn_if_shared(bounds: "Bounds | None", canvas: Canvas) -> None:
@@ -257,6 +285,7 @@ def regret_by_parameter(
     horizon: float | None = None,
     measure: str = "regret",
     ratio: float | None = None,
+    pool: str | None = None,
 ) -> Axes:
     """Draws a run's final result against a parameter of the instances or of the policies.
 
@@ -269,8 +298,9 @@ def regret_by_parameter(
         parameter: Such as "sigma", "d", "delta", "scale" or an axis of a `grid`. The default is the
             only one that varies.
         horizon: Which horizon's runs to draw. The default is the longest that has some.
-        measure: "regret", "half_regret" or "exploration".
+        measure: Any that `summarize` takes.
         ratio: A share of the optimum, such as 1 - 1/e, to measure the regret against.
+        pool: "instance" draws one panel, in which each instance's mean is one observation.
 
     Example:
         >>> policies = [dg.DGETC(scale=scale) for scale in (0.5, 1.0)]
@@ -278,9 +308,9 @@ def regret_by_parameter(
         >>> dg.plot.regret_by_parameter(data).get_xlabel()
         'scale'
     """
-    measure = measures.chosen(measure, ratio, measures_in(data))
-    canvas = Canvas(data, ax, horizon, "tau" if measure == "exploration" else "regret")
-    table = summarize(canvas.data.sel(horizon=[canvas.horizon]), ratio=ratio)
+    asked, measure = measure, measures.chosen(with_cell_dims(data), measure, ratio)
+    canvas = Canvas(data, ax, horizon, measures.source_of(data, asked), pool)
+    table = summarize(canvas.data.sel(horizon=[canvas.horizon]), ratio=ratio, measure=asked)
     names = parameter_names(canvas.data)
     varied = [name for name in names if table[name].nunique() > 1]
     if parameter is None and len(candidates := [x for x in varied if x != "c"] or varied) != 1:
@@ -289,6 +319,7 @@ def regret_by_parameter(
     parameter = candidates[0] if parameter is None else checks.one_of("parameter", parameter, names)
     is_of_policy = "policy" in canvas.data[parameter].dims
     table = with_series_names(table, canvas.data, parameter, varied)
+    table = table.assign(instance=canvas.pool_name) if canvas.is_pooled else table
     is_given = table[parameter].notna() & (table[parameter] != "")
     span = np.unique(table[parameter][is_given])
     is_number, columns = span.dtype.kind in "if" and span.size > 0, _columns(measure)
@@ -299,21 +330,29 @@ def regret_by_parameter(
         Series(rows["instance"].iloc[0], rows["policy"].iloc[0], any(rows["approximate"]))
         for rows in groups
     ]
+
+    def point(rows: pd.DataFrame) -> pd.Series:
+        """Returns the mean and the band of the cells at one value of the parameter."""
+        if not canvas.is_pooled:
+            return rows[columns].mean()
+        means = rows[f"{measure}_mean"]
+        return pd.Series([means.mean(), *means.quantile([0.05, 0.95])], columns)
+
     for n, panel, style in canvas.place(series):
         rows = groups[n]
-        points = rows[is_given[rows.index]].groupby(parameter)[columns].mean()
+        points = rows[is_given[rows.index]].groupby(parameter)[columns].apply(point)
         if len(points):
             x = [for_figure(x) if isinstance(x, str) else x for x in points.index]
             panel.line(x, *points.to_numpy().T, **style)
         else:
-            level = np.outer(rows[columns].mean(), np.ones(2))
+            level = np.outer(point(rows), np.ones(2))
             panel.line(span[[0, -1]], *level, **style)
     for panel in canvas.drawn:
         if is_number and 0 < WIDE * span.min() <= span.max():
             panel.ax.set_xscale("log")
         panel.set_scale("y")
     ylabel = measures.label(measure, ratio)
-    return canvas.finish(_at(canvas), BAND, xlabel=for_figure(parameter), ylabel=ylabel)
+    return canvas.finish(_at(canvas), canvas.band, xlabel=for_figure(parameter), ylabel=ylabel)
 
 
 def exploration_by_item(
@@ -353,7 +392,7 @@ def exploration_by_item(
         panel.ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
         if len(names[panel]) == 1:
             _name_items(panel.ax, *names[panel])
-    return canvas.finish(_at(canvas), BAND, xlabel="item", ylabel="blocks τ")
+    return canvas.finish(_at(canvas), canvas.band, xlabel="item", ylabel="blocks τ")
 
 
 def _name_items(ax: Axes, labels: tuple[str, ...]) -> None:
@@ -371,6 +410,7 @@ def regret_distribution(
     horizon: float | None = None,
     measure: str = "regret",
     ratio: float | None = None,
+    pool: str | None = None,
 ) -> Axes:
     """Draws the distribution function of the runs' final regret.
 
@@ -381,16 +421,18 @@ def regret_distribution(
         data: A sweep.
         ax: Where to draw. The default is a new figure.
         horizon: Which horizon's runs to draw. The default is the longest that has some.
-        measure: "regret" or "half_regret".
+        measure: Any that `summarize` takes.
         ratio: A share of the optimum, such as 1 - 1/e, to measure the regret against.
+        pool: "instance" draws one panel, in which each instance's mean is one observation.
 
     Example:
         >>> data = dg.sweep(dg.Problem(dg.Modular([1.0, -1.0])), "dg-etc", [1e6, 1e9], seeds=8)
         >>> dg.plot.regret_distribution(data).get_xlabel()
         'final regret'
     """
-    measure = measures.chosen(measure, ratio, regrets_in(data))
-    canvas = Canvas(data, ax, horizon, "regret")
+    asked, measure = measure, measures.chosen(with_cell_dims(data), measure, ratio)
+    canvas = Canvas(data, ax, horizon, measures.source_of(data, asked), pool)
+    every = "on every instance" if canvas.is_pooled else "in every run"
 
     def finals(cell: Cell) -> np.ndarray:
         if ratio is None:
@@ -402,12 +444,16 @@ def regret_distribution(
         if (values := np.sort(finals(cell))).size:
             ranks = np.unique(np.linspace(0, values.size - 1, _DISTRIBUTION_POINTS).astype(int))
             x, y = np.append(values[0], values[ranks]), np.append(0, (ranks + 1) / values.size)
-            mean, sd = values.mean(), (values - values[0]).std()
-            facts = f"mean {mean:.3g}, s.d. {sd:.2g}" if sd else f"{mean:.3g} in every run"
+            with np.errstate(invalid="ignore"):  # A quantity may be infinite.
+                mean, sd = values.mean(), (values - values[0]).std()
+            facts = f"mean {mean:.3g}, s.d. {sd:.2g}" if sd else f"{mean:.3g} {every}"
             panel.distribution(x, y, **style | {"label": f"{style['label']}: {facts}"})
     for panel in canvas.drawn:
         panel.set_scale("x")
-    xlabel, ylabel = f"final {measures.label(measure, ratio)}", "share of runs at or below"
+    xlabel, ylabel = (
+        f"final {measures.label(measure, ratio)}",
+        "share at or below",
+    )
     return canvas.finish(_at(canvas), "", has_own_legends=True, xlabel=xlabel, ylabel=ylabel)
 
 

@@ -45,3 +45,17 @@ def cells(data, **options):
     row = dg.latex_table(data, **options).splitlines()[4].removesuffix(r" \\")
     _, _, *numbers = row.split(" & ")
     return numbers
+
+
+def planted(regret, horizons=(10**6,), paired=False):
+    """Returns a dataset with these regrets [instance, policy, horizon, seed], of policies a, b, …"""
+    dims, (instances, policies, _, seeds) = ("instance", "policy", "horizon", "seed"), regret.shape
+    coordinates = {
+        "instance": np.array([str(i) for i in range(instances)], object),
+        "policy": np.array(list("abcdefgh"[:policies]), object),
+        "horizon": np.array(horizons, np.int64),
+        "seed": np.arange(seeds),
+    }
+    coordinates |= {"engine": "step", "optimum": 2.0, "optimum_source": "exact", "d": 1}
+    variables = {"regret": (dims, regret), "done": (dims, np.ones(regret.shape, bool))}
+    return xr.Dataset(variables, coordinates | {"seed_root": 0, "seed_paired": paired})

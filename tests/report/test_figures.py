@@ -195,7 +195,7 @@ def test_figures_show_the_right_numbers(study):
     np.testing.assert_allclose(drawn["dg-etc"].T, [[1, 2], means[0, :2, 1]])
     drawn = lines(dg.plot.regret_by_horizon, one, over="log T", guides="T^(2/3)")
     np.testing.assert_allclose(drawn["rgl"][:, 1], means[0, 2] / np.log([1e9, 1e12]))
-    np.testing.assert_allclose(drawn["∝ T^(2/3)"][-1], drawn["rgl"][-1])
+    np.testing.assert_allclose(drawn[r"∝ $\mathregular{T^{2/3}}$"][-1], drawn["rgl"][-1])
     assert lines(dg.plot.reward_by_round, one)["dg-etc"][[0, -1], 1].tolist() == [0.5, 1]
     drawn = lines(dg.plot.regret_distribution, one).values()
     for points, runs in zip(drawn, one["regret"].values[0, :, 1], strict=True):

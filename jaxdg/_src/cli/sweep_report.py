@@ -12,8 +12,9 @@ import xarray as xr
 from jaxdg._src.base.names import FIGURE_KINDS
 from jaxdg._src.base.text import for_spreadsheet, short_count
 from jaxdg._src.cli import output
-from jaxdg._src.report import measures
+from jaxdg._src.report import measures, unseen
 from jaxdg._src.report.compare import compare
+from jaxdg._src.report.exponent import BENT, LOG_SPAN, LOGARITHMIC, fit_exponent
 from jaxdg._src.report.latex import latex_table
 from jaxdg._src.report.runs import never_committing, recorded
 
@@ -27,6 +28,8 @@ _FIGURES = {
     "regret_by_round": "curve",
     "regret_distribution": "regret",
 }
+_ALIKE_SIGN = "§"
+_LEAST_SPAN, _FEWEST_HORIZONS = 100, 3  # Of the horizons from which a law of growth is stated.
 _DOTS_AN_INCH, _PAIR_INCHES = 150, (10, 4.2)
 
 
@@ -73,6 +76,8 @@ def print_tables(
 ) -> None:
     """Prints a table for each instance, and the notes that its figures need."""
     instances, comparisons = _instances(data), _comparisons(data)
+    shown = list(instances)[:_MAX_INSTANCES]
+    fits = _growth(data.sel(instance=shown), summary[summary["instance"].isin(shown)])
     share = measures.label("half_regret", ratio)
     headers = ["policy", "T", "engine", "regret", "± s.e.", share, "Σ τ", "commit", "early"]
     is_never = summary["policy"].isin(never_committing(data))
@@ -87,9 +92,8 @@ def print_tables(
         changes = "horizons" in facts
         table = [_cells(row, changes) for row in rows.to_dict("records")]
         output.print_table([*headers, "dynamic"] if changes else headers, table, {0, 2})
-        for policy, series in rows.groupby("policy", sort=False):
-            if growth := _growth(series):
-                output.say(f"{policy}: {growth}")
+        for fit in fits[fits["instance"] == name].to_dict("records"):
+            output.say(_law(fit))
         if comparisons is not None:
             is_shown = (comparisons["instance"] == name) & (comparisons["runs"] > 0)
             for row in comparisons[is_shown].to_dict("records"):
@@ -121,7 +125,9 @@ def _verdict(row: dict[Any, Any]) -> str:
         verdict = row["flag"] or "from one run"
     at = f"T = {short_count(row['horizon'])}"
     test = "paired" if row["paired"] else "unpaired"
-    return f"{row['a']} minus {row['b']}, {test}, {at}: {row['difference']:.4g}; {verdict}"
+    of_means = f"{row['a']} minus {row['b']}, {test}, {at}: {row['difference']:.4g}; {verdict}"
+    by_ranks = "it loses less with chance {chance_less:.3g}, rank test p = {rank_p_value:.2g}"
+    return f"{of_means}; {by_ranks.format(**row)}"
 
 
 def _cells(row: dict[Any, Any], changes: bool) -> list[str]:
@@ -139,7 +145,8 @@ def _cells(row: dict[Any, Any], changes: bool) -> list[str]:
         short_count(row["horizon"]),
         row["engine"] + ("*" if row["approximate"] else ""),
         number("regret_mean", ".4e"),
-        _MARKS.get(row["regret_flag"]) or number("regret_se", ".1e"),
+        (_MARKS.get(row["regret_flag"]) or number("regret_se", ".1e"))
+        + (_ALIKE_SIGN if row["endings"] else ""),
         number("ratio_regret_mean" if "ratio_regret_mean" in row else "half_regret_mean", ".3e"),
         number("exploration_mean", ".3e"),
         share("committed"),
@@ -148,28 +155,50 @@ def _cells(row: dict[Any, Any], changes: bool) -> list[str]:
     ]
 
 
-def _growth(series: pd.DataFrame) -> str | None:
-    """Describes how the regret grows over the last horizons that span enough to tell laws apart."""
-    rows = series.dropna(subset="regret_mean").sort_values("horizon")
-    if rows.empty:
-        return None
-    horizon, regret = rows["horizon"].to_numpy(float), rows["regret_mean"].to_numpy()
-    is_far = (horizon <= min(horizon[-1] / 100, horizon[-1] ** 0.88)) & (horizon > 1)
-    if not is_far[:-2].any():
-        return None
-    first = np.flatnonzero(is_far[:-2])[-1]
-    horizon, regret = horizon[first:], regret[first:]
-    if not (regret > 0).all() or (rows["regret_flag"].iloc[first:] == "rests on a few runs").any():
-        return None
-    exponent = np.log(regret[-1] / regret[0]) / np.log(horizon[-1] / horizon[0])
-    a_log = regret / np.log(horizon)
-    if np.ptp(a_log) < 0.05 * a_log.mean():
-        law = f"log T (regret / log T stays within {np.ptp(a_log) / a_log.mean():.1%})"
-    else:
-        law = f"T^{exponent:.2f}"
-    return (
-        f"from T = {short_count(horizon[0])} to {short_count(horizon[-1])}, regret grows as {law}"
-    )
+def _growth(data: xr.Dataset, summary: pd.DataFrame) -> pd.DataFrame:
+    """Fits each series over its last horizons: the fewest that span enough to tell laws apart."""
+    starts = {}
+    for series, rows in summary.dropna(subset="regret_mean").groupby(["instance", "policy"]):
+        horizons = np.sort(rows["horizon"].to_numpy(float))
+        far = min(horizons[-1] / _LEAST_SPAN, horizons[-1] ** LOG_SPAN)
+        if fitting := [x for x in horizons[: 1 - _FEWEST_HORIZONS] if 1 < x <= far]:
+            starts[series] = fitting[-1]
+    rows = [
+        row
+        for since in sorted(set(starts.values()))
+        for row in fit_exponent(data, since=since).to_dict("records")
+        if starts.get((row["instance"], row["policy"])) == since and not math.isnan(row["exponent"])
+    ]
+    return pd.DataFrame(rows, columns=list(rows[0]) if rows else ["instance", "policy", "flag"])
+
+
+def _law(fit: dict[Any, Any]) -> str:
+    """Writes one row of `fit_exponent`'s table as a line of text."""
+    first, last = short_count(fit["first_horizon"]), short_count(fit["last_horizon"])
+    law, remarks = f"as T^{fit['exponent']:.2f}", [fit["flag"]]
+    if fit["flag"].startswith(LOGARITHMIC):
+        law, remarks = "as log T", [fit["flag"].removeprefix(LOGARITHMIC).removeprefix("; ")]
+    elif fit["flag"].startswith(BENT):
+        law = f"with a mean exponent of {fit['exponent']:.2f}"
+    elif not math.isnan(fit["se"]):
+        remarks.insert(0, f"95% interval [{fit['ci_low']:.4f}, {fit['ci_high']:.4f}]")
+    remarks.append(fit["left_out"] and f"left out {fit['left_out']}")
+    aside = f" ({text})" if (text := "; ".join(filter(None, remarks))) else ""
+    return f"{fit['policy']}: from T = {first} to {last}, regret grows {law}{aside}"
+
+
+def _about_endings(summary: pd.DataFrame) -> list[str]:
+    """Returns the notes on the cells whose runs all ended alike, or may have."""
+    marked = summary[summary["endings"] != ""]
+    if marked.empty:
+        return []
+    did = "ended" if (marked["endings"] == unseen.ALIKE).all() else "may have ended"
+    seeds = unseen.in_words(marked["seeds_to_settle"], lambda x: short_count(float(f"{x:.2g}")))
+    return [
+        f"{_ALIKE_SIGN} All runs {did} alike, so the error holds only for that ending. A rarer one "
+        "may add",
+        f"up to regret_unseen, which is in --json and --out. {seeds}",
+    ]
 
 
 def _notes(data: xr.Dataset, summary: pd.DataFrame, ratio: float | None) -> list[str]:
@@ -198,6 +227,7 @@ def _notes(data: xr.Dataset, summary: pd.DataFrame, ratio: float | None) -> list
             "A rare wrong commit may then matter"
             + (", and jaxdg.expected_regret counts it." if has_theory else "."),
         ]
+    notes += _about_endings(summary)
     if (summary["engine"] == "leap").any():
         notes.append("leap draws large sums of blocks from a normal law with their exact mean.")
     for text in summary["approximate"].unique():
@@ -247,7 +277,7 @@ def write_files(
     names.append(write("summary.tex", lambda path: path.write_text(latex_table(data), "utf-8")))
     for name in (name for name, needs in _FIGURES.items() if needs in data):
         figure = Figure(dpi=_DOTS_AN_INCH, layout="constrained")
-        if name == "regret_by_horizon" and (slow := _logarithmic(summary)):
+        if name == "regret_by_horizon" and (slow := _logarithmic(data, summary)):
             # Beside each panel goes one with a linear axis, where log T is a rising straight line.
             rows, (width, height) = min(data.sizes["instance"], MOST_PANELS), _PAIR_INCHES
             figure.set_size_inches(width, rows * height)
@@ -275,10 +305,8 @@ def other_reports(folder: Path, written: list[str]) -> list[str]:
     return [name for name in names if name not in written and (folder / name).is_file()]
 
 
-def _logarithmic(summary: pd.DataFrame) -> list[str]:
+def _logarithmic(data: xr.Dataset, summary: pd.DataFrame) -> list[str]:
     """Returns the policies whose regret grows as log T on every instance."""
-    return [
-        str(name)
-        for name, own in summary.groupby("policy", sort=False)
-        if all("as log T" in (_growth(rows) or "") for _, rows in own.groupby("instance"))
-    ]
+    fits = _growth(data, summary)
+    counts = fits["policy"][[x.startswith(LOGARITHMIC) for x in fits["flag"]]].value_counts()
+    return [str(x) for x in data["policy"].values if counts.get(x) == data.sizes["instance"]]

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import textwrap
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +12,13 @@ from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxdg._src.base.text import for_figure, short_count
+from jaxdg._src.base.text import counted, for_figure, short_count
 from jaxdg._src.policies.registry import policy_options
-from jaxdg._src.report import legends
+from jaxdg._src.report import legends, measures
 from jaxdg._src.report.panel import Panel
 from jaxdg._src.report.runs import (
+    COUNTS,
+    changes_in,
     is_unfinished,
     marks,
     read,
@@ -27,7 +29,6 @@ from jaxdg._src.report.runs import (
 )
 from jaxdg._src.store.layout import CELL
 
-BAND = "mean, and 5–95% of runs"
 MOST_SERIES, MOST_PANELS = 12, 12
 _PANELS_A_ROW = 3
 _PANEL_INCHES, _ALONE_INCHES, _LEGEND_INCHES = (3.6, 2.8), (5.6, 3.6), 0.8
@@ -45,6 +46,7 @@ _FILLS = ["full", "left", "bottom", "right", "top"]
 _SWEEPS_REMEMBERED = 64  # More than one paper draws from.
 
 Cell = tuple[int, int, int]
+Convert = Callable[[np.ndarray, Cell], np.ndarray]  # Takes some runs of a cell, as [seeds, ...].
 Where = Axes | Sequence[Axes] | np.ndarray | Figure | None
 
 
@@ -73,12 +75,19 @@ def _policies_drawn(experiment: str) -> dict[str, None]:
     return {}
 
 
-def _policy_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
-    """Returns each policy's style. A built-in's is fixed, and the others take the rest in turn."""
+def _policy_styles(names: Iterable[str], of_sweep: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """Returns each policy's style. A built-in's is fixed, and the others take the rest in turn.
+
+    They get the strongest colours that the built-in ones of the whole sweep have left.
+    """
     numbers = {name: k for k, name in enumerate(policy_options())}
     free = itertools.count(len(numbers))
+    taken = {_style(numbers[name])["color"] for name in of_sweep if name in numbers}
+    colours = itertools.cycle(sorted(_COLOURS, key=lambda colour: colour in taken))
     return {
-        name: _style(numbers[name] if name in numbers else next(free))
+        name: _style(numbers[name])
+        if name in numbers
+        else _style(next(free)) | {"color": next(colours)}
         for name in dict.fromkeys(names)
     }
 
@@ -102,6 +111,23 @@ def _instance_style(number: int) -> dict[str, Any]:
     }
 
 
+def _spread(blocks: Iterable[np.ndarray]) -> tuple[np.ndarray, ...]:
+    """Returns each column's mean and its 5% and 95% quantiles, from blocks of rows, without NaN."""
+    total: Any = 0.0
+    count: Any = 0
+    kept: list[np.ndarray] = []
+    for block in blocks:
+        if sum(x.size for x in kept) < _BAND_NUMBERS:
+            kept.append(block)
+        total, count = total + np.nansum(block, axis=0), count + np.sum(~np.isnan(block), axis=0)
+    has_values, rows = count > 0, np.concatenate(kept)
+    found = np.full((3, len(count)), np.nan)
+    if has_values.any():
+        band = np.nanpercentile(rows[:, has_values], [5, 95], axis=0)
+        found[:, has_values] = [total[has_values] / count[has_values], *band]
+    return tuple(found)
+
+
 class Series(NamedTuple):
     """The instance and the policy that one line of a figure shows."""
 
@@ -111,10 +137,23 @@ class Series(NamedTuple):
 
 
 class Canvas:
-    """A figure being drawn from a sweep, at one of its horizons."""
+    """A figure being drawn from a sweep, at one of its horizons.
 
-    def __init__(self, data: xr.Dataset, where: Where, horizon: float | None, needs: str) -> None:
+    Attributes:
+        is_pooled: Whether each instance's mean is one observation. One cell then stands for those
+            of all the instances.
+    """
+
+    def __init__(
+        self,
+        data: xr.Dataset,
+        where: Where,
+        horizon: float | None,
+        needs: str,
+        pool: str | None = None,
+    ) -> None:
         self.data, self._where = with_cell_dims(data), where
+        self.is_pooled = measures.checked_pool(pool)
         self._owns_figure = where is None or isinstance(where, Figure)
         if needs not in data:
             raise ValueError(f"this figure needs {needs}, which the sweep did not keep")
@@ -128,6 +167,40 @@ class Canvas:
         self._k = horizons.index(self.horizon)
         self.panels: list[Panel] = []
         self._notes: list[str] = []
+        if needs in (
+            *measures.own_measures(self.data),
+            *measures.own_measures(self.data, ("checkpoint",)),
+        ):
+            self._keep_policies_with(needs)
+
+    def _keep_policies_with(self, measure: str) -> None:
+        """Leaves out the policies that never report a measure, and notes if some runs lack it."""
+        has_run = (self.data["done"] == 1) & self.data["regret"].notnull()
+        has_value = self.data[measure].notnull() & has_run
+        if (reports := has_value.any(set(has_value.dims) - {"policy"})).any():
+            self.data = self.data.isel(policy=reports.values)
+        if (reports & has_run & ~has_value).any():
+            self._notes.append("runs with no value left out")
+
+    @property
+    def band(self) -> str:
+        """What the lines and their bands show."""
+        return f"mean, and 5–95% of {'instances' if self.is_pooled else 'runs'}"
+
+    @property
+    def pool_name(self) -> str:
+        """The title of the panel that holds all the instances."""
+        return counted(self.data.sizes["instance"], "instance")
+
+    def instances_in(self, cell: Cell) -> slice:
+        """Returns the instances that one of the figure's cells stands for."""
+        i, _, _ = cell
+        return slice(0, self.data.sizes["instance"]) if self.is_pooled else slice(i, i + 1)
+
+    def members(self, cell: Cell) -> list[Cell]:
+        """Returns the sweep's cells that one of the figure's stands for."""
+        (_, j, k), instances = cell, self.instances_in(cell)
+        return [(i, j, k) for i in range(instances.start, instances.stop)]
 
     def _longest_with_runs(self) -> int:
         horizons = self.data["horizon"].values
@@ -141,7 +214,7 @@ class Canvas:
         drawn = _policies_drawn(self.data.attrs.get("experiment", ""))
         drawn.update(dict.fromkeys(map(str, self.data["policy"].values)))
         policies = [*recorded(self.data, "policy"), *drawn, *(x.policy for x in series)]
-        of_policy = _policy_styles(policies)
+        of_policy = _policy_styles(policies, recorded(self.data, "policy"))
         axes = self._axes(min(len(instances), MOST_PANELS))
         is_shared = len(axes) == 1 and len(instances) > 1
         names = [""] if is_shared else instances
@@ -179,16 +252,21 @@ class Canvas:
     def cells(self, all_horizons: bool = False) -> Iterator[tuple[Cell, Panel, dict[str, Any]]]:
         """Makes the panels, and yields each instance's and policy's cell, panel and style."""
         instances, policies = (self.data[dim].values for dim in ("instance", "policy"))
+        instances = np.array([self.pool_name]) if self.is_pooled else instances
         cells = [(i, j, self._k) for i, j in np.ndindex(len(instances), len(policies))]
         series = []
         for i, j, k in cells:
             horizons = slice(None) if all_horizons else k
-            is_approximate = i < MOST_PANELS and marks(self.data, (i, j, horizons))
+            is_approximate = i < MOST_PANELS and marks(
+                self.data, (self.instances_in((i, j, k)), j, horizons)
+            )
             series.append(Series(str(instances[i]), str(policies[j]), bool(is_approximate)))
         return ((cells[n], panel, style) for n, panel, style in self.place(series))
 
-    def mark_changes(self, panel: Panel, changes: list[int] | None) -> None:
-        """Marks the rounds after which a function changes. None stands for too many."""
+    def mark_changes(self, panel: Panel, cell: Cell) -> None:
+        """Marks the rounds after which a cell's function changes, unless they are too many."""
+        changes, *of_others = (changes_in(self.data, own) for own in self.members(cell))
+        changes = changes if all(x == changes for x in of_others) else None
         panel.mark(changes or [])
         note = "too many changes to mark" if changes is None else "dotted uprights: changes"
         if changes != [] and note not in self._notes:
@@ -197,25 +275,32 @@ class Canvas:
     def _finished(self, name: str, cell: Cell) -> Iterator[np.ndarray]:
         """Yields a variable's values in a cell's finished runs, a block of seeds at a time."""
         i, j, k = cell
-        (counts,) = read_runs(self.data[["regret", "done"]], slice(i, i + 1), j, k)["counts"]
+        (counts,) = read_runs(self.data[["regret", "done"]], slice(i, i + 1), j, k)[COUNTS]
         for seeds in seed_blocks(self.data):
             yield read(self.data, name, [i], j, k, seeds)[0][counts[seeds]].astype(float)
 
     def finals(self, name: str, cell: Cell) -> np.ndarray:
-        """Returns one number for each finished run."""
-        return np.concatenate(list(self._finished(name, cell)))
+        """Returns one number for each observation: a finished run's, or an instance's mean."""
+        _, j, k = cell
+        valued = []
+        for i, _, _ in self.members(cell):
+            runs = read_runs(self.data, slice(i, i + 1), j, k, also=[name])
+            valued.append(runs[name][runs[COUNTS] & ~np.isnan(runs[name])])
+        if self.is_pooled:
+            return np.array([x.mean() for x in valued if x.size])
+        return np.concatenate(valued)
 
-    def spread(self, name: str, cell: Cell, convert: Any = np.asarray) -> tuple[np.ndarray, ...]:
+    def spread(
+        self, name: str, cell: Cell, convert: Convert = lambda block, cell: block
+    ) -> tuple[np.ndarray, ...]:
         """Returns the mean and the band of a per-item or per-checkpoint variable."""
-        total, count = 0.0, 0
-        kept: list[np.ndarray] = []
-        for block in map(convert, self._finished(name, cell)):
-            if count * block.shape[1] < _BAND_NUMBERS:
-                kept.append(block)
-            total, count = total + block.sum(axis=0, dtype=float), count + len(block)
-        if not count:
-            return (np.full(block.shape[1], np.nan),) * 3
-        return np.divide(total, count), *np.percentile(np.concatenate(kept), [5, 95], axis=0)
+        if not self.is_pooled:
+            return _spread(convert(block, cell) for block in self._finished(name, cell))
+        of_instances = (
+            _spread(convert(block, own) for block in self._finished(name, own))
+            for own in self.members(cell)
+        )
+        return _spread([np.array([mean for mean, _, _ in of_instances])])
 
     @property
     def drawn(self) -> list[Panel]:

@@ -1,50 +1,27 @@
 """A sweep as a LaTeX table."""
 
 import math
-import unicodedata
-import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxdg._src.base import checks
-from jaxdg._src.base.text import printable
-from jaxdg._src.report import measures
-from jaxdg._src.report.compare import difference_of
-from jaxdg._src.report.runs import Runs, is_unfinished, measures_in, read_runs, with_cell_dims
-from jaxdg._src.report.summary import summarize
-from jaxdg._src.store.layout import DYNAMIC_REGRET
+from jaxdg._src.report import measures, unseen
+from jaxdg._src.report.compare import difference_of, samples
+from jaxdg._src.report.latex_text import escaped, warn_of_unknown_letters
+from jaxdg._src.report.runs import COUNTS, Runs, is_unfinished, read_runs, with_cell_dims
+from jaxdg._src.report.summary import Row, summarize
+from jaxdg._src.store.layout import CELL, DYNAMIC_REGRET
 
 _LEVEL = 0.05
 _MOST_DIGITS = 15  # A float holds no more.
-_GREEK = """alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi o pi rho
-varsigma sigma tau upsilon varphi chi psi omega"""
-_CAPITALS = "A B Gamma Delta E Z H Theta I K Lambda M N Xi O Pi P - Sigma T Upsilon Phi X Psi Omega"
-_SYMBOLS = {
-    **{chr(ord("α") + k): name for k, name in enumerate(_GREEK.split())},
-    **{chr(ord("Α") + k): name for k, name in enumerate(_CAPITALS.split()) if name != "-"},
-    **{"ϵ": "epsilon", "ϑ": "vartheta", "ϕ": "phi", "ℓ": "ell", "∞": "infty", "√": "surd"},
-    **{"≤": "leq", "≥": "geq", "≠": "neq", "≈": "approx", "−": "-"},
-}
-_ESCAPES = {c: f"\\{c}" for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # After a line break it would open an optional argument,
-    "*": "{*}",  # and this would star it.
-}
-_ESCAPES |= {c: rf"$\mathrm{{{x}}}$" if len(x) == 1 else f"$\\{x}$" for c, x in _SYMBOLS.items()}
-_LAST_LATIN = "ſ"  # pdfLaTeX reads the accented letters up to here, and common punctuation.
-_NEEDING_T1 = "«»ÐÞðþĄąĐđĘęĦħĮįĸĿŀŉŊŋŦŧŲųſ"  # But its default font encoding lacks these.
-_PUNCTUATION = "–—‘’“”…"
+_FEW_SIGN, _ALIKE_SIGN = r"{}^\P", r"{}^\S"
 # Each note, after the sign in a cell that calls for it.
 _NOTES = {
     r"\mathbf": r"Bold: the least mean in its row, where that is significant at 5\%.",
     "dagger": r"${}^\dagger$ No error is given: all runs are equal, or a few dominate the mean.",
+    _FEW_SIGN: f"${_FEW_SIGN}$ A few instances dominate the mean, so its error is rough.",
     "^*": r"${}^*$ Approximate: the simulation relied on an assumption that it could not verify.",
 }
 _SMALL_ERRORS = "A standard error under half the last digit is left out."
@@ -54,38 +31,56 @@ _UNFINISHED = "The sweep is unfinished: only its finished runs are counted."
 
 
 def latex_table(
-    data: xr.Dataset, *, measure: str = "regret", digits: int = 3, ratio: float | None = None
+    data: xr.Dataset,
+    *,
+    measure: str = "regret",
+    digits: int = 3,
+    ratio: float | None = None,
+    pool: str | None = None,
 ) -> str:
     """Returns a `booktabs` tabular of means ± standard errors, with a column for each policy.
 
     The least mean in a row is bold if it is under each of the others at the 5% level. A mean that
-    `summarize` gives no error gets a dagger, and an approximate one a star. Names are escaped,
-    and Greek letters are set as mathematics.
+    `summarize` gives no error gets a dagger, one whose runs all ended alike a §, and an approximate
+    one a star. Names are escaped, and Greek letters are set as mathematics.
 
     Args:
         data: A sweep.
-        measure: "regret", "half_regret", "exploration" or, if a function changes, "dynamic_regret".
+        measure: Any that `summarize` takes.
         digits: The significant digits of a mean. An error that rounds to 0 there is left out.
         ratio: A share of the optimum, such as 1 - 1/e, to measure the regret against.
+        pool: "instance" takes each instance's mean as one observation, with a row for each horizon.
 
     Example:
         >>> data = dg.sweep({"one_item": dg.Problem(dg.Table([0, 1]))}, "rgl", 1e6, seeds=4)
         >>> print(dg.latex_table(data).splitlines()[4])
-        one\\_item & $10^{6}$ & $4.42 \\times 10^{4}\\,{}^\\dagger$ \\\\
+        one\\_item & $10^{6}$ & $4.42 \\times 10^{4}\\,{}^\\dagger\\,{}^\\S$ \\\\
     """
-    measure = measures.chosen(measure, ratio, measures_in(data))
-    digits, data = checks.count("digits", digits, 1, _MOST_DIGITS), with_cell_dims(data)
-    shape = [data.sizes[dim] for dim in ("instance", "policy", "horizon")]
-    summary = np.reshape(summarize(data, ratio=ratio).to_dict("records"), shape)  # type: ignore[call-overload]
-    lines = [rf"\begin{{tabular}}{{lr{'r' * data.sizes['policy']}}}", r"\toprule"]
-    lines += [_row(["Instance", "$T$", *map(_escaped, data["policy"].values)]), r"\midrule"]
+    data, is_pooled = with_cell_dims(data), measures.checked_pool(pool)
+    measure = measures.chosen(data, measure, ratio)
+    digits = checks.count("digits", digits, 1, _MOST_DIGITS)
+    shape = [data.sizes[dim] for dim in CELL]
+    only = None if measure in measures.REGRETS else measure
+    each = np.reshape(summarize(data, ratio=ratio, measure=only).to_dict("records"), shape)  # type: ignore[call-overload]
+    summary, heads = each, ["Instance", "$T$"]
+    if is_pooled:
+        pooled = summarize(data, ratio=ratio, measure=only, pool=pool).to_dict("records")
+        summary, heads = np.reshape(pooled, (1, *shape[1:])), ["$T$"]  # type: ignore[call-overload]
+    alignment = ("r" if is_pooled else "lr") + "r" * data.sizes["policy"]
+    lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule"]
+    lines += [_row([*heads, *map(escaped, data["policy"].values)]), r"\midrule"]
     numbers, hides_an_error, hides_a_lead = "", False, False
-    for i, k in np.ndindex(data.sizes["instance"], data.sizes["horizon"]):
+    for i, k in np.ndindex(len(summary), data.sizes["horizon"]):
         row = summary[i, :, k]
-        best = _clearly_best(data, i, k, row, measure)
+        if (best := _least(row, measure)) is not None and not (
+            _wins_across_instances(each[..., k], best, measure)
+            if is_pooled
+            else _wins_on_instance(data, (i, best, k), row, measure)
+        ):
+            best = None
         cells = [_cell(own, measure, digits, is_best=j == best) for j, own in enumerate(row)]
-        names = [_escaped(data["instance"].values[i]), _horizon(int(data["horizon"].values[k]))]
-        lines.append(_row(names + cells))
+        names = [] if is_pooled else [escaped(data["instance"].values[i])]
+        lines.append(_row([*names, _horizon(int(data["horizon"].values[k])), *cells]))
         numbers += "".join(cells)
         shown = [f"{own[f'{measure}_mean']:.{digits - 1}e}" for own in row]
         hides_a_lead |= best is not None and shown.count(shown[best]) > 1
@@ -94,44 +89,81 @@ def latex_table(
     lines.append(r"\bottomrule")
     notes = [note for sign, note in _NOTES.items() if sign in numbers]
     notes += ([_HIDDEN_LEAD] if hides_a_lead else []) + ([_SMALL_ERRORS] if hides_an_error else [])
-    if measure != "exploration" and any(own["optimum_source"] == "greedy" for own in summary.flat):
-        notes.insert(0, _GREEDY)
-    if ratio is not None:
-        notes.insert(0, f"Regret is against {ratio:.6g} of the optimum.")
+    notes = _about_the_numbers(list(summary.flat), measure, ratio) + notes
+    notes += _about_endings(list(summary.flat)) if _ALIKE_SIGN in numbers else []
     for note in notes + ([_UNFINISHED] if is_unfinished(data) else []):
-        across = rf"\multicolumn{{{data.sizes['policy'] + 2}}}{{l}}"
-        lines.append(_row([rf"{across}{{\footnotesize {note}}}"]))
+        lines.append(_row([rf"\multicolumn{{{len(alignment)}}}{{l}}{{\footnotesize {note}}}"]))
     text = "\n".join([*lines, r"\end{tabular}", ""])
-    beyond = {c for c in text if c > _LAST_LATIN or c in _NEEDING_T1}
-    if unknown := sorted(beyond - set(_PUNCTUATION)):
-        warnings.warn(
-            f"pdflatex needs a package for {unknown[0]!r} in the table's names: or use xelatex",
-            stacklevel=2,
-        )
+    warn_of_unknown_letters(text)
     return text
 
 
-def _clearly_best(data: xr.Dataset, i: int, k: int, row: Any, measure: str) -> int | None:
-    """Returns the policy whose mean is significantly less than each other's, if there is one."""
+def _about_the_numbers(rows: list[Row], measure: str, ratio: float | None) -> list[str]:
+    """Returns the notes that say what a table's means are of."""
+    notes = [] if ratio is None else [f"Regret is against {ratio:.6g} of the optimum."]
+    if measure in measures.REGRETS and any("greedy" in str(x["optimum_source"]) for x in rows):
+        notes.append(_GREEDY)
+    if counts := [row["instances"] for row in rows if "instances" in row]:
+        count = " to ".join(f"{x:,}" for x in sorted({min(counts), max(counts)}))
+        notes.append(f"Means and errors are over the means of {count} instances.")
+    if any(0 < row.get(f"{measure}_runs", 0) < row["runs"] for row in rows):
+        notes.append("Runs that have no value are left out.")
+    return notes
+
+
+def _about_endings(rows: list[Row]) -> list[str]:
+    """Returns the notes on the cells whose runs all ended alike, or may have."""
+    marked = [row for row in rows if row["endings"]]
+    is_known = all(row["endings"] == unseen.ALIKE for row in marked)
+    did = "All runs ended alike" if is_known else "All runs may have ended alike"
+    seeds = unseen.in_words([row["seeds_to_settle"] for row in marked], _count)
+    return [f"${_ALIKE_SIGN}$ {did}, so the error holds only for that ending.", seeds]
+
+
+def _count(number: float) -> str:
+    """Writes a large count to two digits, as mathematics."""
+    mantissa, exponent = f"{number:.1e}".split("e")
+    return f"{number:.0f}" if number < 1e4 else rf"${mantissa} \times 10^{{{int(exponent)}}}$"
+
+
+def _least(row: Any, measure: str) -> int | None:
+    """Returns the policy with the least mean, or None unless there are several and each has one."""
     means = np.array([own[f"{measure}_mean"] for own in row])
-    if len(row) < 2 or np.isnan(means).any() or row[best := int(means.argmin())][f"{measure}_flag"]:
-        return None
-    if measure.endswith("regret"):  # They differ by constants. This one is never negative.
+    return None if len(row) < 2 or np.isnan(means).any() else int(means.argmin())
+
+
+def _wins_across_instances(cells: np.ndarray, best: int, measure: str) -> bool:
+    """Tells whether a policy's mean is significantly the least, from rows [instance, policy]."""
+    means = np.vectorize(lambda row: row[f"{measure}_mean"], [float])(cells)
+    for other in np.delete(np.arange(means.shape[1]), best):
+        x, y = means[~np.isnan(means[:, [best, other]]).any(axis=1)].T[[best, other]]
+        if not difference_of(x, y, True, 1 - _LEVEL, "instances")["ci_high"] < 0:
+            return False
+    return True
+
+
+def _wins_on_instance(data: xr.Dataset, cell: tuple[int, ...], row: Any, measure: str) -> bool:
+    """Tells whether a cell's mean is significantly less than that of each other policy."""
+    i, best, k = cell
+    if row[best][f"{measure}_flag"]:
+        return False
+    has_floor = measures.source_of(data, measure) == "tau"
+    if measure in measures.REGRETS:  # The one that is chosen here is never negative.
         is_dynamic = not np.isnan(row[best].get(f"{DYNAMIC_REGRET}_mean", np.nan))
         measure = DYNAMIC_REGRET if is_dynamic else "regret"
-    has_floor = measure == "exploration" or row[best]["optimum_source"] != "greedy"
+        has_floor = row[best]["optimum_source"] != "greedy"
 
     def runs(j: int) -> Runs:
-        of_one_instance = read_runs(data, slice(i, i + 1), j, k, named=True)
+        of_one_instance = read_runs(data, slice(i, i + 1), j, k, named=True, also=[measure])
         return {name: x for name, (x,) in of_one_instance.items()}
 
     ours = runs(best)
     for theirs in (runs(j) for j in range(len(row)) if j != best):
-        test = difference_of(ours, theirs, measure, 1 - _LEVEL)
-        bound = _least_mean(theirs[measure][theirs["counts"]]) if has_floor else -math.inf
+        test = difference_of(*samples(ours, theirs, measure), 1 - _LEVEL)
+        bound = _least_mean(theirs[measure][theirs[COUNTS]]) if has_floor else -math.inf
         if not (test["ci_high"] < 0 or (test["flag"] and row[best][f"{measure}_ci_high"] < bound)):
-            return None
-    return best
+            return False
+    return True
 
 
 def _least_mean(values: np.ndarray) -> float:
@@ -148,10 +180,6 @@ def _row(cells: list[str]) -> str:
     return " & ".join(cells) + r" \\"
 
 
-def _escaped(name: object) -> str:
-    return "".join(_ESCAPES.get(c, c) for c in unicodedata.normalize("NFC", printable(name)))
-
-
 def _horizon(horizon: int) -> str:
     exponent = len(str(horizon)) - 1
     return f"$10^{{{exponent}}}$" if horizon == 10**exponent and exponent > 2 else f"${horizon}$"
@@ -162,6 +190,8 @@ def _cell(row: dict[str, Any], measure: str, digits: int, is_best: bool) -> str:
     mean, error = row[f"{measure}_mean"], row[f"{measure}_se"]
     if math.isnan(mean):
         return "--"
+    if math.isinf(mean):
+        return r"$\infty$" if mean > 0 else r"$-\infty$"
     _, power = f"{mean:.{digits - 1}e}".split("e")
     exponent, decimals = int(power), digits - 1
     if -1 <= exponent < digits:  # It needs no power of ten.
@@ -173,5 +203,7 @@ def _cell(row: dict[str, Any], measure: str, digits: int, is_best: bool) -> str:
     if exponent != 0:
         text += rf" \times 10^{{{exponent}}}"
     text += r"\,{}^\dagger" if math.isnan(error) else ""
+    text += rf"\,{_FEW_SIGN}" if error > 0 and row[f"{measure}_flag"] else ""
+    text += rf"\,{_ALIKE_SIGN}" if measure in measures.REGRETS and row["endings"] else ""
     text += r"\,{}^*" if row["approximate"] else ""
     return f"${text}$"

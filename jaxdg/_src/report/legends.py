@@ -11,7 +11,7 @@ from matplotlib.legend import Legend
 from matplotlib.transforms import ScaledTranslation
 
 _LOOK: dict[str, Any] = {"fontsize": 8, "title_fontsize": 7, "frameon": False, "handlelength": 4}
-# For a legend that would be over half as tall as its axes. Journals print nothing under 6 points.
+# For a legend that would take over a quarter of its axes. Journals print nothing under 6 points.
 _SMALL = _LOOK | {"fontsize": 6, "title_fontsize": 6, "labelspacing": 0.2, "columnspacing": 0.8}
 _SMALL |= {"handlelength": 3, "handletextpad": 0, "borderpad": 0.1, "markerscale": 0.7}
 _MOST_COLUMNS = 5
@@ -30,17 +30,31 @@ class _Earlier(NamedTuple):
 
 
 def _fitted(
-    make: Callable[..., Legend], lines: Mapping[str, Any], width: float, look: Any = _LOOK
+    make: Callable[..., Legend], lines: Mapping[str, Any], note: str, width: float, look: Any
 ) -> Legend:
     """Makes a legend with the fewest rows that fit in a width of so many pixels."""
     # The space keeps a label that starts with an underscore, which legends would hide.
     entries = list(lines.values()), [f" {label}" for label in lines]
-    for rows in range(-(-len(lines) // _MOST_COLUMNS), len(lines)):
+    for rows in range(-(-len(lines) // _MOST_COLUMNS), len(lines) + 1):
         legend = make(*entries, ncols=-(-len(lines) // rows), **look)
-        if legend.get_window_extent().width <= width:
-            return legend
+        if rows == len(lines) or legend.get_window_extent().width <= width:
+            break
         legend.remove()
-    return make(*entries, **look)
+    _add_note(legend, note, width)
+    return legend
+
+
+def _add_note(legend: Legend, note: str, width: float) -> None:
+    """Gives a legend its title, broken between clauses where it would be wider than some pixels."""
+    lines: list[str] = []
+    for clause in note.split("; "):
+        legend.set_title(longer := "; ".join([*lines[-1:], clause]))
+        if lines and legend.get_title().get_window_extent().width > width:
+            lines[-1:] = [f"{lines[-1]};", clause]
+        else:
+            lines[-1:] = [longer]
+    legend.set_title("\n".join(lines))
+    legend.get_title().set_multialignment("center")
 
 
 def under_axes(ax: Axes, lines: Mapping[str, Any], note: str) -> None:
@@ -53,11 +67,11 @@ def under_axes(ax: Axes, lines: Mapping[str, Any], note: str) -> None:
     below: Any = ax.xaxis.get_tightbbox() or ax.bbox
     drop = ScaledTranslation(0, (below.y0 - ax.bbox.y0) / figure.dpi, figure.dpi_scale_trans)
     anchor: dict[str, Any] = {"bbox_to_anchor": (0.5, 0), "bbox_transform": ax.transAxes + drop}
-    make = functools.partial(ax.legend, title=note, loc="upper center", **anchor)
-    legend, room = _fitted(make, lines, ax.bbox.width), _width_of_column(ax)
+    make = functools.partial(ax.legend, loc="upper center", **anchor)
+    legend, room = _fitted(make, lines, note, ax.bbox.width, _LOOK), _width_of_column(ax)
     size = legend.get_window_extent()
-    if size.height > ax.bbox.height / 2 or size.width > room:
-        legend = _fitted(make, lines, ax.bbox.width, _SMALL)
+    if size.height > ax.bbox.height / 4 or size.width > room:
+        legend = _fitted(make, lines, note, ax.bbox.width, _SMALL)
     fits, found = legend.get_window_extent().width <= room, ax.get_position(original=True).bounds
     if figure.get_layout_engine() is None:  # Nothing else will make room for it.
         box, lowest = ax.get_position(), legend.get_window_extent().y0 / figure.bbox.height
@@ -89,5 +103,5 @@ def _width_of_column(ax: Axes) -> float:
 
 def under_figure(figure: Any, lines: Mapping[str, Any], note: str) -> None:
     """Adds one legend for all the panels of a figure with a constrained layout."""
-    make = functools.partial(figure.legend, title=note, loc="outside lower center")
-    _fitted(make, lines, figure.bbox.width)
+    make = functools.partial(figure.legend, loc="outside lower center")
+    _fitted(make, lines, note, figure.bbox.width, _LOOK)

@@ -14,7 +14,24 @@ _MARKER_SIZES = (8.0, 3.5)  # Where every point has one, they shrink so that non
 _SMALLEST_SHARE = 1e-18  # Of the largest value: a smaller one is rounding.
 _FLAT = 1e-6  # Heights that differ by a smaller share could not be told apart.
 _MOST_FULL_MARKS = 12  # More upright lines would hide the data, so they keep to the top margin.
+_CLOSEST_TICKS = 0.7  # Of the room that matplotlib gives a label, which is twice its height.
 _MARGIN = 0.04  # Of an axis, at each end.
+
+
+class _SpacedTicks(ticker.SymmetricalLogLocator):
+    """Ticks on both sides of zero, less those whose labels would print over one nearer to it."""
+
+    def __call__(self) -> Any:
+        axis: Any = self.axis
+        ticks, scale = np.asarray(super().__call__(), float), axis.get_transform()
+        low, high = scale.transform(axis.get_view_interval())
+        # `get_tick_space` is how many labels fit along the axis, with room to spare.
+        least = _CLOSEST_TICKS * abs(high - low) / max(axis.get_tick_space(), 1)
+        kept: list[float] = []
+        for tick in sorted({0.0, *ticks}, key=abs):
+            if np.all(np.abs(scale.transform([tick]) - scale.transform(kept)) >= least):
+                kept.append(tick)
+        return np.sort(kept)
 
 
 class Panel:
@@ -124,7 +141,7 @@ class Panel:
         decades = np.log10(sizes.max() / strip)
         set_scale("symlog", linthresh=strip, linscale=max(1.0, decades / 6))
         # It rounds its threshold's logarithm down, and at exactly 1,000 would tick in the strip.
-        locator = ticker.SymmetricalLogLocator(base=10, linthresh=2 * strip)
+        locator = _SpacedTicks(base=10, linthresh=2 * strip)
         locator.set_params(numticks=9)
         getattr(self.ax, f"{axis}axis").set_major_locator(locator)
         self.ax.autoscale_view()

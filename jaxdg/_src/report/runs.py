@@ -3,26 +3,27 @@
 import itertools
 import json
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from jaxdg._src.report.measures import source_of
 from jaxdg._src.store.layout import (
     CELL,
     DERIVED,
-    DYNAMIC_REGRET,
     EARNED,
     MARK_SEPARATOR,
     RUN,
     SHORTFALL,
 )
 
-MEASURES = ("regret", "half_regret", "exploration")
 _BLOCK_NUMBERS = 1 << 19  # Read at once: 4 MB.
 _ROUNDING = 1e-9  # One run, made on two devices, can differ by this much, relatively.
+COUNTS = "(counts)"  # In brackets, so that no quantity can have this name.
+_FLAGS = ("done", "stopped_early")  # Their counts are exact in 32 bits.
 RUN_NAME = ["seed_root", "seed_paired", "seed"]
 
 Runs = dict[str, np.ndarray]  # One number for each run, as `read_runs` gives.
@@ -40,17 +41,6 @@ def with_cell_dims(data: xr.Dataset) -> xr.Dataset:
     if "horizon" not in data.variables:
         warnings.warn("T is shown as 0, as it was dropped: select without drop=True", stacklevel=3)
     return data.expand_dims([dim for dim in RUN if dim not in data.dims])
-
-
-def measures_in(data: Any) -> tuple[str, ...]:
-    """Returns the measures that a sweep has. It has the dynamic regret if a function changes."""
-    has_changes = isinstance(data, xr.Dataset) and DYNAMIC_REGRET in data
-    return (*MEASURES, DYNAMIC_REGRET) if has_changes else MEASURES
-
-
-def regrets_in(data: Any) -> tuple[str, ...]:
-    """Returns those of a sweep's measures that are regrets."""
-    return tuple(name for name in measures_in(data) if name.endswith("regret"))
 
 
 def optimum_curves(data: xr.Dataset, cell: tuple[int, int, int]) -> tuple[np.ndarray, ...]:
@@ -133,7 +123,10 @@ def parameter_names(data: xr.Dataset) -> list[str]:
 
 def read(data: xr.Dataset, name: str, instances: Any, j: int, k: int, seeds: Any) -> np.ndarray:
     """Returns a variable's values as [instances, seeds, ...]."""
-    block = data.variables[name].isel(instance=instances, policy=j, horizon=k, seed=seeds)
+    variable = data.variables[name]
+    if lacking := {dim: data.sizes[dim] for dim in RUN if dim not in variable.dims}:  # A user's.
+        variable = variable.set_dims(lacking | dict(variable.sizes))
+    block = variable.isel(instance=instances, policy=j, horizon=k, seed=seeds)
     return block.load().transpose("instance", "seed", ...).values
 
 
@@ -148,23 +141,30 @@ def is_unfinished(data: xr.Dataset) -> bool:
     """Tells whether a sweep, or any that was joined to it, has runs still to do."""
     if data.attrs.get("status") == "unfinished":  # A mask may hide those runs.
         return True
-    blocks = (read(data, "done", instances, j, k, slice(None)) for instances, j, k in _blocks(data))
+    blocks = (
+        read(data, "done", instances, j, k, slice(None)) for instances, j, k in cell_blocks(data)
+    )
     return any((done == 0).any() for done in blocks)
 
 
-def read_runs(data: xr.Dataset, instances: slice, j: int, k: int, named: bool = False) -> Runs:
+def read_runs(
+    data: xr.Dataset,
+    instances: slice,
+    j: int,
+    k: int,
+    named: bool = False,
+    also: Sequence[str] = (),
+) -> Runs:
     """Returns one number for each run as [instances, seeds], summing over items.
 
-    `counts` marks the runs that are done, not masked, and not a repeat of an earlier one. A result
+    `COUNTS` marks the runs that are done, not masked, and not a repeat of an earlier one. A result
     that the sweep did not keep is NaN. With `named`, runs get their `RUN_NAME` too, for `pairs`.
+    Only the regret is read unasked: `also` names other measures, or variables.
     """
-    measures = measures_in(data)
-    sources = {name: name for name in ("done", "committed", "stopped_early", *measures)}
-    sources["exploration"] = "tau"
+    sources = {name: source_of(data, name) for name in ("done", "regret", *also)}
     shape = (instances.stop - instances.start, data.sizes["seed"])
     runs = {
-        name: np.full(shape, np.nan, np.float32 if name not in measures else float)
-        for name in sources
+        name: np.full(shape, np.nan, np.float32 if name in _FLAGS else float) for name in sources
     }
     for seeds in seed_blocks(data, shape[0]):
         for name, source in sources.items():  # `done` first, in case a sweep is still writing.
@@ -174,13 +174,13 @@ def read_runs(data: xr.Dataset, instances: slice, j: int, k: int, named: bool = 
                     is_gone = pd.isna(values[..., 0])
                     values = np.where(is_gone, np.nan, np.nansum(values.astype(float), axis=2))
                 runs[name][:, seeds] = values
-    counts = (runs.pop("done") == 1) & ~np.isnan(runs["regret"])
+    counts = (runs["done"] == 1) & ~np.isnan(runs["regret"])
     if not data.get_index("seed").is_unique:
         for i, row, regret in zip(itertools.count(instances.start), counts, runs["regret"]):
             row[row] = ~_repeats(_run_names(data, (i, j, k))[row], regret[row])
     if named:
         runs |= _read_names(data, {"instance": instances, "policy": j, "horizon": k}, counts)
-    return runs | {"counts": counts}
+    return runs | {COUNTS: counts}
 
 
 def _read_names(data: xr.Dataset, index: dict[str, Any], counts: np.ndarray) -> Runs:
@@ -250,16 +250,16 @@ def seeds_asked_for(data: xr.Dataset, cell: tuple[int, int, int]) -> int:
 
 
 def cells(
-    data: xr.Dataset, policies: Any = None, named: bool = False
+    data: xr.Dataset, policies: Any = None, named: bool = False, also: Sequence[str] = ()
 ) -> Iterator[tuple[tuple[int, int, int], Runs]]:
     """Yields each cell's index and its `read_runs`. Memory holds a few numbers for each seed."""
-    for instances, j, k in _blocks(data, policies):
-        runs = read_runs(data, instances, j, k, named)
+    for instances, j, k in cell_blocks(data, policies):
+        runs = read_runs(data, instances, j, k, named, also)
         for offset, i in enumerate(range(instances.start, instances.stop)):
             yield (i, j, k), {name: x[offset] for name, x in runs.items()}
 
 
-def _blocks(data: xr.Dataset, policies: Any = None) -> Iterator[tuple[slice, int, int]]:
+def cell_blocks(data: xr.Dataset, policies: Any = None) -> Iterator[tuple[slice, int, int]]:
     """Yields instances, a policy and a horizon whose runs are few enough to read at once."""
     count = data.sizes["instance"]
     step = max(1, _BLOCK_NUMBERS // (max(1, data.sizes["seed"]) * data.sizes.get("item", 1)))

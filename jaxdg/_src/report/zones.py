@@ -67,9 +67,8 @@ def _draw_zones(ax: Axes, reach: float) -> Any:
         ax.text(x, y, str(zone), ha="center", va="center", fontweight="bold", color="0.3")
     for border in np.array(_BORDERS):
         ax.plot(*np.outer(border, [0, reach]), color="0.3", linewidth=0.7, zorder=1)
-    ax.text(
-        -reach / 2, -reach / 2, "α + β < 0:\nnot submodular", ha="center", color="0.5", fontsize=8
-    )
+    corner = {"transform": ax.transAxes, "va": "bottom", "color": "0.5", "fontsize": 7}
+    ax.text(0.03, 0.03, "α + β < 0:\nnot submodular", **corner)  # type: ignore[arg-type]
     (tie,) = ax.plot([0, reach], [0, reach], color="black", linestyle=":", linewidth=1)
     return tie
 

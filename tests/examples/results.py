@@ -48,7 +48,7 @@ def cells(data, **options):
 
 
 def planted(regret, horizons=(10**6,), paired=False):
-    """Returns a dataset with these regrets [instance, policy, horizon, seed], of policies a, b, …"""
+    """Returns a dataset with regrets [instance, policy, horizon, seed], of policies a, b, …"""
     dims, (instances, policies, _, seeds) = ("instance", "policy", "horizon", "seed"), regret.shape
     coordinates = {
         "instance": np.array([str(i) for i in range(instances)], object),

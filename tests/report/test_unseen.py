@@ -22,6 +22,7 @@ def test_the_bound_covers_a_rare_loss_and_falls_to_a_hundredth_at_the_seeds_that
         assert set((1 - 0.1 ** (1 / seeds)) * 2e6 <= table["regret_mean"] / 100) == {is_settled}
 
 
+@pytest.mark.long
 def test_endings_are_alike_only_where_every_run_of_a_committing_policy_shows_it():
     problems = {"one": dg.Problem(dg.Table([0, 1, 0.5, 1.5])), "few": FEW_OUTCOMES}
     problems["tied"] = dg.Problem(dg.Table([0, 1, 1, 0]))  # Either item is as good.

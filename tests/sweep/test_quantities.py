@@ -53,8 +53,12 @@ class Earning(dg.Policy):
 
 @pytest.mark.parametrize(
     ("problem", "engine"),
-    [(PROBLEM, "step"), (PROBLEM, "batch"), (PROBLEM, "leap")]
-    + [pytest.param(SWITCH, "leap", marks=pytest.mark.long)],
+    [
+        (PROBLEM, "step"),
+        (PROBLEM, "batch"),
+        (PROBLEM, "leap"),
+        pytest.param(SWITCH, "leap", marks=pytest.mark.long),
+    ],
 )
 def test_a_rule_reports_the_same_on_every_engine(problem, engine):
     data = dg.sweep(problem, Counting(), [62, 200], 4, engine=engine).isel(instance=0, policy=0)

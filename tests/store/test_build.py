@@ -231,7 +231,7 @@ def test_no_two_folders_differ_only_in_case_and_parameters_keep_their_names(tmp_
         return tie_sweep(tmp_path, 3, policies=policies, horizons=1e6)
 
     with monkeypatch.context() as earlier_release:
-        earlier_release.setattr(root, "_folder_names", lambda names: {x: x for x in names})
+        earlier_release.setattr(root, "folder_names", lambda names, _: {x: x for x in names})
         sweep([1])
     for data in (sweep([1, 2]), dg.open_results(tmp_path)):
         assert [data[name].values.tolist() for name in ("C", "aux", "K", "k")] == [

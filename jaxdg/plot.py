@@ -55,7 +55,11 @@ __all__ = [
 _LAWS: dict[str, Any] = {"log T": np.log, "T^(2/3)": lambda t: t ** (2 / 3), "T": lambda t: t}
 _TYPESET = {"T^(2/3)": r"$\mathregular{T^{2/3}}$"}
 _BOUND: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
-_GUIDES = {"log T": "-", "T^(2/3)": ":", "T": "--"}  # Broad and pale, behind the lines.
+_GUIDES: dict[str, Any] = {
+    "log T": "-",
+    "T^(2/3)": ":",
+    "T": (0, (2, 1)),
+}  # Broad and pale, behind the lines.
 # Policies hardly differ before this round. An axis still spans this factor, and so many points.
 _FIRST_ROUND, _LEAST_SPAN, _FEWEST_POINTS = 1000, 100, 4
 _MOST_NAMED_ITEMS, _TICK_LETTERS, _LETTERS_AN_AXIS = 24, 16, 40
@@ -98,7 +102,7 @@ def regret_by_round(
         return curves + (shortfall if measure == "dynamic_regret" else (share - 1) * earned)
 
     for cell, panel, style in canvas.cells():
-        rounds = cell_values(canvas.data, "rounds", cell)
+        rounds = canvas.rounds(cell)
         panel.line(rounds, *canvas.spread(source, cell, measured), is_curve=True, **style)
         canvas.mark_changes(panel, cell)
     for panel in () if linear else canvas.drawn:
@@ -151,9 +155,9 @@ def reward_by_round(
         return a_round(earned, cell) - a_round(curves, cell)
 
     for cell, panel, style in canvas.cells():
-        rounds, members = np.unique(cell_values(canvas.data, "rounds", cell)), canvas.members(cell)
+        rounds, members = np.unique(canvas.rounds(cell)), canvas.members(cell)
         of_fixed, shortfall = np.nanmean([optimum_curves(canvas.data, x) for x in members], axis=0)
-        optima.setdefault(panel, set()).add(tuple(a_round(of_fixed + shortfall, cell)))
+        optima.setdefault(panel, set()).add(tuple(a_round(of_fixed + shortfall, members[0])))
         sources |= {str(cell_values(canvas.data, "optimum_source", x)) for x in members}
         has_phases |= shortfall.any()
         panel.line(rounds, *canvas.spread("curve", cell, rewards), is_curve=True, **style)
@@ -226,9 +230,12 @@ def regret_by_horizon(
         mean, low, high = (table[k].to_numpy(float) / divisor(x) for k in _columns(measure))
         means.setdefault(panel, []).append(mean)
         policy, committed = str(canvas.data["policy"].values[j]), table["committed"].to_numpy()
-        line = panel.line(x, mean, low, high, **style)
-        if policy not in never_committing(data) and (committed < 1).any():
-            panel.hollow(line, committed < 1)
+        line, is_cut_short = (
+            panel.line(x, mean, low, high, **style),
+            (committed < 1) & np.isfinite(mean),
+        )
+        if policy not in never_committing(data) and is_cut_short.any():
+            panel.hollow(line, is_cut_short)
             note = f"{canvas.band}; hollow: some runs never committed"
     for panel in canvas.drawn:
         for name in guides:

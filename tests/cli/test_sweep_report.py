@@ -23,5 +23,5 @@ def test_the_terminal_says_that_runs_ended_alike_and_compares_by_ranks(capsys):
     assert main(["run", "--horizon", "1e12", "--seeds", "16", "--paired"]) == 0
     shown = capsys.readouterr().out
     assert "§ All runs ended alike, so the error holds only for that ending" in shown
-    assert "seeds to settle it" in shown and shown.count("§") == 3
-    assert f"it loses less with chance 0, rank test p = {2 / 2**16:.2g}" in shown
+    assert "could add at most 1%" in shown and shown.count("§") == 3
+    assert f"rgl loses less with chance 0, rank test p = {2 / 2**16:.2g}" in shown

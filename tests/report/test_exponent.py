@@ -41,7 +41,8 @@ def test_it_says_when_the_growth_is_no_power():
     assert flags[:2] == ["", "no power: it grows as log T"]
     assert flags[2].startswith("no power: the slope goes from 1 to ") and "no power" in flags[3]
     assert "no power" in fit(np.outer([1, 50], laws[2]), pool="instance")["flag"].item()
-    assert fit([T], since=1e9)["flag"].item() == "two horizons cannot show a power"
+    assert fit([T], since=1e9)["flag"].item() == "two horizons cannot show whether it is a power"
+    assert fit([50 + np.log(T)])["flag"].item() == "no power: it grows more slowly than log T"
 
 
 def test_it_says_what_it_left_out():
@@ -57,3 +58,10 @@ def test_it_says_what_it_left_out():
     )
     with pytest.raises(ValueError, match="two horizons"):
         fit(means, since=1e10)
+
+
+def test_it_says_when_runs_ended_alike_or_have_no_value():
+    data = dg.sweep(dg.Problem(dg.Table([0, 1])), ["dg-etc", "rgl"], [1e9, 1e12], 8)
+    assert dg.fit_exponent(data)["endings"].tolist() == ["all alike"] * 2
+    data["some"] = data["regret"].where(data["seed"] > 2)
+    assert set(dg.fit_exponent(data, measure="some")["left_out"]) == {"6 runs with no value"}

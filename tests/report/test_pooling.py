@@ -104,3 +104,17 @@ def test_what_cannot_be_a_measure_or_a_pool_is_refused(study):
         dg.plot.regret_by_round(study, Figure(), measure="a_round")
     with pytest.raises(ValueError, match="pool"):
         dg.summarize(study, pool="seed")
+
+
+def test_only_the_instances_that_count_are_named_and_averaged(study):
+    is_large = study["optimum"] > study["optimum"].median()
+    ax = dg.plot.reward_by_round(study.where(is_large), Figure(), pool="instance")
+    assert ax.get_title().startswith("7 instances")
+    assert ax.lines[-1].get_ydata()[0] == pytest.approx(study["optimum"][is_large].mean().item())
+    study = study.assign(large=study["regret"].where(is_large))
+    assert "of 7 instances" in dg.latex_table(study, measure="large", pool="instance")
+    with pytest.warns(UserWarning, match="share a name"):
+        dg.summarize(study.isel(instance=[0, 0, 1]), pool="instance")
+    with pytest.raises(ValueError, match="checkpoints agree"):
+        moved = study.assign_coords(rounds=study["rounds"].variable + is_large.variable)
+        dg.plot.regret_by_round(moved, Figure(), pool="instance")

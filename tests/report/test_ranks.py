@@ -63,3 +63,12 @@ def test_compare_answers_where_runs_are_equal_and_takes_rounding_for_a_tie():
     assert far["flag"] == "all runs equal" and np.isnan(far["p_value"]) and far["chance_less"] == 1
     assert far["rank_p_value"] == pytest.approx(2 / scipy.special.comb(32, 16))
     assert (near["chance_less"], near["rank_p_value"]) == (0.5, 1)
+
+
+def test_rounding_is_a_tie_at_any_value_and_a_dense_spread_is_none():
+    x = np.random.default_rng(0).uniform(1, 1e4, (200, 1, 1, 1)) * np.ones(8)
+    data = planted(np.concatenate([x, x * (1 + 1e-13)], axis=1))
+    assert set(dg.compare(data, "a", "b")["chance_less"]) == {0.5}
+    pooled = dg.compare(data, "a", "b", pool="instance").iloc[0]
+    assert (pooled["difference"], pooled["rank_p_value"]) == (0, 1)
+    assert ranks.of_runs(*np.split(1e15 + 100 * np.arange(1000), 2), False)[0] == 1

@@ -35,9 +35,11 @@ def test_endings_are_alike_only_where_every_run_of_a_committing_policy_shows_it(
     assert endings(data) == ({"one": "all alike", "tied": "all alike"}, 2)
     assert endings(data.drop_vars("curve")) == ({"one": "all alike"}, 1)
     assert endings(data.drop_vars(["curve", "p"])) == (dict.fromkeys(problems, "not kept"), 3)
+    assert endings(data.assign(p=0 * data["p"] + 0.5)) == endings(data)  # It reports no p.
+    assert endings(data.assign(curve=data["curve"].isel(checkpoint=0, drop=True)))[1] == 1
     table = dg.latex_table(data)
     assert table.count(r"{}^\S$") == 3 and "holds only for that ending" in table
-    assert "seeds to settle it" in table and r"^\S" not in dg.latex_table(
+    assert r"could add at most 1\%" in table and r"^\S" not in dg.latex_table(
         data, measure="exploration"
     )
     # With a loss as large as any can be, 299 runs leave under 1% unseen.

@@ -6,6 +6,11 @@ import numpy as np
 import scipy.special
 
 
+def differ(x: np.ndarray, y: np.ndarray, digits: int = 12) -> np.ndarray:
+    """Tells where two results differ by more than the rounding of two ways to add them up."""
+    return ~np.isclose(x, y, rtol=10.0**-digits, atol=0)
+
+
 def mean_and_error(values: np.ndarray) -> tuple[float, float]:
     """Returns the mean and its standard error. Measured from the first value, nothing cancels."""
     if not values.size:

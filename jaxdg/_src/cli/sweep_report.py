@@ -14,7 +14,7 @@ from jaxdg._src.base.text import for_spreadsheet, short_count
 from jaxdg._src.cli import output
 from jaxdg._src.report import measures, unseen
 from jaxdg._src.report.compare import compare
-from jaxdg._src.report.exponent import BENT, LOG_SPAN, LOGARITHMIC, fit_exponent
+from jaxdg._src.report.exponent import BENT, LOG_SPAN, LOGARITHMIC, SLOW, fit_exponent
 from jaxdg._src.report.latex import latex_table
 from jaxdg._src.report.runs import never_committing, recorded
 
@@ -126,7 +126,7 @@ def _verdict(row: dict[Any, Any]) -> str:
     at = f"T = {short_count(row['horizon'])}"
     test = "paired" if row["paired"] else "unpaired"
     of_means = f"{row['a']} minus {row['b']}, {test}, {at}: {row['difference']:.4g}; {verdict}"
-    by_ranks = "it loses less with chance {chance_less:.3g}, rank test p = {rank_p_value:.2g}"
+    by_ranks = "{a} loses less with chance {chance_less:.3g}, rank test p = {rank_p_value:.2g}"
     return f"{of_means}; {by_ranks.format(**row)}"
 
 
@@ -176,15 +176,18 @@ def _law(fit: dict[Any, Any]) -> str:
     """Writes one row of `fit_exponent`'s table as a line of text."""
     first, last = short_count(fit["first_horizon"]), short_count(fit["last_horizon"])
     law, remarks = f"as T^{fit['exponent']:.2f}", [fit["flag"]]
-    if fit["flag"].startswith(LOGARITHMIC):
-        law, remarks = "as log T", [fit["flag"].removeprefix(LOGARITHMIC).removeprefix("; ")]
+    if fit["flag"].startswith(SLOW):
+        law, *remarks = fit["flag"].removeprefix(SLOW).split("; ")
     elif fit["flag"].startswith(BENT):
         law = f"with a mean exponent of {fit['exponent']:.2f}"
     elif not math.isnan(fit["se"]):
-        remarks.insert(0, f"95% interval [{fit['ci_low']:.4f}, {fit['ci_high']:.4f}]")
+        reach = fit["ci_high"] - fit["exponent"]
+        digits = max(2, -math.floor(math.log10(reach)))
+        remarks.insert(0, f"{fit['exponent']:.{digits}f} ± {reach:.{digits}f} at 95%")
     remarks.append(fit["left_out"] and f"left out {fit['left_out']}")
+    sign = f" {_ALIKE_SIGN}" if fit["endings"] else ""
     aside = f" ({text})" if (text := "; ".join(filter(None, remarks))) else ""
-    return f"{fit['policy']}: from T = {first} to {last}, regret grows {law}{aside}"
+    return f"{fit['policy']}: from T = {first} to {last}, regret grows {law}{aside}{sign}"
 
 
 def _about_endings(summary: pd.DataFrame) -> list[str]:
@@ -195,9 +198,9 @@ def _about_endings(summary: pd.DataFrame) -> list[str]:
     did = "ended" if (marked["endings"] == unseen.ALIKE).all() else "may have ended"
     seeds = unseen.in_words(marked["seeds_to_settle"], lambda x: short_count(float(f"{x:.2g}")))
     return [
-        f"{_ALIKE_SIGN} All runs {did} alike, so the error holds only for that ending. A rarer one "
-        "may add",
-        f"up to regret_unseen, which is in --json and --out. {seeds}",
+        f"{_ALIKE_SIGN} All runs {did} alike, so the error holds only for that ending: see "
+        "regret_unseen in --json.",
+        seeds,
     ]
 
 

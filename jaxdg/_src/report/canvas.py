@@ -18,6 +18,8 @@ from jaxdg._src.report import legends, measures
 from jaxdg._src.report.panel import Panel
 from jaxdg._src.report.runs import (
     COUNTS,
+    cell_values,
+    cells,
     changes_in,
     is_unfinished,
     marks,
@@ -153,7 +155,7 @@ class Canvas:
         pool: str | None = None,
     ) -> None:
         self.data, self._where = with_cell_dims(data), where
-        self.is_pooled = measures.checked_pool(pool)
+        self.is_pooled = measures.checked_pool(self.data, pool)
         self._owns_figure = where is None or isinstance(where, Figure)
         if needs not in data:
             raise ValueError(f"this figure needs {needs}, which the sweep did not keep")
@@ -172,6 +174,18 @@ class Canvas:
             *measures.own_measures(self.data, ("checkpoint",)),
         ):
             self._keep_policies_with(needs)
+        if self.is_pooled:
+            self._keep_instances_with(
+                needs if needs in measures.own_measures(self.data) else "regret", horizon
+            )
+
+    def _keep_instances_with(self, measure: str, horizon: float | None) -> None:
+        """Leaves out the instances that have no value at a horizon, or with None at any."""
+        drawn = self.data if horizon is None else self.data.isel(horizon=[self._k])
+        has_value = np.zeros(self.data.sizes["instance"], bool)
+        for (i, _, _), runs in cells(drawn, also=[measure]):
+            has_value[i] |= (runs[COUNTS] & ~np.isnan(runs[measure])).any()
+        self.data = self.data.isel(instance=has_value) if has_value.any() else self.data
 
     def _keep_policies_with(self, measure: str) -> None:
         """Leaves out the policies that never report a measure, and notes if some runs lack it."""
@@ -198,9 +212,19 @@ class Canvas:
         return slice(0, self.data.sizes["instance"]) if self.is_pooled else slice(i, i + 1)
 
     def members(self, cell: Cell) -> list[Cell]:
-        """Returns the sweep's cells that one of the figure's stands for."""
-        (_, j, k), instances = cell, self.instances_in(cell)
-        return [(i, j, k) for i in range(instances.start, instances.stop)]
+        """Returns the cells that one of the figure's stands for: those with runs, if any."""
+        if not self.is_pooled:
+            return [cell]
+        _, j, k = cell
+        each = cells(self.data.isel(policy=[j], horizon=[k]))
+        return [(i, j, k) for (i, _, _), runs in each if runs[COUNTS].any()] or [cell]
+
+    def rounds(self, cell: Cell) -> np.ndarray:
+        """Returns the rounds of a cell's checkpoints, which pooled instances must share."""
+        first, *others = (cell_values(self.data, "rounds", own) for own in self.members(cell))
+        if not all(np.array_equal(first, x) for x in others):
+            raise ValueError("instances cannot be pooled by round unless their checkpoints agree")
+        return first
 
     def _longest_with_runs(self) -> int:
         horizons = self.data["horizon"].values
@@ -253,15 +277,15 @@ class Canvas:
         """Makes the panels, and yields each instance's and policy's cell, panel and style."""
         instances, policies = (self.data[dim].values for dim in ("instance", "policy"))
         instances = np.array([self.pool_name]) if self.is_pooled else instances
-        cells = [(i, j, self._k) for i, j in np.ndindex(len(instances), len(policies))]
+        shown = [(i, j, self._k) for i, j in np.ndindex(len(instances), len(policies))]
         series = []
-        for i, j, k in cells:
+        for i, j, k in shown:
             horizons = slice(None) if all_horizons else k
             is_approximate = i < MOST_PANELS and marks(
                 self.data, (self.instances_in((i, j, k)), j, horizons)
             )
             series.append(Series(str(instances[i]), str(policies[j]), bool(is_approximate)))
-        return ((cells[n], panel, style) for n, panel, style in self.place(series))
+        return ((shown[n], panel, style) for n, panel, style in self.place(series))
 
     def mark_changes(self, panel: Panel, cell: Cell) -> None:
         """Marks the rounds after which a cell's function changes, unless they are too many."""

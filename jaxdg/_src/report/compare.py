@@ -10,7 +10,7 @@ import scipy.special
 import xarray as xr
 
 from jaxdg._src.base import checks
-from jaxdg._src.base.statistics import caution, error_of_sum, interval, mean_and_error
+from jaxdg._src.base.statistics import caution, differ, error_of_sum, interval, mean_and_error
 from jaxdg._src.report import measures, ranks
 from jaxdg._src.report.runs import (
     COUNTS,
@@ -61,9 +61,9 @@ def compare(
 
         `chance_less` is the chance that a run of a is under an independent run of b, with a tie
         counted as half. Values that agree to 12 digits tie. `rank_p_value` tests whether the two
-        have one law. It is exact for small samples, and where few runs differ from the rest, and
-        otherwise from a normal law that allows for ties. Neither speaks of the means: a policy can
-        win most runs, and lose more on average.
+        have one law. It is exact if both samples are small, or if few runs differ from the rest.
+        Otherwise it is from a normal law that allows for ties. Neither speaks of the means: a
+        policy can win most runs, and lose more on average.
 
     Example:
         >>> problem = dg.Problem(dg.SignedPower([0.9, -0.7], 0.8), noise=dg.Gaussian(0.5))
@@ -72,7 +72,8 @@ def compare(
         >>> row["flag"], float(row["chance_less"]), bool(row["rank_p_value"] < 1e-9)
         ('all runs equal', 1.0, True)
     """
-    data, is_pooled = with_cell_dims(data), measures.checked_pool(pool)
+    data = with_cell_dims(data)
+    is_pooled = measures.checked_pool(data, pool)
     measures.chosen(data, measure, None)
     confidence = checks.real("confidence", confidence, 0, 1, above=True)
     measures.require_kept(data, measure)
@@ -141,11 +142,13 @@ def difference_of(
     """Tests whether two samples of "runs" or of "instances" differ in the mean."""
     (mean_a, error_a), (mean_b, error_b) = mean_and_error(x), mean_and_error(y)
     # Across instances, only the differences tell whether the test holds.
-    of_either = (caution(x) or caution(y)) if noun == "runs" else ""
+    is_each_judged = noun == "runs" or np.isinf(np.append(x, y)).any()
+    of_either = (caution(x, noun) or caution(y, noun)) if is_each_judged else ""
     with np.errstate(invalid="ignore"):  # Both may be infinite.
         difference = mean_a - mean_b
         if is_paired:
-            (difference, error, flag), freedom = mean_with_flag(x - y, noun), x.size - 1.0
+            gaps = np.where(differ(x, y) | np.isinf(x), x - y, 0)
+            (difference, error, flag), freedom = mean_with_flag(gaps, noun), x.size - 1.0
         else:
             sizes, flag = np.array([x.size, y.size]), ""
             error, freedom = error_of_sum(np.array([error_a, error_b]), sizes - 1)

@@ -12,10 +12,11 @@ from jaxdg._src.base.statistics import caution, error_of_sum, interval, mean_and
 from jaxdg._src.base.text import counted, short_count
 from jaxdg._src.report import measures
 from jaxdg._src.report.runs import COUNTS, cells, marks, with_cell_dims
-from jaxdg._src.report.summary import Row, mean_with_flag
+from jaxdg._src.report.summary import Row, mean_with_flag, summarize
 from jaxdg._src.store.layout import CELL
 
-LOGARITHMIC, BENT = "no power: it grows as log T", "no power: the slope goes from"
+SLOW, BENT = "no power: it grows ", "no power: the slope goes from"
+LOGARITHMIC = f"{SLOW}as log T"
 # Growth is logarithmic if the mean over log T varies by under `_FLAT` of itself. That shows nothing
 # unless log T itself varies far more, so the first must be under this share of the last.
 _FLAT, LOG_SPAN = 0.05, 0.88
@@ -70,12 +71,15 @@ def fit_exponent(
     Returns:
         A table with `instance` (or, if pooled, the number of `instances`), `policy`, `exponent`,
         its `se`, `ci_low` and `ci_high`, the `first_horizon`, `last_horizon` and number of
-        `horizons` used, `flag`, `left_out` and `approximate`.
+        `horizons` used, `flag`, `endings`, `left_out` and `approximate`.
 
-        `flag` starts with "no power" if the mean over log T is flat to 5%, or if the slope changes
-        by over 5% of itself at the 1% level. The exponent is then only an average over these
-        horizons. It also has any flag that `summarize` gives those cells or, if pooled, would give
-        the slopes. If all are equal there is no interval.
+        `flag` starts with "no power" if the mean rises no faster than log T, or if the slope
+        changes by over 5% of itself at the 1% level. The exponent is then only an average over
+        these horizons. It also has any flag that `summarize` gives those cells or, if pooled, would
+        give the slopes. If all are equal there is no interval.
+
+        `endings` is set if `summarize` sets it at any of the horizons. The interval then holds only
+        for the endings that the runs met, and a rare wrong commit may move the exponent far more.
 
         `left_out` names the horizons with no positive mean, which has no logarithm. A pooled fit
         keeps its slopes comparable: it leaves out an instance that lacks one that others have.
@@ -85,7 +89,8 @@ def fit_exponent(
         >>> dg.fit_exponent(data)["exponent"].round(2).item()
         0.68
     """
-    data, is_pooled = with_cell_dims(data), measures.checked_pool(pool)
+    data = with_cell_dims(data)
+    is_pooled = measures.checked_pool(data, pool)
     measures.chosen(data, measure, ratio)
     measures.require_kept(data, measure)
     confidence = checks.real("confidence", confidence, 0, 1, above=True)
@@ -95,39 +100,61 @@ def fit_exponent(
     if not data.get_index("horizon").is_unique:
         raise ValueError("a horizon occurs twice: join such sweeps along seed, and not horizon")
     if len(horizons) < 2:
-        raise ValueError(f"a slope needs two horizons, and {len(horizons)} are at least {since:g}")
+        raise ValueError(
+            f"a slope needs two horizons, but from T = {since:g} the sweep has {len(horizons)}"
+        )
     each = _means(data, measure, ratio)
+    endings = _endings(data, measure, pool)
     instances, rows = data["instance"].values, []
     groups = [slice(None)] if is_pooled else [slice(i, i + 1) for i in range(len(instances))]
     for group in groups:
         for j, policy in enumerate(data["policy"].values):
             own = {column: x[group, j] for column, x in each.items()}
             used, at, left_out = _usable(own["mean"], instances[group], horizons)
-            row = {"instances": int(used.sum())} if is_pooled else {"instance": instances[group][0]}
+            row: Row = (
+                {"instances": int(used.sum())} if is_pooled else {"instance": instances[group][0]}
+            )
             own = {column: x[np.ix_(used, at)] for column, x in own.items()}
             row |= {"policy": policy} | _fit(own, horizons[at], is_pooled, confidence)
             assumed = marks(data, (np.arange(len(instances))[group][used], j, np.flatnonzero(at)))
+            row["endings"] = min(
+                set(endings[0 if is_pooled else group.start, j, at]) - {""}, default=""
+            )
+            if lacking := int(own["lacking"].sum()):
+                left_out = "; ".join(
+                    filter(None, [left_out, f"{counted(lacking, 'run')} with no value"])
+                )
             rows.append(row | {"left_out": left_out, "approximate": assumed})
     return pd.DataFrame(rows)
 
 
 def _means(data: xr.Dataset, measure: str, ratio: float | None) -> dict[str, np.ndarray]:
-    """Returns each cell's mean, se, runs and flag, as [instance, policy, horizon].
+    """Returns each cell's mean, se and flag, its runs with a value, and those lacking one.
 
+    Each is [instance, policy, horizon].
     A summary would not do, as it has no error where it has a flag.
     """
     shape = [data.sizes[dim] for dim in CELL]
-    means, errors, counts = np.zeros((3, *shape))
+    means, errors, counts, lacking = np.zeros((4, *shape))
     flags = np.full(shape, "", object)
     for cell, runs in cells(data, also=[measure] if ratio is None else ["half_regret"]):
         values = runs[measure]
         if ratio is not None:
             values = measures.ratio_regret(values, runs["half_regret"], ratio)
         values = values[runs[COUNTS] & ~np.isnan(values)]
+        lacking[cell] = runs[COUNTS].sum() - values.size
         means[cell], errors[cell] = mean_and_error(values)
         counts[cell], flags[cell] = values.size, caution(values)
     errors[flags == "all runs equal"] = 0  # What is left is rounding.
-    return {"mean": means, "se": errors, "runs": counts, "flag": flags}
+    return {"mean": means, "se": errors, "runs": counts, "flag": flags, "lacking": lacking}
+
+
+def _endings(data: xr.Dataset, measure: str, pool: str | None) -> np.ndarray:
+    """Returns a summary's `endings` as [instance, policy, horizon], with one instance if pooled."""
+    shape = [1 if pool and dim == "instance" else data.sizes[dim] for dim in CELL]
+    if measure not in measures.REGRETS or 0 in shape:
+        return np.full(shape, "")
+    return summarize(data, measure="regret", pool=pool)["endings"].to_numpy().reshape(shape)
 
 
 def _usable(
@@ -137,7 +164,7 @@ def _usable(
     is_positive = (means > 0) & np.isfinite(means)
     at = is_positive.any(axis=0)
     used, has_runs = is_positive[:, at].all(axis=1) & at.any(), ~np.isnan(means).all(axis=0)
-    reasons = {"no runs": ~has_runs, "no positive, finite mean": has_runs & ~at}
+    reasons = {"no run with a value": ~has_runs, "no positive, finite mean": has_runs & ~at}
     left_out = [
         f"T = {', '.join(map(short_count, horizons[where]))}: {reason}"
         for reason, where in reasons.items()
@@ -181,10 +208,13 @@ def _distinct(flags: np.ndarray) -> list[str]:
 def _shape_of_growth(logs: _Logs, x: np.ndarray) -> str:
     """Says why the growth over these values of log T is not shown to be a power, or returns ""."""
     y = logs.values.mean(axis=0)
-    if 0 < x[0] <= LOG_SPAN * x[-1] and np.ptp(y - np.log(x)) < _FLAT:
-        return LOGARITHMIC
+    if 0 < x[0] <= LOG_SPAN * x[-1]:
+        if np.ptp(y - np.log(x)) < _FLAT:
+            return LOGARITHMIC
+        if _FLAT < y[-1] - y[0] < np.log(x[-1] / x[0]):  # As a + b·log T does.
+            return f"{SLOW}more slowly than log T"
     if len(x) == 2:
-        return "two horizons cannot show a power"
+        return "two horizons cannot show whether it is a power"
     level, place = _BEND_LEVEL / (len(x) - 2), np.eye(len(x))
     surest, flag = 0.0, ""
     for k in range(1, len(x) - 1):  # Each is a place where the slope may change.
@@ -196,7 +226,7 @@ def _shape_of_growth(logs: _Logs, x: np.ndarray) -> str:
             for error, freedom in (logs.over_seeds(late - early), logs.over_instances(late - early))
         ]
         if np.isnan(doubt := np.fmin.reduce(doubts)):
-            return "one run cannot show a power"
+            return "one run for each horizon cannot show whether it is a power"
         allowed = max(_BEND * max(abs(before), abs(after)), _LEAST_BEND)
         if (excess := abs(after - before) - doubt - allowed) > surest:
             surest, flag = excess, f"{BENT} {before:.3g} to {after:.3g} at T = {np.exp(x[k]):.3g}"

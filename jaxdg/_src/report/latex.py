@@ -56,7 +56,8 @@ def latex_table(
         >>> print(dg.latex_table(data).splitlines()[4])
         one\\_item & $10^{6}$ & $4.42 \\times 10^{4}\\,{}^\\dagger\\,{}^\\S$ \\\\
     """
-    data, is_pooled = with_cell_dims(data), measures.checked_pool(pool)
+    data = with_cell_dims(data)
+    is_pooled = measures.checked_pool(data, pool)
     measure = measures.chosen(data, measure, ratio)
     digits = checks.count("digits", digits, 1, _MOST_DIGITS)
     shape = [data.sizes[dim] for dim in CELL]
@@ -103,7 +104,9 @@ def _about_the_numbers(rows: list[Row], measure: str, ratio: float | None) -> li
     notes = [] if ratio is None else [f"Regret is against {ratio:.6g} of the optimum."]
     if measure in measures.REGRETS and any("greedy" in str(x["optimum_source"]) for x in rows):
         notes.append(_GREEDY)
-    if counts := [row["instances"] for row in rows if "instances" in row]:
+    if counts := [
+        n for row in rows if (n := row.get(f"{measure}_instances", row.get("instances")))
+    ]:
         count = " to ".join(f"{x:,}" for x in sorted({min(counts), max(counts)}))
         notes.append(f"Means and errors are over the means of {count} instances.")
     if any(0 < row.get(f"{measure}_runs", 0) < row["runs"] for row in rows):
@@ -117,7 +120,10 @@ def _about_endings(rows: list[Row]) -> list[str]:
     is_known = all(row["endings"] == unseen.ALIKE for row in marked)
     did = "All runs ended alike" if is_known else "All runs may have ended alike"
     seeds = unseen.in_words([row["seeds_to_settle"] for row in marked], _count)
-    return [f"${_ALIKE_SIGN}$ {did}, so the error holds only for that ending.", seeds]
+    return [
+        f"${_ALIKE_SIGN}$ {did}, so the error holds only for that ending.",
+        seeds.replace("%", r"\%"),
+    ]
 
 
 def _count(number: float) -> str:

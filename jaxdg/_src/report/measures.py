@@ -1,6 +1,7 @@
 """What a summary, a table or a figure can measure, and its name for a reader."""
 
 import math
+import warnings
 from typing import Any
 
 import xarray as xr
@@ -57,9 +58,20 @@ def checked_ratio(ratio: Any) -> float | None:
     return None if ratio is None else checks.real("ratio", ratio, 0, 1, above=True)
 
 
-def checked_pool(pool: Any) -> bool:
+def checked_pool(data: xr.Dataset, pool: Any) -> bool:
     """Tells whether each instance's mean is to be one observation."""
-    return pool is not None and bool(checks.one_of("pool", pool, ("instance",)))
+    if pool is None:
+        return False
+    checks.one_of("pool", pool, ("instance",))
+    if not data.sizes["instance"]:
+        raise ValueError("there is nothing to pool: the selection has no instance")
+    if not data.get_index("instance").is_unique:
+        warnings.warn(
+            "some instances share a name, and each is pooled as an independent one. If they are "
+            "the same, the errors are too small: join their sweeps along seed",
+            stacklevel=3,
+        )
+    return True
 
 
 def chosen(data: xr.Dataset, measure: str, ratio: float | None, by_round: bool = False) -> str:

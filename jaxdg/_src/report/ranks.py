@@ -8,7 +8,8 @@ the rearrangements themselves wherever that is quick, which it is when few runs 
 import numpy as np
 import scipy.special
 
-_BITS = 40  # Values that agree to so many bits, or 12 digits, differ only by rounding.
+from jaxdg._src.base.statistics import differ
+
 _MOST_WORK = 2e7  # Additions to count with: about 20 ms.
 _A_STEP = 5e3  # The additions that NumPy could make in the time that calling it takes.
 # For counting, scores are rounded to so many levels. The test stays exact, on the rounded scores.
@@ -17,9 +18,12 @@ _LEVELS_OF_RANKS, _LEVELS_OF_DIFFERENCES = 128, 4096
 
 def _doubled_ranks(values: np.ndarray) -> np.ndarray:
     """Returns twice the ranks, which are whole numbers. Equal values share their mean rank."""
-    mantissa, exponent = np.frexp(values)
-    rounded = np.ldexp(np.round(np.ldexp(mantissa, _BITS)), exponent - _BITS)
-    _, places, ties = np.unique(rounded, return_inverse=True, return_counts=True)
+    distinct, places = np.unique(values, return_inverse=True)
+    starts = np.append(True, differ(distinct[1:], distinct[:-1]))
+    # Very many runs can each lie within rounding of the next, and yet have a real spread.
+    is_spread = differ(distinct[starts], distinct[np.roll(starts, -1)], digits=11)
+    starts |= is_spread[np.cumsum(starts) - 1]
+    ties = np.bincount(places := (np.cumsum(starts) - 1)[places])
     return (2 * np.cumsum(ties) - ties + 1)[places]
 
 
@@ -39,10 +43,10 @@ def of_instances(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
     """Returns the share of pairs with x under y, ties as half, and Wilcoxon's p-value."""
     if not x.size:
         return np.nan, np.nan
-    signs = np.sign(np.subtract(*np.split(_doubled_ranks(np.concatenate([x, y])), 2)))
-    differ = signs != 0
-    scores = signs[differ] * _doubled_ranks(np.abs(x[differ] - y[differ]))
-    return (1 - signs.mean()) / 2, _by_signs(scores)
+    gaps = x[differ(x, y)] - y[differ(x, y)]
+    signs = np.sign(gaps).astype(int)
+    p_value = _by_signs(signs * _doubled_ranks(np.abs(gaps))) if gaps.size else 1.0
+    return (1 - signs.sum() / x.size) / 2, p_value
 
 
 def _in_levels(scores: np.ndarray, span: int, levels: int) -> np.ndarray:

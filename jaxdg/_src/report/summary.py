@@ -66,6 +66,7 @@ def summarize(
           infinite". A rare event may then decide the expectation, so the error and the interval
           are NaN: use `expected_regret`. A pooled mean that "rests on a few instances" keeps them.
           A measure of your own leaves out runs where it is NaN, and its `_runs` counts the rest.
+          If pooled, its `_instances` counts those that have a value.
         - `regret_unseen`, the most that outcomes too rare for these runs to meet could add to the
           regret. `seeds_to_settle` seeds would bring that to 1% of the mean. With fewer, `endings`
           is "all alike" if a committing policy's runs all ended so, and the error then holds only
@@ -81,7 +82,7 @@ def summarize(
     """
     confidence = checks.real("confidence", confidence, 0, 1, above=True)
     data, ratio = with_cell_dims(data), measures.checked_ratio(ratio)
-    is_pooled = measures.checked_pool(pool)
+    is_pooled = measures.checked_pool(data, pool)
     names = (*measures.standard_measures(data), *measures.own_measures(data))
     if measure is not None:
         measures.chosen(data, measure, ratio)
@@ -95,7 +96,6 @@ def summarize(
     groups = [
         pd.DataFrame([rows[i, j, k] for i in instances])
         for j, k in np.ndindex(data.sizes["policy"], data.sizes["horizon"])
-        if instances
     ]
     shared = [x for x in parameter_names(data) if all(own[x].nunique(False) == 1 for own in groups)]
     table = pd.DataFrame([_pooled_row(group, names, shared, confidence) for group in groups])
@@ -168,6 +168,7 @@ def _pooled_row(
         row |= _statistics(name, played[f"{name}_mean"].to_numpy(float), confidence, "instances")
         if f"{name}_runs" in cells:
             row[f"{name}_runs"] = cells[f"{name}_runs"].sum()
+            row[f"{name}_instances"] = (cells[f"{name}_runs"] > 0).sum()
     if "regret" in names:
         each = set(played["endings"])
         endings = "" if "" in each or not each else unseen.NOT_KEPT if len(each) > 1 else each.pop()

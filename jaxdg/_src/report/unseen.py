@@ -7,9 +7,11 @@ import numpy as np
 import xarray as xr
 
 from jaxdg._src.report.runs import COUNTS, Runs, cell_values, read, seed_blocks
+from jaxdg._src.store.layout import RUN
 
 ALIKE, NOT_KEPT = "all alike", "not kept"
 SETTLED = 0.01  # Unseen outcomes no longer matter once they can add at most this share of a mean.
+_UNDECIDED = 0.5  # The p of every item under a policy that reports none.
 _ROUNDING = 1e-10  # Of a chance, or relatively, of a regret that was summed round by round.
 
 
@@ -35,9 +37,9 @@ def seeds_to_settle(mean: float, worst: float, confidence: float) -> float:
 def in_words(seeds: Iterable[float], written: Callable[[float], str]) -> str:
     """Says how many seeds would settle some cells, from each one's `seeds_to_settle`."""
     if not (finite := [x for x in seeds if np.isfinite(x)]):
-        return "No number of seeds would settle it, beside a mean of 0."
+        return "No number of seeds could rule out that a rarer one adds to a mean of 0."
     counts = " to ".join(dict.fromkeys(map(written, (min(finite), max(finite)))))
-    return f"It would take {counts} seeds to settle it."
+    return f"With {counts} seeds an instance, a rarer one could add at most {SETTLED:.0%}."
 
 
 def endings(
@@ -54,11 +56,13 @@ def endings(
     counts = runs[COUNTS]
     is_open = (counts.sum(axis=1) > 1) & ((runs["committed"] == 1) | ~counts).all(axis=1)
     by_p = by_curve = np.full(len(counts), np.nan)
-    if "p" in data and "item" in data["p"].dims:
+    if "p" in data and set(data["p"].dims) - set(RUN) == {"item"}:
         is_padding = np.arange(data.sizes["item"]) >= items[:, None, None]
 
         def chances(seeds: slice) -> np.ndarray:
-            return np.where(is_padding, 0, read(data, "p", instances, j, k, seeds))
+            p = read(data, "p", instances, j, k, seeds)
+            is_unreported = np.all((p == _UNDECIDED) | is_padding, axis=2, keepdims=True)
+            return np.where(is_unreported, np.nan, np.where(is_padding, 0, p))
 
         by_p = _spread(data, chances, counts & is_open[:, None])
         by_p[items > data.sizes["item"]] = np.nan
@@ -70,13 +74,14 @@ def endings(
             return (curve[..., -1:] - curve[..., last, None]) / sizes[:, None, None]
 
         by_curve = _spread(data, last_stretch, counts & (is_open & ~(by_p <= _ROUNDING))[:, None])
-    is_alike = np.fmin(by_p, by_curve) <= _ROUNDING
-    return np.select([~is_open, is_alike, np.isnan(by_p)], ["", ALIKE, NOT_KEPT], "")
+    spread = np.fmin(by_p, by_curve)
+    return np.select([~is_open, spread <= _ROUNDING, np.isnan(spread)], ["", ALIKE, NOT_KEPT], "")
 
 
 def _last_checkpoint_before_the_end(data: xr.Dataset, cell: tuple[int, int, int]) -> int | None:
     """Returns the place of that checkpoint, or None unless the dataset has it and the last too."""
-    if "curve" not in data or "rounds" not in data.variables or not data.sizes.get("checkpoint"):
+    has_curve = "curve" in data and set(data["curve"].dims) - set(RUN) == {"checkpoint"}
+    if not (has_curve and "rounds" in data.variables):
         return None
     rounds, horizon = cell_values(data, "rounds", cell), cell_values(data, "horizon", cell)
     earlier = np.flatnonzero(rounds < horizon)

@@ -40,7 +40,7 @@ notebooks: .venv/.has-dev
 	$(BIN)/python notebooks/tidy.py
 
 bench: .venv/.has-bench
-	for script in speed extending learners changing constraints waiting storage; do $(BIN)/python bench/$$script.py || exit; done
+	for script in speed extending learners changing constraints probing waiting storage; do $(BIN)/python bench/$$script.py || exit; done
 
 # Installs the compiler for NVIDIA GPUs (400 MB) without the libraries that running would need.
 a100: .venv/.has-test

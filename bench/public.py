@@ -87,18 +87,6 @@ def probing():
         )
 
 
-def worst():
-    """DG-ETC's worst directed cut with d = 8 at T = 1e12 and σ = 0.1, confirmed by a sweep"""
-    noise, starts, shares = dg.Gaussian(0.1), dg.random_functions("directed-cut", 8, 16), []
-
-    def search():
-        found = dg.probe(starts, dg.regret_objective(dg.DGETC(), 1e12, noise))
-        runs = dg.sweep(dg.Problem(found.best, noise), "dg-etc", 1e12, 256)
-        shares.append(float(runs["half_regret"].mean()) / 1e12)
-
-    print(f"  {seconds(search):.0f} s with compiling; a ½-regret of {shares[0]:+.4f} a round")
-
-
 def budget(f):
     """Returns a budget of 10, for nodes that cost from 1 to 3."""
     return dg.Knapsack(np.random.default_rng(0).uniform(1, 3, f.d), 10)
@@ -121,4 +109,4 @@ def influence():
 
 
 if __name__ == "__main__":
-    main(__doc__, policies, offline, probing, worst, influence)
+    main(__doc__, policies, offline, probing, influence)

@@ -479,8 +479,9 @@ def gains(
         f: A function, or what `probe` gave. That shows its best function, and that one's start.
         ax: The axes. The default is a new figure.
         before: Another function of the same items, from which to draw each item's move.
-        at: "path" for the mean gains that DG-ETC meets, or "hardest" for the gains at the prefix
-            that attains the paper's hardness.
+        at: "path" for the mean gains that DG-ETC meets, or the policy whose regret was probed. One
+            that is not double greedy meets each item after earlier ones with its last p. Or
+            "hardest" for the gains at the prefix that attains the paper's hardness.
 
     Example:
         >>> dg.plot.gains(dg.Modular([1.0, -0.5]), before=dg.Modular([0.1, 0.2])).get_title()
@@ -488,9 +489,10 @@ def gains(
     """
     from jaxdg._src.functions.base import SetFunction  # The other figures need no JAX.
     from jaxdg._src.report import zones
-    from jaxdg._src.theory.probe import Probe
+    from jaxdg._src.theory.probe import Probe, regret_probed
 
-    checks.one_of("at", at, zones.PLACES)
+    checks.one_of("at", at, ("path", "hardest"))
+    regret = regret_probed(f) if isinstance(f, Probe) else None
     if isinstance(f, Probe):
         before = before or f.starts[int(np.argmax(f.objective))]
         f = f.best
@@ -499,10 +501,10 @@ def gains(
         checks.instance_of("before", before, SetFunction, "problem.f")
         if before.d != f.d:
             raise ValueError(f"f has {f.d} items, and before has {before.d}")
-    after, earlier = zones.gains_of(f, at), None if before is None else zones.gains_of(before, at)
+    (after, *earlier), where = zones.gains_of([f] if before is None else [f, before], at, regret)
     (ax,) = [ax] if ax else grid_of_axes(1)
-    zones.draw(ax, after, earlier, f.labels)
-    ax.set_title(f"gains {zones.PLACES[at]}", fontsize="medium")
+    zones.draw(ax, after, earlier[0] if earlier else None, f.labels)
+    ax.set_title(f"gains {where}", fontsize="medium")
     return ax
 
 

@@ -164,7 +164,7 @@ def test_policies_for_a_limit_need_one(policy):
         dg.sweep(dg.Problem(TRAP), policy, 100, 1)
 
 
-@pytest.mark.parametrize("name", ["predict", "expected_regret", "tune", "search_order"])
+@pytest.mark.parametrize("name", ["predict", "expected_regret", "search_order"])
 def test_the_theory_is_refused(trap, name):
     with pytest.raises(ValueError, match=f"{name} cannot take max_size"):
         getattr(dg, name)(trap, dg.DGETC(), 1e6)

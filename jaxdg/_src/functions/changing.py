@@ -13,7 +13,7 @@ from jaxdg._src.base.declared import Declared
 from jaxdg._src.base.limits import MAX_CHANGES, MAX_FUNCTIONS, MAX_HORIZON
 from jaxdg._src.base.precision import is_traced
 from jaxdg._src.functions import named
-from jaxdg._src.functions.base import SetFunction, in_order_of, reordered
+from jaxdg._src.functions.base import SetFunction, in_order_of, projected, reordered
 from jaxdg._src.functions.schedule import Listed, Periodic, Schedule
 from jaxdg._src.xla.control import raise_if
 
@@ -83,8 +83,16 @@ class Changing(SetFunction):
     def _scaled(self, factor: Any) -> Self:
         return self._replace(functions=tuple(factor * f for f in self.functions))
 
+    def project(self) -> Self:
+        return self._replace(functions=tuple(map(projected, self.functions)))
+
     def _reordered(self, order: Array) -> Self:
         return self._replace(functions=tuple(reordered(f, order) for f in self.functions))
+
+
+def phases_of(f: SetFunction) -> tuple[SetFunction, ...]:
+    """Returns the functions that take turns in f, or f alone if it does not change."""
+    return f.functions if isinstance(f, Changing) else (f,)
 
 
 def schedule_of(f: Changing, horizon: Any) -> Schedule:

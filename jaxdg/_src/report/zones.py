@@ -1,6 +1,7 @@
 """Draws items' gains over the five zones of the paper's table of exploration thresholds."""
 
 import itertools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,16 +9,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Wedge
 
-from jaxdg._src.base.precision import in_x64
+from jaxdg._src.base.precision import as_arrays, in_x64
 from jaxdg._src.base.text import for_figure
 from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.functions.changing import Changing
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.report import legends
 from jaxdg._src.theory.hardness import hardness
-from jaxdg._src.theory.objectives import path_gains
+from jaxdg._src.theory.objectives import RegretObjective, path_gains
 from jaxdg._src.xla.jit import cached_jit
 
-PLACES = {"path": "on DG-ETC's path", "hardest": "at the hardest prefixes"}
 # The zones' borders, as directions (α, β) from the origin. Zone k lies between two in turn.
 _BORDERS = [(-1, 1), (0, 1), (1, 3), (3, 1), (1, 0), (1, -1)]
 _SHADES = ["1.0", "0.94", "0.87", "0.94", "1.0"]
@@ -28,12 +29,30 @@ _AFTER: dict[str, Any] = {"color": "#D55E00", "marker": "s"}
 
 
 @in_x64
-def gains_of(f: SetFunction, at: str) -> np.ndarray:
-    """Returns α and β of each item, as [2, d]."""
-    if at == "path":
-        return np.array(cached_jit(path_gains)(with_code_digest(f)))
-    found = hardness(f)
-    return np.array([found.alpha, found.beta])
+def gains_of(
+    functions: Sequence[SetFunction], at: str, regret: RegretObjective | None
+) -> tuple[list[np.ndarray], str]:
+    """Returns each function's α and β as [2, d], and the words that say where they were taken.
+
+    The path is that of the policy in `regret`, or DG-ETC's if there is none.
+    """
+    if any(isinstance(f, Changing) for f in functions):
+        raise ValueError("a changing function has no one set of gains: draw one of its .functions")
+    if at == "hardest":
+        each = [np.array([x.alpha, x.beta]) for x in map(hardness, functions)]
+        return each, "at the hardest prefixes"
+    functions = [with_code_digest(f) for f in functions]
+    if regret is not None:
+        gains_met = cached_jit(lambda f: regret.gains_met(as_arrays(f)))
+        met = [*map(gains_met, functions)]
+        if all(x is not None and np.isfinite(x).all() for x in met):
+            return [*map(np.array, met)], f"on the path of {for_figure(regret.policy.name, 32)}"
+        warnings.warn(
+            f"{regret.policy.name} reports no chance for each item, so it has no path to draw: "
+            "this is DG-ETC's. To draw its own, define read_progress",
+            stacklevel=4,
+        )
+    return [np.array(cached_jit(path_gains)(f)) for f in functions], "on DG-ETC's path"
 
 
 def draw(ax: Axes, after: np.ndarray, before: np.ndarray | None, labels: Sequence[str]) -> None:

@@ -17,6 +17,7 @@ from jaxdg._src.engines.leap.laws import choose_laws, estimates_variance
 from jaxdg._src.engines.leap.laws.variances import with_precise_variances
 from jaxdg._src.engines.leap.tolerances import SINGLE_BLOCKS_AN_ITEM
 from jaxdg._src.engines.leap.walk import BlockLaw
+from jaxdg._src.functions.padding import TABULATED_UP_TO
 from jaxdg._src.kernels.bisection import bisect
 from jaxdg._src.kernels.update import smallest_loss
 from jaxdg._src.policies.rule import GainEstimates, Rule, Rules
@@ -29,6 +30,7 @@ _PATHS = 256  # and beyond it, this many.
 _SHORTEST, _LONGEST = 2.0, 1e30  # The first and last horizons at which `stops_from` looks.
 _RUNGS, _HALVINGS = 65, 52  # A root is bracketed by the first, then found to the last bit.
 _BLOCKS_AT_ONCE = 256  # Where each block must be tested.
+_USUAL_ERROR = 2.0  # Standard errors. An estimate strays further one way in 2% of runs.
 _ROOT_ROUNDING = 1e-9  # A margin further from 0 at its root, beside its slope, has jumped over 0.
 _NO_GRADIENT = (
     "predict has no gradient under a rule that only says yes or no: define margin in place of stop"
@@ -54,6 +56,7 @@ class MeanField(NamedTuple):
     memories: Any
     weight: Array
     assumed: Assumed
+    doubt: Array  # Roughly how far noise may move the regret, by carrying a p over a jump.
 
 
 class _Earlier(NamedTuple):
@@ -62,6 +65,13 @@ class _Earlier(NamedTuple):
     memory: Any
     rounds_left: Array
     weight: Array
+
+
+def in_order_as_table(cell: Cell) -> tuple[Cell, Array]:
+    """Returns a cell as `mean_field` takes it, and the place that each item has there."""
+    size = BRANCHING_UP_TO if cell.rule.fixed_set else TABULATED_UP_TO
+    instance, position = cell.instance.tabulated(size).in_fixed_order("predict")
+    return cell._replace(instance=instance.tabulated(size)), position
 
 
 def mean_field(cell: Cell) -> MeanField:
@@ -82,10 +92,11 @@ def mean_field(cell: Cell) -> MeanField:
 
     paths = jax.vmap(path)(jnp.arange(1 << cell.d if is_all else _PATHS))
     weights = paths.weight / paths.weight.sum()
-    means, commit = jax.tree.map(lambda x: weights @ x, (paths.means, paths.commit_regret))
+    averaged = paths.means, paths.commit_regret, paths.doubt
+    means, commit, doubt = jax.tree.map(lambda x: weights @ x, averaged)
     laws, memories = jax.tree.map(lambda x: x[jnp.argmax(weights)], (paths.laws, paths.memories))
     assumed = jax.tree.map(lambda x: jnp.any(x & (weights > 0)), paths.assumed)
-    return MeanField(means, commit, laws, memories, weights.sum(), assumed)
+    return MeanField(means, commit, laws, memories, weights.sum(), assumed, doubt)
 
 
 def _follow(cell: Cell, draw: Any = None) -> MeanField:
@@ -115,19 +126,37 @@ def _follow(cell: Cell, draw: Any = None) -> MeanField:
         regret = tau * sum(instance.gap(value) for value in law.values)
         is_untested = (tau > SINGLE_BLOCKS_AN_ITEM) & (shape.smooth_from > SINGLE_BLOCKS_AN_ITEM)
         assumed = Assumed(is_untested, jnp.array(False), is_imprecise & (tau > 0))
+        doubt = done * (left - 4 * tau) * _doubt(rule, law, estimates, stopped)
         later = _Earlier(rule.remember(estimates), left - 4 * tau, weight)
         means = Means(tau, chance, regret, law.alpha, law.beta)
-        return Decision(outcome, later, record=(means, law, memory, assumed))
+        return Decision(outcome, later, record=(means, law, memory, assumed, doubt))
 
     nothing = _Earlier(rules.first_memory(), cell.horizon, jnp.ones(()))
     state, p, last, records = over_items(laws, decide, nothing, stream, for_gradient=True)
-    means, stacked, memories, assumed = records
+    means, stacked, memories, assumed, doubts = records
     # T multiplies any error in the committed value, so a certain set goes to f itself.
     value = instance.values(p > 0.5)
     if draw is None:
         value = jnp.where(is_random(p), laws.finish(state, p, stacked, stream).mean, value)
     commit = last.rounds_left * instance.gap(value)
-    return MeanField(means, commit, stacked, memories, last.weight, jax.tree.map(jnp.any, assumed))
+    assumed, doubt = jax.tree.map(jnp.any, assumed), jax.lax.stop_gradient(doubts.sum())
+    return MeanField(means, commit, stacked, memories, last.weight, assumed, doubt)
+
+
+def _doubt(rule: Rule, law: BlockLaw, estimates: GainEstimates, stopped: Array) -> Array:
+    """Returns how much a later round may gain or lose by the usual error in an item's estimates.
+
+    Where p is smooth, errors in opposite directions cancel. At a jump they do not.
+    """
+    law, estimates = jax.lax.stop_gradient((law, estimates))
+    of_alpha, of_beta = (_USUAL_ERROR * jnp.sqrt(x / estimates.tau) for x in law.variances)
+    strayed = estimates._replace(
+        alpha=law.alpha + of_alpha * jnp.array([1, -1, 0, 0]),
+        beta=law.beta + of_beta * jnp.array([0, 0, 1, -1]),
+        tau=jnp.full(4, estimates.tau),
+    )
+    bias = rule.probability(strayed, stopped).mean() - rule.probability(estimates, stopped)
+    return jnp.abs(bias) * jnp.maximum(jnp.abs(law.alpha), jnp.abs(law.beta))
 
 
 def _estimates(law: BlockLaw, tau: Any) -> GainEstimates:

@@ -1,5 +1,7 @@
 """Scales a function to c = 1, in its family's own parameters wherever they can express that."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,6 +18,7 @@ from jaxdg._src.functions.base import (
     table_of,
     upper_bound_of,
 )
+from jaxdg._src.functions.changing import Changing, phases_of
 from jaxdg._src.functions.signed_power import SignedPower
 
 _SAME_VALUES = 1e-12  # Tables with a maximum of 1 that differ by less are equal but for rounding.
@@ -69,8 +72,20 @@ def _default_c(f: SetFunction) -> Array:
 
 
 def normalised(f: SetFunction) -> SetFunction:
-    """Returns f / c, as a member of f's family or else as a `Multiple` of f."""
-    factor = safe_divide(1, _default_c(f), jnp.nan)
+    """Returns f / c. If f changes, one c serves all its functions, so they keep their ratios."""
+    c = functools.reduce(jnp.maximum, map(_default_c, phases_of(f)))
+    return for_each_phase(lambda part: _times(part, safe_divide(1, c, jnp.nan)), f)
+
+
+def for_each_phase(change: Callable[[SetFunction], SetFunction], f: SetFunction) -> SetFunction:
+    """Applies a change to a function, or to each of those that take turns in it."""
+    if isinstance(f, Changing):
+        return f._replace(functions=tuple(map(change, f.functions)))
+    return change(f)
+
+
+def _times(f: SetFunction, factor: Array) -> SetFunction:
+    """Returns a multiple of f, as a member of its family or else as a `Multiple`."""
     if type(f) is SignedPower:  # `*` cannot do this, as a larger multiple may leave ξ's range.
         xi = f.xi * factor ** jnp.where(f.xi >= 0, 1 / f.nu, f.nu)
         return f._replace(xi=jnp.clip(xi, -1, 1))
@@ -90,7 +105,7 @@ def in_own_parameters(multiple: Multiple) -> tuple[SetFunction, Array]:
     def times(number: Any) -> SetFunction:
         return jax.tree.map(lambda x: x * number if is_parameter(x) else x, f)
 
-    degree = jnp.log2(table_of(times(2.0)).max() * multiple.factor)
+    degree = jnp.log2(table_of(times(2.0)).max() / table_of(f).max())
     scaled = projected(times(multiple.factor ** (1 / degree)))
     return scaled, jnp.all(jnp.abs(table_of(scaled) - table_of(multiple)) <= _SAME_VALUES)
 

@@ -21,7 +21,7 @@ from jaxdg._src.policies.double_greedy import DoubleGreedyPolicy, plays_blocks
 from jaxdg._src.problems.problem import Problem, require_papers_setting
 from jaxdg._src.smoothness.proof import FIRST_BLOCKS, has_assumed_signs
 from jaxdg._src.theory import hardness
-from jaxdg._src.theory.mean_field import BRANCHING_UP_TO, mean_field, stops_from
+from jaxdg._src.theory.mean_field import in_order_as_table, mean_field, stops_from
 from jaxdg._src.theory.risk import Risk, risk
 from jaxdg._src.xla.jit import cached_jit
 
@@ -123,9 +123,8 @@ def theory_cell(problem: Problem, policy: DoubleGreedyPolicy, horizon: Any, call
 def predict_with_risk(cell: Cell) -> PredictionWithRisk:
     """Predicts a proved cell's means, and what wrong decisions may add to them."""
     cell, shape = as_arrays(cell), cell.rule_shape
-    size = BRANCHING_UP_TO if cell.rule.fixed_set else TABULATED_UP_TO
-    instance, position = cell.instance.tabulated(size).in_fixed_order("predict")
-    run = mean_field(cell := cell._replace(instance=instance.tabulated(size)))
+    cell, position = in_order_as_table(cell)
+    instance, run = cell.instance, mean_field(cell)
     means, regret = run.means, run.means.regret.sum() + run.commit_regret
     gains = run.laws._replace(alpha=means.alpha, beta=means.beta)
     for_each_item = jax.vmap(functools.partial(stops_from, cell.rules()))

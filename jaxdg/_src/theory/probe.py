@@ -1,6 +1,7 @@
-"""Moves a family's parameters by gradient, toward a policy's worst case or any other objective."""
+"""Moves a family's parameters toward a policy's worst case, or any other objective."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,16 +13,25 @@ import optax
 from jax import Array
 
 from jaxdg._src.base import checks, waiting
-from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
-from jaxdg._src.base.precision import rounding_error
-from jaxdg._src.base.stacks import stack, unstack
+from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS, MAX_SEEDS
+from jaxdg._src.base.precision import as_arrays, rounding_error
+from jaxdg._src.base.stacks import rows_of, stack, unstack
 from jaxdg._src.base.users_code import holds_code, without_digests
+from jaxdg._src.constraints.base import AllowedSets
 from jaxdg._src.functions.base import SetFunction
+from jaxdg._src.functions.changing import SCHEDULE_KEYS, Changing, phases_of
+from jaxdg._src.identity.fingerprint import arguments_of
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.problems.submodularity import find_violation
-from jaxdg._src.theory.climb import Climb, climb
+from jaxdg._src.theory import simulated
+from jaxdg._src.theory.family import Family, Home, Measure, Verdict, mutate, numbers_in
 from jaxdg._src.theory.hardness import Hardness, from_gap, gap, hardness
-from jaxdg._src.theory.normalising import Multiple, in_own_parameters, without_factor
+from jaxdg._src.theory.normalising import (
+    Multiple,
+    for_each_phase,
+    in_own_parameters,
+    without_factor,
+)
 from jaxdg._src.theory.objectives import (
     Objective,
     RegretObjective,
@@ -29,13 +39,29 @@ from jaxdg._src.theory.objectives import (
     has_path,
     path_gains,
 )
+from jaxdg._src.theory.search import (
+    Effort,
+    Found,
+    Judged,
+    Terrain,
+    adam,
+    fresh_seeds,
+    runs_of,
+    search,
+)
 from jaxdg._src.xla.jit import cached_jit
+from jaxdg._src.xla.streams import Stream
 
 _FIRST_RATE = 0.03  # Over 200 steps of a cosine decay, a parameter can move three times its size.
-# Adam's memory of a gradient's size. The first ones, beside a tie, are vast, and the usual 0.999
-# would remember them for the whole search, and so all but stop it.
-_DECAY_OF_SQUARES = 0.9
+_RATE_FOR_REGRET = 0.1  # Its climbs are shorter, and its worst cases lie further off.
 _LEAST_GAIN = 1e-6  # An objective that rose by a smaller share of itself went nowhere.
+# For a predicted regret, each start has several walkers, as each may end at another local maximum.
+# With more items there are fewer, and fewer mutations, to keep a step within so many numbers.
+_WALKERS, _MUTANTS, _NUMBERS_A_STEP, _FEWEST_MUTANTS = 4, 64, 1 << 15, 8
+_CLIMBS = 2
+# A slope from perturbations. With the point itself, they fill a batch of 64.
+_PAIRS, _WIDTH, _COLUMNS = 31, 0.3, 64
+_RACES, _RACING_MUTANTS, _SEEDS_FOR_A_HEAT = 5, 32, 64  # A first heat has that part of the seeds.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,12 +72,19 @@ class Probe:
         functions: The best function met from each start, with c = 1. It is in the start's family,
             or is `factor` times a `function` of it, if the parameters cannot express that scale.
         hardness: The paper's hardness of each, with a leading axis of length n. Past 24 items it
-            is a lower bound unless the family has a closed form, as its `method` says.
-        objective: float[n], their objective.
-        history: float[n, steps + 1], the objective at the start and after each step.
+            is a lower bound unless the family has a closed form, as its `method` says. It is None
+            for functions that change.
+        objective: float[n], their objective. If it is simulated, it comes from fresh seeds.
+        history: float[n, steps + 1], the objective at the start and after each step. For a regret
+            it is that of the best function so far. If that is simulated, only the first and the
+            last come from fresh seeds, and the others run high.
         path_hardness: float[n, d], the exact hardness at the mean gains along DG-ETC's path. It is
-            NaN past 24 items for a family with no exact means.
+            NaN past 24 items for a family with no exact means, and None for functions that change.
         starts: The starts with c = 1 too, to compare with.
+        se: float[n], the standard error of a simulated objective. Otherwise it is 0.
+        moved: The names of the arguments in which some result differs from its start.
+        fixed: The names of the others. The results say nothing of other values for these, such as
+            another `covers` in a coverage function, or another schedule of changes.
 
     Example:
         >>> dg.probe(dg.Modular([1.0, 3.0]), "easier").best.weights.round(2).tolist()
@@ -59,16 +92,25 @@ class Probe:
     """
 
     functions: list[SetFunction]
-    hardness: Hardness
+    hardness: Any
     objective: np.ndarray
     history: np.ndarray
     path_hardness: Any = None
     starts: list[SetFunction] = dataclasses.field(default_factory=list)
+    se: Any = None
+    moved: tuple[str, ...] = ()
+    fixed: tuple[str, ...] = ()
+    _regret: RegretObjective | None = dataclasses.field(default=None, repr=False)
 
     @property
     def best(self) -> SetFunction:
         """The function with the highest objective."""
         return self.functions[int(np.argmax(self.objective))]
+
+
+def regret_probed(found: Probe) -> RegretObjective | None:
+    """Returns the regret that a probe has raised, or None if it had another objective."""
+    return found._regret
 
 
 def probe(
@@ -78,16 +120,24 @@ def probe(
     steps: int = 200,
     temperature: float = 0.003,
     optimizer: optax.GradientTransformation | None = None,
+    seeds: int = 512,
+    seed: int = 0,
 ) -> Probe:
     """Maximises an objective over a family's parameters, from many starts at once under `vmap`.
 
     After each step the parameters are moved back into the family by its `project`. The objective
     only ever sees the function scaled to c = 1, so shrinking it wins nothing. That c is the
     maximum, or past 24 items the upper bound. The first step also breaks ties, by a small seeded
-    move. To move a rule's parameters instead, use `tune`.
+    move. To move a policy's parameters instead, use `tune`.
+
+    A regret has jumps and many local maxima, so the best function is also mutated at random, and
+    climbed from again. Where it is predicted, a function counts for less if noise could carry one
+    of its p over a jump. Where it is simulated, the slope comes from perturbations that share their
+    random numbers, and each start takes about 25,000 runs.
 
     Args:
-        starts: One function, or several of the same family and shape.
+        starts: One function, or several of the same family and shape. For a regret they may be
+            `Changing`, with one schedule. Their functions then move, and the schedule stays.
         objective: "harder" raises the mean log of the items' smooth hardness, and "easier" lowers
             the log of their total. Both count the paper's hardness and the hardness along DG-ETC's
             path equally, and past 24 items only the latter, unless the former has a closed form.
@@ -96,12 +146,15 @@ def probe(
         temperature: The smoothing that "harder" and "easier" use. Past 24 items it is multiplied
             by 8/d, as the gains shrink.
         optimizer: Any optax optimiser. Its steps are taken relative to the size of each parameter
-            array. The default is Adam, with a rate that decays from 0.03, or past 24 items from
-            d/24 times that.
+            array. The default is Adam, with a rate that decays from 0.03, or for a regret from 0.1.
+            Past 24 items it is d/24 times that.
+        seeds: The fresh runs from which a simulated objective is reported. Those that choose
+            between functions grow in proportion.
+        seed: Seeds the search, and its runs.
 
     Returns:
-        A `Probe`: `functions`, `best`, `starts`, `hardness`, `path_hardness`, `objective` and
-        `history`.
+        A `Probe`: `functions`, `best`, `starts`, `hardness`, `path_hardness`, `objective`, `se`,
+        `history`, `moved` and `fixed`.
 
     Warns:
         UserWarning: If a start was not improved, or if steps left the submodular and non-negative
@@ -117,56 +170,159 @@ def probe(
     checks.count("the number of starts", len(starts))
     for start in starts:
         checks.instance_of("each start", start, SetFunction, "jaxdg.Cut(adjacency)")
-    steps = checks.count("steps", steps)
+    steps, seeds = checks.count("steps", steps), checks.count("seeds", seeds, 2, MAX_SEEDS)
     score = objective if callable(objective) else hardness_objective(objective, temperature)
-    optimizer = optimizer or _default_optimizer(starts[0].d, steps)
-    # Users' code stays a constant, as showing a rule smooth in τ may need its numbers and horizon.
-    is_data = isinstance(score, RegretObjective) and not holds_code((score.policy, score.noise))
-
-    def search(start: SetFunction, number: Array, as_data: RegretObjective | None) -> _Search:
-        key = jax.random.fold_in(jax.random.key(0), number)
-        climbed = climb(start, key, as_data or score, optimizer, steps)
-        return _described(climbed, objective == "harder")
-
+    regret = None
+    if isinstance(score, RegretObjective):
+        score = regret = score.by_position([f.labels for f in starts])
+    changing, random = _schedule_of(starts, objective), np.random.default_rng(checks.seed(seed))
     known: dict[Any, Any] = {}
-    stacked = stack([with_code_digest(without_factor(f), known=known) for f in starts])
+    bare = [for_each_phase(without_factor, f) for f in starts]
+    phases = [with_code_digest(phases_of(f), known=known) for f in bare]
     with jax.enable_x64(True), waiting.announced("Probing"):
-        arguments = stacked, np.arange(len(starts)), score if is_data else None
-        found = jax.device_get(cached_jit(jax.vmap(search, (0, 0, None)))(*arguments))
-    if not (is_finite := np.isfinite(found.climb.objective)).all():
-        raise ValueError(
-            f"the objective is never finite from start {np.argmin(is_finite)}; "
-            "a constant function, for one, cannot be normalised"
-        )
-    pair = found.unwrapped if found.can_unwrap.all() else (found.climb.start, found.climb.best)
-    before, after = (_labelled(functions, starts) for functions in pair)
-    _warn_if_invalid(found.climb, after)
-    _warn_if_unmoved(found)
+        plan = _plan(score, phases[0], changing, steps, seeds, seed)
+        stacked = rows_of(stack(phases), np.repeat(np.arange(len(starts)), plan.walkers))
+        family = Family(stacked, changing, plan.measure, plan.data, plan.columns)
+        found = _searched(family, plan, regret, optimizer, random)
+        best_walkers = found.best.score.reshape(len(starts), -1).argmax(axis=1)
+        walkers = plan.walkers * np.arange(len(starts)) + best_walkers
+        errors = np.zeros(len(starts))
+        if regret is not None and plan.effort.seeds:
+            found, errors = _confirmed(family, found, regret, seeds)
+        found = rows_of(found, walkers)
+        if not (is_finite := np.isfinite(found.best.score)).all():
+            raise ValueError(
+                f"the objective is never finite from start {np.argmin(is_finite)}; "
+                "a constant function, for one, cannot be normalised"
+            )
+        describe = functools.partial(_described, family, objective == "harder")
+        homes = rows_of(jax.device_get(family.homes), walkers)
+        ends = jax.device_get(cached_jit(jax.vmap(describe))(homes, found.best.point))
+    pair = ends.unwrapped if ends.can_unwrap.all() else ends.functions
+    before, after = (_labelled(stacked, starts) for stacked in pair)
+    _warn_if_invalid(family.has_invalid_start[walkers], found.has_strayed, after)
+    _warn_if_unmoved(found, ends.was_hardest, errors)
     return Probe(
         functions=after,
-        hardness=found.hardness,
-        objective=found.climb.objective,
-        history=found.climb.history,
-        path_hardness=found.path_hardness,
+        hardness=ends.hardness,
+        objective=found.best.objective,
+        history=found.history,
+        path_hardness=ends.path_hardness,
         starts=before,
+        se=errors,
+        **_moved_and_fixed(before, after),
+        _regret=regret,
     )
 
 
-def _default_optimizer(d: int, steps: int) -> optax.GradientTransformation:
+def _schedule_of(starts: list[SetFunction], objective: Any) -> Changing | None:
+    """Returns a function with the schedule that all the starts share, or None if they are still."""
+    if not (changing := [f for f in starts if isinstance(f, Changing)]):
+        return None
+    if not callable(objective):
+        raise ValueError("a changing function has no one hardness: give a regret_objective")
+    first, *others = (
+        [np.ravel(getattr(f, key)).tolist() for key in SCHEDULE_KEYS] for f in changing
+    )
+    if len(changing) < len(starts) or any(schedule != first for schedule in others):
+        raise ValueError(
+            "all the starts must change by one schedule: probe each schedule by itself"
+        )
+    return changing[0]
+
+
+class _Plan(NamedTuple):
+    """How to search for one kind of objective. `Family` takes the measure, data and columns."""
+
+    measure: Measure
+    effort: Effort
+    data: Any = None
+    columns: int = _COLUMNS
+    walkers: int = 1  # For each start.
+
+
+def _plan(score: Any, phases: Any, changing: Any, steps: int, seeds: int, seed: int) -> _Plan:
+    """Looks at an objective on one start's phases, and says how to search."""
+    if not isinstance(score, RegretObjective):
+        return _Plan(lambda f, *_: Verdict(score(f)), Effort(steps))
+    facts: list[Any] = []
+
+    def look(phases: Any) -> None:
+        phases = as_arrays(phases)
+        cell = score.cell(changing._replace(functions=phases) if changing else phases[0])
+        facts.extend([simulated.has_prediction(cell), cell.facts.rule])
+
+    jax.eval_shape(look, phases)
+    is_predicted, rule = facts
+    if not is_predicted:
+
+        def of_a_run(f: SetFunction, run: Array, root: Stream) -> Verdict:
+            objective, findings = score.simulated(f, root.child(run))
+            return Verdict(objective, findings=findings)
+
+        period, heat = -(-steps // _RACES), max(2, seeds // _SEEDS_FOR_A_HEAT)
+        effort = Effort(steps, _CLIMBS, _RACING_MUTANTS, period, _PAIRS, _WIDTH, heat)
+        return _Plan(of_a_run, effort, Stream.from_seed(seed))
+
+    def predicted(f: SetFunction, run: Array, as_data: RegretObjective | None) -> Verdict:
+        return Verdict(*(as_data or score).predicted(f))
+
+    affordable = max(_NUMBERS_A_STEP // numbers_in(phases), _FEWEST_MUTANTS)
+    mutants = min(_MUTANTS, 1 << affordable.bit_length() - 1)
+    pairs = _PAIRS if rule.method == "stop" else 0  # Such a rule has no gradient.
+    # Users' code stays a constant, as showing a rule smooth in τ may need its numbers and horizon.
+    data = None if holds_code((score.policy, score.noise)) else score
+    effort = Effort(steps, _CLIMBS, mutants, pairs=pairs, width=_WIDTH)
+    return _Plan(predicted, effort, data, mutants, min(_WALKERS, affordable // mutants))
+
+
+def _searched(
+    family: Family, plan: _Plan, regret: RegretObjective | None, optimizer: Any, random: Any
+) -> Found:
+    """Searches a family as a plan says."""
+
+    def judge(points: np.ndarray, seeds: np.ndarray) -> Judged:
+        judged = family.judge(points, seeds)
+        if regret is not None and family.findings is not None:
+            allowed = AllowedSets(regret.max_size, regret.constraint)
+            simulated.refuse_forbidden_sets(family.findings, allowed, regret.policy.name)
+        return judged
+
     # In a large instance, a leaf's one weight must outgrow the typical one about d / 24 times.
-    rate = _FIRST_RATE * max(1, d / MAX_ENUMERATED_ITEMS)
-    return optax.adam(optax.cosine_decay_schedule(rate, steps), b2=_DECAY_OF_SQUARES)
+    rate = max(1, family.homes.phases[0].d / MAX_ENUMERATED_ITEMS)
+    rate *= _FIRST_RATE if regret is None else _RATE_FOR_REGRET
+    terrain = Terrain(judge, mutate, None if plan.effort.pairs else family.gradient, family.unravel)
+    # The other walkers of a start set off in other directions, by as much as a parameter's size.
+    is_other = np.arange(len(family.first))[:, None] % plan.walkers > 0
+    move = np.where(is_other, random.normal(size=family.first.shape), family.tie_break(random))
+    optimizer = optimizer or adam(rate, plan.effort)
+    return search(terrain, family.first, optimizer, plan.effort, random, move)
 
 
-class _Search(NamedTuple):
-    """One climb, and the facts about its result."""
+def _confirmed(
+    family: Family, found: Found, regret: RegretObjective, seeds: int
+) -> tuple[Found, np.ndarray]:
+    """Simulates the starts and the results on fresh seeds. Returns also the results' errors."""
+    both = np.stack([found.first.point, found.best.point], axis=1)
+    runs = runs_of(Terrain(family.judge, mutate), both, fresh_seeds(seeds))
+    simulated.warn_if_approximate(family.findings)
+    (of_first, of_best), history = runs.objective.mean(axis=2).T, found.history.copy()
+    history[:, 0], history[:, -1] = of_first, of_best
+    first = found.first._replace(objective=of_first, score=of_first)
+    best = found.best._replace(objective=of_best, score=runs.score[:, 1].mean(axis=1))
+    errors = runs.objective[:, 1].std(axis=1, ddof=1) / np.sqrt(seeds)
+    return found._replace(first=first, best=best, history=history), errors
 
-    climb: Climb
-    hardness: Hardness
-    path_hardness: Array
+
+class _Ends(NamedTuple):
+    """The two ends of one search, and the facts about its result."""
+
+    functions: tuple[Any, Any]  # The phases of its start and of its best, with c = 1,
+    unwrapped: tuple[Any, Any]  # and the same in the family's own parameters,
+    can_unwrap: Array  # if those can express every multiple.
+    hardness: Hardness | None
+    path_hardness: Array | None
     was_hardest: Array  # Whether it was to get harder, and every item tied from the start.
-    unwrapped: Any  # Its start and its best, in the family's own parameters,
-    can_unwrap: Array  # if they are multiples that those can express.
 
 
 def _path_hardness(f: SetFunction) -> Array:
@@ -175,42 +331,70 @@ def _path_hardness(f: SetFunction) -> Array:
     return from_gap(gap(*path_gains(f), rounding_error(1.0)))
 
 
-def _described(found: Climb, is_to_harder: bool) -> _Search:
-    """Returns a climb with its result's hardness, and its functions unwrapped if they can be."""
-    was_hardest = jnp.isinf(_path_hardness(found.start)).all() if is_to_harder else jnp.array(False)
-    unwrapped, can_unwrap = None, jnp.array(False)
-    if isinstance(found.start, Multiple) and isinstance(found.best, Multiple):
-        start, is_start = in_own_parameters(found.start)
-        best, is_best = in_own_parameters(found.best)
-        unwrapped, can_unwrap = (start, best), is_start & is_best
-    return _Search(
-        found, hardness(found.best), _path_hardness(found.best), was_hardest, unwrapped, can_unwrap
+def _described(family: Family, is_to_harder: bool, home: Home, point: Array) -> _Ends:
+    """Returns a search's start and result, unwrapped if they can be, with the result's hardness."""
+    start, best = (family.function(phases) for phases in (home.phases, home.at(point)))
+    checked = [jnp.array(True)]
+
+    def unwrap(f: SetFunction) -> SetFunction:
+        if isinstance(f, Multiple):
+            f, is_same = in_own_parameters(f)
+            checked.append(is_same)
+        return f
+
+    functions = phases_of(start), phases_of(best)
+    unwrapped: Any = tuple(tuple(map(unwrap, phases)) for phases in functions)
+    ends = _Ends(functions, unwrapped, jnp.stack(checked).all(), None, None, jnp.array(False))
+    if isinstance(best, Changing):
+        return ends
+    was_hardest = jnp.isinf(_path_hardness(start)).all() if is_to_harder else ends.was_hardest
+    return ends._replace(
+        hardness=hardness(best), path_hardness=_path_hardness(best), was_hardest=was_hardest
     )
 
 
-def _labelled(stacked: SetFunction, starts: list[SetFunction]) -> list[SetFunction]:
-    """Splits a stack into functions, each with its start's labels."""
-    pairs = zip(unstack(without_digests(stacked)), starts, strict=True)
-    return [f.with_labels(start.labels) for f, start in pairs]
+def _labelled(stacked: tuple[SetFunction, ...], starts: list[SetFunction]) -> list[SetFunction]:
+    """Splits a stack of phases into functions, each with its start's labels and schedule."""
+    functions = []
+    for phases, start in zip(unstack(without_digests(stacked)), starts, strict=True):
+        named = tuple(f.with_labels(start.labels) for f in phases)
+        functions.append(
+            start._replace(functions=named) if isinstance(start, Changing) else named[0]
+        )
+    return functions
 
 
-def _warn_if_invalid(climbs: Climb, functions: list[SetFunction]) -> None:
-    family = type(without_factor(functions[0])).__name__
+def _moved_and_fixed(before: list[SetFunction], after: list[SetFunction]) -> dict[str, Any]:
+    """Returns the names of the arguments that differ in some pair of functions, and the others."""
+    moved: set[str] = set()
+    for pair in zip(before, after, strict=True):
+        old, new = (arguments_of(for_each_phase(without_factor, f)) for f in pair)
+        moved |= {name for name in new if new[name] != old[name]}
+    return {
+        "moved": tuple(name for name in new if name in moved),
+        "fixed": tuple(name for name in new if name not in moved and new[name] != "None"),
+    }
+
+
+def _warn_if_invalid(
+    has_invalid_start: np.ndarray, has_left: np.ndarray, functions: list[SetFunction]
+) -> None:
+    family = type(without_factor(phases_of(functions[0])[0])).__name__
     advice = f"give {family} a project method that keeps it so"
-    users = (k for k, f in enumerate(functions) if holds_code(f))
-    if climbs.has_invalid_start.any():
+    users = ((k, x) for k, f in enumerate(functions) for x in phases_of(f) if holds_code(x))
+    if has_invalid_start.any():
         warnings.warn(
-            f"probe began {_from(climbs.has_invalid_start)} with a function that has a negative "
+            f"probe began {_from(has_invalid_start)} with a function that has a negative "
             "value or is not submodular, and its result may be no better",
             stacklevel=3,
         )
-    elif (k := next((k for k in users if find_violation(functions[k])), None)) is not None:
+    elif (k := next((k for k, f in users if find_violation(f)), None)) is not None:
         warnings.warn(
             f"the function found from start {k} is not submodular: begin with one that is, and "
             + advice,
             stacklevel=3,
         )
-    elif (has_left := climbs.has_left_family).any():
+    elif has_left.any():
         warnings.warn(
             f"probe's steps {_from(has_left)} gave a function that is negative or not submodular. "
             f"It returns the best valid one that it met, which may be far from the best: {advice}",
@@ -218,18 +402,18 @@ def _warn_if_invalid(climbs: Climb, functions: list[SetFunction]) -> None:
         )
 
 
-def _warn_if_unmoved(found: _Search) -> None:
-    first, best = found.climb.history[:, 0], found.climb.objective
-    is_unmoved = np.isfinite(first) & (best - first <= _LEAST_GAIN * np.abs(first))
+def _warn_if_unmoved(found: Found, was_hardest: np.ndarray, errors: np.ndarray) -> None:
+    first, best = found.first.score, found.best.score
+    is_unmoved = np.isfinite(first) & (best - first <= _LEAST_GAIN * np.abs(first) + errors)
     remarks: dict[str, Any] = {
         "the objective's gradient was NaN or infinite at some steps {}, and was taken as 0 there": (
-            found.climb.has_lost_gradient
+            found.has_lost_slope
         ),
         "probe found no improvement {}: every item ties there already, so nothing is harder": (
-            found.was_hardest
+            was_hardest
         ),
         "probe found no improvement {}. Such a start is a local maximum, or lies where the "
-        "objective is flat": is_unmoved & ~found.was_hardest,
+        "objective is flat": is_unmoved & ~was_hardest,
     }
     for remark, which in remarks.items():
         if which.any():

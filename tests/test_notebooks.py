@@ -18,6 +18,9 @@ assert np.mean((share > 0.999) == (horizons < np.c_[change])) > 0.98
 ratio = {goal: (explored[goal] / explored["start"]).median() for goal in ("harder", "easier")}
 assert ratio["harder"] > 10 and ratio["easier"] < 0.01 and cut > 100
 assert worst_share > -0.01
+assert trap.objective.min() > 4 * trap.history[:, 0].max()
+assert 0.2 < lost.loc["gradient", 10**6] < 0.35
+assert abs(adversary_share) < 0.02 and adversary.history[:, 0].max() < -0.2
 """,
     "4_claims": """
 assert (table["simulated"] / table["paper"]).between(3.98, 4.02).all()

@@ -4,12 +4,17 @@ import inspect
 import pickle
 import warnings
 
+import jax
 import jax.numpy as jnp
 import networkx
 import numpy as np
+import pandas as pd
 import pytest
+import scipy.stats
 from matplotlib.figure import Figure
 from support import (
+    LEVEL,
+    assert_mean,
     optimise,
     public_instance,
 )
@@ -209,6 +214,7 @@ def test_probe_raises_simulated_exploration_tenfold():
         assert dg.hardness(f).total == pytest.approx(total, rel=1e-4)
 
 
+@pytest.mark.filterwarnings("error:the objective's gradient")
 @pytest.mark.long
 @pytest.mark.parametrize("family", ["table", "signed-power", "log-det", "coverage"])
 def test_probe_keeps_instances_valid_and_normalised(family):
@@ -220,3 +226,132 @@ def test_probe_keeps_instances_valid_and_normalised(family):
     assert found.objective[0] > found.history[0, 0]
     assert dg.find_violation(found.best) is None and found.best.table().min() >= -1e-12
     assert dg.Problem(found.best).c == pytest.approx(1) == dg.Problem(found.starts[0]).c
+
+
+def swept(f, policy, horizon, seeds, **limits):
+    """Returns each run's regret of a round, as a share of the optimum."""
+    data = dg.sweep(dg.Problem(f, NOISE, **limits), policy, horizon, seeds, keep=[])
+    return data["regret"].values.ravel() / horizon / data["optimum"].item()
+
+
+def assert_confirmed(found, runs):
+    k = found.objective.argmax()
+    error = np.hypot(found.se[k], runs.std() / np.sqrt(len(runs)))
+    assert (
+        found.se[k] > 0
+        and abs(found.objective[k] - runs.mean()) < scipy.stats.norm.isf(LEVEL / 2) * error
+    )
+
+
+@long
+def test_a_probe_gets_past_a_jump_and_does_not_sit_on_it():
+    optimise()
+    policy = dg.SettledDGETC()
+    objective = dg.regret_objective(policy, 1e12, NOISE)
+    found = dg.probe(dg.random_functions("directed-cut", 4, 8), objective)
+    # A gradient alone ends at -0.17. On the jump, the prediction is -0.10 and a sweep's mean -0.17.
+    assert found.objective.max() > -0.13 and not found.se.any()
+    assert swept(found.best, policy, 1e12, 16_384).mean() - 0.5 > found.objective.max() - 0.01
+    with warnings.catch_warnings(action="ignore"):
+        assert found.objective.max() == pytest.approx(float(objective(found.best)))
+    ax = dg.plot.gains(found, Figure().subplots())
+    assert ax.get_title() == "gains on the path of settled-dg-etc"
+
+
+def test_the_slope_of_a_prediction_sees_a_jump_that_is_near():
+    objective = dg.regret_objective(dg.SettledDGETC(), 1e12, NOISE)
+
+    def regret(back):  # Item 0 has α = 1 and β = back. Under a third, its p jumps from ¾ to 1.
+        found, _ = objective.predicted(dg.Table(jnp.array([0, 1, back, 0])))
+        return found
+
+    with jax.enable_x64(True):
+        (value, slope), far = (
+            jax.jit(jax.value_and_grad(regret))(0.3),
+            jax.jit(jax.grad(regret))(0.1),
+        )
+    assert value == pytest.approx(-0.5, abs=1e-6) and slope > 0.1 and abs(far) < 1e-6
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@long
+def test_a_probe_doubles_a_learners_regret_and_reports_it_from_fresh_seeds():
+    optimise()
+    policy, starts = dg.GradientBandit(), dg.random_functions("directed-cut", 4, 4)
+    found = dg.probe(starts, objective := dg.regret_objective(policy, 1000, NOISE, ratio=1))
+    assert found.objective.mean() > 2 * found.history[:, 0].mean()
+    assert_confirmed(found, runs := swept(found.best, policy, 1000, 4096))
+    assert_mean(runs, float(objective(found.best)), runs.std(), 256)
+    # Item 1 follows item 0 with the chance that the learner has come to.
+    p = dg.sweep(dg.Problem(found.best, NOISE), policy, 1000, 4096)["p"].values[0, 0, 0, :, 0]
+    weights, ax = found.best.adjacency, dg.plot.gains(found, Figure().subplots())
+    (points,) = (line.get_xydata() for line in ax.lines if line.get_label() == "after")
+    alpha = weights[1, 2:].sum() + (1 - p) * weights[1, 0] - p * weights[0, 1]
+    assert_mean(alpha, points[1, 0], alpha.std(), 256)
+
+
+class Lottery(dg.Policy):
+    """Plays one random set for ever, so that its runs differ widely."""
+
+    def init(self, setting, *, key):
+        return jax.random.bernoulli(key, 0.5, (setting.d,))
+
+    def ask(self, key, state):
+        return dg.Repeat(state, jnp.inf)
+
+    def tell(self, state, mask, reward):
+        return state
+
+
+def test_a_simulated_objective_is_not_raised_by_the_luck_of_the_search():
+    # On any modular function with a least value of 0, this policy loses exactly half.
+    objective = dg.regret_objective(Lottery(), 10, NOISE, ratio=1)
+    with pytest.warns(UserWarning, match="no improvement"):
+        found = dg.probe(dg.random_functions("modular", 3, 4), objective, steps=10, seeds=64)
+    assert np.all(np.abs(found.objective - 0.5) < scipy.stats.t.isf(LEVEL / 8, 63) * found.se)
+    assert found.objective.mean() < found.history[:, 1:-1].mean()
+    with pytest.warns(UserWarning, match="no path to draw"):
+        assert "DG-ETC" in dg.plot.gains(found, Figure().subplots()).get_title()
+    with pytest.raises(ValueError, match="max_size"):
+        dg.probe(found.best, dg.regret_objective(Lottery(), 10, NOISE, max_size=1), steps=1)
+
+
+@long
+def test_a_probe_keeps_to_a_budget_by_name_and_says_what_it_moved():
+    optimise()
+    budget = dg.Knapsack(pd.Series({"d": 3, "c": 2, "b": 1, "a": 1}), 3)
+    starts = [f.with_labels(list("abcd")) for f in dg.random_functions("coverage", 4, 2)]
+    objective = dg.regret_objective(dg.ETCG(), 1e4, NOISE, 1, constraint=budget)
+    found = dg.probe(starts, objective, steps=40)
+    assert_confirmed(found, swept(found.best, dg.ETCG(), 1e4, 4096, constraint=budget))
+    assert (set(found.moved), found.fixed) == ({"weights", "costs"}, ("covers",))
+    with pytest.raises(ValueError, match="in one order"):
+        dg.probe([starts[0], starts[1].with_labels(list("dcba"))], objective)
+
+
+@long
+def test_a_probe_finds_an_adversary_and_keeps_its_schedule():
+    optimise()
+    start = dg.Changing(dg.random_functions("directed-cut", 3, 2), at_rounds=[150])
+    objective = dg.regret_objective(dg.Balancer(), 300, NOISE, ratio=1)
+    found = dg.probe(start, objective, steps=60)
+    assert found.objective[0] > max(0.45, found.history[0, 0] + 0.1) and found.hardness is None
+    assert found.best.at_rounds == [150] and "at_rounds" in found.fixed
+    assert dg.Problem(found.best).c == pytest.approx(1)
+    assert_confirmed(found, swept(found.best, dg.Balancer(), 300, 4096))
+    with pytest.raises(ValueError, match="one schedule"):
+        dg.probe([start, dg.Changing(start.functions, at_rounds=[100])], objective)
+    with pytest.raises(ValueError, match="no one hardness"):
+        dg.probe(start)
+
+
+@long
+@pytest.mark.longest
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_mutated_function_is_valid_and_is_rebuilt_from_its_parameters(family):
+    objective = dg.regret_objective(dg.RGL(), 1e9, NOISE)
+    found = dg.probe(dg.random_functions(family, 3, 1), objective, steps=10)
+    best = found.best
+    again = best.factor * dg.LogDet(best.kernel) if family == "log-det" else rebuilt(best)
+    np.testing.assert_allclose(again.table(), best.table(), atol=1e-9)
+    assert dg.Problem(best).c == pytest.approx(1) and dg.find_violation(best) is None

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -66,3 +67,45 @@ def test_tuning_stays_out_of_the_scales_where_wrong_commits_dominate():
     g = found.policy.scale * dg.confidence_width(1, 1e15, 1, 1)
     assert found.after < found.before / 10
     assert 1e15 * scipy.stats.norm.sf((2 * g + 1) / 2**0.5) < 0.05 * found.after
+
+
+class Hedging(dg.Policy):
+    """Plays its one item for ever, with a chance that is highest at `width` = 5."""
+
+    def __init__(self, width, slope=1.0):
+        self.width, self.slope = width, slope
+
+    def init(self, setting, *, key):
+        chance = 0.9 / (1 + (self.slope * jnp.log(self.width / 5)) ** 2)
+        return jax.random.bernoulli(key, chance, (1,))
+
+    def ask(self, key, state):
+        return dg.Repeat(state, jnp.inf)
+
+    def tell(self, state, mask, reward):
+        return state
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_any_policy_is_tuned_by_simulation_and_reported_from_fresh_seeds():
+    policy, before, after, risk = found = dg.tune(ONE, Hedging(0.2), 100, "width", seeds=1024)
+    assert 3.5 < policy.width < 7 and policy.slope == 1 and np.isnan(risk)
+    for width, regret in ((0.2, before), (policy.width, after)):
+        lost = 1 - 0.9 / (1 + np.log(width / 5) ** 2)
+        assert scipy.stats.binomtest(round(regret * 10.24), 1024, lost).pvalue > LEVEL
+    assert found.se == pytest.approx((after * (100 - after) / 1023) ** 0.5)
+
+
+def test_a_gain_that_fresh_seeds_do_not_confirm_is_not_taken():
+    with pytest.warns(UserWarning, match="do not confirm"):
+        found = dg.tune(ONE, Hedging(0.2, slope=0.0), 100, "width")
+    assert found.policy.width == 0.2 and found.after == found.before
+
+
+@long
+def test_anytime_tunes_the_policy_inside_and_says_what_it_cannot_see():
+    optimise()
+    with pytest.warns(UserWarning, match="cannot see wrong commits"):
+        found = dg.tune(ONE, dg.Anytime(), 1e6)
+    assert found.policy.policy.scale < 1 and found.policy.first_epoch == 1000
+    assert found.after < found.before / 2

@@ -223,8 +223,9 @@ def _look(
         best, least, source = _first(best, f.d), most, "exact"
     elif may_enumerate and f.d <= MAX_ENUMERATED_ITEMS:
         table = shared_table_of(f)
-        best = table.argmax() >> np.arange(f.d) & 1 == 1
-        least, most, source = table.min(), table.max(), "exact"
+        best = (place := table.argmax()) >> np.arange(f.d) & 1 == 1
+        # Not `max`, whose gradient is NaN if XLA works the values out twice and they round apart.
+        least, most, source = table.min(), table[place], "exact"
     else:
         least, best = search(
             jax.lax.stop_gradient(shared) if is_traced(f) else shared,

@@ -1,5 +1,6 @@
 """The mean-field run: what double greedy does when every estimate equals its mean."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,6 +32,7 @@ _SHORTEST, _LONGEST = 2.0, 1e30  # The first and last horizons at which `stops_f
 _RUNGS, _HALVINGS = 65, 52  # A root is bracketed by the first, then found to the last bit.
 _BLOCKS_AT_ONCE = 256  # Where each block must be tested.
 _USUAL_ERROR = 2.0  # Standard errors. An estimate strays further one way in 2% of runs.
+_REACH_OF_SLOPE = 0.2  # Of the larger gain. From 0.1 to 0.3, searches do about as well.
 _ROOT_ROUNDING = 1e-9  # A margin further from 0 at its root, beside its slope, has jumped over 0.
 _NO_GRADIENT = (
     "predict has no gradient under a rule that only says yes or no: define margin in place of stop"
@@ -74,10 +76,13 @@ def in_order_as_table(cell: Cell) -> tuple[Cell, Array]:
     return cell._replace(instance=instance.tabulated(size)), position
 
 
-def mean_field(cell: Cell) -> MeanField:
-    """Follows the items, averaging over the draws of a policy that fixes each before the next."""
+def mean_field(cell: Cell, sees_jumps: bool = False) -> MeanField:
+    """Follows the items, averaging over the draws of a policy that fixes each before the next.
+
+    With `sees_jumps` the values are the same, but each p has a slope that spreads its jumps out.
+    """
     if not cell.rule.fixed_set:
-        return _follow(cell)
+        return _follow(cell, sees_jumps)
     is_all = cell.d <= BRANCHING_UP_TO
 
     def path(k: Array) -> MeanField:
@@ -88,7 +93,7 @@ def mean_field(cell: Cell) -> MeanField:
             # A sampled path weighs 1, with the slope that makes the mean's gradient unbiased.
             return 1.0 * takes, chance if is_all else chance / jax.lax.stop_gradient(chance)
 
-        return _follow(cell, draw)
+        return _follow(cell, sees_jumps, draw)
 
     paths = jax.vmap(path)(jnp.arange(1 << cell.d if is_all else _PATHS))
     weights = paths.weight / paths.weight.sum()
@@ -99,7 +104,7 @@ def mean_field(cell: Cell) -> MeanField:
     return MeanField(means, commit, laws, memories, weights.sum(), assumed, doubt)
 
 
-def _follow(cell: Cell, draw: Any = None) -> MeanField:
+def _follow(cell: Cell, sees_jumps: bool, draw: Any = None) -> MeanField:
     """Follows one path. An item sees the mean over the earlier coins, unless `draw` fixes them."""
     instance, rules, shape = cell.instance, cell.rules(), cell.rule_shape
     stream = Stream.from_seed(0)
@@ -119,7 +124,8 @@ def _follow(cell: Cell, draw: Any = None) -> MeanField:
         needed, stopped = _blocks(rule, shape, law)
         done, estimates = 4 * needed <= left, _estimates(law, needed)
         tau = jnp.where(done, needed, left / 4)
-        chance = outcome = jnp.where(done, rule.probability(estimates, stopped), 0.5)
+        probability = functools.partial(_seeing_jumps, rule) if sees_jumps else rule.probability
+        chance = outcome = jnp.where(done, probability(estimates, stopped), 0.5)
         if draw is not None:
             outcome, factor = draw(item, chance)
             weight *= factor
@@ -149,14 +155,30 @@ def _doubt(rule: Rule, law: BlockLaw, estimates: GainEstimates, stopped: Array) 
     Where p is smooth, errors in opposite directions cancel. At a jump they do not.
     """
     law, estimates = jax.lax.stop_gradient((law, estimates))
-    of_alpha, of_beta = (_USUAL_ERROR * jnp.sqrt(x / estimates.tau) for x in law.variances)
-    strayed = estimates._replace(
-        alpha=law.alpha + of_alpha * jnp.array([1, -1, 0, 0]),
-        beta=law.beta + of_beta * jnp.array([0, 0, 1, -1]),
-        tau=jnp.full(4, estimates.tau),
-    )
-    bias = rule.probability(strayed, stopped).mean() - rule.probability(estimates, stopped)
+    errors = (_USUAL_ERROR * jnp.sqrt(x / estimates.tau) for x in law.variances)
+    bias = _around(rule, estimates, stopped, *errors).mean() - rule.probability(estimates, stopped)
     return jnp.abs(bias) * jnp.maximum(jnp.abs(law.alpha), jnp.abs(law.beta))
+
+
+def _seeing_jumps(rule: Rule, estimates: GainEstimates, stopped: Array) -> Array:
+    """Returns an item's p, whose slope in the gains is taken over a span, and so sees a jump."""
+    still = jax.lax.stop_gradient(estimates)
+    reach = _REACH_OF_SLOPE * jnp.maximum(jnp.abs(still.alpha), jnp.abs(still.beta))
+    above, below = jax.lax.stop_gradient(_around(rule, still, stopped, reach, reach))
+    moves = jnp.stack([estimates.alpha - still.alpha, estimates.beta - still.beta])  # Both are 0.
+    p = rule.probability(estimates._replace(alpha=still.alpha, beta=still.beta), stopped)
+    return p + safe_divide(above - below, jnp.full(2, 2 * reach)) @ moves
+
+
+def _around(
+    rule: Rule, estimates: GainEstimates, stopped: Array, of_alpha: Array, of_beta: Array
+) -> Array:
+    """Returns p with one gain moved by its own distance, as [up or down, α or β]."""
+    moved = estimates._replace(
+        alpha=estimates.alpha + of_alpha * jnp.array([[1, 0], [-1, 0]]),
+        beta=estimates.beta + of_beta * jnp.array([[0, 1], [0, -1]]),
+    )
+    return rule.probability(moved, stopped)
 
 
 def _estimates(law: BlockLaw, tau: Any) -> GainEstimates:

@@ -65,7 +65,8 @@ def _default_c(f: SetFunction) -> Array:
     if (best := maximiser_of(f)) is not None:
         return f(best)
     if f.d <= MAX_ENUMERATED_ITEMS:
-        return table_of(f).max()
+        # Not `max`, whose gradient is NaN if XLA works the values out twice and they round apart.
+        return (table := jnp.asarray(table_of(f)))[table.argmax()]
     if (bound := upper_bound_of(f)) is None:
         raise ValueError(f"past 24 items, probe needs {type(f).__name__} to define upper_bound")
     return bound

@@ -150,7 +150,7 @@ class RegretObjective:
 
     def _mean_field(self, cell: Cell) -> MeanField:
         tabulated, _ = in_order_as_table(as_arrays(cell.proved()))
-        return mean_field(tabulated)
+        return mean_field(tabulated, sees_jumps=True)
 
     def simulated(self, f: SetFunction, stream: Stream) -> tuple[Array, Findings]:
         """Returns the objective in one run, and that run's findings."""

@@ -131,9 +131,9 @@ def probe(
     move. To move a policy's parameters instead, use `tune`.
 
     A regret has jumps and many local maxima, so the best function is also mutated at random, and
-    climbed from again. Where it is predicted, a function counts for less if noise could carry one
-    of its p over a jump. Where it is simulated, the slope comes from perturbations that share their
-    random numbers, and each start takes about 25,000 runs.
+    climbed from again. Where the regret is predicted, the slope spreads out any jump in a p, and a
+    function counts for less if noise could carry it over one. Where it is simulated, the slope
+    comes from perturbations that share their random numbers, and a start takes about 20,000 runs.
 
     Args:
         starts: One function, or several of the same family and shape. For a regret they may be

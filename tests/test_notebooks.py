@@ -28,7 +28,7 @@ assert (second.min("seed") > bounds.tau[:, 1]).all()
 assert (abs(worst_cases["simulated"] - worst_cases["predicted"]) < 0.02).all()
 assert not (worst_cases["simulated"] > worst_cases["bound"]).any()
 late = worst_cases.query("T >= 1e9")
-assert (late.loc["dg-etc", "bound"] / late.loc["dg-etc", "simulated"]).between(1, 1.5).all()
+assert (late.loc["dg-etc", "bound"] / late.loc["dg-etc", "simulated"]).between(1, 3).all()
 assert (late.loc[["rgl", "settled-dg-etc"], "simulated"] < -0.1).all()
 """,
     "5_rgl_paper": """

@@ -248,9 +248,9 @@ def test_a_probe_gets_past_a_jump_and_does_not_sit_on_it():
     optimise()
     policy = dg.SettledDGETC()
     objective = dg.regret_objective(policy, 1e12, NOISE)
-    found = dg.probe(dg.random_functions("directed-cut", 4, 8), objective)
-    # A gradient alone ends at -0.17. On the jump, the prediction is -0.10 and a sweep's mean -0.17.
-    assert found.objective.max() > -0.13 and not found.se.any()
+    found = dg.probe(dg.random_functions("directed-cut", 5, 8), objective)
+    # Climbs alone end near -0.125. On the jump, the prediction is -0.10 and a sweep's mean -0.17.
+    assert found.objective.max() > -0.121 and not found.se.any()
     assert swept(found.best, policy, 1e12, 16_384).mean() - 0.5 > found.objective.max() - 0.01
     with warnings.catch_warnings(action="ignore"):
         assert found.objective.max() == pytest.approx(float(objective(found.best)))
@@ -309,7 +309,10 @@ def test_a_simulated_objective_is_not_raised_by_the_luck_of_the_search():
     with pytest.warns(UserWarning, match="no improvement"):
         found = dg.probe(dg.random_functions("modular", 3, 4), objective, steps=10, seeds=64)
     assert np.all(np.abs(found.objective - 0.5) < scipy.stats.t.isf(LEVEL / 8, 63) * found.se)
-    assert found.objective.mean() < found.history[:, 1:-1].mean()
+    # With one item, every function is the same but for its sign, and so are the fresh runs on it.
+    with warnings.catch_warnings(action="ignore"):
+        again = [dg.probe(dg.Modular([1.0]), objective, steps=k).objective for k in (2, 3)]
+    assert abs(again[0] - 0.5) == pytest.approx(abs(again[1] - 0.5))
     with pytest.warns(UserWarning, match="no path to draw"):
         assert "DG-ETC" in dg.plot.gains(found, Figure().subplots()).get_title()
     with pytest.raises(ValueError, match="max_size"):

@@ -479,8 +479,8 @@ def gains(
         f: A function, or what `probe` gave. That shows its best function, and that one's start.
         ax: The axes. The default is a new figure.
         before: Another function of the same items, from which to draw each item's move.
-        at: "path" for the mean gains that DG-ETC meets, or the policy whose regret was probed. One
-            that is not double greedy meets each item after earlier ones with its last p. Or
+        at: "path" for the mean gains that the probed policy meets, and otherwise DG-ETC. If the
+            policy is not double greedy, the earlier items have the p with which its runs end. Or
             "hardest" for the gains at the prefix that attains the paper's hardness.
 
     Example:

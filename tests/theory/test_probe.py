@@ -358,3 +358,36 @@ def test_a_mutated_function_is_valid_and_is_rebuilt_from_its_parameters(family):
     again = best.factor * dg.LogDet(best.kernel) if family == "log-det" else rebuilt(best)
     np.testing.assert_allclose(again.table(), best.table(), atol=1e-9)
     assert dg.Problem(best).c == pytest.approx(1) and dg.find_violation(best) is None
+
+
+class BySign(dg.DoubleGreedyPolicy):
+    """Takes an item if α is the larger after 100 blocks, so its p jumps at α = β."""
+
+    def max_blocks(self, setting):
+        return 100
+
+    def probability(self, alpha, beta, stopped):
+        return 1.0 * (alpha >= beta)
+
+
+@long
+def test_runs_refute_a_prediction_on_a_jump(monkeypatch):
+    optimise()
+    starts = dg.random_functions("directed-cut", 4, 2)
+    objective = dg.regret_objective(BySign(), 1e9, NOISE, ratio=1)
+    monkeypatch.setattr("jaxdg._src.theory.mean_field._USUAL_ERROR", 0.0)
+    with pytest.warns(UserWarning, match="runs refute the prediction"):
+        found = dg.probe(starts, objective)
+    assert_confirmed(found, swept(found.best, BySign(), 1e9, 16_384))
+    assert b"BySign" not in pickle.dumps(found)
+
+
+@long
+def test_a_phase_that_only_holds_c_up_is_warned_of_or_refused():
+    optimise()
+    cuts = dg.random_functions("directed-cut", 3, 2)
+    objective = dg.regret_objective(dg.Balancer(), 300, NOISE, ratio=1)
+    with pytest.warns(UserWarning, match="shrank the optimum"):
+        dg.probe(dg.Changing(cuts, at_rounds=[5]), objective, steps=60)
+    with pytest.raises(ValueError, match="function 1 is never played"):
+        dg.probe(dg.Changing(cuts, at_rounds=[300]), objective)

@@ -109,3 +109,8 @@ def test_anytime_tunes_the_policy_inside_and_says_what_it_cannot_see():
         found = dg.tune(ONE, dg.Anytime(), 1e6)
     assert found.policy.policy.scale < 1 and found.policy.first_epoch == 1000
     assert found.after < found.before / 2
+
+
+def test_a_users_policy_may_commit_so_what_its_runs_cannot_see_is_warned_of():
+    with pytest.warns(UserWarning, match="too rare for 64 runs"):
+        assert "se=" in repr(dg.tune(ONE, Hedging(0.2), 100, "width", seeds=64))

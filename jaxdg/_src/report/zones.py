@@ -48,8 +48,8 @@ def gains_of(
         if all(x is not None and np.isfinite(x).all() for x in met):
             return [*map(np.array, met)], f"on the path of {for_figure(regret.policy.name, 32)}"
         warnings.warn(
-            f"{regret.policy.name} reports no chance for each item, so it has no path to draw: "
-            "this is DG-ETC's. To draw its own, define read_progress",
+            f"{regret.policy.name} reports no p for some items, so it has no path to draw: this is "
+            "DG-ETC's, with no constraint",
             stacklevel=4,
         )
     return [np.array(cached_jit(path_gains)(f)) for f in functions], "on DG-ETC's path"

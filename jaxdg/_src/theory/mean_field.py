@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxdg._src.base.arithmetic import safe_divide, slope_in_log
@@ -31,7 +32,10 @@ _PATHS = 256  # and beyond it, this many.
 _SHORTEST, _LONGEST = 2.0, 1e30  # The first and last horizons at which `stops_from` looks.
 _RUNGS, _HALVINGS = 65, 52  # A root is bracketed by the first, then found to the last bit.
 _BLOCKS_AT_ONCE = 256  # Where each block must be tested.
-_USUAL_ERROR = 2.0  # Standard errors. An estimate strays further one way in 2% of runs.
+_USUAL_ERROR = 2.0  # Standard errors. About 2% of runs cross a line that is so far away.
+# Moves of (α, β). The first go up and down in each gain, and the second go round a circle.
+_ALONG_AXES = np.array([[[1, 0], [0, 1]], [[-1, 0], [0, -1]]])
+_ALL_ROUND = np.array([[np.cos(x), np.sin(x)] for x in np.arange(8) * np.pi / 4])
 _REACH_OF_SLOPE = 0.2  # Of the larger gain. From 0.1 to 0.3, searches do about as well.
 _ROOT_ROUNDING = 1e-9  # A margin further from 0 at its root, beside its slope, has jumped over 0.
 _NO_GRADIENT = (
@@ -155,8 +159,9 @@ def _doubt(rule: Rule, law: BlockLaw, estimates: GainEstimates, stopped: Array) 
     Where p is smooth, errors in opposite directions cancel. At a jump they do not.
     """
     law, estimates = jax.lax.stop_gradient((law, estimates))
-    errors = (_USUAL_ERROR * jnp.sqrt(x / estimates.tau) for x in law.variances)
-    bias = _around(rule, estimates, stopped, *errors).mean() - rule.probability(estimates, stopped)
+    errors = _USUAL_ERROR * jnp.sqrt(jnp.stack(law.variances) / estimates.tau)
+    strayed = _moved(rule, estimates, stopped, _ALL_ROUND * errors[None])
+    bias = strayed.mean() - rule.probability(estimates, stopped)
     return jnp.abs(bias) * jnp.maximum(jnp.abs(law.alpha), jnp.abs(law.beta))
 
 
@@ -164,20 +169,16 @@ def _seeing_jumps(rule: Rule, estimates: GainEstimates, stopped: Array) -> Array
     """Returns an item's p, whose slope in the gains is taken over a span, and so sees a jump."""
     still = jax.lax.stop_gradient(estimates)
     reach = _REACH_OF_SLOPE * jnp.maximum(jnp.abs(still.alpha), jnp.abs(still.beta))
-    above, below = jax.lax.stop_gradient(_around(rule, still, stopped, reach, reach))
+    above, below = jax.lax.stop_gradient(_moved(rule, still, stopped, _ALONG_AXES * reach))
     moves = jnp.stack([estimates.alpha - still.alpha, estimates.beta - still.beta])  # Both are 0.
     p = rule.probability(estimates._replace(alpha=still.alpha, beta=still.beta), stopped)
     return p + safe_divide(above - below, jnp.full(2, 2 * reach)) @ moves
 
 
-def _around(
-    rule: Rule, estimates: GainEstimates, stopped: Array, of_alpha: Array, of_beta: Array
-) -> Array:
-    """Returns p with one gain moved by its own distance, as [up or down, α or β]."""
-    moved = estimates._replace(
-        alpha=estimates.alpha + of_alpha * jnp.array([[1, 0], [-1, 0]]),
-        beta=estimates.beta + of_beta * jnp.array([[0, 1], [0, -1]]),
-    )
+def _moved(rule: Rule, estimates: GainEstimates, stopped: Array, moves: Array) -> Array:
+    """Returns an item's p [...] after each of some moves [..., 2] of its α and β."""
+    of_alpha, of_beta = jnp.moveaxis(moves, -1, 0)
+    moved = estimates._replace(alpha=estimates.alpha + of_alpha, beta=estimates.beta + of_beta)
     return rule.probability(moved, stopped)
 
 

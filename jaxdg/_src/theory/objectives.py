@@ -14,7 +14,7 @@ from jaxdg._src.base.arithmetic import safe_divide
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.precision import as_arrays, in_x64, is_traced
 from jaxdg._src.base.pytree import with_own_data
-from jaxdg._src.base.users_code import without_digests
+from jaxdg._src.base.users_code import holds_code, without_digests
 from jaxdg._src.cell.cell import Cell, resolve
 from jaxdg._src.cell.instance import Instance
 from jaxdg._src.constraints.base import Constraint
@@ -131,6 +131,13 @@ class RegretObjective:
             )
         return dataclasses.replace(self, constraint=first)
 
+    def as_data(self) -> "RegretObjective | None":
+        """Returns itself as an argument for compiled code, or None if it must be a constant.
+
+        Showing a user's rule smooth in τ may need its numbers and its horizon.
+        """
+        return None if holds_code((self.policy, self.noise)) else self
+
     def _problem(self, f: SetFunction) -> Problem:
         return Problem(f, self.noise, max_size=self.max_size, constraint=self.constraint)
 
@@ -165,7 +172,7 @@ class RegretObjective:
         if has_prediction(cell := self.cell(f)):
             means = self._mean_field(cell).means
             return means.alpha, means.beta
-        if not cell.facts.reports_p:
+        if not (cell.facts.reports_p or cell.instance.constraint):  # Under one, NaN tells.
             return None
 
         def of_seed(seed: Array) -> tuple[Array, Array]:

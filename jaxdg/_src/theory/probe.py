@@ -19,11 +19,12 @@ from jaxdg._src.base.stacks import rows_of, stack, unstack
 from jaxdg._src.base.users_code import holds_code, without_digests
 from jaxdg._src.constraints.base import AllowedSets
 from jaxdg._src.functions.base import SetFunction
-from jaxdg._src.functions.changing import SCHEDULE_KEYS, Changing, phases_of
+from jaxdg._src.functions.changing import SCHEDULE_KEYS, Changing, phases_of, schedule_of
 from jaxdg._src.identity.fingerprint import arguments_of
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.problems.submodularity import find_violation
 from jaxdg._src.theory import simulated
+from jaxdg._src.theory.confirming import confirmed
 from jaxdg._src.theory.family import Family, Home, Measure, Verdict, mutate, numbers_in
 from jaxdg._src.theory.hardness import Hardness, from_gap, gap, hardness
 from jaxdg._src.theory.normalising import (
@@ -45,8 +46,6 @@ from jaxdg._src.theory.search import (
     Judged,
     Terrain,
     adam,
-    fresh_seeds,
-    runs_of,
     search,
 )
 from jaxdg._src.xla.jit import cached_jit
@@ -74,17 +73,18 @@ class Probe:
         hardness: The paper's hardness of each, with a leading axis of length n. Past 24 items it
             is a lower bound unless the family has a closed form, as its `method` says. It is None
             for functions that change.
-        objective: float[n], their objective. If it is simulated, it comes from fresh seeds.
+        objective: float[n], their objective. A regret comes from runs on fresh seeds, unless it
+            has a prediction that those do not refute.
         history: float[n, steps + 1], the objective at the start and after each step. For a regret
             it is that of the best function so far. If that is simulated, only the first and the
             last come from fresh seeds, and the others run high.
         path_hardness: float[n, d], the exact hardness at the mean gains along DG-ETC's path. It is
             NaN past 24 items for a family with no exact means, and None for functions that change.
         starts: The starts with c = 1 too, to compare with.
-        se: float[n], the standard error of a simulated objective. Otherwise it is 0.
+        se: float[n], the standard error of an objective that comes from runs. Otherwise it is 0.
         moved: The names of the arguments in which some result differs from its start.
-        fixed: The names of the others. The results say nothing of other values for these, such as
-            another `covers` in a coverage function, or another schedule of changes.
+        fixed: The names of the others. Only real numbers can move, so these always include a
+            coverage function's `covers`, an influence function's `worlds`, and any schedule.
 
     Example:
         >>> dg.probe(dg.Modular([1.0, 3.0]), "easier").best.weights.round(2).tolist()
@@ -101,6 +101,11 @@ class Probe:
     moved: tuple[str, ...] = ()
     fixed: tuple[str, ...] = ()
     _regret: RegretObjective | None = dataclasses.field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        regret = self._regret  # A saved result must not need a user's classes to load.
+        is_users = regret and holds_code((regret.policy, regret.noise, regret.constraint))
+        return vars(self) | {"_regret": None if is_users else regret}
 
     @property
     def best(self) -> SetFunction:
@@ -126,7 +131,7 @@ def probe(
     """Maximises an objective over a family's parameters, from many starts at once under `vmap`.
 
     After each step the parameters are moved back into the family by its `project`. The objective
-    only ever sees the function scaled to c = 1, so shrinking it wins nothing. That c is the
+    only ever sees the function scaled to c = 1, so shrinking all of it wins nothing. That c is the
     maximum, or past 24 items the upper bound. The first step also breaks ties, by a small seeded
     move. To move a policy's parameters instead, use `tune`.
 
@@ -145,11 +150,11 @@ def probe(
         steps: The number of gradient steps.
         temperature: The smoothing that "harder" and "easier" use. Past 24 items it is multiplied
             by 8/d, as the gains shrink.
-        optimizer: Any optax optimiser. Its steps are taken relative to the size of each parameter
-            array. The default is Adam, with a rate that decays from 0.03, or for a regret from 0.1.
-            Past 24 items it is d/24 times that.
-        seeds: The fresh runs from which a simulated objective is reported. Those that choose
-            between functions grow in proportion.
+        optimizer: An optax optimiser that needs only gradients. Its steps are taken relative to the
+            size of each parameter array. The default is Adam, with a rate that decays from 0.03, or
+            for a regret from 0.1. Past 24 items it is d/24 times that.
+        seeds: The fresh runs that confirm a regret, or 8 times as many for a prediction on up to 24
+            items. Those that choose between functions grow in proportion.
         seed: Seeds the search, and its runs.
 
     Returns:
@@ -158,7 +163,8 @@ def probe(
 
     Warns:
         UserWarning: If a start was not improved, or if steps left the submodular and non-negative
-            functions, as they can in a family with no `project`.
+            functions, as they can in a family with no `project`. Also if runs refute a prediction,
+            or if a phase or a forbidden set has let the optimum shrink beside c.
 
     Example:
         >>> starts = dg.random_functions("directed-cut", d=4, count=8)
@@ -176,6 +182,8 @@ def probe(
     if isinstance(score, RegretObjective):
         score = regret = score.by_position([f.labels for f in starts])
     changing, random = _schedule_of(starts, objective), np.random.default_rng(checks.seed(seed))
+    if changing and regret:
+        _require_every_phase(changing, regret.horizon)
     known: dict[Any, Any] = {}
     bare = [for_each_phase(without_factor, f) for f in starts]
     phases = [with_code_digest(phases_of(f), known=known) for f in bare]
@@ -186,10 +194,7 @@ def probe(
         found = _searched(family, plan, regret, optimizer, random)
         best_walkers = found.best.score.reshape(len(starts), -1).argmax(axis=1)
         walkers = plan.walkers * np.arange(len(starts)) + best_walkers
-        errors = np.zeros(len(starts))
-        if regret is not None and plan.effort.seeds:
-            found, errors = _confirmed(family, found, regret, seeds)
-        found = rows_of(found, walkers)
+        found, errors = rows_of(found, walkers), np.zeros(len(starts))
         if not (is_finite := np.isfinite(found.best.score)).all():
             raise ValueError(
                 f"the objective is never finite from start {np.argmin(is_finite)}; "
@@ -197,6 +202,9 @@ def probe(
             )
         describe = functools.partial(_described, family, objective == "harder")
         homes = rows_of(jax.device_get(family.homes), walkers)
+        if regret is not None:
+            is_predicted = not plan.effort.seeds
+            found, errors = confirmed(found, family, homes, regret, is_predicted, seeds, seed)
         ends = jax.device_get(cached_jit(jax.vmap(describe))(homes, found.best.point))
     pair = ends.unwrapped if ends.can_unwrap.all() else ends.functions
     before, after = (_labelled(stacked, starts) for stacked in pair)
@@ -229,6 +237,14 @@ def _schedule_of(starts: list[SetFunction], objective: Any) -> Changing | None:
             "all the starts must change by one schedule: probe each schedule by itself"
         )
     return changing[0]
+
+
+def _require_every_phase(f: Changing, horizon: float) -> None:
+    """Refuses a function that is never played, which could hold c up while the others shrink."""
+    if not (rounds := np.asarray(schedule_of(f, horizon).rounds_of_each(0.0, horizon))).all():
+        raise ValueError(
+            f"function {rounds.argmin()} is never played in {horizon:g} rounds: leave it out"
+        )
 
 
 class _Plan(NamedTuple):
@@ -270,10 +286,8 @@ def _plan(score: Any, phases: Any, changing: Any, steps: int, seeds: int, seed: 
     affordable = max(_NUMBERS_A_STEP // numbers_in(phases), _FEWEST_MUTANTS)
     mutants = min(_MUTANTS, 1 << affordable.bit_length() - 1)
     pairs = _PAIRS if rule.method == "stop" else 0  # Such a rule has no gradient.
-    # Users' code stays a constant, as showing a rule smooth in τ may need its numbers and horizon.
-    data = None if holds_code((score.policy, score.noise)) else score
     effort = Effort(steps, _CLIMBS, mutants, pairs=pairs, width=_WIDTH)
-    return _Plan(predicted, effort, data, mutants, min(_WALKERS, affordable // mutants))
+    return _Plan(predicted, effort, score.as_data(), mutants, min(_WALKERS, affordable // mutants))
 
 
 def _searched(
@@ -297,21 +311,6 @@ def _searched(
     move = np.where(is_other, random.normal(size=family.first.shape), family.tie_break(random))
     optimizer = optimizer or adam(rate, plan.effort)
     return search(terrain, family.first, optimizer, plan.effort, random, move)
-
-
-def _confirmed(
-    family: Family, found: Found, regret: RegretObjective, seeds: int
-) -> tuple[Found, np.ndarray]:
-    """Simulates the starts and the results on fresh seeds. Returns also the results' errors."""
-    both = np.stack([found.first.point, found.best.point], axis=1)
-    runs = runs_of(Terrain(family.judge, mutate), both, fresh_seeds(seeds))
-    simulated.warn_if_approximate(family.findings)
-    (of_first, of_best), history = runs.objective.mean(axis=2).T, found.history.copy()
-    history[:, 0], history[:, -1] = of_first, of_best
-    first = found.first._replace(objective=of_first, score=of_first)
-    best = found.best._replace(objective=of_best, score=runs.score[:, 1].mean(axis=1))
-    errors = runs.objective[:, 1].std(axis=1, ddof=1) / np.sqrt(seeds)
-    return found._replace(first=first, best=best, history=history), errors
 
 
 class _Ends(NamedTuple):
@@ -412,8 +411,8 @@ def _warn_if_unmoved(found: Found, was_hardest: np.ndarray, errors: np.ndarray) 
         "probe found no improvement {}: every item ties there already, so nothing is harder": (
             was_hardest
         ),
-        "probe found no improvement {}. Such a start is a local maximum, or lies where the "
-        "objective is flat": is_unmoved & ~was_hardest,
+        "probe found no improvement {}. Such a start is a local maximum or lies where the "
+        "objective is flat, or the search was too short": is_unmoved & ~was_hardest,
     }
     for remark, which in remarks.items():
         if which.any():

@@ -24,7 +24,7 @@ from jaxdg._src.xla.jit import cached_jit
 _DECAY_OF_SQUARES = 0.9
 _LAST_WIDTH = 0.3  # Perturbations end at this share of their first width, which sharpens a jump.
 _LONG_SEARCH = 600.0  # Seconds.
-_STEPS_TO_TELL_THE_PACE = 4  # The first ones compile.
+_STEPS_TO_TELL_THE_PACE = 1  # The first one compiles.
 
 
 class Judged(NamedTuple):

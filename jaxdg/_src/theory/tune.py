@@ -80,6 +80,9 @@ class Tuning(_TuningFields):
 
     se: float = math.nan
 
+    def __repr__(self) -> str:
+        return f"{super().__repr__().removesuffix(')')}, se={self.se})"
+
 
 def tune(
     problem: Problem,
@@ -142,10 +145,9 @@ def _chosen(policy: Policy, parameters: str | Sequence[str] | None) -> dict[str,
     floats = {k: v for k, v in pytree.parameters(policy).items() if isinstance(v, float)}
     names = [parameters] if isinstance(parameters, str) else parameters
     names = [k for k in floats if k != "delta"] if names is None else list(names)
-    if not names:
-        raise ValueError(
-            f"{policy.name} has no float parameter to tune: name one, or write a 1 of yours as 1.0"
-        )
+    if not (names and floats):
+        advice = "name one" if floats else "only attributes such as 1.0 can move, and not 1"
+        raise ValueError(f"{policy.name} has no float parameter to tune: {advice}")
     return {k: floats[checks.one_of("float parameter", k, floats)] for k in names}
 
 
@@ -257,8 +259,9 @@ def _by_simulation(cell: Cell, given: dict[str, float], seeds: int, seed: int) -
             stacklevel=3,
         )
         return [first, first]
+    may_commit = cell.facts.commits or cell.facts.rule or cell.facts.is_users
     unseen = _UNSEEN_RUNS / seeds * cell.horizon * float(cell.instance.optimum)
-    if (cell.facts.commits or cell.facts.rule) and unseen > _MINOR_RISK * abs(best.regret):
+    if may_commit and unseen > _MINOR_RISK * abs(best.regret):
         warnings.warn(
             f"tune cannot see wrong commits that are too rare for {seeds:,} runs, and is drawn "
             f"toward them. They may add up to {unseen:.2g} to the regret of {best.regret:.3g}",

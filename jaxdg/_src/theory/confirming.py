@@ -45,11 +45,11 @@ def confirmed(
     history = found.history.copy()
     if is_predicted:
         is_refuted = np.abs(mean - found.best.objective) > _ERRORS * errors + _LEAST_DIFFERENCE
-        if is_refuted.any():
+        if is_refuted[k := is_refuted.argmax()]:
             warnings.warn(
-                f"runs refute the prediction for {is_refuted.sum()} of the results, as "
-                f"{mean[is_refuted][0]:.3f} does {found.best.objective[is_refuted][0]:.3f}. Their "
-                "objectives are those of the runs, and worse cases may exist",
+                f"runs refute the prediction for {is_refuted.sum()} of the results: for one it is "
+                f"{found.best.objective[k]:.3f}, but they give {mean[k]:.3f}. "
+                "probe reports the runs' means, and may miss worse cases",
                 stacklevel=3,
             )
         history[:, -1] = objective = np.where(is_refuted, mean, found.best.objective)

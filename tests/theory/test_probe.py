@@ -391,3 +391,13 @@ def test_a_phase_that_only_holds_c_up_is_warned_of_or_refused():
         dg.probe(dg.Changing(cuts, at_rounds=[5]), objective, steps=60)
     with pytest.raises(ValueError, match="function 1 is never played"):
         dg.probe(dg.Changing(cuts, at_rounds=[300]), objective)
+
+
+@pytest.mark.filterwarnings("ignore:probe found no improvement")
+@pytest.mark.filterwarnings("error:.*no path to draw")
+@long
+def test_the_figure_follows_a_built_in_policy_under_a_budget():
+    budget = dg.Knapsack([1, 1, 2], 2)
+    objective = dg.regret_objective(dg.ETCG(), 1e6, NOISE, 1, constraint=budget)
+    found = dg.probe(dg.random_functions("coverage", 3, 1), objective, steps=1, seeds=16)
+    assert dg.plot.gains(found, Figure().subplots()).get_title() == "gains on the path of etcg"

@@ -55,11 +55,8 @@ __all__ = [
 _LAWS: dict[str, Any] = {"log T": np.log, "T^(2/3)": lambda t: t ** (2 / 3), "T": lambda t: t}
 _TYPESET = {"T^(2/3)": r"$\mathregular{T^{2/3}}$"}
 _BOUND: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
-_GUIDES: dict[str, Any] = {
-    "log T": "-",
-    "T^(2/3)": ":",
-    "T": (0, (2, 1)),
-}  # Broad and pale, behind the lines.
+# Broad and pale, behind the lines.
+_GUIDES: dict[str, Any] = {"log T": "-", "T^(2/3)": ":", "T": (0, (2, 1))}
 # Policies hardly differ before this round. An axis still spans this factor, and so many points.
 _FIRST_ROUND, _LEAST_SPAN, _FEWEST_POINTS = 1000, 100, 4
 _MOST_NAMED_ITEMS, _TICK_LETTERS, _LETTERS_AN_AXIS = 24, 16, 40

@@ -21,6 +21,7 @@ from support import (
 
 import jaxdg as dg
 from jaxdg._src.functions.generators import FAMILIES
+from jaxdg._src.theory.search import Found, Scored
 
 long = pytest.mark.long
 NOISE = dg.Gaussian(0.1)
@@ -401,3 +402,23 @@ def test_the_figure_follows_a_built_in_policy_under_a_budget():
     objective = dg.regret_objective(dg.ETCG(), 1e6, NOISE, 1, constraint=budget)
     found = dg.probe(dg.random_functions("coverage", 3, 1), objective, steps=1, seeds=16)
     assert dg.plot.gains(found, Figure().subplots()).get_title() == "gains on the path of etcg"
+
+
+def test_a_broken_run_among_the_fresh_ones_is_an_error():
+    class Fragile(Lottery):
+        def init(self, setting, *, key):
+            return super().init(setting, key=key), jax.random.uniform(key) < 0.002
+
+        def ask(self, key, state):
+            return dg.Repeat(state[0], jnp.inf)
+
+        def read_progress(self, key, state):
+            return dg.Progress.none(1)._replace(p=jnp.where(state[1], jnp.nan, 0.5)[None])
+
+    def search_that_met_none(family, plan, *others):
+        start = Scored(family.first, *np.zeros((2, 1)))
+        return Found(start, start, np.zeros((1, 2)), *np.zeros((2, 1), bool))
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(ValueError, match="runs gave NaN"):
+        patch.setattr("jaxdg._src.theory.probe.searched", search_that_met_none)
+        dg.probe(dg.Modular([1.0]), dg.regret_objective(Fragile(), 10, NOISE), seeds=8192)

@@ -161,7 +161,8 @@ def _growth(data: xr.Dataset, summary: pd.DataFrame) -> pd.DataFrame:
     for series, rows in summary.dropna(subset="regret_mean").groupby(["instance", "policy"]):
         horizons = np.sort(rows["horizon"].to_numpy(float))
         far = min(horizons[-1] / _LEAST_SPAN, horizons[-1] ** LOG_SPAN)
-        if fitting := [x for x in horizons[: 1 - _FEWEST_HORIZONS] if 1 < x <= far]:
+        has_enough_after = (x for x in horizons if np.sum(horizons >= x) >= _FEWEST_HORIZONS)
+        if fitting := [x for x in has_enough_after if 1 < x <= far]:
             starts[series] = fitting[-1]
     rows = [
         row

@@ -24,7 +24,7 @@ _FLAT, LOG_SPAN = 0.05, 0.88
 # log T moves by 18%, and that of T^(2/3)·(log T)^(1/3) by 0.4%.
 _BEND, _BEND_LEVEL = 0.05, 0.01
 _LEAST_BEND = 0.001  # For a slope near 0. Between 1e13 and 1e15, that of log T moves by 0.002.
-_NAMED_INSTANCES = 3
+_NAMED_INSTANCES = 3  # Of those left out. More would not fit in a table's cell.
 
 
 class _Logs(NamedTuple):

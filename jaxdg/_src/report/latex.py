@@ -16,6 +16,7 @@ from jaxdg._src.store.layout import CELL, DYNAMIC_REGRET
 
 _LEVEL = 0.05
 _MOST_DIGITS = 15  # A float holds no more.
+_WRITTEN_OUT = 1e4  # A smaller count is shorter without a power of ten.
 _FEW_SIGN, _ALIKE_SIGN = r"{}^\P", r"{}^\S"
 # Each note, after the sign in a cell that calls for it.
 _NOTES = {
@@ -66,7 +67,7 @@ def latex_table(
     summary, heads = each, ["Instance", "$T$"]
     if is_pooled:
         pooled = summarize(data, ratio=ratio, measure=only, pool=pool).to_dict("records")
-        summary, heads = np.reshape(pooled, (1, *shape[1:])), ["$T$"]  # type: ignore[call-overload]
+        summary, heads = np.reshape(pooled, (1, *each[0].shape)), ["$T$"]  # type: ignore[call-overload]
     alignment = ("r" if is_pooled else "lr") + "r" * data.sizes["policy"]
     lines = [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule"]
     lines += [_row([*heads, *map(escaped, data["policy"].values)]), r"\midrule"]
@@ -129,7 +130,9 @@ def _about_endings(rows: list[Row]) -> list[str]:
 def _count(number: float) -> str:
     """Writes a large count to two digits, as mathematics."""
     mantissa, exponent = f"{number:.1e}".split("e")
-    return f"{number:.0f}" if number < 1e4 else rf"${mantissa} \times 10^{{{int(exponent)}}}$"
+    return (
+        f"{number:.0f}" if number < _WRITTEN_OUT else rf"${mantissa} \times 10^{{{int(exponent)}}}$"
+    )
 
 
 def _least(row: Any, measure: str) -> int | None:

@@ -10,6 +10,8 @@ import scipy.special
 
 from jaxdg._src.base.statistics import differ
 
+_DIGITS_OF_A_TIE = 11  # Its two ends may lie ten times as far apart as two neighbours in it.
+_ROUNDING = 1e-12  # Distances from a mean that differ by less, relatively, are equal.
 _MOST_WORK = 2e7  # Additions to count with: about 20 ms.
 _A_STEP = 5e3  # The additions that NumPy could make in the time that calling it takes.
 # For counting, scores are rounded to so many levels. The test stays exact, on the rounded scores.
@@ -21,7 +23,7 @@ def _doubled_ranks(values: np.ndarray) -> np.ndarray:
     distinct, places = np.unique(values, return_inverse=True)
     starts = np.append(True, differ(distinct[1:], distinct[:-1]))
     # Very many runs can each lie within rounding of the next, and yet have a real spread.
-    is_spread = differ(distinct[starts], distinct[np.roll(starts, -1)], digits=11)
+    is_spread = differ(distinct[starts], distinct[np.roll(starts, -1)], digits=_DIGITS_OF_A_TIE)
     starts |= is_spread[np.cumsum(starts) - 1]
     ties = np.bincount(places := (np.cumsum(starts) - 1)[places])
     return (2 * np.cumsum(ties) - ties + 1)[places]
@@ -62,7 +64,7 @@ def _normal_tails(distance: float, variance: float, step: float) -> float:
 
 def _tails(ways: np.ndarray, distances: np.ndarray, observed: float) -> float:
     """Returns the share of the ways that are at least as far from the mean as the one observed."""
-    return min(1.0, ways[distances >= observed * (1 - 1e-12)].sum() / ways.sum())
+    return min(1.0, ways[distances >= observed * (1 - _ROUNDING)].sum() / ways.sum())
 
 
 def _by_signs(scores: np.ndarray) -> float:

@@ -67,7 +67,9 @@ def endings(
         by_p = _spread(data, chances, counts & is_open[:, None])
         by_p[items > data.sizes["item"]] = np.nan
     if (last := _last_checkpoint_before_the_end(data, (instances.start, j, k))) is not None:
-        sizes = np.where(counts, np.abs(runs["regret"]), 0).max(axis=1, initial=1e-300)
+        sizes = np.where(counts, np.abs(runs["regret"]), 0).max(
+            axis=1, initial=np.finfo(float).tiny
+        )
 
         def last_stretch(seeds: slice) -> np.ndarray:
             curve = read(data, "curve", instances, j, k, seeds)

@@ -10,14 +10,14 @@ from jax import Array
 
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.base.stacks import joined, row_of
-from jaxdg._src.theory.family import Family, Home
+from jaxdg._src.theory.family import Family, Start
 from jaxdg._src.theory.objectives import RegretObjective
 from jaxdg._src.theory.search import Found, fresh_seeds
-from jaxdg._src.theory.simulated import warn_if_approximate
+from jaxdg._src.theory.simulated import BROKEN_RUNS, warn_if_approximate
 from jaxdg._src.xla.jit import cached_jit
 from jaxdg._src.xla.streams import Stream
 
-_RUNS_AT_ONCE = 256
+_RUNS_AT_ONCE = 256  # As many as `step` plays at once on CPU.
 _MORE_SEEDS = 8  # For a small function with a prediction, whose runs take microseconds.
 # Runs refute a prediction if they differ by so many standard errors, and by a share of the optimum.
 _ERRORS, _LEAST_DIFFERENCE = 3.0, 0.005
@@ -27,7 +27,7 @@ _SHRUNK = 0.25  # An optimum that has fallen to this share of its start's is war
 def confirmed(
     found: Found,
     family: Family,
-    homes: Home,
+    starts: Start,
     regret: RegretObjective,
     is_predicted: bool,
     seeds: int,
@@ -37,10 +37,10 @@ def confirmed(
 
     They come from the runs, unless there is a prediction that the runs do not refute.
     """
-    is_small = homes.phases[0].d <= MAX_ENUMERATED_ITEMS
+    is_small = starts.phases[0].d <= MAX_ENUMERATED_ITEMS
     seeds *= _MORE_SEEDS if is_predicted and is_small else 1
     simulate = _simulator(family, regret, is_predicted, seed)
-    runs, optimum = simulate(homes, found.best.point, seeds)
+    runs, optimum = simulate(starts, found.best.point, seeds)
     mean, errors = runs.mean(axis=1), runs.std(axis=1, ddof=1) / np.sqrt(seeds)
     history = found.history.copy()
     if is_predicted:
@@ -55,7 +55,7 @@ def confirmed(
         history[:, -1] = objective = np.where(is_refuted, mean, found.best.objective)
         best = found.best._replace(objective=objective)
         return found._replace(best=best, history=history), errors * is_refuted
-    of_starts, optimum_at_first = simulate(homes, found.first.point, seeds)
+    of_starts, optimum_at_first = simulate(starts, found.first.point, seeds)
     if (is_shrunk := optimum < _SHRUNK * optimum_at_first).any():
         warnings.warn(
             f"probe shrank the optimum of {is_shrunk.sum()} of the results, to as little as "
@@ -72,26 +72,27 @@ def confirmed(
 
 def _simulator(
     family: Family, regret: RegretObjective, is_predicted: bool, seed: int
-) -> Callable[[Home, np.ndarray, int], tuple[np.ndarray, np.ndarray]]:
+) -> Callable[[Start, np.ndarray, int], tuple[np.ndarray, np.ndarray]]:
     """Returns what gives the runs' objectives [points, seeds] and the optima [points]."""
 
     @cached_jit
-    def batch(home: Home, point: Array, runs: Array, root: Stream, as_data: Any) -> Any:
-        own, f = as_data or regret, family.function(home.at(point))
-        return jax.vmap(lambda run: own.simulated(f, root.child(run)))(runs), own.cell(
-            f
-        ).instance.optimum
+    def batch(start: Start, point: Array, runs: Array, root: Stream, as_data: Any) -> Any:
+        own, f = as_data or regret, family.function(start.at(point))
+        each = jax.vmap(lambda run: own.simulated(f, root.child(run)))(runs)
+        return each, own.cell(f).instance.optimum
 
-    def simulate(homes: Home, points: np.ndarray, seeds: int) -> tuple[np.ndarray, np.ndarray]:
+    def simulate(starts: Start, points: np.ndarray, seeds: int) -> tuple[np.ndarray, np.ndarray]:
         size = min(seeds, _RUNS_AT_ONCE)
         numbers = fresh_seeds(-(-seeds // size) * size).reshape(-1, size)
         shared = Stream.from_seed(seed), regret.as_data() if is_predicted else None
         found = [
-            jax.device_get(batch(row_of(homes, k), point, runs, *shared))
+            jax.device_get(batch(row_of(starts, k), point, runs, *shared))
             for k, point in enumerate(points)
             for runs in numbers
         ]
         (objectives, findings), optima = joined(found)
+        if np.any(findings.is_broken):
+            raise ValueError(BROKEN_RUNS)
         warn_if_approximate(findings)
         return objectives.reshape(len(points), -1)[:, :seeds], optima[:: len(numbers)]
 

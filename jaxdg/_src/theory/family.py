@@ -1,4 +1,4 @@
-"""A family of functions as a terrain to search: its points, their mutations and their objective."""
+"""A family of functions as a space to search: its points, their mutations and their objective."""
 
 import functools
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from jaxdg._src.functions.base import SetFunction, projected, table_of
 from jaxdg._src.functions.changing import Changing, phases_of
 from jaxdg._src.functions.table import second_differences
 from jaxdg._src.theory.normalising import Multiple, is_parameter, normalised
-from jaxdg._src.theory.search import Judged, in_columns, random_moves
+from jaxdg._src.theory.search import Scored, in_columns, random_moves
 from jaxdg._src.xla.jit import cached_jit
 
 # A symmetric start, such as a graph with equal weights, has no gradient. So the first step also
@@ -26,15 +26,13 @@ _TIE_BREAK = 0.01
 _SIZE_OF_ZEROS = 0.1  # An array of zeros has no size of its own. Beside c = 1, this one is small.
 _ROUNDING = 1e-12  # `Problem` allows a value this far under 0, beside c = 1.
 _ROUNDING_IN_FLOAT32 = 2e-6  # As `find_violation` allows.
-_MUTATIONS = (
-    0.03,
-    3.0,
-)  # The range of their sizes, beside a parameter's own: a step, to a new start.
-# The most functions to judge together, and the most numbers in them. A CPU keeps within its cache.
+# The range of mutations' sizes, beside a parameter's own: from one step to a whole new start.
+_MUTATIONS = 0.03, 3.0
+# The most functions to evaluate together, and the most numbers in them: on CPU, what fits a cache.
 _AT_ONCE_ON_CPU, _AT_ONCE_ELSEWHERE = (256, 1 << 18), (1 << 16, 1 << 24)
 
 
-class Verdict(NamedTuple):
+class Evaluation(NamedTuple):
     """What an objective says of one function."""
 
     objective: Array
@@ -43,10 +41,10 @@ class Verdict(NamedTuple):
 
 
 # Takes a function with c = 1, a seed, and the data that the `Family` was given.
-Measure = Callable[[SetFunction, Array, Any], Verdict]
+Measure = Callable[[SetFunction, Array, Any], Evaluation]
 
 
-class Home(NamedTuple):
+class Start(NamedTuple):
     """One walker's start, and what maps a point to a function from there.
 
     A point has each parameter array over its size at the start, so that one step suits them all.
@@ -84,7 +82,7 @@ def split(point: Any, shapes: list[tuple[int, ...]]) -> list[Any]:
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
     places = zip([0, *ends], ends, shapes, strict=False)
     return [
-        point[..., start:end].reshape(*point.shape[:-1], *shape) for start, end, shape in places
+        point[..., begin:end].reshape(*point.shape[:-1], *shape) for begin, end, shape in places
     ]
 
 
@@ -106,28 +104,28 @@ class Family:
         changing: A function with the schedule by which the phases take turns, or None.
         measure: The objective.
         data: What the measure reads, apart from its code.
-        columns: How many points of each walker one compiled call judges.
+        columns: How many points of each walker one compiled call evaluates.
 
     Attributes:
         first: float[walkers, size], the starts' points.
-        findings: Those of the runs that were judged last, if the measure simulates.
+        findings: Those of the runs that were scored last, if the measure simulates.
     """
 
     def __init__(
         self, starts: Any, changing: Changing | None, measure: Measure, data: Any, columns: int
     ) -> None:
         self._changing, self._measure, self._data, self._columns = changing, measure, data, columns
-        self.homes, first = cached_jit(jax.vmap(self._home))(starts, skip_optimisation=True)
+        self.starts, first = cached_jit(jax.vmap(self._start))(starts, skip_optimisation=True)
         self.first = np.asarray(first)
         self.findings: Any = None
         self._shapes = [x.shape[1:] for x in jax.tree.leaves(starts) if is_parameter(x)]
-        self._judge = cached_jit(self._judge_all)
-        self._gradient = cached_jit(jax.vmap(self._judge_with_slope, (0, 0, None)))
+        self._evaluate = cached_jit(self._evaluate_all)
+        self._gradient = cached_jit(jax.vmap(self._evaluate_with_slope, (0, 0, None)))
 
     @property
     def has_invalid_start(self) -> np.ndarray:
         """Which walkers began with a function that is negative or not submodular."""
-        return np.asarray(self.homes.violation) > _ROUNDING_IN_FLOAT32
+        return np.asarray(self.starts.violation) > _ROUNDING_IN_FLOAT32
 
     def function(self, phases: tuple[SetFunction, ...]) -> SetFunction:
         """Returns the function with c = 1 that some phases make."""
@@ -143,61 +141,61 @@ class Family:
         scaled = phases_of(f := self.function(phases := tuple(map(projected, phases))))
         return phases if any(isinstance(x, Multiple) for x in scaled) else scaled, f
 
-    def _home(self, phases: tuple[SetFunction, ...]) -> tuple[Home, Array]:
+    def _start(self, phases: tuple[SetFunction, ...]) -> tuple[Start, Array]:
         phases, _ = self._settled(as_arrays(phases))
         if not (parameters := [x for x in jax.tree.leaves(phases) if is_parameter(x)]):
             family = type(phases[0]).__name__
             raise ValueError(f"{family} has no parameters to move: tabulate it first")
         sizes = (jnp.sqrt(jnp.mean(x**2)) for x in parameters)
-        home = Home(
+        start = Start(
             phases, [jnp.where(x > 0, x, _SIZE_OF_ZEROS) for x in sizes], _violation(phases)
         )
-        return home, home.point(phases)
+        return start, start.point(phases)
 
-    def _judged(self, home: Home, phases: Any, verdict: Verdict) -> Judged:
-        """Returns the judged point of some phases. Invalid ones must not be chosen."""
-        score, is_invalid = verdict.objective - verdict.doubt, home.is_invalid(phases)
+    def _scored(self, start: Start, phases: Any, evaluation: Evaluation) -> Scored:
+        """Returns the scored point of some phases. Invalid ones must not be chosen."""
+        score, is_invalid = evaluation.objective - evaluation.doubt, start.is_invalid(phases)
         score = jnp.where(jnp.isfinite(score) & ~is_invalid, score, -jnp.inf)
-        return Judged(home.point(phases), verdict.objective, score)  # type: ignore[arg-type]
+        return Scored(start.point(phases), evaluation.objective, score)  # type: ignore[arg-type]
 
-    def _judge_with_slope(self, home: Home, point: Array, data: Any) -> tuple[Any, ...]:
-        def objective(point: Array) -> tuple[Array, Verdict]:
-            verdict = self._measure(self.function(home.at(point)), jnp.array(0), data)
-            return verdict.objective, verdict
+    def _evaluate_with_slope(self, start: Start, point: Array, data: Any) -> tuple[Any, ...]:
+        def objective(point: Array) -> tuple[Array, Evaluation]:
+            evaluation = self._measure(self.function(start.at(point)), jnp.array(0), data)
+            return evaluation.objective, evaluation
 
-        phases, _ = self._settled(home.at(point))
-        slope, verdict = jax.grad(objective, has_aux=True)(home.point(phases))
-        return self._judged(home, phases, verdict), slope
+        phases, _ = self._settled(start.at(point))
+        slope, evaluation = jax.grad(objective, has_aux=True)(start.point(phases))
+        return self._scored(start, phases, evaluation), slope
 
-    def _judge_all(self, homes: Home, points: Array, seeds: Array, data: Any) -> Any:
-        def one(home: Home, column: tuple[Array, Array]) -> tuple[Judged, Any]:
+    def _evaluate_all(self, starts: Start, points: Array, seeds: Array, data: Any) -> Any:
+        def one(start: Start, column: tuple[Array, Array]) -> tuple[Scored, Any]:
             point, seed = column
-            phases, f = self._settled(home.at(point))
-            verdict = self._measure(f, seed, data)
-            return self._judged(home, phases, verdict), verdict.findings
+            phases, f = self._settled(start.at(point))
+            evaluation = self._measure(f, seed, data)
+            return self._scored(start, phases, evaluation), evaluation.findings
 
         is_cpu = machine.default_platform() == "cpu"
         functions, numbers = _AT_ONCE_ON_CPU if is_cpu else _AT_ONCE_ELSEWHERE
-        at_once = min(functions, numbers // numbers_in(homes.phases))
+        at_once = min(functions, numbers // numbers_in(starts.phases))
 
-        def of_walker(walker: tuple[Home, Array]) -> Any:
-            home, own = walker
-            return _in_batches(functools.partial(one, home), (own, seeds), len(seeds), at_once)
+        def of_walker(walker: tuple[Start, Array]) -> Any:
+            start, own = walker
+            return _in_batches(functools.partial(one, start), (own, seeds), len(seeds), at_once)
 
-        return _in_batches(of_walker, (homes, points), len(points), at_once // len(seeds))
+        return _in_batches(of_walker, (starts, points), len(points), at_once // len(seeds))
 
-    def gradient(self, points: np.ndarray) -> tuple[Judged, np.ndarray]:
-        """Judges one point of each walker, and returns their slopes too."""
-        return jax.device_get(self._gradient(self.homes, points, self._data))
+    def gradient(self, points: np.ndarray) -> tuple[Scored, np.ndarray]:
+        """Evaluates one point of each walker, and returns their slopes too."""
+        return jax.device_get(self._gradient(self.starts, points, self._data))
 
-    def judge(self, points: np.ndarray, seeds: np.ndarray) -> Judged:
-        """Judges points [walkers, m, size], each column with its own seed."""
+    def evaluate(self, points: np.ndarray, seeds: np.ndarray) -> Scored:
+        """Evaluates points [walkers, m, size], each column with its own seed."""
 
         def compiled(points: np.ndarray, seeds: np.ndarray) -> Any:
-            return self._judge(self.homes, points, seeds, self._data)
+            return self._evaluate(self.starts, points, seeds, self._data)
 
-        judged, self.findings = in_columns(compiled, self._columns, points, seeds)
-        return judged
+        scored, self.findings = in_columns(compiled, self._columns, points, seeds)
+        return scored
 
     def unravel(self, point: Array) -> list[Array]:
         """Returns a point as a list of its parameter arrays."""

@@ -23,7 +23,7 @@ from jaxdg._src.identity.fingerprint import arguments_of
 from jaxdg._src.identity.tracing import with_code_digest
 from jaxdg._src.problems.submodularity import find_violation
 from jaxdg._src.theory.confirming import confirmed
-from jaxdg._src.theory.family import Family, Home
+from jaxdg._src.theory.family import Family, Start
 from jaxdg._src.theory.hardness import Hardness, from_gap, gap, hardness
 from jaxdg._src.theory.normalising import (
     Multiple,
@@ -185,11 +185,13 @@ def probe(
                 "a constant function, for one, cannot be normalised"
             )
         describe = functools.partial(_described, family, objective == "harder")
-        homes = rows_of(jax.device_get(family.homes), walkers)
+        chosen_starts = rows_of(jax.device_get(family.starts), walkers)
         if regret is not None:
             is_predicted = not plan.effort.seeds
-            found, errors = confirmed(found, family, homes, regret, is_predicted, seeds, seed)
-        ends = jax.device_get(cached_jit(jax.vmap(describe))(homes, found.best.point))
+            found, errors = confirmed(
+                found, family, chosen_starts, regret, is_predicted, seeds, seed
+            )
+        ends = jax.device_get(cached_jit(jax.vmap(describe))(chosen_starts, found.best.point))
     pair = ends.unwrapped if ends.can_unwrap.all() else ends.functions
     before, after = (_labelled(stacked, starts) for stacked in pair)
     _warn_if_invalid(family.has_invalid_start[walkers], found.has_strayed, after)
@@ -248,9 +250,9 @@ def _path_hardness(f: SetFunction) -> Array:
     return from_gap(gap(*path_gains(f), rounding_error(1.0)))
 
 
-def _described(family: Family, is_to_harder: bool, home: Home, point: Array) -> _Ends:
+def _described(family: Family, is_to_harder: bool, origin: Start, point: Array) -> _Ends:
     """Returns a search's start and result, unwrapped if they can be, with the result's hardness."""
-    start, best = (family.function(phases) for phases in (home.phases, home.at(point)))
+    start, best = (family.function(phases) for phases in (origin.phases, origin.at(point)))
     checked = [jnp.array(True)]
 
     def unwrap(f: SetFunction) -> SetFunction:

@@ -11,15 +11,15 @@ from jaxdg._src.base.precision import as_arrays
 from jaxdg._src.constraints.base import AllowedSets
 from jaxdg._src.functions.base import SetFunction
 from jaxdg._src.theory import simulated
-from jaxdg._src.theory.family import Family, Measure, Verdict, mutate, numbers_in
+from jaxdg._src.theory.family import Evaluation, Family, Measure, mutate, numbers_in
 from jaxdg._src.theory.objectives import (
     RegretObjective,
 )
 from jaxdg._src.theory.search import (
     Effort,
     Found,
-    Judged,
-    Terrain,
+    Scored,
+    SearchSpace,
     adam,
     search,
 )
@@ -30,10 +30,12 @@ _RATE_FOR_REGRET = 0.1  # Its climbs are shorter, and its worst cases lie furthe
 # For a predicted regret, each start has several walkers, as each may end at another local maximum.
 # With more items there are fewer, and fewer mutations, to keep a step within so many numbers.
 _WALKERS, _MUTANTS, _NUMBERS_A_STEP, _FEWEST_MUTANTS = 4, 64, 1 << 15, 8
-_CLIMBS = 2
+_CLIMBS = 2  # One from the start, and one to refine what mutation has found.
 # A slope from perturbations. With the point itself, they fill a batch of 64.
 _PAIRS, _WIDTH, _COLUMNS = 31, 0.3, 64
-_RACES, _RACING_MUTANTS, _SEEDS_FOR_A_HEAT = 5, 32, 64  # A first heat has that part of the seeds.
+# Simulated mutations are dear, so they are tried only a few times, for a third of all the runs. The
+# first stage of halving has 1/64 of the seeds.
+_SELECTIONS, _SIMULATED_MUTANTS, _FIRST_STAGE_DIVISOR = 5, 32, 64
 
 
 class Plan(NamedTuple):
@@ -49,7 +51,7 @@ class Plan(NamedTuple):
 def plan_for(score: Any, phases: Any, changing: Any, steps: int, seeds: int, seed: int) -> Plan:
     """Looks at an objective on one start's phases, and says how to search."""
     if not isinstance(score, RegretObjective):
-        return Plan(lambda f, *_: Verdict(score(f)), Effort(steps))
+        return Plan(lambda f, *_: Evaluation(score(f)), Effort(steps))
     facts: list[Any] = []
 
     def look(phases: Any) -> None:
@@ -61,16 +63,16 @@ def plan_for(score: Any, phases: Any, changing: Any, steps: int, seeds: int, see
     is_predicted, rule = facts
     if not is_predicted:
 
-        def of_a_run(f: SetFunction, run: Array, root: Stream) -> Verdict:
+        def of_a_run(f: SetFunction, run: Array, root: Stream) -> Evaluation:
             objective, findings = score.simulated(f, root.child(run))
-            return Verdict(objective, findings=findings)
+            return Evaluation(objective, findings=findings)
 
-        period, heat = -(-steps // _RACES), max(2, seeds // _SEEDS_FOR_A_HEAT)
-        effort = Effort(steps, _CLIMBS, _RACING_MUTANTS, period, _PAIRS, _WIDTH, heat)
+        period, stage = -(-steps // _SELECTIONS), max(2, seeds // _FIRST_STAGE_DIVISOR)
+        effort = Effort(steps, _CLIMBS, _SIMULATED_MUTANTS, period, _PAIRS, _WIDTH, stage)
         return Plan(of_a_run, effort, Stream.from_seed(seed))
 
-    def predicted(f: SetFunction, run: Array, as_data: RegretObjective | None) -> Verdict:
-        return Verdict(*(as_data or score).predicted(f))
+    def predicted(f: SetFunction, run: Array, as_data: RegretObjective | None) -> Evaluation:
+        return Evaluation(*(as_data or score).predicted(f))
 
     affordable = max(_NUMBERS_A_STEP // numbers_in(phases), _FEWEST_MUTANTS)
     mutants = min(_MUTANTS, 1 << affordable.bit_length() - 1)
@@ -84,19 +86,21 @@ def searched(
 ) -> Found:
     """Searches a family as a plan says."""
 
-    def judge(points: np.ndarray, seeds: np.ndarray) -> Judged:
-        judged = family.judge(points, seeds)
+    def evaluate(points: np.ndarray, seeds: np.ndarray) -> Scored:
+        scored = family.evaluate(points, seeds)
         if regret is not None and family.findings is not None:
             allowed = AllowedSets(regret.max_size, regret.constraint)
             simulated.refuse_forbidden_sets(family.findings, allowed, regret.policy.name)
-        return judged
+        return scored
 
     # In a large instance, a leaf's one weight must outgrow the typical one about d / 24 times.
-    rate = max(1, family.homes.phases[0].d / MAX_ENUMERATED_ITEMS)
+    rate = max(1, family.starts.phases[0].d / MAX_ENUMERATED_ITEMS)
     rate *= _FIRST_RATE if regret is None else _RATE_FOR_REGRET
-    terrain = Terrain(judge, mutate, None if plan.effort.pairs else family.gradient, family.unravel)
+    space = SearchSpace(
+        evaluate, mutate, None if plan.effort.pairs else family.gradient, family.unravel
+    )
     # The other walkers of a start set off in other directions, by as much as a parameter's size.
     is_other = np.arange(len(family.first))[:, None] % plan.walkers > 0
     move = np.where(is_other, random.normal(size=family.first.shape), family.tie_break(random))
     optimizer = optimizer or adam(rate, plan.effort)
-    return search(terrain, family.first, optimizer, plan.effort, random, move)
+    return search(space, family.first, optimizer, plan.effort, random, move)

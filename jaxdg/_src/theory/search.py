@@ -1,9 +1,11 @@
 """The search that `probe` and `tune` share: climbs with optax, and random mutations between them.
 
-Each of several walkers has a climber, which follows the slope, and the best point met so far. A
-slope cannot see past a jump or a local maximum, so that best point is also mutated, and the climber
-starts again from it. Where the objective has no gradient, the slope comes from pairs of opposite
-perturbations. Where it is simulated, all that is compared shares its random numbers.
+Several independent searches, or walkers, run side by side. Each has a current point, its climber,
+which follows the slope, and the best point met so far.
+
+A slope cannot see past a jump or a local maximum, so that best point is also mutated, and the
+climber starts again from it. Where the objective has no gradient, the slope comes from pairs of
+opposite perturbations. Where it is simulated, all that is compared shares its random numbers.
 """
 
 import itertools
@@ -23,11 +25,12 @@ from jaxdg._src.xla.jit import cached_jit
 # would remember them for the whole search, and so all but stop it.
 _DECAY_OF_SQUARES = 0.9
 _LAST_WIDTH = 0.3  # Perturbations end at this share of their first width, which sharpens a jump.
+_FIRST_FRESH_SEED = 1 << 40  # More runs than any search could make.
 _LONG_SEARCH = 600.0  # Seconds.
 _STEPS_TO_TELL_THE_PACE = 1  # The first one compiles.
 
 
-class Judged(NamedTuple):
+class Scored(NamedTuple):
     """Some points, with their objective. Every field has the same leading axes.
 
     Attributes:
@@ -42,19 +45,19 @@ class Judged(NamedTuple):
     score: np.ndarray
 
 
-class Terrain(NamedTuple):
+class SearchSpace(NamedTuple):
     """What is searched.
 
     Attributes:
-        judge: Judges points [walkers, m, size], each column with the seed that int[m] gives it.
+        evaluate: Evaluates points [walkers, m, size], each column with its seed from int[m].
         mutate: Draws a random change of each of some points [walkers, m, size].
-        gradient: Judges points [walkers, size] and gives their slopes, or is None if it cannot.
+        gradient: Evaluates points [walkers, size] and gives their slopes, or is None if it cannot.
         unravel: Gives a point the form that the optimiser sees.
     """
 
-    judge: Callable[[np.ndarray, np.ndarray], Judged]
+    evaluate: Callable[[np.ndarray, np.ndarray], Scored]
     mutate: Callable[[np.random.Generator, np.ndarray], np.ndarray]
-    gradient: Callable[[np.ndarray], tuple[Judged, np.ndarray]] | None = None
+    gradient: Callable[[np.ndarray], tuple[Scored, np.ndarray]] | None = None
     unravel: Callable[[Any], Any] = lambda point: point
 
 
@@ -65,9 +68,9 @@ class Effort(NamedTuple):
         steps: Of its climber, in all.
         climbs: The parts into which restarts cut those steps.
         mutants: How many mutations challenge the best point, each time that some do.
-        period: The steps from one such contest to the next.
+        period: The steps from one such selection to the next.
         pairs, width: The perturbations that give a slope, and their first standard deviation.
-        seeds: The runs that each point first gets in a contest, or 0 if the objective is exact.
+        seeds: The runs that each point first gets in a selection, or 0 if the objective is exact.
     """
 
     steps: int
@@ -95,8 +98,8 @@ class Found(NamedTuple):
         has_strayed: Whether the climber met a point that has an objective, but must not be chosen.
     """
 
-    first: Judged
-    best: Judged
+    first: Scored
+    best: Scored
     history: np.ndarray
     has_lost_slope: np.ndarray
     has_strayed: np.ndarray
@@ -109,15 +112,15 @@ def adam(rate: float, effort: Effort) -> optax.GradientTransformation:
 
 
 def search(
-    terrain: Terrain,
+    space: SearchSpace,
     points: np.ndarray,
     optimizer: optax.GradientTransformation,
     effort: Effort,
     random: np.random.Generator,
     first_move: Any = 0,
 ) -> Found:
-    """Maximises a terrain's score from points [walkers, size]. `first_move` adds to step one."""
-    walk, ascent = _Walk(terrain, effort, random), _Ascent(optimizer, terrain.unravel, points)
+    """Maximises a space's score from points [walkers, size]. `first_move` adds to step one."""
+    evaluator, ascent = _Evaluator(space, effort, random), _Ascent(optimizer, space.unravel, points)
     history, (has_lost_slope, has_strayed) = [], np.zeros((2, len(points)), bool)
     with waiting.announced("Searching") as work:
         for step in range(effort.steps + 1):
@@ -126,13 +129,13 @@ def search(
             elif (timed := step - _STEPS_TO_TELL_THE_PACE) > 0:
                 left = (time.perf_counter() - began) / timed * (effort.steps - step)
                 work.foresee(left, "fewer steps, or a shorter horizon, are quicker", _LONG_SEARCH)
-            climber, slope = walk.slope(points, step)
+            climber, slope = evaluator.slope(points, step)
             if step == 0:
                 first = best = climber
             elif not effort.seeds:
                 best = _best_of(_side_by_side(best, climber))
             if effort.mutants and (step % effort.period == 0 or step == effort.steps):
-                best = walk.contest(best, climber)
+                best = evaluator.selection(best, climber)
             history.append((best if effort.mutants and step else climber).objective)
             has_lost_slope |= ~np.isfinite(slope).all(axis=1)
             has_strayed |= np.isfinite(climber.objective) & np.isinf(climber.score)
@@ -144,19 +147,19 @@ def search(
     return Found(first, best, np.transpose(history), has_lost_slope, has_strayed)
 
 
-def _side_by_side(*each: Judged) -> Judged:
-    """Turns some judged points [walkers, ...] into the columns of one [walkers, m, ...]."""
-    return Judged(*(np.stack(fields, axis=1) for fields in zip(*each, strict=True)))
+def _side_by_side(*each: Scored) -> Scored:
+    """Turns some scored points [walkers, ...] into the columns of one [walkers, m, ...]."""
+    return Scored(*(np.stack(fields, axis=1) for fields in zip(*each, strict=True)))
 
 
-def _columns(judged: Judged, columns: np.ndarray) -> Judged:
+def _columns(scored: Scored, columns: np.ndarray) -> Scored:
     """Returns each walker's own columns, which int[walkers, m] gives."""
-    return Judged(*(x[np.arange(len(columns))[:, None], columns] for x in judged))
+    return Scored(*(x[np.arange(len(columns))[:, None], columns] for x in scored))
 
 
-def _best_of(judged: Judged) -> Judged:
+def _best_of(scored: Scored) -> Scored:
     """Returns each walker's best column. A tie goes to the first."""
-    return Judged(*(x[np.arange(len(x)), judged.score.argmax(axis=1)] for x in judged))
+    return Scored(*(x[np.arange(len(x)), scored.score.argmax(axis=1)] for x in scored))
 
 
 class _Ascent:
@@ -179,69 +182,70 @@ class _Ascent:
         return np.asarray(moved)
 
 
-class _Walk:
-    """The ways in which a search looks at its terrain. No seed serves two of its questions."""
+class _Evaluator:
+    """Estimates slopes and selects among points. Each estimate and selection has new seeds."""
 
-    def __init__(self, terrain: Terrain, effort: Effort, random: np.random.Generator) -> None:
-        self.terrain, self.effort, self.random = terrain, effort, random
+    def __init__(self, space: SearchSpace, effort: Effort, random: np.random.Generator) -> None:
+        self.space, self.effort, self.random = space, effort, random
         self._seeds = itertools.count()
 
     def _new_seeds(self, count: int) -> np.ndarray:
         return np.fromiter(self._seeds, np.int64, count)
 
-    def slope(self, points: np.ndarray, step: int) -> tuple[Judged, np.ndarray]:
-        """Returns the climbers, judged, and their slopes. A simulated one has had only one run."""
-        if self.terrain.gradient is not None:
-            return self.terrain.gradient(points)
+    def slope(self, points: np.ndarray, step: int) -> tuple[Scored, np.ndarray]:
+        """Returns the climbers, scored, and their slopes. A simulated one has had only one run."""
+        if self.space.gradient is not None:
+            return self.space.gradient(points)
         pairs, (walkers, size) = self.effort.pairs, points.shape
         width = self.effort.width * _LAST_WIDTH ** (step / self.effort.steps)
         moves = width * self.random.normal(size=(walkers, pairs, size))
         tried = points[:, None] + np.concatenate([np.zeros((walkers, 1, size)), moves, -moves], 1)
         own, seeds = self._new_seeds(1), self._new_seeds(pairs)
-        judged = self.terrain.judge(tried, np.concatenate([own, seeds, seeds]))
-        up, down = np.split(judged.objective[:, 1:], 2, axis=1)
+        scored = self.space.evaluate(tried, np.concatenate([own, seeds, seeds]))
+        _, up, down = np.split(scored.objective, [len(own), len(own) + pairs], axis=1)
         with np.errstate(invalid="ignore"):  # A pair in which either has no value tells nothing.
             rises = np.where(np.isfinite(up - down), up - down, 0)
         slope = np.einsum("wp,wps->ws", rises, moves) / (2 * pairs * width**2)
-        return Judged(*(x[:, 0] for x in judged)), slope
+        unperturbed = Scored(*(x[:, 0] for x in scored))
+        return unperturbed, slope
 
-    def contest(self, best: Judged, climber: Judged) -> Judged:
+    def selection(self, best: Scored, climber: Scored) -> Scored:
         """Returns the winner among the best point so far, its mutations, and the climber."""
         copies = np.repeat(best.point[:, None], self.effort.mutants, axis=1)
-        mutants = self.terrain.mutate(self.random, copies)
+        mutants = self.space.mutate(self.random, copies)
         if self.effort.seeds:
-            return self._race(_side_by_side(best, climber).point, mutants)
-        judged = self.terrain.judge(mutants, np.zeros(self.effort.mutants, np.int64))
-        return _best_of(_side_by_side(best, _best_of(judged)))
+            return self._by_halving(_side_by_side(best, climber).point, mutants)
+        scored = self.space.evaluate(mutants, np.zeros(self.effort.mutants, np.int64))
+        return _best_of(_side_by_side(best, _best_of(scored)))
 
-    def _race(self, favourites: np.ndarray, mutants: np.ndarray) -> Judged:
-        """Simulates points in heats, each with twice the seeds and the better half of the mutants.
+    def _by_halving(self, incumbents: np.ndarray, mutants: np.ndarray) -> Scored:
+        """Successive halving: each stage has twice the seeds, and the better half of the mutants.
 
-        The favourites run in every heat, so that a few unlucky seeds cannot lose all that was won.
+        The incumbents stay to the end, so that a few unlucky seeds cannot lose all that was won.
         """
-        points, seeds, count = np.concatenate([favourites, mutants], axis=1), self.effort.seeds, 0
-        kept = np.broadcast_to(np.arange(favourites.shape[1]), favourites.shape[:2])
-        sums = Judged(points, *np.zeros((2, *points.shape[:2])))
+        points, seeds, count = np.concatenate([incumbents, mutants], axis=1), self.effort.seeds, 0
+        kept = np.broadcast_to(np.arange(incumbents.shape[1]), incumbents.shape[:2])
+        sums = Scored(points, *np.zeros((2, *points.shape[:2])))
         while True:
-            heat, count = runs_of(self.terrain, sums.point, self._new_seeds(seeds)), count + seeds
-            sums = Judged(
-                heat.point[:, :, 0],
-                sums.objective + heat.objective.sum(axis=2),
-                sums.score + heat.score.sum(axis=2),
+            stage, count = runs_of(self.space, sums.point, self._new_seeds(seeds)), count + seeds
+            sums = Scored(
+                stage.point[:, :, 0],
+                sums.objective + stage.objective.sum(axis=2),
+                sums.score + stage.score.sum(axis=2),
             )
             ranked = np.argsort(-sums.score[:, kept.shape[1] :], axis=1) + kept.shape[1]
             if ranked.shape[1] <= kept.shape[1]:
                 point, objective, score = _best_of(sums)
-                return Judged(point, objective / count, score / count)
+                return Scored(point, objective / count, score / count)
             sums = _columns(sums, np.hstack([kept, ranked[:, : ranked.shape[1] // 2]]))
             seeds *= 2
 
 
-def runs_of(terrain: Terrain, points: np.ndarray, seeds: np.ndarray) -> Judged:
-    """Judges points [walkers, m, size] on each of some seeds, as [walkers, m, seeds, ...]."""
+def runs_of(space: SearchSpace, points: np.ndarray, seeds: np.ndarray) -> Scored:
+    """Evaluates points [walkers, m, size] on each of some seeds, as [walkers, m, seeds, ...]."""
     walkers, count, _ = points.shape
-    judged = terrain.judge(np.repeat(points, len(seeds), axis=1), np.tile(seeds, count))
-    return Judged(*(x.reshape(walkers, count, len(seeds), *x.shape[2:]) for x in judged))
+    scored = space.evaluate(np.repeat(points, len(seeds), axis=1), np.tile(seeds, count))
+    return Scored(*(x.reshape(walkers, count, len(seeds), *x.shape[2:]) for x in scored))
 
 
 def random_moves(random: np.random.Generator, shape: Any, least: float, most: float) -> np.ndarray:
@@ -252,7 +256,7 @@ def random_moves(random: np.random.Generator, shape: Any, least: float, most: fl
 
 def fresh_seeds(count: int) -> np.ndarray:
     """Returns seeds that no search uses, as those count up from 0."""
-    return (1 << 40) + np.arange(count)
+    return _FIRST_FRESH_SEED + np.arange(count)
 
 
 def in_columns(compiled: Callable[..., Any], width: int, points: np.ndarray, seeds: Any) -> Any:

@@ -13,6 +13,8 @@ from jaxdg._src.engines.leap.laws import why_mean_is_unknown
 from jaxdg._src.engines.one_run import Findings, results_of, run
 from jaxdg._src.xla.streams import Stream
 
+BROKEN_RUNS = "runs gave NaN, or a p outside [0, 1]: check the function, noise and policy"
+
 
 def has_prediction(cell: Cell) -> bool:
     """Tells whether a cell has a mean-field run, from its facts and shapes alone."""

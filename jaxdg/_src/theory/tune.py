@@ -22,8 +22,8 @@ from jaxdg._src.theory.predict import predict_with_risk
 from jaxdg._src.theory.rare import estimate
 from jaxdg._src.theory.search import (
     Effort,
-    Judged,
-    Terrain,
+    Scored,
+    SearchSpace,
     adam,
     fresh_seeds,
     in_columns,
@@ -38,16 +38,16 @@ from jaxdg._src.xla.streams import Stream
 # are tried if the simulation finds more risk than that allowed for.
 _RISK_WEIGHTS = (5, 100, 2000)
 _LARGEST_ERROR = 0.1  # A simulated regret with a greater relative error confirms nothing.
-_MINOR_RISK = (
-    0.05  # No search is repeated, nor a warning given, for so small a share of the regret.
-)
+# No search is repeated, nor a warning given, for so small a share of the regret.
+_MINOR_RISK = 0.05
 # A point is the logarithms of the factors on the parameters. A step changes one by up to a third,
 # and a mutation by anything from 1% to about 20-fold.
 _RATE, _MUTATIONS = 0.3, (0.01, 3.0)
+# A predicted risk is dear, so a search tries only about 200 points. A policy has few parameters.
 _PREDICTING = Effort(steps=24, climbs=3, mutants=6, pairs=1, width=0.03)
-# With the point itself, the pairs fill a batch. A first heat has that part of the seeds.
+# With the point itself, the pairs fill a batch. The first stage of halving has 1/64 of the seeds.
 _SIMULATING = Effort(steps=24, climbs=2, mutants=16, period=6, pairs=15, width=0.3)
-_COLUMNS, _SEEDS_FOR_A_HEAT = 32, 64
+_COLUMNS, _FIRST_STAGE_DIVISOR = 32, 64
 # A search on few seeds overshoots, toward losses that are rare. So new seeds choose how far to go.
 _SHARES_OF_THE_WAY = 1, 2 / 3, 1 / 3
 _SURE = 2  # Standard errors by which fresh seeds must favour the tuned policy.
@@ -178,22 +178,22 @@ class _Parameters:
             [-np.log(x) if k == "delta" and 0 < x <= 1 else np.inf for k, x in given.items()]
         )
 
-    def terrain(self, costs: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Terrain:
-        """Returns one walker's terrain, given the costs of values [m, parameters] on m seeds."""
+    def space(self, costs: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> SearchSpace:
+        """Returns one walker's space, given the costs of values [m, parameters] on m seeds."""
 
-        def judge(points: np.ndarray, seeds: np.ndarray) -> Judged:
+        def evaluate(points: np.ndarray, seeds: np.ndarray) -> Scored:
             (points,) = np.minimum(points, self._most)
             gains = -costs(self._given * np.exp(points), seeds)
-            return Judged(
+            return Scored(
                 points[None], gains[None], np.where(np.isfinite(gains), gains, -np.inf)[None]
             )
 
-        return Terrain(judge, _mutate)
+        return SearchSpace(evaluate, _mutate)
 
-    def best(self, terrain: Terrain, effort: Effort, seed: int) -> np.ndarray:
+    def best(self, space: SearchSpace, effort: Effort, seed: int) -> np.ndarray:
         """Searches from the given values, and returns the best point."""
         start, random = np.zeros((1, len(self.names))), np.random.default_rng(seed)
-        (point,) = search(terrain, start, adam(_RATE, effort), effort, random).best.point
+        (point,) = search(space, start, adam(_RATE, effort), effort, random).best.point
         return point
 
     def values(self, point: np.ndarray) -> dict[str, float]:
@@ -232,21 +232,19 @@ def _by_simulation(cell: Cell, given: dict[str, float], seeds: int, seed: int) -
         findings[:] = [last]
         return found
 
-    terrain = parameters.terrain(regrets)
-    effort = _SIMULATING._replace(seeds=max(2, seeds // _SEEDS_FOR_A_HEAT))
+    space = parameters.space(regrets)
+    effort = _SIMULATING._replace(seeds=max(2, seeds // _FIRST_STAGE_DIVISOR))
     for_choosing, for_reporting = np.split(fresh_seeds(2 * seeds), 2)
-    points = np.outer(_SHARES_OF_THE_WAY, parameters.best(terrain, effort, seed))
-    (losses,) = -runs_of(terrain, points[None], for_choosing).score
+    points = np.outer(_SHARES_OF_THE_WAY, parameters.best(space, effort, seed))
+    (losses,) = -runs_of(space, points[None], for_choosing).score
     with np.errstate(invalid="ignore"):
         at_most = losses.mean(axis=1) + _SURE * losses.std(axis=1) / np.sqrt(seeds)
     point = points[np.nan_to_num(at_most, nan=np.inf).argmin()]
-    fresh = runs_of(terrain, np.array([[0 * point, point]]), for_reporting)
+    fresh = runs_of(space, np.array([[0 * point, point]]), for_reporting)
     simulated.warn_if_approximate(*findings)
     ((before, after),) = -fresh.objective
     if np.isnan(before).any():
-        raise ValueError(
-            "runs gave NaN, or a p outside [0, 1]: check the function, noise and policy"
-        )
+        raise ValueError(simulated.BROKEN_RUNS)
     first, best = (
         _Trial(values, float(x.mean()), float(x.std(ddof=1) / np.sqrt(seeds)))
         for values, x in ((given, before), (parameters.values(point), after))
@@ -292,7 +290,7 @@ def _by_prediction(cell: Cell, given: dict[str, float], seeds: int, seed: int) -
             regrets, risks = predict(values)
             return np.arcsinh(regrets + risk_weight * risks)  # The risk spans many powers of ten.
 
-        return parameters.values(parameters.best(parameters.terrain(costs), _PREDICTING, seed))
+        return parameters.values(parameters.best(parameters.space(costs), _PREDICTING, seed))
 
     trials = [trial(given)]
     for risk_weight in _RISK_WEIGHTS:

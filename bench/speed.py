@@ -121,7 +121,7 @@ def instances():
             (lambda x=many, n=n: dg.sweep(x, "dg-etc", 1e12, n, shard_size=1000), 1000 * n)
             for n in (1000, 100)
         )
-        one, all_at_once = race({f"{family}, one at a time": alone, "together": together}, 1)
+        one, all_at_once = race({f"{family}, one at a time": alone, "together": together}, 3)
         result("cost of a run, together / alone", all_at_once / one)
 
 

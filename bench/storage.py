@@ -1,6 +1,7 @@
 """Reading large files and writing stores: `python bench/storage.py [SECTION ...]`."""
 
 import concurrent.futures
+import functools
 import tempfile
 
 import numpy as np
@@ -12,14 +13,20 @@ import jaxdg as dg
 
 
 class Replay:
-    """An executor of 32 workers that answers every shard at once, with the first one's results."""
+    """An executor of 32 workers that runs one shard of each shape, and then repeats its answer."""
 
-    _max_workers, report = 32, None
+    _max_workers = 32
 
-    def submit(self, fn, *arguments):
-        self.report = self.report or fn(*arguments)
-        future = concurrent.futures.Future()
-        future.set_result(self.report._replace(results=dict(self.report.results)))
+    def __init__(self):
+        self.reports = {}
+
+    def submit(self, run, shard, rows, setups, task, *options):
+        shape = task.wanted.shape
+        if shape not in self.reports:
+            self.reports[shape] = run(shard, rows, setups, task, *options)
+        report, future = self.reports[shape], concurrent.futures.Future()
+        assert not report.left, "a shard took over a slice, so its answer cannot be repeated"
+        future.set_result(report._replace(results=dict(report.results)))
         return future
 
 
@@ -32,17 +39,12 @@ def writer():
     a_run, seeds = float(process(code, {0})[2][-1]), 1 << 22
     print(f"  one worker makes {1 / a_run:,.0f} runs/s")
     for keep in ([], ["tau"], ["tau", "p", "stopped_early", "curve"]):
-        options, times = {"executor": Replay(), "keep": keep}, []
-        for count in (1 << 19, seeds):  # The first makes the results.
+        options = {"executor": Replay(), "keep": keep}
+        for _ in range(2):  # The first turn makes the answers.
             with tempfile.TemporaryDirectory() as out:
-                times.append(
-                    seconds(
-                        lambda n=count, o=options, out=out: dg.sweep(
-                            example(), "dg-etc", 1e12, n, out=out, **o
-                        )
-                    )
-                )
-        result(f"keep={keep}: {seeds / times[1]:,.0f} runs/s, in workers", a_run * seeds / times[1])
+                job = functools.partial(dg.sweep, example(), "dg-etc", 1e12, seeds, out=out)
+                took = seconds(functools.partial(job, **options))
+        result(f"keep={keep}: {seeds / took:,.0f} runs/s, in workers", a_run * seeds / took)
 
 
 def memory():

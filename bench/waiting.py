@@ -3,12 +3,12 @@
 import tempfile
 
 import networkx
-from harness import ROOT, command, main, process, result, source_at
-from release import RELEASE, against_the_release, warm_against_the_release
+from harness import ROOT, command, main, process, result
+from release import against_the_release, warm_against_the_release
 
 PAGES = ["README.md"] + [
     f"docs/{name}.md"
-    for name in ("walkthrough", "limited", "extending", "fast-paths", "settled", "theory")
+    for name in ("walkthrough", "constraints", "extending", "fast-paths", "settled", "theory")
 ]
 SWEEP = (
     "import time, jaxdg as dg; dg.sweep; start = time.perf_counter(); "
@@ -29,11 +29,9 @@ def first():
 
 def manual():
     """the examples of each page of the manual: the programs that they compile, and the wait"""
-    with source_at(RELEASE) as source:
-        for page in PAGES:
-            code = f"import manual_pages; manual_pages.run({str(ROOT / page)!r})"
-            old, new = (process(code, source=x)[2][-1] for x in (source, str(ROOT)))
-            print(f"  {page}: {new}, against {old}", flush=True)
+    for page in PAGES:
+        code = f"import manual_pages; manual_pages.run({str(ROOT / page)!r})"
+        print(f"  {page}: {process(code)[2][-1]}", flush=True)
 
 
 def sizes():

@@ -2,13 +2,19 @@
 
 Each instance gets a panel, and each policy has its own colour, marker and dash. `ax` may be a list
 of axes with one for each panel, an empty figure, or one pair of axes that all the instances share.
-The default is a new figure. Save it with `ax.figure.savefig("name.pdf")`, or as SVG or PNG.
+The default is a new figure. Save it with `ax.figure.savefig("name.pdf")`, or as SVG or PNG. An
+empty figure of the default size is resized to fit. On shared axes, each instance has its own colour
+and its own filling of the markers.
+
+A built-in policy always has the same look. Another's depends on its place in the sweep, and stays
+the same in a selection. One that a join brought in keeps its first look until Python exits.
 
 A line is a mean over the finished runs, and a band spans the 5% to 95% quantiles of the runs. At
 most 12 panels of 12 series are drawn. The legend says if there are more: select with `data.sel`,
 or give `pool="instance"`. The lines and bands are then of the instances' means.
 
-If a function changes, "dynamic_regret" is a measure too, and the figures by round mark the changes.
+If a function changes, "dynamic_regret" is a measure too, and the figures by round mark the changes,
+if they are at most 100. A band comes from about a cell's first 500,000 numbers, a mean from all.
 """
 
 import warnings
@@ -477,8 +483,9 @@ def gains(
         ax: The axes. The default is a new figure.
         before: Another function of the same items, from which to draw each item's move.
         at: "path" for the mean gains that the probed policy meets, and otherwise DG-ETC. If the
-            policy is not double greedy, the earlier items have the p with which its runs end. Or
-            "hardest" for the gains at the prefix that attains the paper's hardness.
+            policy is not double greedy, the earlier items have the p with which its runs end. If
+            it reports no p, this warns and draws DG-ETC's path. Or "hardest" for the gains at the
+            prefix that attains the paper's hardness.
 
     Example:
         >>> dg.plot.gains(dg.Modular([1.0, -0.5]), before=dg.Modular([0.1, 0.2])).get_title()

@@ -17,7 +17,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NAMES = [*dg.__all__, *(f"plot.{name}" for name in dg.plot.__all__)]
 HEAVY = ("extending", "walkthrough")  # Their sweeps are so long that optimising pays.
 SLOW = ("expected_regret", "ExpectedRegret", "probe", "Probe", "simulate", "Run", "tune", "Tuning")
-LONGEST = (*HEAVY, "limited", "expected_regret")
+LONGEST = (*HEAVY, "expected_regret")
 
 
 def marks(name):
@@ -37,6 +37,7 @@ def test_docstring(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("error::UserWarning", "error::FutureWarning")
 @pytest.mark.parametrize(
     "page", [pytest.param(x, marks=marks(x.stem)) for x in PAGES], ids=lambda page: page.name
 )

@@ -1,4 +1,4 @@
-"""The Balancers, and each step of their arguments in docs/changing.md."""
+"""The Balancers, and each step of their arguments in docs/balancers.md."""
 
 import pickle
 

@@ -33,6 +33,14 @@ class Constraint(Module):
     If you compare a sum of floats with a limit, add a margin such as 1e-9. Compiled programs add in
     different orders, and would disagree on a set that meets the limit exactly.
 
+    Notes:
+        - The sample can miss a rare fault, and past 16,384 items only the empty set is tried.
+        - To join built-in constraints, hold them as attributes and call their `allows`. Their names
+          are then matched to the items too.
+        - Greedy and `ETCG` see costs only in a `Knapsack`. So to add a rule to a budget, subclass
+          `Knapsack` and override `allows`.
+        - Pass your array attributes to a `jax.pure_callback` as its arguments, as they are traced.
+
     Example:
         >>> class NoNeighbours(dg.Constraint):
         ...     def allows(self, mask):

@@ -210,7 +210,11 @@ class Live:
         return progress
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes the whole state to one file. An earlier file stays until the new one is whole."""
+        """Writes the whole state to one file. An earlier file stays until the new one is whole.
+
+        It is a NumPy archive of the state's arrays and a JSON header, at format version 2. It holds
+        the randomness too. A `Live` can also be pickled or copied.
+        """
         header, arrays = self._contents()
         np.savez(file := io.BytesIO(), *arrays, header=json.dumps(header))
         files.write_whole(Path(path).expanduser(), file.getvalue())
@@ -222,6 +226,10 @@ class Live:
         """Carries on from a file that `save` wrote with the same policy.
 
         The file holds a built-in constraint. Your own must be given again.
+
+        Fields are matched by name, or in a file of version 1 by their order. A policy whose fields
+        or code have changed is refused. Another release may draw other sets by the same law, so
+        after an upgrade call `ask` before `tell`.
 
         Warns:
             UserWarning: If a user's policy or constraint cannot be shown to have its old code.

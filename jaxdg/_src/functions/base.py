@@ -74,6 +74,25 @@ class SetFunction(Module):
         labels: The items' names, one string each; "0", "1", ... unless given.
         origin: What `load` read, dropped and merged; otherwise None.
 
+    Notes:
+        **Names.** A graph's nodes, a DataFrame's columns, and the keys of a dict or Series become
+        the `labels`. Weights and costs may be a dict or a Series over those names, in any order,
+        and a missing name is refused. Whole numbers from 0 stand for the items in those places. A
+        Series that has none of the names is read by position, with a warning unless its index is 0,
+        1, 2 and so on. `f + g` matches items by name if both have names, unless one came from
+        `reorder`. Names do not pass through `jit`, `vmap` or `grad`, so add named functions before
+        those.
+
+        **Parameters.** A built-in function's attributes have its constructor's names, so
+        `Cut(f.adjacency, f.directed)` is f again. That holds under transformations and after
+        `reorder` or `probe`, except for a reordered `Table`, a probed `LogDet`, and the graph,
+        chances and seed of an `Influence`. If a subclass stores its own attribute under such a
+        name, scaling and reordering do not update it.
+
+        A matrix comes back dense, unless it has over 2²² entries and three quarters are 0. It is
+        then a `csr_array`. It is often a read-only copy, so build a new function to change it. To
+        differentiate by a matrix, call the constructor inside the function that `jax.grad` gets.
+
     Example:
         >>> class Root(dg.SetFunction):
         ...     d = 2

@@ -33,6 +33,15 @@ class Changing(SetFunction):
         at_rounds: A change comes after each of these numbers of rounds.
         every: A change comes after every so many rounds.
 
+    Notes:
+        - `[f, f.reorder(order)]` swaps the items' roles. A noise that draws from its function, as
+          `Cascade` does, follows each phase's.
+        - Where gains and losses cancel, a regret is right only to about 1e-16 of their size.
+        - Up to 16 items, all families share compiled code. Beyond, each family and shape has its
+          own.
+        - Under `jit`, a bad traced schedule raises inside JAX's own error. `every` must there be a
+          Python int, and with a traced horizon it cannot use `leap`.
+
     Example:
         >>> f = dg.Changing([dg.Table([0, 1]), dg.Table([1, 0])], at_rounds=[3])
         >>> dg.trace(dg.Problem(f), dg.RETCG(k=0), 5)["regret"].item()

@@ -18,6 +18,8 @@ from jaxdg._src.functions.through_mean import users_mean
 class Coverage(RowFunction):
     """The weight of the elements that the set covers, plus the costs of the items left out.
 
+    If `covers` is a DataFrame, weights that have names are matched to its rows.
+
     Args:
         covers: [elements, d] of 0 and 1, dense or sparse: which items cover each element.
         weights: float[elements] or one number, non-negative.

@@ -59,6 +59,14 @@ class Influence(SetFunction):
         worlds: How many. d × worlds may be up to 2^24, and d² × worlds up to 2^31.
         seed: Decides the worlds.
 
+    Notes:
+        This is the independent cascade model; there is no linear threshold model. It takes up to
+        8,192 nodes with 32 worlds, and 1,448 with the default.
+
+        A chance that is missing or is no number is refused. So are parallel arcs with chances:
+        merge them, with 1 - (1 - p)(1 - q). A line that an edge list repeats is one arc, with a
+        warning. The weights and costs have a gradient, and `probe` moves them.
+
     Example:
         >>> path = dg.Influence([[0, 1, 0], [0, 0, 1], [0, 0, 0]], chance=1.0)
         >>> path(jnp.eye(3, dtype=bool)).tolist()

@@ -25,7 +25,8 @@ class Cascade(Noise):
 
     A reward may be above c, which bounds only the mean. Its sub-Gaussian σ is half the nodes' total
     weight. The mean of many plays of one set is drawn from a normal law with the exact mean and
-    variance, once they are 256 times the cascades' kurtosis. Fewer are real cascades.
+    variance, once they are 256 times the cascades' kurtosis. The true mean's skewness is then
+    under 1/16. Fewer are real cascades.
 
     Example:
         >>> one_arc = dg.Influence([[0, 1], [0, 0]], chance=0.5)

@@ -1,6 +1,6 @@
 """Online double greedy, for functions that may change in every round.
 
-Each item has a coin, whose chance p climbs the gain g = (1 - p)α - pβ. docs/changing.md proves the
+Each item has a coin, whose chance p climbs the gain g = (1 - p)α - pβ. docs/balancers.md proves the
 bounds.
 """
 

@@ -22,6 +22,7 @@ class Setting(Module):
         sigma: float[], the noise's sub-Gaussian parameter.
         max_size: The most items that a set may hold, a Python int, or None for no limit.
         constraint: The problem's, for the items in the order that the policy meets them, or None.
+            If the problem has an `order`, your own constraint shows only its `allows`.
 
     Example:
         >>> round(dg.DGETC().max_blocks(dg.Setting(d=2, horizon=1e6, c=1, sigma=0.1)).item())
@@ -130,6 +131,8 @@ class Policy(Module):
     Float and array attributes are traced, so changing them does not recompile. Other attributes
     are static.
 
+    jaxdg warns of a method that looks misnamed and is never called.
+
     Attributes:
         name: Its label in results. The default is the class's name and its parameters.
 
@@ -168,7 +171,11 @@ class Policy(Module):
         raise NotImplementedError(f"{type(self).__name__} must define tell(state, mask, reward)")
 
     def read_progress(self, key: Array, state: Any) -> Progress | None:
-        """Returns what a run reports, given the key of the next `ask`. By default, nothing."""
+        """Returns what a run reports, given the key of the next `ask`.
+
+        τ must be in whole numbers. By default it is 0, the run has not committed, and p is ½, or
+        NaN with `max_size` or a constraint.
+        """
         return None
 
     def read_quantities(self, state: Any) -> dict[str, Any]:

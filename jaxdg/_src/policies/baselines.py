@@ -41,7 +41,9 @@ class UniformRandom(Policy):
     """Plays a uniformly random set in every round, on `step`. With `max_size`, it has that size.
 
     Under a constraint it goes through the items in a random order, and takes each that is allowed.
-    No item can be added to that set, but not all such sets need be equally likely.
+    No item can be added to that set. Under a partition matroid alone all such sets are equally
+    likely, and otherwise they need not be. Its `p` is k/d with `max_size`, and NaN under a
+    constraint.
 
     Example:
         >>> dg.sweep(dg.Problem(dg.Table([1, 1])), dg.UniformRandom(), 100, 1)["engine"].item()

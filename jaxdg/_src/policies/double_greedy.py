@@ -44,7 +44,7 @@ class DoubleGreedyPolicy(Policy):
     in τ. `check_policy` holds it to `batch`.
 
     The rule is what `stop` returns. Unless it is overridden, `stop` asks `margin`, and `margin`
-    asks `loss_width`.
+    asks `loss_width`. So if a class and its parents override several, the first of these wins.
 
     To receive any of these, a method adds it as a keyword-only parameter:
 

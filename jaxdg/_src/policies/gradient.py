@@ -29,7 +29,10 @@ class GradientBandit(Policy):
 
     It plays item i with chance p = sigmoid(z), from z = 0. With the advantage a = r - b, it adds
     η(a/s)(played - p) to z, where η = scale·√(d/T), and b and s² are running means of r and a².
-    It runs on `step`, on problems with no `max_size`, and reports its last p.
+    In round t, b moves by w(r - b) and s² by w(a² - s²), both from 0, with w = max(1/t, 0.01). In
+    the first round a is 0, and z stays while s is 0.
+
+    It runs on `step`, where all sets are allowed, and reports its last p.
 
     Args:
         scale: The factor on η.

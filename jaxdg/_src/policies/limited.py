@@ -33,12 +33,26 @@ class ETCG(RETCG):
     """Explore-then-Commit Greedy (Nie, Agarwal, Umrawal, Aggarwal and Quinn, UAI 2022).
 
     It is `RETCG` with k = the problem's `max_size`. If the noise can draw a mean at once, as
-    `Gaussian`, `Bernoulli` and `Cascade` can, a run costs about dk draws at any horizon.
+    `Gaussian`, `Bernoulli` and `Cascade` can, a run costs about dk draws at any horizon. Otherwise
+    it draws each of its dkm trial rounds.
+
+    **Of additions with equal means, it takes the first** in the order met. Ties are common with
+    no noise, or with whole-number rewards and few trials: `order="random"` in `Problem` breaks them
+    at random. Unlike offline greedy, it goes on adding items that lower the value.
 
     Under a constraint it tries only the additions that are allowed, and ends when there is none.
     Its k is then a bound on an allowed set's size. Under a `Knapsack` it first plays the empty set,
     takes the best gain for the cost, and ends on the best single item if that earned more. This
     extension is jaxdg's own, and is not the published C-ETC.
+
+    Notes:
+        Under a `Knapsack`, k is how many of the cheapest items fit, and under a `PartitionMatroid`
+        the size of the largest allowed set. Under your own constraint it is how many items are
+        allowed alone. That is often d, which makes m small, so give `max_size` too: the lesser
+        counts.
+
+        If the horizon ends first, `p` is NaN for the items that are yet to be decided. With only
+        `max_size`, it is ½ if that would fit the limit.
 
     Example:
         >>> problem = dg.Problem(dg.Modular([1.0, 3.0, 2.0]), max_size=2)
@@ -131,7 +145,8 @@ class OGOpaque(Policy):
     Each of k slots has a row of weights, and draws an item not yet drawn in proportion to them.
     With chance γ = min(½, k(d log d / T)^(1/3)) a round explores: only the slots before a random
     one draw, and that one adds a uniform item. The rest of its row is then multiplied by
-    exp(-εr/c), with ε = √(k log d / (γT)). Other rounds teach it nothing. It runs on `step`.
+    exp(-εr/c), with ε = √(k log d / (γT)). Other rounds teach it nothing. It runs on `step`,
+    and its `p` is NaN.
 
     Example:
         >>> problem = dg.Problem(dg.Modular([0.1, 0.8, 0.1]), dg.Gaussian(0), max_size=1)

@@ -68,6 +68,25 @@ class Problem(Module):
     Warns:
         UserWarning: If f is found not to be submodular, which voids the paper's guarantee.
 
+    Notes:
+        A given optimum may be off by 1e-6 of itself if it is a float32, as `f(best)` is by default.
+        Outside `jit`, so may `float(f(best))`. A c or an optimum under a value that was found is an
+        error. With `max_size`, an optimum that no allowed set can reach gets a warning.
+
+        With `max_size` or a constraint:
+
+        - f must still be non-negative on every set. With 17 to 24 items, the default c takes a pass
+          over all sets, unless one is seen to reach the family's upper bound.
+        - Past 24 items, the allowed sets are enumerated if that takes up to about a minute. For a
+          size k, at most 2²¹ sets may have under k items, and extending them may touch 5e10
+          numbers.
+        - Otherwise the search starts from greedy's set and, as far as a minute allows, from each of
+          the seven best single items. Under your own constraint it estimates an item's cost from
+          how often random allowed sets cannot take it. Past about 6,000 items it ignores costs.
+
+        A `cached_property` of your object counts as data if you have read it before this call: it
+        is then in the fingerprint, and a gradient treats it as a parameter.
+
     Example:
         >>> problem = dg.Problem(dg.Table([0, 1, 2, 0.5]), noise=dg.Gaussian(0.1))
         >>> problem.c, problem.optimum, problem.optimum_source
@@ -187,7 +206,8 @@ class Problem(Module):
         """Returns the best fixed set of a `Changing` function, for runs of so many rounds.
 
         It is exact where enumeration finds it, where all the functions are `Modular`, and where
-        one set is shown to be best in every phase.
+        one set is shown to be best in every phase. Otherwise it is the best found, and so may be
+        each phase's own best set. With `optimum="greedy"`, both are offline greedy's.
         """
         if not isinstance(self.f, Changing):
             raise ValueError("best_fixed is for a Changing function: this one has problem.optimum")

@@ -71,6 +71,50 @@ def load(
     Warns:
         UserWarning: Of whatever was merged, ignored or assumed in a way that could change f.
 
+    Notes:
+        **Spelling.** These read the same as a clean file: UTF-8, UTF-16 or Windows-1252, with or
+        without a byte-order mark; any line ending; blank lines; lines that start with `#`, `%` or
+        `//`, and comments after " # "; a title above the data; headers in any case; commas, tabs,
+        semicolons, bars or spaces; decimal commas; quoted fields, also over several lines; ids from
+        0, from 1 or with gaps. Text that is not Unicode is taken for Windows-1252, and `origin`
+        says so. The first 200 rows decide the delimiter and the format, and a header must be among
+        the first 20.
+
+        **Edge lists.**
+
+        - `7.0` is node 7, and `007` is a name of its own. A list cannot hold a node with no edges.
+        - A header may name `source`, `target` and `weight`, or the like, in any order and among
+          other columns. One further numeric column is the weight, unless it is named like a time or
+          an id. Without a header, the third column is the weight.
+        - An edge given twice with one weight is one edge, and so is an undirected pair given both
+          ways. With different weights it is an error. Repeats in a Matrix Market file get a
+          warning, as SciPy would sum them.
+        - A list that calls itself directed, in a comment or a `Type` column, gets a warning. The
+          two sides of a bipartite KONECT file stay apart.
+        - `0,1` on a CSV file's first line is an edge. `0,1,2` is a header, as pandas writes it, if
+          every other weight has a decimal point. Both get a warning, which `header` ends.
+
+        **Matrices.** In text, an empty cell is 0 and the diagonal may hold anything. A matrix that
+        is symmetric up to the rounding of its own type has its two halves averaged.
+
+        **GML, GraphML and Pajek.**
+
+        - The attribute `weight`, or else `value`, is the weight, and others are ignored. An edge
+          without it weighs 1, with a warning. True and false count as 1 and 0.
+        - Parallel edges are summed, and Pajek's relations are pooled, with a warning.
+        - With both edges and arcs the graph is directed, and each edge is two arcs.
+        - In GML and GraphML only the first graph is read, with a warning. A nested graph in GraphML
+          joins the outer one, with a warning.
+
+        **Refused** are a weight such as `NA`, a second graph in Pajek or Matrix Market, a nested
+        graph in GML, hyperedges, Pajek's other sections, and a header whose size disagrees with the
+        lines below. A size in a comment is refused if the file has fewer edges, and any other
+        difference gets a warning.
+
+        **OR-Library** files are read without their capacities. A customer pays its cheapest open
+        site, or its dearest site if none is open, and f is a constant less the total cost. Sites
+        count from 0.
+
     Example:
         >>> with open("roads.csv", "w") as file:
         ...     _ = file.write("from,to,km,toll\\nAna,Bo,2,7\\n")

@@ -38,8 +38,9 @@ def compare(
     """Tests whether two policies differ, in the mean and by ranks, on each instance and horizon.
 
     If the two share runs that were made with `paired=True` and one root seed, they get paired tests
-    on the runs that both have, with a warning if that leaves any out. Otherwise they get Welch's
-    and Mann and Whitney's. The p-values are two-sided, and not corrected for their number.
+    on the runs that both have, with a warning if that leaves any out. With under two such runs they
+    get Welch's and Mann and Whitney's. The p-values are two-sided, and not corrected for their
+    number.
 
     Args:
         data: A sweep.

@@ -52,6 +52,14 @@ def latex_table(
         ratio: A share of the optimum, such as 1 - 1/e, to measure the regret against.
         pool: "instance" takes each instance's mean as one observation, with a row for each horizon.
 
+    Notes:
+        A mean with a dagger is never bold, as a rare loss could raise it without limit. But another
+        policy can beat it. If its n runs all lose at least x, its expectation is at least
+        x·0.025^(1/n) with 97.5% confidence, and the other's interval must lie under that. That
+        needs regrets that are never negative, so it is not used against a greedy optimum.
+
+        A table or a figure says so if the sweep is unfinished, by its `status` or by `done`.
+
     Example:
         >>> data = dg.sweep({"one_item": dg.Problem(dg.Table([0, 1]))}, "rgl", 1e6, seeds=4)
         >>> print(dg.latex_table(data).splitlines()[4])

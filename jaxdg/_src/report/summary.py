@@ -42,7 +42,7 @@ def summarize(
     """Summarises a sweep, with one row for each instance, policy and horizon.
 
     Only finished runs count, and not those that `where` or a join has masked. A run that a concat
-    has repeated, with the same `seed_root`, `seed_paired` and `seed`, counts once.
+    has repeated, with the same `seed_root`, `seed_paired`, `seed` and engine, counts once.
 
     Args:
         data: What `sweep` or `open_results` returned, or a selection from it.
@@ -73,6 +73,15 @@ def summarize(
           for that ending. It is "not kept" if the sweep kept too little to tell.
         - `d`, `c`, `sigma`, and the parameters of the policies and of any `grid`.
         - `approximate`, which is "" or says what `leap` had to assume.
+
+    Notes:
+        With n runs, outcomes that none met have a chance under 1 - (1 - confidence)^(1/n), and each
+        loses at most T times the optimum. `regret_unseen` is that product. Runs end "all alike" if
+        they have the same p, or lose the same after the last checkpoint before T.
+
+        If a join has dropped `seed_root`, or runs that seem repeated have different results, every
+        run counts and it warns. If it has dropped `seed_paired`, as `combine_first` does, the
+        attribute `paired` stands in, with a warning.
 
     Example:
         >>> problem = dg.Problem(dg.SignedPower([0.9, -0.7], 0.8), noise=dg.Gaussian(0.5))

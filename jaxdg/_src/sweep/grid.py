@@ -102,6 +102,8 @@ def grid(build: Callable[..., Any], /, **axes: Any) -> dict[str, Any]:
     joined with `|`. If they then share a name, each policy's name starts with its class's. If that
     does not tell two points apart, it raises ValueError.
 
+    Do not join them by `{**a, **b}` or `update`, which keep only the later point of a shared name.
+
     Args:
         build: Takes one value of each axis, by name.
         **axes: For each axis, its numbers or strings.

@@ -78,12 +78,25 @@ def sweep(
         A dataset with `regret`, `half_regret`, `committed` and `done` over (instance, policy,
         horizon, seed); `tau`, `p` and `stopped_early` over those and item; and `curve` over those
         and checkpoint. If a function changes, it has `dynamic_regret` too. Each number that a
-        policy's `read_quantities` gives is a variable of its own. docs/results.md lists its
+        policy's `read_quantities` gives is a variable of its own. docs/store.md lists its
         coordinates and attributes.
 
     Warns:
         UserWarning: If `leap` had to assume what it could not show. The cell's `approximate` then
             says what. Also if its pace shows over an hour to go.
+
+    Notes:
+        It obeys JAX's settings from a `with` block around it, but for strict type promotion and the
+        transfer guard. Problems that are built from one large function hold it once. On CPU, each
+        thread's batch takes about 320 MB, and a shard is about a second of batches.
+
+        A batch's runs end together, and only finished runs are stored. So a stored sweep on CPU
+        narrows a batch that would take over a minute, until it takes that or three times one run.
+        With few items that can make it three times slower. `leap` narrows only after a shard's
+        first batch.
+
+        The pace of a run that may commit at any moment, as on `batch`, counts only after five
+        minutes.
 
     Example:
         >>> problem = dg.Problem(dg.SignedPower([0.9, -0.7], 0.8), noise=dg.Gaussian(0.5))

@@ -95,6 +95,13 @@ def hardness(f: SetFunction, temperature: float | None = None) -> Hardness:
         A `Hardness`: `local`, `total`, `local_gap`, `gap`, `prefix`, `alpha`, `beta`, `zone` and
         `method`.
 
+    Notes:
+        The search tries up to 2,048 prefixes an item.
+
+        With a temperature t, each positive part becomes a softplus. The gap (α₊ - β₊)²/(α₊ + β₊)
+        gets t² added to its numerator, and t added in quadrature to its denominator. Where prefixes
+        are enumerated, the worst becomes a Boltzmann average. The gaps then err by order t.
+
     Example:
         >>> h = dg.hardness(dg.Table([0, 1, 1, 0.5]))
         >>> h.local.round(6).tolist(), h.zone.tolist()

@@ -39,8 +39,10 @@ class Prediction(NamedTuple):
         half_regret: float[].
         hardness: float[d], the paper's formula at the mean gains on this run's path. Unlike the
             paper's maximum over prefixes, it is infinite where those means tie.
-        stops_from: float[d], the horizon from which each item stops early given these gains, or
-            infinity. It is NaN for a rule that is not smooth in τ.
+        stops_from: float[d], the horizon from which each item stops early, or infinity. It
+            assumes that the item's gains stay as in this run. At another horizon the earlier items
+            may get other p, which changes those gains, so run `predict` there to confirm it. It is
+            NaN for a rule that is not smooth in τ.
 
     Example:
         >>> dg.predict(dg.Problem(dg.Modular([1.0, -1.0])), dg.DGETC(), 1e9).p.tolist()
@@ -68,7 +70,7 @@ def predict(problem: Problem, policy: DoubleGreedyPolicy, horizon: Any) -> Predi
     """Predicts a run's means in d steps, with every estimate at its mean.
 
     It works under `jit`, `vmap` and `grad`, for which 64 bits must be on. Away from ties and short
-    horizons it is within 2% of the Monte-Carlo means; docs/theory.md says where it is not.
+    horizons it is within 2% of the Monte-Carlo means; the notes below say where it is not.
 
     Args:
         problem: A problem that the `leap` engine can run.
@@ -83,6 +85,21 @@ def predict(problem: Problem, policy: DoubleGreedyPolicy, horizon: Any) -> Predi
     Warns:
         UserWarning: If noise, by deciding an item wrongly, may move the regret by over 2%, or if it
             had to assume what it could not show. Under a transformation it cannot warn.
+
+    Notes:
+        It misses the Monte-Carlo mean in these cases.
+
+        - Near ties. Noise decides p if the mean gains are within a few σ/√τ of (0, 0), and p jumps
+          at α = 3β and β = 3α. Later items then see other gains.
+        - If τ is under a few hundred blocks, or within a few percent of the cap.
+        - At very high noise or a small `scale`, where τ varies by over about 15% of itself.
+        - For a fixed-set policy past 16 items. It then averages 256 seeded paths, and not all.
+        - Where a wrong stop matters. Its warning counts sample variances that are low by chance,
+          and takes a bound on the tails of sums that are not normal.
+        - For a rule that is not smooth in τ, of which it tests the first 2²² blocks.
+
+        The τ of an item at the cap has only the cap's gradient, and DG-ETC's cap does not depend on
+        f or σ. A rule's gradient is NaN where its `margin` jumps over 0.
 
     Example:
         >>> problem = dg.Problem(dg.Table([0, 1, 1, 0.5]), noise=dg.Gaussian(0.1))

@@ -150,6 +150,23 @@ def probe(
             functions, as they can in a family with no `project`. Also if runs refute a prediction,
             or if a phase or a forbidden set has let the optimum shrink beside c.
 
+    Notes:
+        **The search.** Mutations set many parameters to 0, as worst cases are often sparse. On a
+        prediction, p's slope is taken between gains a fifth larger and smaller, and a function
+        ranks lower if its gains are within two standard errors of a jump. A simulated regret, or a
+        rule with only `stop`, gets 31 pairs of opposite perturbations. If fresh runs refute a
+        prediction, their mean is reported. The first move is about 1% of each parameter.
+
+        **Validity.** Weights are clipped at 0, ξ to [-1, 1], exponents to [0.1, 1] and a kernel's
+        eigenvalues to be positive. A table gets the least multiple of |S|(d - |S|) that makes it
+        submodular. Up to 24 items every step is checked, and only valid functions are kept. Beyond,
+        the results are tested at random.
+
+        **Scale.** "harder" gains nothing from an added constant. Your own family needs no `factor`
+        if its `*` keeps the class, or if it has up to 24 items and scaling all its parameters
+        scales f. Scaling comes after `project`, so a cap that `project` puts on a parameter does
+        not last.
+
     Example:
         >>> starts = dg.random_functions("directed-cut", d=4, count=8)
         >>> hard, easy = dg.probe(starts, "harder"), dg.probe(starts, "easier")

@@ -135,6 +135,19 @@ def expected_regret(
     Returns:
         An `ExpectedRegret`: `mean`, `se`, `wrong_commits` and `approximate`.
 
+    Notes:
+        Some walks get a drift toward a wrong decision, and some unlikely coins fall their unlikely
+        way. Each run is weighted by its likelihood ratio against the whole mixture, which keeps the
+        weights bounded. Where sums are not normal, their far tails are still taken from the normal
+        law.
+
+        `approximate` says so, and also says if rare wrong stops are not counted. That is when an
+        item could stop before its sums are near normal, when the rule could stop on a sample
+        variance that is low by chance, or when it is not smooth in τ.
+
+        A rule may change abruptly at some τ, as at a least number of blocks. This finds the first
+        such τ exactly, and may miss a risk at a later one.
+
     Example:
         >>> found = dg.expected_regret(dg.Problem(dg.Modular([1.0])), dg.DGETC(scale=0.15), 1e15)
         >>> 7e7 < found.wrong_commits < found.mean < 9e7  # Exploring costs only 74.

@@ -98,10 +98,13 @@ def tune(
     Where `predict` applies, the search rests on it. That alone would send any confidence width to
     0, so it also counts five times an estimate of the loss to wrong commits. The result is then
     simulated as by `expected_regret`, and the search is made again with more caution if that finds
-    a greater loss.
+    a greater loss, up to three times in all. Where the simulation cannot count wrong commits, or
+    meets far fewer than were predicted, the rough estimate is added to the result.
 
-    Anywhere else the search simulates, and takes about 3,500 runs. It keeps the given policy unless
-    fresh seeds favour the tuned one by two standard errors.
+    Anywhere else the search simulates, with the same random numbers for all parameters, and takes
+    about 3,500 runs. A search on few seeds overshoots, so new seeds choose how far to follow it.
+    It keeps the given policy unless others again favour the tuned one by two standard errors. For
+    a policy that commits, or your own, it warns of what unmet wrong commits could add.
 
     Args:
         problem: Any problem.

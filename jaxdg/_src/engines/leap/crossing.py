@@ -3,6 +3,9 @@
 The walk is drawn at both ends of the stretch in which it must cross, and the stretch is halved by
 Brownian bridges. Halving finds some crossing, and on average the middle one, which is later than
 the first by a known number of blocks.
+
+The stretch runs on past the cap, as a walk may cross before it and come back. If the rule may
+change abruptly within the stretch, the crossing is not moved back, lest it pass that change.
 """
 
 from collections.abc import Callable

@@ -4,6 +4,10 @@ Where ℓ* is one linear form within the walk's reach, UpdExp fires when a walk 
 deviation σ reaches g√τ. Write √τ = (g/μ)(1 - εz), with ε = σ/g, so that z is the walk's noise at
 its stop, over √τ. The Hermite martingales give E[Heₙ(z)(1 - εz)ⁿ] = 0 for every n ≥ 1, which the
 density φ(z)/(1 - εz) solves. That is drawn by its Cornish-Fisher series.
+
+That needs gains that cannot reach a border between zones, and a cap that is out of reach too.
+Siegmund's correction adds the overshoot, and must be a small share of τ. Otherwise the opening goes
+to the last τ at which a stop is still out of reach.
 """
 
 from typing import NamedTuple

@@ -3,6 +3,7 @@
 Blocks start at every fourth round, so a phase holds some whole blocks, which are leapt. A block
 that a change cuts in two is played round by round. An item that one cuts in two has a fresh walk
 in each phase, with that phase's law, and its rule sees that walk pooled with its earlier blocks.
+Its estimates then travel from the old means to the new, so it is walked by walls alone or in slots.
 """
 
 import dataclasses

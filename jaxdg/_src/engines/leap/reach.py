@@ -1,4 +1,13 @@
-"""How far a walk can get, and after how many blocks its sums are close to normal."""
+"""How far a walk can get, and after how many blocks its sums are close to normal.
+
+A sum strays by at most Z standard deviations, plus the lesser of what Bernstein's and Hoeffding's
+bounds add for its jumps. A stretch is passed over only if the rule, as it is at the stretch's end,
+holds nowhere within that reach.
+
+A sum is not normal if it has few blocks or rare successes, or if its prefix has a rare event. That
+may be one rare coin, or many coins that must all miss. Nor is it if the coins pick a normal noise's
+variance. The variance and the largest jump tell how many blocks mend that.
+"""
 
 from typing import Any, NamedTuple
 

@@ -3,6 +3,8 @@
 Each pass draws 64 slots and applies the rule after each. A slot is one block where the rule is not
 smooth, or where counts are small and a stop is within reach. Otherwise it pools many blocks, so the
 cost does not grow with the horizon.
+
+A sweep leaves this code out where it expects not to need it, and repeats with it any run that does.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,10 @@
-"""Draws an item's blocks where their sums are not yet normal: one by one, or by exact counts."""
+"""Draws an item's blocks where their sums are not yet normal: one by one, or by exact counts.
+
+Pooled rewards and the largest coins are drawn from their binomial laws. For a rule that reads
+variances, that works only with `Bernoulli`. If the noise sees the set, no one prefix stands for the
+others. The blocks are then shared among the outcomes of a few coins, and each outcome's rewards are
+pooled apart. With more coins, blocks are real until their sums are normal.
+"""
 
 from typing import Any, NamedTuple
 

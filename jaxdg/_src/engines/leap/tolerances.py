@@ -1,4 +1,4 @@
-"""Every tolerance of `leap`, with its reason. docs/engines.md explains the methods."""
+"""Every tolerance of `leap`, with its reason. docs/leap.md is a guide to the files."""
 
 # Reach.
 

@@ -3,7 +3,13 @@
 UpdExp fires when the margin ℓ*(Σα, Σβ) + g√τ reaches 0. A normal random walk is a Brownian motion
 read at whole times, and the time at which a Brownian motion meets a straight wall can be drawn
 exactly. So each move puts a wall just inside the true boundary, jumps to the first whole block
-after the wall is met, and applies the real test there. docs/engines.md derives the walls.
+after the wall is met, and applies the real test there.
+
+ℓ*(a, b) is the maximum over q of min(qa - b/2, (1 - q)b - a/2), so freezing q gives two planes
+below it, and a chord lies below g√τ. The nearer plane is the wall, and the move is kept short
+enough that the other is out of reach. Where ℓ* = -(a - b)²/2(a + b), the wall is its tangent,
+lowered by a bound on the curvature. The time to meet a wall is inverse Gaussian. A short last
+stretch is replaced by its mean length, with Siegmund's correction for the overshoot.
 """
 
 import functools

@@ -1,4 +1,13 @@
-"""The law of each item's blocks in turn, for any function and noise. The means are always exact."""
+"""The law of each item's blocks in turn, for any function and noise. The means are always exact.
+
+An error of 1/√τ in a mean would move the result. So the means come from a closed form, or from
+enumerating the items whose p is fractional. For the paper's example they come from a contour
+integral that is right to 1e-10·c.
+
+The second moments only set τ's spread, unless the rule reads them. They are enumerated up to 10
+items, or up to 16 for such a rule, and wherever the means are. A family may state them, if the
+noise has one variance. Otherwise they are estimated, or measured in `variances.py`.
+"""
 
 from jaxdg._src.base.limits import MAX_ENUMERATED_ITEMS
 from jaxdg._src.cell.cell import Cell

@@ -45,6 +45,17 @@ def test_runs_that_the_record_cannot_tell_apart_all_count(data):
             assert dg.summarize(xr.concat(parts, "seed"))["runs"].item() == 2 * 256
 
 
+def test_a_concat_of_two_problems_under_one_name_gets_a_warning(data):
+    def joined(**changed):
+        return xr.concat([data, sweep(1).assign_coords(changed)], "seed", **options)
+
+    options = {"coords": "different", "compat": "equals"}
+    with pytest.warns(UserWarning, match="differ in optimum.*its own name"):
+        dg.summarize(joined(optimum=2 * data["optimum"]))
+    rounded = joined(optimum=(1 + 1e-14) * data["optimum"])
+    assert "seed" in rounded["optimum"].dims and dg.summarize(rounded)["runs"].item() == 2 * 256
+
+
 def test_paired_and_unpaired_runs_of_one_root_seed_all_count(data, close_rivals):
     a, b = np.random.default_rng(2).normal(1000, 100, (2, 256))
     joined = xr.concat([with_regrets(data, a=a, b=b), close_rivals], "seed")

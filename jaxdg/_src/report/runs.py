@@ -40,7 +40,23 @@ def with_cell_dims(data: xr.Dataset) -> xr.Dataset:
         )
     if "horizon" not in data.variables:
         warnings.warn("T is shown as 0, as it was dropped: select without drop=True", stacklevel=3)
+    _warn_of_mixed_problems(data)
     return data.expand_dims([dim for dim in RUN if dim not in data.dims])
+
+
+def _warn_of_mixed_problems(data: xr.Dataset) -> None:
+    """Warns if a concat has put the runs of different problems under one instance's name."""
+    for name in ("d", "c", "optimum", "sigma"):
+        # A concat spreads a coordinate over the seeds only if its datasets disagree on it.
+        if name in data.variables and "seed" in data[name].dims and data.sizes["seed"]:
+            least, most = data[name].min("seed"), data[name].max("seed")
+            if (most - least > _ROUNDING * most).any():
+                warnings.warn(
+                    f"the runs of one instance differ in {name}, so a join has mixed different "
+                    "problems: give each problem its own name when you sweep it",
+                    stacklevel=4,
+                )
+                return
 
 
 def optimum_curves(data: xr.Dataset, cell: tuple[int, int, int]) -> tuple[np.ndarray, ...]:

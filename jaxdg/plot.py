@@ -14,7 +14,7 @@ most 12 panels of 12 series are drawn. The legend says if there are more: select
 or give `pool="instance"`. The lines and bands are then of the instances' means.
 
 If a function changes, "dynamic_regret" is a measure too, and the figures by round mark the changes,
-if they are at most 100. A band comes from about a cell's first 500,000 numbers, a mean from all.
+if they are at most 100. A band uses a cell's first 500,000 numbers or so, and a mean uses all.
 """
 
 import warnings

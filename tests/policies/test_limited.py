@@ -83,3 +83,12 @@ def test_the_learners_never_commit_by_design():
     problem = dg.Problem(SMALL, max_size=2)
     assert not dg.sweep(problem, ["mse3", "og-opaque"], 10, 1)["policy_commits"].any()
     assert not dg.sweep(dg.Problem(SMALL), "gradient", 10, 1)["policy_commits"].any()
+
+
+@pytest.mark.parametrize("limit", [{"max_size": 1}, {"constraint": dg.Knapsack(1.0, budget=1)}])
+def test_etcg_gives_a_tie_to_the_first_item_that_it_meets(limit):
+    def chosen(order):
+        problem = dg.Problem(dg.Modular([0.5, 1.0, 1.0]), dg.Gaussian(0), order=order, **limit)
+        return dg.sweep(problem, dg.ETCG(), 1e6, seeds=1)["p"].values.argmax()
+
+    assert chosen([0, 1, 2]) == 1 and chosen([2, 1, 0]) == 2

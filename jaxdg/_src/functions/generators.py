@@ -61,8 +61,8 @@ FAMILIES: dict[str, Callable[[Rng, int], SetFunction]] = {
 def random_functions(family: str, d: int, count: int, seed: int = 0) -> list[SetFunction]:
     """Draws submodular functions of one family and shape. `stack` makes them a batch for `vmap`.
 
-    The families are not monotone, which greedy's guarantee under a size limit needs. Coverage,
-    facility location and concave-over-modular become so without their costs, as in
+    A draw is seldom monotone, so greedy has no guarantee on it under a size limit. Coverage,
+    facility location and concave-over-modular become monotone without their costs, as in
     `Coverage(f.covers, f.weights)`.
 
     Args:

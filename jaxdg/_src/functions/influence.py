@@ -56,7 +56,8 @@ class Influence(SetFunction):
         costs: Non-negative, in the same forms. Costs make the function non-monotone.
         directed: If true, each arc has its own coin, and an undirected edge is two arcs. If false,
             the graph must be symmetric, and one coin serves both ways.
-        worlds: How many. d × worlds may be up to 2^24, and d² × worlds up to 2^31.
+        worlds: How many. With that rounded up to a multiple of 32, d × worlds may be up to 2^24,
+            and d² × worlds up to 2^31.
         seed: Decides the worlds.
 
     Notes:

@@ -32,7 +32,7 @@ class GradientBandit(Policy):
     In round t, b moves by w(r - b) and s² by w(a² - s²), both from 0, with w = max(1/t, 0.01). In
     the first round a is 0, and z stays while s is 0.
 
-    It runs on `step`, where all sets are allowed, and reports its last p.
+    It runs on `step`, and reports its last p. It takes no `max_size` or constraint.
 
     Args:
         scale: The factor on η.

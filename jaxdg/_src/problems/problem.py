@@ -69,9 +69,10 @@ class Problem(Module):
         UserWarning: If f is found not to be submodular, which voids the paper's guarantee.
 
     Notes:
-        A given optimum may be off by 1e-6 of itself if it is a float32, as `f(best)` is by default.
-        Outside `jit`, so may `float(f(best))`. A c or an optimum under a value that was found is an
-        error. With `max_size`, an optimum that no allowed set can reach gets a warning.
+        A float32 optimum, as `f(best)` is by default, is taken to mean the value found if it is
+        within 1e-6 of it. Outside `jit`, so is `float(f(best))`. A c or an optimum under a value
+        that was found is an error. With `max_size`, an optimum that no allowed set can reach
+        gets a warning.
 
         With `max_size` or a constraint:
 

@@ -91,12 +91,12 @@ def sweep(
         thread's batch takes about 320 MB, and a shard is about a second of batches.
 
         A batch's runs end together, and only finished runs are stored. So a stored sweep on CPU
-        narrows a batch that would take over a minute, until it takes that or three times one run.
-        With few items that can make it three times slower. `leap` narrows only after a shard's
-        first batch.
+        uses smaller batches, which each take at most a minute, or three runs' time if that is
+        longer. With few items that can make it three times slower. On `leap`, a shard's first batch
+        keeps its full size.
 
-        The pace of a run that may commit at any moment, as on `batch`, counts only after five
-        minutes.
+        A run that may commit at any moment, as on `batch`, sets off the warning of a long sweep
+        only after five minutes.
 
     Example:
         >>> problem = dg.Problem(dg.SignedPower([0.9, -0.7], 0.8), noise=dg.Gaussian(0.5))

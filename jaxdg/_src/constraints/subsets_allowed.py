@@ -68,7 +68,7 @@ def check_subsets(constraint: Constraint | None, labels: tuple[str, ...]) -> Non
             # A set is the same without an item that it lacks, so only rounding can refuse that.
             is_unsure = (is_needed & ~masks).any(axis=1)
             for row, item in np.argwhere(is_needed & ~is_unsure[:, None])[:1]:
-                raise _not_closed(constraint, masks[row], item, labels)
+                raise _not_closed(constraint, masks[row], int(item), labels)
             for mask in masks[is_unsure][:1]:
                 warnings.warn(
                     f"{_allows_in_words(constraint, mask, labels)} in one compiled program, and "

@@ -99,7 +99,7 @@ class Body:
         """Raises at the first row that a mask marks, if there is one."""
         for row in np.flatnonzero(is_bad)[:1]:
             hint = " (is the file truncated?)" if 0 < row == len(self) - 1 else ""
-            quoted = self.source.quoted(line := self.line_of(row))
+            quoted = self.source.quoted(line := self.line_of(int(row)))
             raise self.source.error(line, f"expected {self.form}, not {quoted}{hint}")
 
     def require_filled(self, columns: Iterable[int]) -> None:

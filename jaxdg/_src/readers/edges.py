@@ -30,7 +30,7 @@ class Edges(NamedTuple):
             np.append(self.tails, np.take(self.heads, again)),
             np.append(self.heads, np.take(self.tails, again)),
             None if self.weights is None else np.take(self.weights, rows),
-            lambda k: self.line_of(rows[k]),
+            lambda k: self.line_of(int(rows[k])),
         )
 
 
@@ -73,7 +73,9 @@ def build_cut(
         harm = "so it is no chance" if source.use.as_chances else "and such a cut is not submodular"
         cause = f"negative, {harm}" if weights[k] < 0 else "not finite"
         where = f"between {labels[tails[k]]!r} and {labels[heads[k]]!r}"
-        raise source.error(edges.line_of(k), f"the edge weight {weights[k]:g} {where} is {cause}")
+        raise source.error(
+            edges.line_of(int(k)), f"the edge weight {weights[k]:g} {where} is {cause}"
+        )
     # SciPy sorts them: by the higher end, then the lower, and then one bit for the direction.
     places = np.maximum(tails, heads), np.minimum(tails, heads) << 1 | (tails > heads)
     listed = scipy.sparse.coo_array((weights, places), shape=(len(labels), 2 * len(labels)))

@@ -113,7 +113,7 @@ def read_text_matrix(rows: Rows, options: Options) -> Cut:
         np.fill_diagonal(cells, [x if is_number(x) else "0" for x in cells.diagonal()])
     else:
         cells = np.where(np.isnan(cells) | (np.isinf(cells) & np.eye(d, dtype=bool)), 0, cells)
-    matrix = body.as_numbers(cells.ravel(), "weight", lambda k: body.line_of(order[k // d]))
+    matrix = body.as_numbers(cells.ravel(), "weight", lambda k: body.line_of(int(order[k // d])))
     return read_matrix(source, matrix.reshape(d, d), options.directed, labels)
 
 

@@ -41,8 +41,8 @@ def _check_header(
     source, (tail, head) = body.source, (labels[x[0]] for x in (tails, heads))
     ways = {"a header": {"header": True}, "an edge": {"header": False}}
     if names := [labels.index(x) for x in header if x in labels and not is_number(x)]:
-        for row in np.flatnonzero((tails == names[0]) & (heads == names[-1]))[:1]:
-            raise source.error(body.line_of(row), "the header is repeated here: remove this line")
+        for k in np.flatnonzero((tails == names[0]) & (heads == names[-1]))[:1].tolist():
+            raise source.error(body.line_of(k), "the header is repeated here: remove this line")
         if options.header is None and body.start and not options.columns:
             cause = f"{labels[names[0]]!r} is a node below, so this could be a header or an edge"
             raise source.error(body.rows.head[body.start - 1].number, cause, ways)

@@ -58,7 +58,7 @@ def _edges(body: Body, nodes: int, column: int = 0) -> tuple[Edges, list[str]]:
     ends = np.stack([body.numbers(k, "node") for k in (column, column + 1)])
     body.refuse((ends != np.floor(ends)).any(axis=0))
     first = 0 if (ends == 0).any() and not (ends == nodes).any() else 1
-    for row, side in np.argwhere(((ends < first) | (ends >= nodes + first)).T)[:1]:
+    for row, side in np.argwhere(((ends < first) | (ends >= nodes + first)).T)[:1].tolist():
         cause = f"node {ends[side, row]:.15g} is outside {first} to {nodes + first - 1}"
         raise body.source.error(body.line_of(row), cause)
     if first == 0:
@@ -133,7 +133,7 @@ def read_matrix_market(rows: Rows, options: Options) -> Cut:
         _check_count(body, line, nodes * (nodes + 1) // 2 if is_symmetric else nodes**2)
         used = np.flatnonzero(entries := body.numbers(0, "weight"))
         heads, tails = np.triu_indices(nodes, 0 if is_symmetric else -nodes)
-        edges = Edges(tails[used], heads[used], entries[used], lambda k: body.line_of(used[k]))
+        edges = Edges(tails[used], heads[used], entries[used], lambda k: body.line_of(used.item(k)))
         labels = list(map(str, range(1, nodes + 1)))
     else:
         body = _body(rows, top + 1, has_weights="pattern" not in words if words else None)

@@ -225,7 +225,7 @@ class Experiment:
         axes = zip(places.values(), (self.names, self.policy_names, self.horizons), strict=True)
         index = [np.array([known.get(name, -1) for name in names]) for known, names in axes]
         then = np.pad(engines, (0, 1), constant_values="")[np.ix_(*index)]
-        for i, j, k in np.argwhere((then != "") & (then != self.engines)):
+        for i, j, k in np.argwhere((then != "") & (then != self.engines)).tolist():
             cell = cell_on(self.instance(i, k), self.policies[j], self.horizons[k], self._digests)
             if obstacle := ENGINES[then[i, j, k]].obstacle(cell):
                 raise ValueError(

@@ -160,7 +160,7 @@ def _doubt(rule: Rule, law: BlockLaw, estimates: GainEstimates, stopped: Array) 
     """
     law, estimates = jax.lax.stop_gradient((law, estimates))
     errors = _USUAL_ERROR * jnp.sqrt(jnp.stack(law.variances) / estimates.tau)
-    strayed = _moved(rule, estimates, stopped, _ALL_ROUND * errors[None])
+    strayed = _moved(rule, estimates, stopped, errors[None] * _ALL_ROUND)
     bias = strayed.mean() - rule.probability(estimates, stopped)
     return jnp.abs(bias) * jnp.maximum(jnp.abs(law.alpha), jnp.abs(law.beta))
 
@@ -169,7 +169,7 @@ def _seeing_jumps(rule: Rule, estimates: GainEstimates, stopped: Array) -> Array
     """Returns an item's p, whose slope in the gains is taken over a span, and so sees a jump."""
     still = jax.lax.stop_gradient(estimates)
     reach = _REACH_OF_SLOPE * jnp.maximum(jnp.abs(still.alpha), jnp.abs(still.beta))
-    above, below = jax.lax.stop_gradient(_moved(rule, still, stopped, _ALONG_AXES * reach))
+    above, below = jax.lax.stop_gradient(_moved(rule, still, stopped, reach * _ALONG_AXES))
     moves = jnp.stack([estimates.alpha - still.alpha, estimates.beta - still.beta])  # Both are 0.
     p = rule.probability(estimates._replace(alpha=still.alpha, beta=still.beta), stopped)
     return p + safe_divide(above - below, jnp.full(2, 2 * reach)) @ moves

@@ -224,7 +224,8 @@ class _Evaluator:
         The incumbents stay to the end, so that a few unlucky seeds cannot lose all that was won.
         """
         points, seeds, count = np.concatenate([incumbents, mutants], axis=1), self.effort.seeds, 0
-        kept = np.broadcast_to(np.arange(incumbents.shape[1]), incumbents.shape[:2])
+        starts, held = incumbents.shape[:2]
+        kept = np.tile(np.arange(held), (starts, 1))
         sums = Scored(points, *np.zeros((2, *points.shape[:2])))
         while True:
             stage, count = runs_of(self.space, sums.point, self._new_seeds(seeds)), count + seeds
@@ -233,8 +234,8 @@ class _Evaluator:
                 sums.objective + stage.objective.sum(axis=2),
                 sums.score + stage.score.sum(axis=2),
             )
-            ranked = np.argsort(-sums.score[:, kept.shape[1] :], axis=1) + kept.shape[1]
-            if ranked.shape[1] <= kept.shape[1]:
+            ranked = np.argsort(-sums.score[:, held:], axis=1) + held
+            if ranked.shape[1] <= held:
                 point, objective, score = _best_of(sums)
                 return Scored(point, objective / count, score / count)
             sums = _columns(sums, np.hstack([kept, ranked[:, : ranked.shape[1] // 2]]))

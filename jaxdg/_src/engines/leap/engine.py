@@ -154,7 +154,7 @@ def _may_have_coins(instance: Instance) -> bool:
     if not instance.facts.f.is_table or instance.has_order:
         return not instance.facts.f.maximiser
     values, x, y = np.asarray(f.values), 0, (1 << f.d) - 1
-    for bit in 1 << np.arange(f.d):
+    for bit in (1 << item for item in range(f.d)):
         alpha, beta = values[x | bit] - values[x], values[y ^ bit] - values[y]
         if alpha * beta >= 0:
             return True

@@ -147,6 +147,7 @@ def replay(shard, task, *_):
 workers.run_task = replay
 import zarr
 dg.sweep, dg.Problem, dg.Table, dg.Gaussian
+longest_wait = 0.4
 for attempt in range(21):
     ready, tell = os.pipe()
     if (child := os.fork()) == 0:
@@ -159,9 +160,11 @@ for attempt in range(21):
     os.close(tell)
     os.read(ready, 1)
     if attempt < 20:
-        time.sleep(random.Random(attempt).uniform(0, 0.4))
+        time.sleep(random.Random(attempt).uniform(0, longest_wait))
         os.kill(child, signal.SIGKILL)
-    print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
+    print(status := os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]), flush=True)
+    # The wait follows the writer's own time, so that on any machine about 7 kills in 8 are in time.
+    longest_wait *= 1.1 if status else 0.5
     if (child := os.fork()) == 0:
         if os.path.exists("out/results.zarr"):
             data = xr.open_zarr("out/results.zarr", chunks=None).load().squeeze()
